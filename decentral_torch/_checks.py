@@ -1,0 +1,64 @@
+"""Argument checks, so that every refusal names the value and the way out in one voice."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+MAX_AGENTS = 100_000
+MAX_LINKS = 5_000_000
+MAX_ROUNDS = 100_000
+
+
+def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < low:
+        raise ValueError(f"{name} must be at least {low}, got {value}")
+    if int(value) > high:
+        raise ValueError(f"{name}={value} is over the limit of {high:,}")
+    return int(value)
+
+
+def real(name: str, value: Any, *, positive: bool = False, high: float = math.inf) -> float:
+    """A finite number that is not negative. One-element tensors count as numbers."""
+    if isinstance(value, bool) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        bound = "above 0" if positive else "0 or more"
+        raise ValueError(f"{name} must be finite and {bound}, got {number}")
+    if number > high:
+        raise ValueError(f"{name} must be at most {high}, got {number}")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
+def unknown(kind: str, name: Any, known: Iterable[Any]) -> ValueError:
+    names = [str(each) for each in known]
+    close = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    return ValueError(f"unknown {kind} {name!r}{hint}; choose from {listing(names, 30)}")
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def differences(a: Mapping[str, Any], b: Mapping[str, Any], in_a: str, in_b: str) -> str:
+    """What two descriptions disagree on, in words; empty when they agree."""
+    found = [
+        f"{key} is {a.get(key, 'absent')} {in_a} but {b.get(key, 'absent')} {in_b}"
+        for key in {**a, **b}
+        if a.get(key) != b.get(key)
+    ]
+    rest = f"; and {len(found) - 4} more" if len(found) > 4 else ""
+    return "; ".join(found[:4]) + rest

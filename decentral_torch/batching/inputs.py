@@ -1,0 +1,72 @@
+"""A call's arguments for all agents: stacked tensors, per-agent lists, and shared values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+
+class Inputs:
+    """A tensor has agents in dimension 0. An argument that is a list has one entry an agent."""
+
+    def __init__(self, agents: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self.args, self.kwargs = args, kwargs
+        values = (*args, *kwargs.values())
+        self.ragged = any(_per_agent(value) for value in values)
+        self.tensors: list[Tensor] = []
+        for value in values:
+            if isinstance(value, Tensor):
+                self.tensors.append(value)
+            elif not _per_agent(value):
+                self.tensors += [t for t in pytree.tree_leaves(value) if isinstance(t, Tensor)]
+            elif len(value) != agents:
+                raise ValueError(
+                    f"a list holds one input for each of the {agents} agents, but this one has "
+                    f"{len(value)}; use a tuple for several tensors that go to every model"
+                )
+        for tensor in self.tensors:
+            if tensor.shape[:1] != (agents,):
+                raise ValueError(
+                    f"expected shape [{agents} agents, batch, ...], got {list(tensor.shape)}; to "
+                    f"give every agent the same input, use x.expand({agents}, *x.shape)"
+                )
+        self.signature = (len(args), *kwargs, *(tensor.ndim for tensor in self.tensors))
+
+    def rebuilt(self, tensors: Sequence[Tensor], agent: int = 0) -> tuple[Any, Any]:
+        """The arguments with ``tensors`` in place of the stacked ones."""
+        supply = iter(tensors)
+
+        def pick(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return next(supply)
+            if _per_agent(value):
+                return value[agent]
+            return pytree.tree_map_only(Tensor, lambda _: next(supply), value)
+
+        return tuple(map(pick, self.args)), {k: pick(v) for k, v in self.kwargs.items()}
+
+    def each(self, agents: int) -> list[tuple[Any, Any]]:
+        """Every agent's own arguments."""
+        return [self.rebuilt([t[i] for t in self.tensors], i) for i in range(agents)]
+
+
+def stack_outputs(outputs: list[Any]) -> Any:
+    """One structure of stacked tensors where the shapes allow it, or else the list itself."""
+    flat = [pytree.tree_flatten(output) for output in outputs]
+    if any(spec != flat[0][1] for _, spec in flat):
+        return outputs
+    merged = []
+    for column in zip(*(leaves for leaves, _ in flat), strict=True):
+        if all(isinstance(t, Tensor) and t.shape == column[0].shape for t in column):
+            merged.append(torch.stack(column))
+        elif all(leaf is None for leaf in column):
+            merged.append(column[0])
+        else:
+            return outputs
+    return pytree.tree_unflatten(merged, flat[0][1])
+
+
+def _per_agent(value: Any) -> bool:
+    return isinstance(value, list) and any(isinstance(v, Tensor) for v in pytree.tree_leaves(value))

@@ -1,0 +1,1 @@
+"""Mixing with neighbours: the operator ``M``, and the transports that carry it."""

@@ -1,0 +1,118 @@
+"""The transport for agents spread over processes: point to point, neighbours only."""
+
+import contextlib
+import weakref
+import zlib
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from decentral_torch.gossip.differences import Differences
+from decentral_torch.gossip.peers import PeerError, Peers, Posted
+
+
+@dataclass
+class _Route:
+    """What crosses between this process and one other."""
+
+    peer: int
+    out: slice | Tensor  # our rows that it needs
+    into: slice  # where its rows go in the table
+
+
+@dataclass
+class _Flight:
+    """One vector on its way. The table holds our rows, then our neighbours'."""
+
+    table: Tensor
+    posted: Posted
+
+
+class Distributed:
+    window = 4
+
+    def __init__(self, links: sparse.csr_array, peers: Peers) -> None:
+        self.agents = mine = peers.blocks[peers.rank]
+        # Every process must cut alike, so this depends on the largest block and not on ours.
+        self.width = min(1 << 19, max(1 << 12, (1 << 22) // max(map(len, peers.blocks))))
+        self._peers, self._tag = peers, 0
+        self._routes: list[_Route] = []
+        rows = links[mine.start : mine.stop]
+        columns = list(mine)
+        for peer, block in enumerate(peers.blocks):
+            crossing = rows[:, block.start : block.stop].tocoo()
+            if peer != peers.rank and crossing.nnz:
+                theirs = np.unique(crossing.col) + block.start
+                into = slice(len(columns), len(columns) + len(theirs))
+                self._routes.append(_Route(peer, _selector(np.unique(crossing.row)), into))
+                columns.extend(theirs)
+        self._height = len(columns)
+        self._differences = Differences(sparse.csr_array(rows[:, columns]))
+        self._early: dict[Hashable, list[_Flight]] = {}
+        # The last step's hints are never collected, and their buffers must outlive the transfer.
+        weakref.finalize(self, _land, peers, self._early)
+
+    def begin(self, label: str) -> None:
+        self._tag = 2 + 2 * (zlib.crc32(label.encode()) >> 3)
+
+    def exchange(self, key: Hashable, vectors: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
+        early = self._early.pop(key, [])
+        self._peers.wait([work for flight in early for work in flight.posted])
+        kept = []
+        for flight, vector in zip(early, vectors, strict=False):
+            if (flight.table.shape[1], flight.table.dtype) != (vector.shape[1], vector.dtype):
+                break
+            kept.append(flight.table)
+        flights = self._confirm(kept, vectors) if kept else []
+        flights += [self._launch(vector) for vector in vectors[len(kept) :]]
+
+        def finish() -> list[Tensor]:
+            self._peers.wait([work for flight in flights for work in flight.posted])
+            return [self._differences(flight.table) for flight in flights]
+
+        return finish
+
+    def anticipate(self, key: Hashable, vectors: Sequence[Tensor]) -> None:
+        if key not in self._early:
+            # A lost peer is reported by the next exchange; this step is whole.
+            with contextlib.suppress(PeerError):
+                self._early[key] = [self._launch(vector) for vector in vectors]
+
+    def _launch(self, vector: Tensor) -> _Flight:
+        table = vector.new_empty(self._height, vector.shape[1])
+        table[: len(vector)] = vector
+        return self._post(table, self._routes, self._routes)
+
+    def _post(self, table: Tensor, to: list[_Route], back: list[_Route]) -> _Flight:
+        sends = [(route.peer, table[route.out]) for route in to]
+        receives = [(route.peer, table[route.into]) for route in back]
+        return _Flight(table, self._peers.post(sends, receives, self._tag))
+
+    def _confirm(self, tables: list[Tensor], vectors: Sequence[Tensor]) -> list[_Flight]:
+        """Send again whatever was edited since it left early, so that the numbers never change."""
+        pairs = [(t[: len(v)], v) for t, v in zip(tables, vectors, strict=False)]
+        edited = not all(torch.equal(sent, vector) for sent, vector in pairs)
+        ours = torch.tensor([edited], dtype=torch.uint8, device=self._peers.device)
+        theirs = [(route.peer, torch.empty_like(ours)) for route in self._routes]
+        told = [(route.peer, ours) for route in self._routes]
+        self._peers.wait(self._peers.post(told, theirs, self._tag + 1))
+        if edited:
+            for sent, vector in pairs:
+                sent.copy_(vector)
+        stale = [route for route, (_, flag) in zip(self._routes, theirs, strict=True) if flag]
+        return [self._post(table, self._routes if edited else [], stale) for table in tables]
+
+
+def _selector(rows: np.ndarray) -> slice | Tensor:
+    """A slice where the rows are adjacent, since that sends without a copy."""
+    adjacent = rows[-1] - rows[0] == len(rows) - 1
+    return slice(int(rows[0]), int(rows[-1]) + 1) if adjacent else torch.tensor(rows).long()
+
+
+def _land(peers: Peers, early: dict[Hashable, list[_Flight]]) -> None:
+    with contextlib.suppress(PeerError):
+        peers.wait([work for each in early.values() for flight in each for work in flight.posted])

@@ -1,0 +1,29 @@
+"""The transport for agents that all live in this process."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+from scipy import sparse
+from torch import Tensor
+
+from decentral_torch.gossip.differences import Differences
+
+# Entries in a slice: its few temporaries stay in cache, so the model is read from memory once.
+_SLICE = 1 << 18
+
+
+class Simulated:
+    window = 1
+
+    def __init__(self, links: sparse.csr_array) -> None:
+        self.agents = range(links.shape[0])
+        self.width = max(64, _SLICE // len(self.agents) // 16 * 16)
+        self._differences = Differences(links)
+
+    def begin(self, label: str) -> None:
+        """Nothing can be out of step within one process."""
+
+    def exchange(self, key: Hashable, vectors: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
+        return lambda: [self._differences(vector) for vector in vectors]
+
+    def anticipate(self, key: Hashable, vectors: Sequence[Tensor]) -> None:
+        """There is no wire to wait for."""

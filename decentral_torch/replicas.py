@@ -1,0 +1,118 @@
+"""One model for each agent, over stacked storage."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, overload
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+from decentral_torch._checks import MAX_AGENTS, real, whole
+from decentral_torch._storage import stack_of
+from decentral_torch._structure import as_models
+from decentral_torch.batching.inputs import Inputs, stack_outputs
+from decentral_torch.batching.runner import LOOP, Runner
+
+__all__ = ["Replicas"]
+
+
+class Replicas(nn.Module, Sequence[nn.Module]):
+    """``count`` copies of ``model``, or a list of models as they are, without copying.
+
+    Each replica is an ordinary module. Calling the whole runs every agent at once. A tensor
+    argument is ``[agents, batch, ...]``; a list has one entry an agent, for batches of unequal
+    size; anything else goes to every agent.
+    """
+
+    def __init__(self, model: nn.Module | Iterable[nn.Module], count: int | None = None) -> None:
+        super().__init__()
+        if count is not None:
+            if not isinstance(model, nn.Module):
+                raise TypeError(f"Replicas(model, count) copies one module, got {model!r}")
+            count = whole("count", count, high=MAX_AGENTS)
+            models = [copy.deepcopy(model) for _ in range(count)]
+        else:
+            models = as_models(model)
+            if models[0] is model:
+                raise TypeError("say how many copies to make: Replicas(model, count)")
+        self._stack = stack_of(models)
+        self._runner = Runner(self._stack)
+        for i, replica in enumerate(models):
+            self.add_module(str(i), replica)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """The outputs, each ``[agents, batch, ...]``; a list where the inputs were lists."""
+        inputs = Inputs(len(self), args, kwargs)
+        output = self._runner.forward(inputs)
+        if output is not LOOP:
+            return pytree.tree_map_only(Tensor, Tensor.contiguous, output)
+        outputs = list(self._loop(inputs))
+        return outputs if inputs.ragged else stack_outputs(outputs)
+
+    def losses(self, fn: Callable[..., Tensor], x: Any, y: Any, **kwargs: Any) -> Tensor:
+        """``fn(replica(x_i, **kwargs_i), y_i)`` for each agent, as ``[agents]``.
+
+        A tuple ``x`` is several positional inputs. Call ``.sum().backward()`` on the result:
+        ``.mean()`` would divide every agent's gradient by their number.
+        """
+        agents = len(self)
+        inputs = Inputs(agents, x if isinstance(x, tuple) else (x,), kwargs)
+        output = self._runner.forward(inputs)
+        if output is LOOP:
+            targets = Inputs(agents, (y,), {}).each(agents)
+            pairs = zip(self._loop(inputs), targets, strict=True)
+            losses = torch.stack([fn(out, *target) for out, (target, _) in pairs])
+        else:
+            # Wrapped, so that a model's list of outputs is not taken for a list of agents.
+            wrapped = isinstance(output, list)
+            operands = Inputs(agents, ((output,) if wrapped else output, y), {})
+            loss = (lambda out, target: fn(out[0], target)) if wrapped else fn
+            losses = self._runner.losses(loss, operands)
+            if losses is LOOP:
+                tidy = pytree.tree_map_only(Tensor, Tensor.contiguous, operands.args)
+                each = Inputs(agents, tidy, {}).each(agents)
+                losses = torch.stack([loss(*args) for args, _ in each])
+        if losses.numel() != agents:
+            raise ValueError(f"fn must give one number, but gave shape {list(losses.shape[1:])}")
+        return losses if losses.ndim == 1 else losses.reshape(agents)
+
+    @torch.no_grad()
+    def clip_grad_norm_(self, max_norm: float) -> Tensor:
+        """Clip each agent's gradient by its own 2-norm. Returns the norms, ``[agents]``."""
+        limit = real("max_norm", max_norm)
+        self._stack.refresh()
+        grads = [block.gradients(attach=True) for block in self._stack.blocks if block.trainable]
+        wide = [torch.promote_types(grad.dtype, torch.float32) for grad in grads]
+        parts = [g.norm(dim=1, dtype=dtype) for g, dtype in zip(grads, wide, strict=True)]
+        norms: Tensor = torch.stack(parts).norm(dim=0)
+        scales = (limit / (norms + 1e-6)).clamp(max=1).unsqueeze(1)
+        for grad in grads:
+            grad.mul_(scales)
+        return norms
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Zero the stacked gradients in place, whatever ``set_to_none`` says."""
+        self._stack.zero_grad()
+
+    def _loop(self, inputs: Inputs) -> Iterator[Any]:
+        for replica, (args, kwargs) in zip(self, inputs.each(len(self)), strict=True):
+            yield replica(*args, **kwargs)
+
+    def __len__(self) -> int:
+        return len(self._stack.models)
+
+    def __iter__(self) -> Iterator[nn.Module]:
+        return iter(self._stack.models)
+
+    @overload
+    def __getitem__(self, index: int) -> nn.Module: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[nn.Module]: ...
+    def __getitem__(self, index: int | slice) -> nn.Module | list[nn.Module]:
+        return self._stack.models[index]
+
+    def __repr__(self) -> str:
+        return f"Replicas({len(self)} x {self[0]!r})"
