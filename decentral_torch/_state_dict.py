@@ -64,5 +64,5 @@ def check(saved: dict[str, Any], settings: dict[str, str], agents: range, column
         for value in state.values():
             if isinstance(value, Tensor) and list(value.shape) != shape:
                 raise ValueError(
-                    f"the state of {name} has shape {list(value.shape)}, but the models need {shape}"
+                    f"the state of {name} has shape {list(value.shape)}, where {shape} is needed"
                 )

@@ -119,7 +119,7 @@ class Block:
         for shape, (start, stop) in zip(self._shapes, self._edges, strict=True):
             for row in range(len(matrix)):
                 part = storage[(row * width + start) * size : (row * width + stop) * size]
-                yield matrix.new_empty(0).set_(part, 0, shape)
+                yield matrix.new_empty(0).set_(part).view(shape)
 
 
 class Stack:

@@ -46,7 +46,8 @@ def as_models(models: Any) -> list[nn.Module]:
 
 def describe(model: nn.Module) -> dict[str, str]:
     """Names, shapes, types and ties: what must be equal for every agent."""
-    description, first_name = {}, {}
+    description = {}
+    first_name: dict[int, str] = {}
     for name, param in model.named_parameters(remove_duplicate=False):
         if nn.parameter.is_lazy(param):
             raise ValueError(f"{name} is lazy and has no shape yet; run the model once first")

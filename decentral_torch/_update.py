@@ -18,7 +18,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from decentral_torch.algorithms import Algorithm, M, quotient
+from decentral_torch.algorithms import Algorithm, M, quotient, terms
 from decentral_torch.gossip.mixing import Gossip, Mixing, Rounds
 
 
@@ -41,7 +41,7 @@ class Plan:
         self.c = _series(C if self.from_psi or E is None else E) if self.has_dual else []
         # Without D, A X = B X + (A - B) X, and both go through one Horner scheme.
         self.rest = _series(A - B) if D is None else []
-        self.b_powers = B.coef.tolist()
+        self.b_powers = terms(B)
         if local_steps > 1 and not self.inside:
             raise ValueError("local_steps needs an algorithm whose B divides A or C, such as nids")
 
@@ -130,13 +130,13 @@ def check_stable(algorithm: Algorithm, mixing: Mixing) -> None:
 
 
 def _add(
-    total: Tensor, weights: Sequence[float], terms: Sequence[Tensor], gain: float = 1
+    total: Tensor, weights: Sequence[float], series: Sequence[Tensor], gain: float = 1
 ) -> Tensor:
-    for weight, term in zip(weights, terms, strict=False):
+    for weight, term in zip(weights, series, strict=False):
         if weight:
             total.add_(term, alpha=gain * weight)
     return total
 
 
 def _series(p: Polynomial) -> list[float]:
-    return [] if p.degree() == 0 else (p // (1 - M)).coef.tolist()
+    return [] if p.degree() == 0 else terms(p // (1 - M))

@@ -30,13 +30,13 @@ class Algorithm:
         self.A, self.B, self.C = _polynomial("A", A), _polynomial("B", B), _polynomial("C", C)
         self.name = name
         for label, polynomial, wanted in (("A", self.A, 1), ("B", self.B, 1), ("C", self.C, 0)):
-            if abs(polynomial(1.0) - wanted) > 1e-12 * abs(polynomial.coef).sum():
+            if abs(polynomial(1.0) - wanted) > 1e-12 * size(polynomial):
                 raise ValueError(
                     f"{label} must be {wanted} at M = 1 to reach the optimum, but it is "
                     f"{polynomial(1.0):g}; rescale or shift it, as in A=M, B=M, C=1 - M"
                 )
         inside = self.C(np.linspace(0, 1, 1001)[1:-1])
-        if inside.max() <= 0 or inside.min() < -1e-12 * abs(self.C.coef).sum():
+        if inside.max() <= 0 or inside.min() < -1e-12 * size(self.C):
             raise ValueError(
                 "C must be positive for 0 < M < 1, or the agents never agree on the optimum; "
                 f"got coefficients {self.C.coef.tolist()}; try C=1 - M"
@@ -50,10 +50,10 @@ class Algorithm:
         """Equal for algorithms that compute the same thing."""
         if self._dual_of != "z":
             return self.name
-        coefficients = [(np.round(p.coef, 12) + 0.0).tolist() for p in (self.A, self.B, self.C)]
+        coefficients = [[round(c, 12) + 0.0 for c in terms(p)] for p in (self.A, self.B, self.C)]
         for name, factory in _NAMED.items():
             named = factory()
-            if coefficients == [p.coef.tolist() for p in (named.A, named.B, named.C)]:
+            if coefficients == [terms(p) for p in (named.A, named.B, named.C)]:
                 return name
         return "A={}, B={}, C={}".format(*coefficients)
 
@@ -94,7 +94,16 @@ def quotient(dividend: Polynomial, divisor: Polynomial) -> Polynomial | None:
     if not divisor.coef.any():
         return None
     result, remainder = divmod(dividend, divisor)
-    return result if abs(remainder.coef).max() <= 1e-12 * abs(dividend.coef).sum() else None
+    return result if size(remainder) <= 1e-12 * size(dividend) else None
+
+
+def terms(polynomial: Polynomial) -> list[float]:
+    return [float(c) for c in polynomial.coef]
+
+
+def size(polynomial: Polynomial) -> float:
+    """The scale of the rounding errors in evaluating it."""
+    return sum(map(abs, terms(polynomial)))
 
 
 def _polynomial(label: str, value: Any) -> Polynomial:

@@ -305,12 +305,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if self._parts and all(p.is_current(self._states(p.block.names)) for p in self._parts):
             return self._parts
         # Parameters that began training at different steps count differently, so stay apart.
-        owners = {
+        owners: dict[str, Any] = {
             name: (i, *sorted(counters_of(self.state.get(self._key_of[name], {})).items()))
             for i, group in enumerate(self.param_groups)
             for name in group["names"]
         }
-        self._stack.arrange(dict(owners))
+        self._stack.arrange(owners)
         self._version = self._stack.version
         self._parts = [
             Part(block, owners[block.names[0]][0], self._states(block.names), self._transport.width)

@@ -49,7 +49,7 @@ class Replicas(nn.Module, Sequence[nn.Module]):
         output = self._runner.forward(inputs)
         if output is not LOOP:
             return pytree.tree_map_only(Tensor, Tensor.contiguous, output)
-        outputs = list(self._loop(inputs))
+        outputs = self._runner.loop(self._stack.models, inputs)
         return outputs if inputs.ragged else stack_outputs(outputs)
 
     def losses(self, fn: Callable[..., Tensor], x: Any, y: Any, **kwargs: Any) -> Tensor:
@@ -62,8 +62,8 @@ class Replicas(nn.Module, Sequence[nn.Module]):
         inputs = Inputs(agents, x if isinstance(x, tuple) else (x,), kwargs)
         output = self._runner.forward(inputs)
         if output is LOOP:
-            targets = Inputs(agents, (y,), {}).each(agents)
-            pairs = zip(self._loop(inputs), targets, strict=True)
+            outputs = self._runner.loop(self._stack.models, inputs)
+            pairs = zip(outputs, Inputs(agents, (y,), {}).each(agents), strict=True)
             losses = torch.stack([fn(out, *target) for out, (target, _) in pairs])
         else:
             # Wrapped, so that a model's list of outputs is not taken for a list of agents.
@@ -72,9 +72,7 @@ class Replicas(nn.Module, Sequence[nn.Module]):
             loss = (lambda out, target: fn(out[0], target)) if wrapped else fn
             losses = self._runner.losses(loss, operands)
             if losses is LOOP:
-                tidy = pytree.tree_map_only(Tensor, Tensor.contiguous, operands.args)
-                each = Inputs(agents, tidy, {}).each(agents)
-                losses = torch.stack([loss(*args) for args, _ in each])
+                losses = torch.stack(self._runner.loop([loss] * agents, operands))
         if losses.numel() != agents:
             raise ValueError(f"fn must give one number, but gave shape {list(losses.shape[1:])}")
         return losses if losses.ndim == 1 else losses.reshape(agents)
@@ -96,10 +94,6 @@ class Replicas(nn.Module, Sequence[nn.Module]):
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Zero the stacked gradients in place, whatever ``set_to_none`` says."""
         self._stack.zero_grad()
-
-    def _loop(self, inputs: Inputs) -> Iterator[Any]:
-        for replica, (args, kwargs) in zip(self, inputs.each(len(self)), strict=True):
-            yield replica(*args, **kwargs)
 
     def __len__(self) -> int:
         return len(self._stack.models)

@@ -48,8 +48,10 @@ class Inputs:
         return tuple(map(pick, self.args)), {k: pick(v) for k, v in self.kwargs.items()}
 
     def each(self, agents: int) -> list[tuple[Any, Any]]:
-        """Every agent's own arguments."""
-        return [self.rebuilt([t[i] for t in self.tensors], i) for i in range(agents)]
+        """Every agent's own arguments. They are copies, so a model may edit or ``view`` them."""
+        layout = torch.contiguous_format
+        rows = [[row.clone(memory_format=layout) for row in t.unbind()] for t in self.tensors]
+        return [self.rebuilt([each[i] for each in rows], i) for i in range(agents)]
 
 
 def stack_outputs(outputs: list[Any]) -> Any:

@@ -1,6 +1,7 @@
 """Whether running the first replica's code on everyone's parameters equals running each."""
 
 from collections.abc import Sequence
+from types import FunctionType
 from typing import Any
 
 from torch import Tensor, nn
@@ -55,6 +56,8 @@ def _same(a: Any, b: Any) -> bool:
     # A loose tensor can change unseen, and an empty container is there to be filled.
     if type(a) is not type(b) or isinstance(a, Tensor):
         return False
+    if isinstance(a, FunctionType) and not a.__closure__:  # a lambda made anew for each model
+        return a.__code__ is b.__code__ and _same(a.__defaults__, b.__defaults__)
     if isinstance(a, dict):
         return bool(a) and a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
     if isinstance(a, list | tuple):

@@ -61,8 +61,16 @@ class Runner:
             lambda tensors: _vmap(lambda _, args, kwargs: fn(*args), {}, inputs, tensors),
         )
 
+    def loop(self, functions: Sequence[Callable[..., Any]], inputs: Inputs) -> list[Any]:
+        try:
+            calls = zip(functions, inputs.each(len(functions)), strict=True)
+            return [function(*args, **kwargs) for function, (args, kwargs) in calls]
+        except Exception:
+            self.routes.clear()  # the call was at fault, not the faster routes
+            raise
+
     def _choose(
-        self, key: Hashable, inputs: Inputs, direct: Callable[[], Any], vmapped: _Vmapped
+        self, key: tuple[Any, ...], inputs: Inputs, direct: Callable[[], Any], vmapped: _Vmapped
     ) -> Any:
         known = self.routes.get(key)
         if known == "loop":

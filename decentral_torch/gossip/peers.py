@@ -104,6 +104,18 @@ class Peers:
         lengths = self._swap(length, [1] * self.size)
         return [_decode(text) for text in self._swap(mine, [int(n) for n in lengths])]
 
+    def tell(self, peer: int, value: Any) -> None:
+        text = _encode(value).to(self.device)
+        length = torch.tensor([len(text)], device=self.device)
+        self.wait(self.post([(peer, length), (peer, text)], []))
+
+    def hear(self, peer: int) -> Any:
+        length = torch.zeros(1, dtype=torch.int64, device=self.device)
+        self.wait(self.post([], [(peer, length)]))
+        text = torch.empty(int(length), dtype=torch.uint8, device=self.device)
+        self.wait(self.post([], [(peer, text)]))
+        return _decode(text)
+
     def add(self, tensors: Sequence[Tensor]) -> None:
         """Sum each tensor over the processes, in place."""
         # A collective cannot tell who is missing, so call the roll first.

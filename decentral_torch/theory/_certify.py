@@ -150,10 +150,8 @@ def tune(
 
 def fewest_rounds(topology: Topology, method: Algorithm, target: float, chebyshev: bool) -> int:
     """The fewest rounds that bring ``M``'s second eigenvalue down to ``target``."""
-    if not chebyshev or method.A == method.B or method._dual_of is None:
-        floor = 0.0
-    else:
-        floor = 0.5  # M = (I + P) / 2 gets no lower
+    halved = chebyshev and method.A != method.B and method._dual_of is not None
+    floor = 0.5 if halved else 0.0  # M = (I + P) / 2 gets no lower
 
     def enough(rounds: int) -> bool:
         gaps = Mixing(topology, method, rounds, chebyshev, most_rounds=math.inf).gaps()

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from decentral_torch.algorithms import Algorithm, M
+from decentral_torch.algorithms import Algorithm, M, size
 from decentral_torch.gossip.mixing import Mixing
 
 TINY = 1e-12
@@ -23,7 +23,7 @@ class Spectra:
         self.d = self._ratio(algorithm.A, algorithm.B)
         # C is tiny on a poorly connected graph, so its roots at M = 1 are taken out first.
         rest, order = algorithm.C, 0
-        while rest.degree() and abs(rest(1.0)) <= TINY * abs(rest.coef).sum():
+        while rest.degree() and abs(rest(1.0)) <= TINY * size(rest):
             rest, order = rest // (1 - M), order + 1
         self.c = rest(self._m) * gaps**order
 

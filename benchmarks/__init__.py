@@ -1,0 +1,1 @@
+"""Measurements behind the docs. Run them from a checkout, as `python -m benchmarks`."""

@@ -1,0 +1,30 @@
+"""The speed table. Name some parts to run only those."""
+
+import argparse
+
+import torch
+
+from benchmarks import convex, overheads, processes, steps
+from benchmarks.timing import header
+
+PARTS = {
+    "training": steps.training,
+    "step": steps.step_alone,
+    "convex": convex.main,
+    "processes": processes.main,
+    "scale": overheads.scale,
+    "memory": overheads.memory,
+    "trainer": overheads.trainer,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    chosen = parser.parse_args().parts or PARTS
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"unknown parts {sorted(unknown)}")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
+    header("work", "ours", "against", "ratio")
+    for name in chosen:
+        torch.manual_seed(0)
+        PARTS[name]()

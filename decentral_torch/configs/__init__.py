@@ -1,0 +1,1 @@
+"""The trainer's Hydra configs: one folder for each choice."""

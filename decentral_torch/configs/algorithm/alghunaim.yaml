@@ -1,0 +1,2 @@
+_target_: decentral_torch.algorithms.alghunaim
+alpha: 0.5

@@ -1,0 +1,1 @@
+name: pg_extra

@@ -1,0 +1,3 @@
+name: gloo
+processes: 2
+timeout: 300

@@ -1,0 +1,2 @@
+name: simulated
+timeout: 300

@@ -1,0 +1,76 @@
+defaults:
+  - _self_
+  - topology: ring
+  - algorithm: nids
+  - partition: dirichlet
+  - model: mlp
+  - prox: none
+  - optimizer: sgd
+  - backend: simulated
+  - data: digits
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+# hydra.help.template explains these keys. A null is chosen by the trainer.
+agents: null
+steps: 1500
+lr: ${optimizer.lr}
+batch_size: null
+seed: 0
+resume: null
+rounds: 1
+chebyshev: null
+local_steps: 1
+schedule: null
+warmup: 0
+weight_decay: 0.0
+penalize_bias: false
+dtype: null
+device: cpu
+eval_every: null
+checkpoint_every: 500
+
+hydra:
+  # The trainer saves the config itself, once it knows that the folder is its own.
+  output_subdir: null
+  job:
+    name: decentral-train
+    chdir: false
+  run:
+    dir: ${run_folder:${resume}}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d_%H-%M-%S}
+  help:
+    template: |-
+      Train one model across agents that talk only to their neighbours.
+
+        decentral-train topology=ring
+        decentral-train data=table data.path=patients.csv data.target=outcome
+        decentral-train --multirun algorithm=nids,dgd
+
+      Choices (add `--cfg job` to a command to see the keys of those that it makes):
+
+      $APP_CONFIG_GROUPS
+      Keys:
+
+        agents            how many; 16, unless the graph's file or the site column says
+        steps             training steps (1500)
+        lr                the learning rate, or auto to compute it from the data
+        batch_size        rows for each agent in a step (32), or full
+        seed              fixes the split, the graph, the start and the batches (0)
+        resume            a run folder or a checkpoint to continue from
+        rounds            gossip rounds in each mixing (1), or auto
+        chebyshev         accelerate those rounds; on with rounds=auto
+        local_steps       steps from one exchange to the next (1)
+        schedule          cosine (the default), step or constant
+        warmup            steps over which the learning rate rises (0)
+        weight_decay      an L2 penalty, through the prox (0)
+        penalize_bias     apply the prox and weight decay to biases too (false)
+        dtype             float32 (the default) or float64
+        device            cpu (the default) or cuda, which is untested
+        eval_every        steps between evaluations; 20 in a run by default
+        checkpoint_every  steps between checkpoints (500); 0 for none until the end
+        hydra.run.dir     the run's folder; a new one under outputs/ by default
+
+      Your own configs: --config-dir FOLDER. Hydra's flags: --hydra-help.

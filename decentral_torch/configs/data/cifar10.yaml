@@ -1,0 +1,3 @@
+_target_: decentral_torch.training.data.vision.cifar10
+path: null
+download: true

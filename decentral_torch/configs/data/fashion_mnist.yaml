@@ -1,0 +1,3 @@
+_target_: decentral_torch.training.data.vision.fashion_mnist
+path: null
+download: true

@@ -1,0 +1,13 @@
+_target_: decentral_torch.training.data.table.table
+path: ???
+target: ???
+task: null
+test_fraction: 0.2
+drop: []
+keep: []
+categorical: []
+missing: []
+sheet: null
+delimiter: null
+decimal: null
+encoding: null

@@ -1,0 +1,2 @@
+_target_: decentral_torch.training.partitions.by_column
+column: ???

@@ -1,0 +1,2 @@
+_target_: decentral_torch.training.partitions.dirichlet
+alpha: 0.3

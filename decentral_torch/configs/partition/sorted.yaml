@@ -1,0 +1,1 @@
+_target_: decentral_torch.training.partitions.by_label

@@ -1,0 +1,2 @@
+_target_: decentral_torch.prox.L2Ball
+radius: 10.0

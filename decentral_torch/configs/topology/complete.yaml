@@ -1,0 +1,2 @@
+_target_: decentral_torch.Topology.complete
+weights: metropolis

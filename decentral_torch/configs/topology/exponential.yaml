@@ -1,0 +1,2 @@
+_target_: decentral_torch.Topology.exponential
+weights: metropolis

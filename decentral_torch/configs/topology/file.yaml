@@ -1,0 +1,9 @@
+_target_: decentral_torch.training.files.graphs.read_topology
+path: ???
+weights: null
+format: null
+header: null
+symmetrize: false
+delimiter: null
+decimal: null
+encoding: null

@@ -1,0 +1,4 @@
+_target_: decentral_torch.Topology.random_regular
+weights: metropolis
+degree: null
+seed: ${seed}

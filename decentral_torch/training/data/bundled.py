@@ -1,0 +1,48 @@
+"""Data that needs no download: handwritten digits, and the paper's two problems."""
+
+import math
+from importlib import resources
+
+import numpy as np
+import torch
+
+from decentral_torch._checks import real, whole
+from decentral_torch.training import memory
+from decentral_torch.training.data.dataset import Dataset, held_out, split
+
+
+def digits() -> Dataset:
+    """scikit-learn's 8x8 digits. Every seed is scored on the same held-out fifth."""
+    from sklearn.datasets import load_digits
+
+    bunch = load_digits()
+    images = torch.tensor(bunch.images, dtype=torch.float32).unsqueeze(1) / 16
+    return split(images, torch.tensor(bunch.target), held_out(bunch.target, 0.2, seed=0))
+
+
+def elastic_net(
+    agents: int, seed: int, rows_per_agent: int, features: int, correlation: float, ridge: float
+) -> Dataset:
+    """The paper's generator. Agent ``i``'s loss is ``‖U_i x - v_i‖² + ridge·‖x‖²``."""
+    rows = agents * whole("data.rows_per_agent", rows_per_agent)
+    memory.require(24 * rows * whole("data.features", features), "the data", "make it smaller")
+    if real("data.correlation", correlation) >= 1:
+        raise ValueError(f"data.correlation must be below 1, got {correlation}")
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((rows, features))
+    x[:, 0] /= math.sqrt(1 - correlation**2)
+    for column in range(1, features):
+        x[:, column] += correlation * x[:, column - 1]
+    truth = rng.standard_normal(features) * (rng.permutation(features) < 0.3 * features)
+    y = x @ truth + 0.2 * rng.standard_normal(rows)
+    ridge = real("data.ridge", ridge)
+    return Dataset(torch.tensor(x), torch.tensor(y), _intercept=False, _ridge=ridge, _summed=2)
+
+
+def ionosphere(scale: float) -> Dataset:
+    """The first 350 rows, as in the paper. See ionosphere.CREDIT.txt."""
+    text = resources.files(__package__).joinpath("ionosphere.csv").read_text()
+    cells = np.array([line.split(",") for line in text.split()[:350]])
+    x = torch.tensor(cells[:, :-1].astype(float)) * real("data.scale", scale, positive=True)
+    y = torch.tensor(cells[:, -1] == "g")
+    return Dataset(x, y, classes=["bad", "good"], _intercept=False, _summed=1)

@@ -1,0 +1,117 @@
+"""What every data source returns."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentral_torch._checks import real
+
+MAX_CLASSES = 25_000
+
+
+@dataclass
+class Dataset:
+    """Rows of ``x`` with targets ``y``: integers from 0 for classes, floats for regression.
+
+    Without ``x_test`` and ``y_test``, scores are measured on the training rows.
+    """
+
+    x: Tensor
+    y: Tensor
+    x_test: Tensor | None = None
+    y_test: Tensor | None = None
+    classes: Sequence[str] | None = None
+    # Filled in by the built-in sources.
+    _sites: np.ndarray | None = field(default=None, repr=False)
+    _test_sites: np.ndarray | None = field(default=None, repr=False)
+    _encoding: dict[str, Any] = field(default_factory=dict, repr=False)
+    _intercept: bool = field(default=True, repr=False)
+    _ridge: float = field(default=0.0, repr=False)  # each agent's loss adds ridge·‖x‖²
+    _summed: float = field(default=0.0, repr=False)  # if set, it is this times a sum over rows
+
+    def __post_init__(self) -> None:
+        self.x, self.y = _checked(self.x, self.y, "x", "y")
+        if (self.x_test is None) != (self.y_test is None):
+            raise ValueError("x_test and y_test go together; give both or neither")
+        targets = self.y
+        if self.x_test is not None:
+            self.x_test, self.y_test = _checked(self.x_test, self.y_test, "x_test", "y_test")
+            if self.x_test.shape[1:] != self.x.shape[1:]:
+                raise ValueError(
+                    f"rows of x have shape {list(self.x.shape[1:])}, but those of x_test "
+                    f"{list(self.x_test.shape[1:])}"
+                )
+            targets = torch.cat([targets, self.y_test])
+        if targets.is_floating_point():
+            if self.classes is not None:
+                raise ValueError("with classes, y must hold integers; use y.long()")
+            return
+        count = int(targets.max()) + 1 if self.classes is None else len(self.classes)
+        check_classes(count)
+        if targets.min() < 0 or targets.max() >= count:
+            raise ValueError(f"y must hold class numbers from 0 to {count - 1}")
+        self.classes = [str(name) for name in self.classes or range(count)]
+
+    @property
+    def _outputs(self) -> int:
+        """Two classes take one logit, so that a linear model is plain logistic regression."""
+        return len(self.classes) if self.classes and len(self.classes) > 2 else 1
+
+    def _fingerprint(self) -> str:
+        checksum = 0
+        for tensor in (self.x, self.y):
+            # Rounded, since the last bit of a computed feature may differ between machines.
+            checksum = zlib.crc32(tensor.float().contiguous().numpy().data, checksum)
+        return f"{len(self.y)} rows of shape {list(self.x.shape[1:])}, checksum {checksum:08x}"
+
+
+def check_classes(count: int) -> None:
+    if count < 2:
+        raise ValueError("the data has only one class, so there is nothing to learn")
+    if count > MAX_CLASSES:
+        raise ValueError(f"the data has {count:,} classes, over the limit of {MAX_CLASSES:,}")
+
+
+def held_out(strata: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+    """Marks that share of each stratum's rows, always leaving it one to train on."""
+    if real("data.test_fraction", fraction) >= 1:
+        raise ValueError(f"data.test_fraction must be below 1, got {fraction}")
+    marked = np.zeros(len(strata), dtype=bool)
+    rng = np.random.default_rng(seed)
+    for rows in rows_by_value(strata):
+        marked[rng.permutation(rows)[: min(round(fraction * len(rows)), len(rows) - 1)]] = True
+    return marked
+
+
+def rows_by_value(values: np.ndarray) -> list[np.ndarray]:
+    """The rows of each distinct value, in the values' sorted order."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
+
+
+def split(x: Tensor, y: Tensor, test: np.ndarray, **rest: Any) -> Dataset:
+    if not test.any():
+        return Dataset(x, y, **rest)
+    mask = torch.from_numpy(test)
+    return Dataset(x[~mask], y[~mask], x[mask], y[mask], **rest)
+
+
+def _checked(x: Any, y: Any, x_name: str, y_name: str) -> tuple[Tensor, Tensor]:
+    x, y = torch.as_tensor(x).detach(), torch.as_tensor(y).detach()
+    y = y.squeeze(1) if y.ndim == 2 else y
+    if y.ndim != 1 or x.ndim < 2 or len(x) != len(y) or len(y) == 0:
+        raise ValueError(
+            f"{x_name} must be [rows, ...] and {y_name} [rows], with at least one row; got "
+            f"{list(x.shape)} and {list(y.shape)}"
+        )
+    for name, tensor in ((x_name, x), (y_name, y)):
+        if tensor.is_floating_point() and not tensor.sum().isfinite():
+            bad = (~tensor.isfinite()).nonzero()
+            if len(bad):
+                raise ValueError(f"row {int(bad[0, 0])} of {name} has a NaN or an infinity")
+    return x, y if y.is_floating_point() else y.long()

@@ -1,0 +1,125 @@
+"""From a file's bytes to rows of clean cells. Every text file is read through here."""
+
+import codecs
+import csv
+import io
+import logging
+import re
+import unicodedata
+from pathlib import Path
+
+log = logging.getLogger(__name__)
+
+DELIMITERS = ("\t", ";", ",", "|")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\u2060\ufeff]")
+
+Row = tuple[int, list[str]]  # the line that it starts on, and its cells
+
+
+def existing(path: object, group: str) -> Path:
+    file = Path(str(path)).expanduser()
+    if not file.is_file():
+        fault = "is a folder, not a file" if file.is_dir() else "does not exist"
+        raise ValueError(f"{file} {fault}; check {group}.path")
+    return file
+
+
+def read_text(file: Path, encoding: str | None, group: str) -> str:
+    """``group`` is the config group whose keys the messages name."""
+    raw = file.read_bytes()
+    guess = encoding or _marked_encoding(raw)
+    try:
+        text = raw.decode(str(guess or "utf-8"))
+    except LookupError:
+        raise ValueError(f"unknown encoding {guess!r}; set {group}.encoding=cp1252, say") from None
+    except UnicodeError:
+        text = _as_western(raw) if guess is None else ""
+        if not text:
+            raise ValueError(
+                f"{file.name} is not {guess or 'UTF-8 or Western'} text; name its code page with "
+                f"{group}.encoding=, such as cp1250, cp1251 or shift_jis"
+            ) from None
+        log.warning(
+            "%s is not UTF-8, so it was read as cp1252; %s.encoding= changes that", file.name, group
+        )
+    if "\x00" in text.rstrip("\x00"):
+        raise ValueError(f"{file.name} is not a text file; save it as CSV")
+    return text.lstrip("\ufeff").rstrip("\x00\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def declared_delimiter(text: str, delimiter: str | None, group: str) -> tuple[str, str | None]:
+    """The delimiter from the config or from Excel's ``sep=`` line, and the text without it."""
+    if hint := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
+        text, delimiter = text[hint.end() :], delimiter or hint[1]
+    named = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+    if delimiter is not None and len(delimiter := named.get(delimiter, str(delimiter))) != 1:
+        raise ValueError(f"{group}.delimiter must be one character, tab, space, comma or semicolon")
+    return text, delimiter
+
+
+def split_rows(text: str, delimiter: str) -> list[Row]:
+    """The rows that are not empty, without their empty cells at the end."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows: list[Row] = []
+    line = 1
+    try:
+        for raw in reader:
+            if reader.line_num > line and _swallows_rows(raw, delimiter, rows):
+                raise csv.Error("a quotation mark is never closed")
+            cells = [clean(cell) for cell in raw]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                rows.append((line, cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"row {line} cannot be read ({error}); check its quotation marks"
+        ) from None
+    return rows
+
+
+def clean(cell: str) -> str:
+    """Without stray spaces or invisible marks, and with each accent spelled one way."""
+    if cell.isascii() and cell.isprintable():
+        return " ".join(cell.split()) if " " in cell else cell
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
+
+
+def fold(name: object) -> str:
+    """The form in which two names are compared."""
+    return clean(str(name).replace("_", " ").replace("\u2019", "'")).casefold()
+
+
+def _swallows_rows(cells: list[str], delimiter: str, before: list[Row]) -> bool:
+    """Whether the lines inside a quoted cell look like rows of the table themselves."""
+    width = max((len(row) for _, row in before[-20:]), default=0)
+    inner = [line for cell in cells for line in cell.split("\n")[1:-1]]
+    return width > 1 and bool(inner) and all(n.count(delimiter) >= width - 1 for n in inner if n)
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, name in _MARKS.items():
+        if raw.startswith(mark):
+            return name
+    start = raw[:2000]
+    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if start[offset::2].count(0) > len(start) / 8 > start[1 - offset :: 2].count(0):
+            return name
+    declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w-]+)", start)
+    return declared[1].decode() if declared and b"utf" not in declared[1].lower() else None
+
+
+def _as_western(raw: bytes) -> str:
+    """The text in Windows' Western code page, or nothing if it is plainly another script."""
+    try:
+        text = raw.decode("cp1252")
+    except UnicodeError:
+        return ""
+    return "" if re.search("[\x80-\uffff]{4}", text) else text

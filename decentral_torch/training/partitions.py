@@ -1,0 +1,47 @@
+"""Which training rows each agent holds. No agent is ever left empty."""
+
+import numpy as np
+
+from decentral_torch._checks import real
+from decentral_torch.training.data.dataset import Dataset, rows_by_value
+
+
+def iid(data: Dataset, agents: int, seed: int) -> list[np.ndarray]:
+    return np.array_split(np.random.default_rng(seed).permutation(len(data.y)), agents)
+
+
+def contiguous(data: Dataset, agents: int) -> list[np.ndarray]:
+    return np.array_split(np.arange(len(data.y)), agents)
+
+
+def by_label(data: Dataset, agents: int) -> list[np.ndarray]:
+    return np.array_split(np.argsort(data.y.numpy(), kind="stable"), agents)
+
+
+def dirichlet(data: Dataset, agents: int, seed: int, alpha: float) -> list[np.ndarray]:
+    """Each class is shared out in Dirichlet proportions: the smaller ``alpha``, the less evenly."""
+    alpha = real("partition.alpha", alpha, positive=True)
+    rng = np.random.default_rng(seed)
+    owner = np.empty(len(data.y), dtype=int)
+    for rows in rows_by_value(labels_of(data)):
+        # In logarithms, since a tiny alpha rounds every share to zero.
+        logs = np.log(rng.gamma(alpha + 1, size=agents)) - rng.exponential(size=agents) / alpha
+        shares = np.exp(logs - logs.max())
+        owner[rows] = rng.choice(agents, len(rows), p=shares / shares.sum())
+    # Empty agents each take a row that another can spare, which needs no redrawing.
+    empty = np.setdiff1d(np.arange(agents), owner)
+    spare = np.concatenate([rows[1:] for rows in rows_by_value(owner)])
+    owner[rng.choice(spare, len(empty), replace=False)] = empty
+    return rows_by_value(owner)
+
+
+def by_column(data: Dataset, column: str) -> list[np.ndarray]:
+    if data._sites is None:
+        raise ValueError(f"partition=column needs data=table, to read {column!r} from")
+    return rows_by_value(data._sites)
+
+
+def labels_of(data: Dataset) -> np.ndarray:
+    """Each row's class, or the decile of its target."""
+    y = data.y.numpy()
+    return y if data.classes else np.searchsorted(np.quantile(y, np.arange(1, 10) / 10), y)
