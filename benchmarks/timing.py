@@ -4,16 +4,20 @@ import statistics
 import time
 
 
-def medians(sides, turns=15, seconds=0.12):
-    """Each side's median seconds a call. The sides take turns, so drift hits them alike."""
-    calls = {}
+def medians(sides, turns=15, calls=None, between=lambda: None):
+    """Each side's median seconds a call. The sides take turns, so drift hits them alike.
+
+    A turn lasts about a tenth of a second, unless processes must agree on its `calls`.
+    """
+    counts = {}
     for name, side in sides.items():
         side(), side()
-        calls[name] = max(1, round(seconds / timed(side)))
+        counts[name] = calls or max(1, round(0.1 / timed(side)))
     times = {name: [] for name in sides}
     for _ in range(turns):
         for name, side in sides.items():
-            times[name] += [timed(side) for _ in range(calls[name])]
+            between()
+            times[name] += [timed(side) for _ in range(counts[name])]
     return {name: statistics.median(each) for name, each in times.items()}
 
 

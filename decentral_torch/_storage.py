@@ -17,10 +17,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from decentral_torch import _edits
 from decentral_torch._structure import Watch, columns_of
 
 _address = Tensor.data_ptr
-_grad = attrgetter("grad")
 _trains = attrgetter("requires_grad")
 
 
@@ -44,6 +44,9 @@ class Block:
         self._grad_aliases: list[Tensor] = []
         self._grad_addresses: list[int] = []
         self._task: int | None = None
+        # Counts of edits at which the parameters, and the gradients, were last seen in place.
+        self._tracked = False
+        self._seen = self._grads_seen = -1
 
     def split(self, matrix: Tensor) -> dict[str, Tensor]:
         """Views of a matrix laid out like this block, each ``[agents, *shape]``."""
@@ -54,8 +57,19 @@ class Block:
             )
         }
 
-    def moved(self) -> bool:
-        return list(map(_address, self.params)) != self._addresses
+    def track(self) -> None:
+        self._tracked = _edits.track(self.params)
+
+    def changed(self) -> bool:
+        """Whether a parameter was re-pointed, frozen or unfrozen."""
+        if self._seen == _edits.count:
+            return False
+        moved = list(map(_address, self.params)) != self._addresses
+        if moved or set(map(_trains, self.params)) != {self.trainable}:
+            return True
+        self._tracked &= set(map(type, self.params)) == {_edits.Parameter}
+        self._seen = _edits.count if self._tracked else -1
+        return False
 
     @cached_property
     def grads(self) -> Tensor:
@@ -71,8 +85,11 @@ class Block:
             return self.split(self.grads)
 
     def attached(self) -> bool:
+        """Whether every ``.grad`` aliases its place in ``grads``."""
+        if self._grads_seen == _edits.count:
+            return True
         try:
-            return list(map(_address, map(_grad, self.params))) == self._grad_addresses
+            return list(map(_address, map(_edits.grad_of, self.params))) == self._grad_addresses
         except (TypeError, RuntimeError):  # None, or sparse
             return False
 
@@ -104,13 +121,20 @@ class Block:
                     param.grad = grad
         return grads
 
+    def for_step(self) -> Tensor:
+        """The gradients. Unless they came batched, autograd itself may have replaced one."""
+        if self._task is None:
+            self._grads_seen = -1
+        self._task = None
+        return self.gradients()
+
     def receive(self, name: str, grad: Tensor) -> None:
         """Accumulate a stacked gradient, during a backward pass."""
         # zero_grad() may have run since the forward pass. Look once in each backward pass.
         task = torch._C._current_graph_task_id()
         if task != self._task:
             self.gradients(attach=True)
-            self._task = task
+            self._task, self._grads_seen = task, _edits.count if self._tracked else -1
         self._grad_views[name].add_(grad)
 
     def _aliases(self, matrix: Tensor) -> Iterator[Tensor]:
@@ -119,7 +143,7 @@ class Block:
         for shape, (start, stop) in zip(self._shapes, self._edges, strict=True):
             for row in range(len(matrix)):
                 part = storage[(row * width + start) * size : (row * width + stop) * size]
-                yield matrix.new_empty(0).set_(part).view(shape)
+                yield matrix.new_empty(0).set_(part, 0, shape)  # type: ignore[call-overload]
 
 
 class Stack:
@@ -136,13 +160,9 @@ class Stack:
     def __reduce__(self) -> tuple[Any, ...]:
         return stack_of, (self.models,)
 
-    def refresh(self, *, thorough: bool = True) -> None:
-        """Adopt whatever was replaced, frozen or unfrozen. Only ``thorough`` asks every agent."""
-        stride = 1 if thorough else len(self.models)
-        if self._links.changed() or any(
-            block.moved() or set(map(_trains, block.params[::stride])) != {block.trainable}
-            for block in self.blocks
-        ):
+    def refresh(self) -> None:
+        """Adopt whatever was replaced, frozen or unfrozen."""
+        if self._links.changed() or any(block.changed() for block in self.blocks):
             self._adopt()
 
     def arrange(self, owners: dict[str, Hashable]) -> None:
@@ -151,8 +171,7 @@ class Stack:
         self._lay_out(self.blocks)
 
     def zero_grad(self) -> None:
-        # Replacing or converting a parameter shows in the links or detaches its gradient.
-        if self._links.changed() or not all(b.attached() for b in self.blocks if b.trainable):
+        if not all(block.attached() for block in self.blocks if block.trainable):
             self.refresh()
             for block in self.blocks:
                 if block.trainable:
@@ -160,7 +179,7 @@ class Stack:
         for block in self.blocks:
             if block.trainable:
                 block.grads.zero_()
-            else:
+            elif block.changed():
                 # Unfrozen since the last look, it may already hold a gradient.
                 for param in filter(_trains, block.params):
                     param.grad = None
@@ -170,6 +189,7 @@ class Stack:
         if not self._leaves:
             with _outside_autograd():
                 for block in self.blocks:
+                    block.track()
                     for name, view in block.split(block.values).items():
                         self._leaves[name] = view.detach().requires_grad_(block.trainable)
             for name, leaf in self._leaves.items():
@@ -190,11 +210,7 @@ class Stack:
 
     def _is_current(self, block: Block) -> bool:
         params = [param for name in block.names for param in self.columns.get(name, [])]
-        return (
-            list(map(id, params)) == list(map(id, block.params))
-            and not block.moved()
-            and params[0].requires_grad == block.trainable
-        )
+        return list(map(id, params)) == list(map(id, block.params)) and not block.changed()
 
     def _lay_out(self, reusable: list[Block]) -> None:
         wanted: dict[Hashable, list[str]] = {}

@@ -85,7 +85,9 @@ def abc_update(plan: Plan, t: Terms, gossip: Gossip) -> Rounds[None]:
     if t.owed:
         _add(t.dual, plan.c, early[-1], t.dual_gain)
 
-    psi = _add(torch.add(t.x, t.direction, alpha=-t.lr), plan.d, early[0])
+    # In place if X is one piece of memory; a slice of it is gathered, for the cache's sake.
+    psi = torch.add(t.x, t.direction, alpha=-t.lr, out=t.x if t.x.is_contiguous() else None)
+    _add(psi, plan.d, early[0])
     if plan.has_dual and plan.inside:
         psi.sub_(t.dual, alpha=t.dual_weight)
 
@@ -131,11 +133,10 @@ def check_stable(algorithm: Algorithm, mixing: Mixing) -> None:
 
 def _add(
     total: Tensor, weights: Sequence[float], series: Sequence[Tensor], gain: float = 1
-) -> Tensor:
+) -> None:
     for weight, term in zip(weights, series, strict=False):
         if weight:
             total.add_(term, alpha=gain * weight)
-    return total
 
 
 def _series(p: Polynomial) -> list[float]:

@@ -268,7 +268,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def _screen_gradients(self, parts: list[Part]) -> bool:
         """Refuse non-finite gradients, or zero them where a GradScaler expects some."""
-        grads = [part.block.gradients() for part in parts]
+        grads = [part.block.for_step() for part in parts]
         rows = sorted({row for grad in grads for row in non_finite_rows(grad)})
         if getattr(self, "found_inf", False):
             for grad in grads:

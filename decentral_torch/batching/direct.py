@@ -111,7 +111,7 @@ def _size(_: Any, x: Tensor, dim: int | None = None) -> Any:
 
 
 def _total(func: Any, x: Tensor) -> Any:
-    return func(x.reshape(len(x), -1), 1)
+    return func(x if x.ndim == 2 else x.reshape(len(x), -1), 1)
 
 
 def _reduce(losses: Tensor, reduction: str) -> Tensor:
@@ -133,9 +133,10 @@ def _class_loss(func: Any, x: Tensor, y: Tensor, reduction: str = "mean", **rest
     if weighted or x.ndim != 3 or y.ndim != 2:
         raise Unsupported
     losses = func(x.mT, y, reduction="none", **rest)
-    if reduction != "mean":
+    ignored = rest.get("ignore_index", -100)
+    if reduction != "mean" or (y.is_cpu and y.numel() and y.min().item() > ignored):
         return _reduce(losses, reduction)
-    return losses.sum(1) / (y != rest.get("ignore_index", -100)).sum(1)
+    return losses.sum(1) / (y != ignored).sum(1)
 
 
 def _named(names: str, *owners: Any) -> list[Any]:

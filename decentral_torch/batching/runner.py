@@ -35,7 +35,7 @@ class Runner:
         stack = self._stack
         if len(stack.models) == 1 or inputs.ragged:
             return LOOP
-        stack.refresh(thorough=False)
+        stack.refresh()
         if self._version != stack.version or self._likeness.outdated():
             self._leaves = stack.leaves()
             self._stand_ins = {id(stack.columns[n][0]): t for n, t in self._leaves.items()}
@@ -78,12 +78,14 @@ class Runner:
         random_state = torch.get_rng_state()
         for route in _ROUTES[_ROUTES.index(known or "direct") : -1]:
             try:
-                if route == "direct":
-                    result = direct()
-                elif known == route:
-                    result = vmapped([tensor.contiguous() for tensor in inputs.tensors])
-                else:
-                    result = _probe(vmapped, inputs.tensors)
+                # Checkpointing would run the code again in the backward pass, unbatched.
+                with torch.autograd.graph.disable_saved_tensors_hooks("not batched"):
+                    if route == "direct":
+                        result = direct()
+                    elif known == route:
+                        result = vmapped([tensor.contiguous() for tensor in inputs.tensors])
+                    else:
+                        result = _probe(vmapped, inputs.tensors)
             except Exception:
                 # If the fault is the user's, the loop raises it again in plain terms.
                 torch.set_rng_state(random_state)
@@ -123,8 +125,7 @@ class Runner:
 
 def _direct(fn: Callable[..., Any], inputs: Inputs, stand_ins: dict[int, Tensor]) -> Any:
     mode = Direct(stand_ins, inputs.tensors)
-    # Checkpointing would run the code again in the backward pass, outside the mode.
-    with torch.autograd.graph.disable_saved_tensors_hooks("not batched"), mode:
+    with mode:
         output = fn(*inputs.args, **inputs.kwargs)
     if mode.refused:
         raise Unsupported

@@ -19,7 +19,7 @@ class RunningAverage:
 
     def update(self) -> Tensor:
         """The new average, ``[agents, parameters]`` in float64, in ``parameters()`` order."""
-        self._stack.refresh(thorough=False)
+        self._stack.refresh()
         leaves = self._stack.leaves()
         rows = [leaves[name].detach() for name in self._stack.columns]
         current = torch.cat([row.reshape(len(row), -1) for row in rows], dim=1).double()

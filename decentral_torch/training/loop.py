@@ -49,7 +49,7 @@ def train(config: Config, folder: Path, choices: dict[str, str], team: Team) -> 
                     file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
         checkpoints.restore(run, checkpoint)
         del checkpoint
-        stop = cleanup.enter_context(_Stop(team))
+        stop = cleanup.enter_context(Stop(team))
         if team.leads:
             report = Report(run, folder, choices)
             cleanup.callback(report.close)
@@ -73,7 +73,7 @@ def train(config: Config, folder: Path, choices: dict[str, str], team: Team) -> 
         team.gather(None)  # nobody hangs up while another still listens
 
 
-def run_steps(run: Run, folder: Path, report: Report | None, stop: "_Stop") -> None:
+def run_steps(run: Run, folder: Path, report: Report | None, stop: "Stop") -> None:
     settings = run.settings
     while run.step < settings.steps:
         run.advance()
@@ -95,7 +95,7 @@ def run_steps(run: Run, folder: Path, report: Report | None, stop: "_Stop") -> N
             raise Stopped(received)
 
 
-class _Stop:
+class Stop:
     """Turns Ctrl-C and SIGTERM into a step at which all processes stop together."""
 
     def __init__(self, team: Team) -> None:
@@ -103,7 +103,7 @@ class _Stop:
         self._stride = self._left = 1
         self._asked = time.monotonic()
 
-    def __enter__(self) -> "_Stop":
+    def __enter__(self) -> "Stop":
         self._previous = [signal.signal(number, self._note) for number in STOP_SIGNALS]
         return self
 

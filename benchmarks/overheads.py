@@ -1,0 +1,138 @@
+"""How cost grows with the agents, what memory a step takes, and what the trainer adds."""
+
+import contextlib
+import io
+import multiprocessing
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+import torch
+
+import decentral_torch as dt
+from benchmarks.runs import config_of
+from benchmarks.steps import Mlp, ours
+from benchmarks.timing import medians, ms, row, timed
+from decentral_torch.training import loop
+from decentral_torch.training.report import Report
+from decentral_torch.training.run import Run
+from decentral_torch.training.team import Team
+
+
+def apart(function, *args):
+    """In a new process, whose peak memory is this function's alone."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, args)
+
+
+def resident():
+    return psutil.Process().memory_info().rss
+
+
+def peak():
+    # getrusage would report the parent's peak, which survives exec.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def ring(agents):
+    x, y = torch.randn(agents, 16, 64), torch.randint(10, (agents, 16))
+    step, _ = ours(Mlp(64, 32), dt.Topology.ring(agents), x, y)
+    step()
+    return step
+
+
+def footprint(agents):
+    ring(4)
+    before, started = resident(), time.perf_counter()
+    step = ring(agents)
+    setup = time.perf_counter() - started
+    step(), step()
+    return setup, peak() - before
+
+
+def scale():
+    sizes = (1000, 10_000)
+    runs = [[apart(footprint, agents) for agents in sizes] for _ in range(3)]
+    (setup, memory), (big_setup, big_memory) = torch.tensor(runs).median(0).values.tolist()
+    t = medians({agents: ring(agents) for agents in sizes})
+    for what, big, small, show in (
+        ("set-up", big_setup, setup, ms),
+        ("a whole step", t[10_000], t[1000], ms),
+        ("memory", big_memory, memory, lambda size: f"{size / 1e6:.0f} MB"),
+    ):
+        row(
+            f"ring of 10,000: {what}",
+            show(big),
+            f"ring of 1,000: {show(small)}",
+            f"{big / small:.1f}×",
+        )
+
+
+def large_peak():
+    ring(4)
+    before = resident()
+    model = torch.nn.Sequential(*(torch.nn.Linear(1650, 1650) for _ in range(4)))
+    step, replicas = ours(
+        model, dt.Topology.ring(8), torch.randn(8, 8, 1650), torch.randint(10, (8, 8))
+    )
+    del model
+    for _ in range(3):
+        step()
+    return peak() - before, sum(param.nbytes for param in replicas.parameters())
+
+
+def long_run():
+    step, marks = ring(64), []
+    for _ in range(2):
+        for _ in range(10_000 if marks else 500):
+            step()
+        marks.append(resident())
+    return marks
+
+
+def memory():
+    used, size = apart(large_peak)
+    row(
+        "peak memory, 8 agents of 11M parameters",
+        f"{used / 1e6:.0f} MB",
+        f"parameters {size / 1e6:.0f} MB",
+        f"{used / size:.2f}×",
+    )
+    before, after = apart(long_run)
+    row(
+        "memory after 10,000 more steps",
+        f"{after / 1e6:.0f} MB",
+        f"before them {before / 1e6:.0f} MB",
+        f"{after / before:.3f}×",
+    )
+
+
+def trainer():
+    """The default run's loop, with its batches, evaluations, logs and checkpoints, and without."""
+    config, full, bare, pictures = config_of(), [], [], []
+    for _ in range(7):
+        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+            run, started = Run(config, Team()), time.perf_counter()
+            report = Report(run, Path(folder), {})
+            pictures.append(time.perf_counter() - started)
+            started = time.perf_counter()
+            loop.run_steps(run, Path(folder), report, loop.Stop(run.team))
+            run.evaluation(run.replicas, run.optimizer, run.step, final=True)
+            report.close()
+            full.append(time.perf_counter() - started)
+        run = Run(config, Team())
+        batch = run.batches.at(0)
+        run.batches.at = lambda step, batch=batch: batch
+        bare.append(sum(timed(run.advance) for _ in range(config["steps"])))
+    full, bare, pictures = map(statistics.median, (full, bare, pictures))
+    row(
+        "the default run's loop", ms(full), f"its steps alone {ms(bare)}", f"+{full / bare - 1:.0%}"
+    )
+    row(
+        "its two pictures, once",
+        ms(pictures),
+        f"its steps alone {ms(bare)}",
+        f"+{pictures / bare:.0%}",
+    )

@@ -1,0 +1,130 @@
+"""Two processes with one agent each, against DDP and decent-dp.
+
+`python -m benchmarks` starts them on loopback. Run this module under torchrun for a real link.
+"""
+
+import copy
+import importlib.util
+import os
+import tempfile
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import nn
+
+import decentral_torch as dt
+from benchmarks.steps import LR, flat
+from benchmarks.timing import medians, ms, row
+
+
+def compare(turns):
+    rank = dist.get_rank()
+    torch.manual_seed(0)
+    model = nn.Sequential(
+        nn.Linear(784, 1024), nn.ReLU(), nn.Linear(1024, 1024), nn.ReLU(), nn.Linear(1024, 10)
+    )
+    torch.manual_seed(1 + rank)
+    x, y = torch.randn(64, 784), torch.randint(10, (64,))
+
+    def training(module, optimizer):
+        def step():
+            optimizer.zero_grad()
+            F.cross_entropy(module(x), y).backward()
+            optimizer.step()
+
+        return step
+
+    def gossip(algorithm, overlap=True):
+        module = copy.deepcopy(model)
+        # A group each, so that one side's early messages never queue behind another's.
+        optimizer = dt.DecentralizedOptimizer(
+            module, dt.Topology.path(2), LR, algorithm=algorithm, process_group=dist.new_group()
+        )
+        if not overlap:
+            optimizer._transport.anticipate = lambda *_: None
+        return module, training(module, optimizer)
+
+    def plain(module):
+        return module, training(module, torch.optim.SGD(module.parameters(), LR))
+
+    vector, inbox = flat([model])[0], flat([model])[0]
+
+    def wire():
+        for work in [dist.irecv(inbox, 1 - rank), dist.isend(vector, 1 - rank)]:
+            work.wait()
+
+    sides = {
+        "nids": gossip("nids"),
+        "extra": gossip("extra"),
+        "extra, no overlap": gossip("extra", overlap=False),
+        "DDP": plain(nn.parallel.DistributedDataParallel(copy.deepcopy(model))),
+        "compute": plain(copy.deepcopy(model)),
+    }
+    if importlib.util.find_spec("decent_dp"):
+        from decent_dp.ddp import DecentralizedDataParallel
+
+        peer = DecentralizedDataParallel(
+            copy.deepcopy(model), lambda named: torch.optim.SGD([p for _, p in named], LR)
+        )
+        sides["decent-dp"] = peer, lambda: F.cross_entropy(peer(x), y).backward()
+
+    # The algorithms differ, but from a common start each moves the mean as DDP does.
+    means = {}
+    for name, (module, step) in sides.items():
+        for _ in range(2):
+            step()
+        means[name] = flat([module]) / 2
+        dist.all_reduce(means[name])
+    moved = (means["DDP"] - vector).norm()
+    for name, mean in means.items():
+        assert (mean - means["DDP"]).norm() < 0.25 * moved, f"{name} computes something else"
+    assert torch.equal(means["extra"], means["extra, no overlap"])
+
+    steps = {name: step for name, (_, step) in sides.items()}
+    t = medians({**steps, "wire": wire}, turns, calls=6, between=dist.barrier)
+    if rank == 0:
+        title = "2 processes, MLP 784-1024-1024-10, batch 64"
+        for name in ("DDP", "decent-dp"):
+            if name in t:
+                row(
+                    title,
+                    ms(t["nids"]),
+                    f"`{name}` {ms(t[name])}",
+                    f"{t['nids'] / t[name]:.2f}× its time",
+                )
+            else:
+                row(title, ms(t["nids"]), f"`{name}` is missing", "")
+        floor = f"compute {ms(t['compute'])} + wire {ms(t['wire'])}"
+        row(
+            title, ms(t["nids"]), floor, f"{t['nids'] / (t['compute'] + t['wire']):.2f}× their time"
+        )
+        serial = t["extra, no overlap"]
+        row(
+            "the same with `extra`",
+            ms(t["extra"]),
+            f"without overlap {ms(serial)}",
+            f"{t['extra'] / serial:.2f}× its time",
+        )
+    dist.barrier()
+
+
+def worker(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 2, rank)
+    compare(turns=20)
+    dist.destroy_process_group()
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    compare(turns=4)
+    dist.destroy_process_group()
