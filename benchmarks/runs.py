@@ -1,8 +1,10 @@
 """The trainer's runs, without their files, for the scripts that make the docs' figures."""
 
+import functools
 import json
 import multiprocessing
 import os
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
@@ -24,11 +26,15 @@ def run_of(*overrides):
     return Run(config_of(*overrides), Team())
 
 
-def in_parallel(function, jobs):
-    """One thread each, which suits small models."""
+@functools.cache
+def _pool():
+    # One thread each, which suits small models.
     context = multiprocessing.get_context("spawn")
-    with context.Pool(min(8, os.cpu_count()), torch.set_num_threads, (1,)) as pool:
-        return pool.starmap(function, jobs, chunksize=1)
+    return ProcessPoolExecutor(min(8, os.cpu_count()), context, torch.set_num_threads, (1,))
+
+
+def in_parallel(function, jobs):
+    return list(_pool().map(function, *zip(*jobs, strict=True)))
 
 
 def publish(name, figure, numbers, folder):

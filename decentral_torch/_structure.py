@@ -21,11 +21,21 @@ class Watch:
         self._owners = [table for table, _ in entries]
         self._keys = [key for _, key in entries]
         self._values = [table[key] for table, key in entries]
+        # Comparing lists is quicker, but takes a one-element tensor for another of equal value.
+        self._comparable = not any(isinstance(v, Tensor) and v.numel() == 1 for v in self._values)
 
     def changed(self) -> bool:
-        return sum(map(len, self._tables)) != self._size or not all(
-            map(is_, map(dict.get, self._owners, self._keys), self._values)
-        )
+        if sum(map(len, self._tables)) != self._size:
+            return True
+        now = map(dict.get, self._owners, self._keys)
+        try:
+            return (
+                list(now) != self._values
+                if self._comparable
+                else not all(map(is_, now, self._values))
+            )
+        except (RuntimeError, ValueError):  # two different arrays
+            return True
 
 
 def as_models(models: Any) -> list[nn.Module]:

@@ -19,7 +19,11 @@ class Differences:
     """
 
     def __init__(self, links: sparse.csr_array) -> None:
+        # Freeing one large block makes glibc keep freed memory for reuse. Until then it hands
+        # each slice's temporaries back to the kernel, and the page faults can triple a step.
+        torch.empty(31 << 20, dtype=torch.uint8)
         rows, columns = links.shape
+        self._lone = links.toarray()[0, 1:].tolist() if rows == 1 else []
         pairs = sparse.triu(links, k=1).tocoo()
         count = pairs.nnz
         self._centred = count > 3 * columns
@@ -34,7 +38,15 @@ class Differences:
             self._matrices = [signs, sparse.csr_array(weighted)]
         self._products: dict[tuple[torch.dtype, torch.device], list[_Product]] = {}
 
-    def __call__(self, table: Tensor) -> Tensor:
+    def __call__(self, own: Tensor, others: Tensor | None = None) -> Tensor:
+        """``others`` holds the table's remaining rows, and is used up."""
+        if others is not None and self._lone:
+            first, *rest = others.sub_(own).split(1)
+            first.mul_(-self._lone[0])
+            for weight, gap in zip(self._lone[1:], rest, strict=True):
+                first.sub_(gap, alpha=weight)
+            return first
+        table = own if others is None else torch.cat([own, others])
         kind = (table.dtype, table.device)
         if kind not in self._products:
             self._products[kind] = [_product(matrix, *kind) for matrix in self._matrices]

@@ -21,14 +21,15 @@ class _Route:
 
     peer: int
     out: slice | Tensor  # our rows that it needs
-    into: slice  # where its rows go in the table
+    into: slice  # where its rows go among the received ones
 
 
 @dataclass
 class _Flight:
-    """One vector on its way. The table holds our rows, then our neighbours'."""
+    """One vector on its way: our rows, and those of our neighbours in other processes."""
 
-    table: Tensor
+    own: Tensor
+    others: Tensor
     posted: Posted
 
 
@@ -38,7 +39,7 @@ class Distributed:
     def __init__(self, links: sparse.csr_array, peers: Peers) -> None:
         self.agents = mine = peers.blocks[peers.rank]
         # Every process must cut alike, so this depends on the largest block and not on ours.
-        self.width = min(1 << 19, max(1 << 12, (1 << 22) // max(map(len, peers.blocks))))
+        self.width = min(1 << 20, max(1 << 12, (1 << 22) // max(map(len, peers.blocks))))
         self._peers, self._tag = peers, 0
         self._routes: list[_Route] = []
         rows = links[mine.start : mine.stop]
@@ -47,10 +48,11 @@ class Distributed:
             crossing = rows[:, block.start : block.stop].tocoo()
             if peer != peers.rank and crossing.nnz:
                 theirs = np.unique(crossing.col) + block.start
-                into = slice(len(columns), len(columns) + len(theirs))
+                start = len(columns) - len(mine)
+                into = slice(start, start + len(theirs))
                 self._routes.append(_Route(peer, _selector(np.unique(crossing.row)), into))
                 columns.extend(theirs)
-        self._height = len(columns)
+        self._received = len(columns) - len(mine)
         self._differences = Differences(sparse.csr_array(rows[:, columns]))
         self._early: dict[Hashable, list[_Flight]] = {}
         # The last step's hints are never collected, and their buffers must outlive the transfer.
@@ -64,15 +66,16 @@ class Distributed:
         self._peers.wait([work for flight in early for work in flight.posted])
         kept = []
         for flight, vector in zip(early, vectors, strict=False):
-            if (flight.table.shape[1], flight.table.dtype) != (vector.shape[1], vector.dtype):
+            if (flight.own.shape, flight.own.dtype) != (vector.shape, vector.dtype):
                 break
-            kept.append(flight.table)
-        flights = self._confirm(kept, vectors) if kept else []
-        flights += [self._launch(vector) for vector in vectors[len(kept) :]]
+            kept.append(flight)
+        amend = self._confirm(kept, vectors) if kept else list
+        fresh = [self._launch(vector) for vector in vectors[len(kept) :]]
 
         def finish() -> list[Tensor]:
+            flights = amend() + fresh
             self._peers.wait([work for flight in flights for work in flight.posted])
-            return [self._differences(flight.table) for flight in flights]
+            return [self._differences(flight.own, flight.others) for flight in flights]
 
         return finish
 
@@ -80,31 +83,37 @@ class Distributed:
         if key not in self._early:
             # A lost peer is reported by the next exchange; this step is whole.
             with contextlib.suppress(PeerError):
-                self._early[key] = [self._launch(vector) for vector in vectors]
+                self._early[key] = [self._launch(vector.clone()) for vector in vectors]
 
     def _launch(self, vector: Tensor) -> _Flight:
-        table = vector.new_empty(self._height, vector.shape[1])
-        table[: len(vector)] = vector
-        return self._post(table, self._routes, self._routes)
+        others = vector.new_empty(self._received, vector.shape[1])
+        return self._post(vector, others, self._routes, self._routes)
 
-    def _post(self, table: Tensor, to: list[_Route], back: list[_Route]) -> _Flight:
-        sends = [(route.peer, table[route.out]) for route in to]
-        receives = [(route.peer, table[route.into]) for route in back]
-        return _Flight(table, self._peers.post(sends, receives, self._tag))
+    def _post(self, own: Tensor, others: Tensor, to: list[_Route], back: list[_Route]) -> _Flight:
+        sends = [(route.peer, own[route.out].contiguous()) for route in to]
+        receives = [(route.peer, others[route.into]) for route in back]
+        return _Flight(own, others, self._peers.post(sends, receives, self._tag))
 
-    def _confirm(self, tables: list[Tensor], vectors: Sequence[Tensor]) -> list[_Flight]:
+    def _confirm(
+        self, early: list[_Flight], vectors: Sequence[Tensor]
+    ) -> Callable[[], list[_Flight]]:
         """Send again whatever was edited since it left early, so that the numbers never change."""
-        pairs = [(t[: len(v)], v) for t, v in zip(tables, vectors, strict=False)]
-        edited = not all(torch.equal(sent, vector) for sent, vector in pairs)
+        pairs = list(zip(early, vectors, strict=False))
+        # Several times quicker than torch.equal, and the early copy is of no more use.
+        edited = any(any(flight.own.sub_(vector).aminmax()) for flight, vector in pairs)
         ours = torch.tensor([edited], dtype=torch.uint8, device=self._peers.device)
         theirs = [(route.peer, torch.empty_like(ours)) for route in self._routes]
-        told = [(route.peer, ours) for route in self._routes]
-        self._peers.wait(self._peers.post(told, theirs, self._tag + 1))
-        if edited:
-            for sent, vector in pairs:
-                sent.copy_(vector)
-        stale = [route for route, (_, flag) in zip(self._routes, theirs, strict=True) if flag]
-        return [self._post(table, self._routes if edited else [], stale) for table in tables]
+        asked = self._peers.post(
+            [(route.peer, ours) for route in self._routes], theirs, self._tag + 1
+        )
+
+        def amend() -> list[_Flight]:
+            self._peers.wait(asked)
+            to = self._routes if edited else []
+            back = [route for route, (_, flag) in zip(self._routes, theirs, strict=True) if flag]
+            return [self._post(vector, flight.others, to, back) for flight, vector in pairs]
+
+        return amend
 
 
 def _selector(rows: np.ndarray) -> slice | Tensor:

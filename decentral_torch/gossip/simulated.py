@@ -7,8 +7,9 @@ from torch import Tensor
 
 from decentral_torch.gossip.differences import Differences
 
-# Entries in a slice: its few temporaries stay in cache, so the model is read from memory once.
+# In entries. A slice's temporaries stay in cache, so a large model is read from memory once.
 _SLICE = 1 << 18
+_NARROWEST = 64
 
 
 class Simulated:
@@ -16,7 +17,7 @@ class Simulated:
 
     def __init__(self, links: sparse.csr_array) -> None:
         self.agents = range(links.shape[0])
-        self.width = max(64, _SLICE // len(self.agents) // 16 * 16)
+        self.width = max(_NARROWEST, _SLICE // len(self.agents) // 16 * 16)
         self._differences = Differences(links)
 
     def begin(self, label: str) -> None:

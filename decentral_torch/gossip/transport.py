@@ -21,7 +21,7 @@ class Transport(Protocol):
     width: int
     """Columns to update and send at a time."""
     window: int
-    """How many such slices to keep in flight."""
+    """How many slices to keep in flight."""
 
     def begin(self, label: str) -> None:
         """Start a step. Processes whose labels differ never take each other's messages."""
