@@ -6,6 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from benchmarks import sized
 from benchmarks.runs import FIGURES, in_parallel, publish, run_of
 from benchmarks.timing import header, row
 
@@ -80,7 +81,11 @@ if __name__ == "__main__":
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--out", type=Path, default=FIGURES)
     arguments = parser.parse_args()
-    jobs = [(inner, method, arguments.overrides) for inner in FIRST_LR for method in GOSSIP]
+    jobs = [
+        (inner, method, arguments.overrides)
+        for inner in FIRST_LR
+        for method in sized(GOSSIP, [*GOSSIP][:2])
+    ]
     results = in_parallel(tuned, jobs)
     header("optimizer", "method", "best `lr`", "accuracy (%)", "GB sent")
     for r in results:

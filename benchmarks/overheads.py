@@ -12,6 +12,7 @@ import psutil
 import torch
 
 import decentral_torch as dt
+from benchmarks import SMOKE, sized
 from benchmarks.runs import config_of
 from benchmarks.steps import Mlp, ours
 from benchmarks.timing import medians, ms, row, timed
@@ -23,6 +24,8 @@ from decentral_torch.training.team import Team
 
 def apart(function, *args):
     """In a new process, whose peak memory is this function's alone."""
+    if SMOKE:
+        return function(*args)
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, args)
 
@@ -53,29 +56,30 @@ def footprint(agents):
 
 
 def scale():
-    sizes = (1000, 10_000)
+    sizes = sized((1000, 10_000), (10, 100))
     runs = [[apart(footprint, agents) for agents in sizes] for _ in range(3)]
     (setup, memory), (big_setup, big_memory) = torch.tensor(runs).median(0).values.tolist()
     t = medians({agents: ring(agents) for agents in sizes})
     for what, big, small, show in (
         ("set-up", big_setup, setup, ms),
-        ("a whole step", t[10_000], t[1000], ms),
+        ("a whole step", t[sizes[1]], t[sizes[0]], ms),
         ("memory", big_memory, memory, lambda size: f"{size / 1e6:.0f} MB"),
     ):
         row(
             f"ring of 10,000: {what}",
             show(big),
             f"ring of 1,000: {show(small)}",
-            f"{big / small:.1f}×",
+            f"{big / max(small, 1e-9):.1f}×",
         )
 
 
 def large_peak():
     ring(4)
     before = resident()
-    model = torch.nn.Sequential(*(torch.nn.Linear(1650, 1650) for _ in range(4)))
+    width = sized(1650, 10)
+    model = torch.nn.Sequential(*(torch.nn.Linear(width, width) for _ in range(4)))
     step, replicas = ours(
-        model, dt.Topology.ring(8), torch.randn(8, 8, 1650), torch.randint(10, (8, 8))
+        model, dt.Topology.ring(8), torch.randn(8, 8, width), torch.randint(10, (8, 8))
     )
     del model
     for _ in range(3):
@@ -86,7 +90,7 @@ def large_peak():
 def long_run():
     step, marks = ring(64), []
     for _ in range(2):
-        for _ in range(10_000 if marks else 500):
+        for _ in range(sized(10_000 if marks else 500, 1)):
             step()
         marks.append(resident())
     return marks
@@ -112,7 +116,7 @@ def memory():
 def trainer():
     """The default run's loop, with its batches, evaluations, logs and checkpoints, and without."""
     config, full, bare, pictures = config_of(), [], [], []
-    for _ in range(7):
+    for _ in range(sized(7, 1)):
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
             run, started = Run(config, Team()), time.perf_counter()
             report = Report(run, Path(folder), {})

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from matplotlib.figure import Figure
 
 import decentral_torch as dt
+from benchmarks import sized
 from benchmarks.runs import FIGURES, in_parallel, publish, run_of
 from benchmarks.timing import header, row
 
@@ -71,7 +72,7 @@ def rounds(out):
         for kind, style in (("plain", "-"), ("chebyshev", "--")):
             setting = (*base, f"chebyshev={kind == 'chebyshev'}")
             tuned = run_of(*setting).choice.rounds
-            tried = sorted({1, 2, 3, 4, 6, 8, 12, 16, 24, 32, tuned})
+            tried = sorted({1, *sized([2, 3, 4, 6, 8, 12, 16, 24, 32], []), tuned})
             counts = dict(
                 zip(
                     tried,
@@ -97,8 +98,9 @@ def rounds(out):
     publish("rounds", figure, results, out)
 
 
-def logistic_run(scale, count, steps=30_000):
+def logistic_run(scale, count):
     """The merits of the last iterate and of the running average, every 50 steps."""
+    steps = sized(30_000, 50)
     base = ("experiment=paper_logistic", f"data.scale={scale}", f"rounds={count}", f"steps={steps}")
     run = run_of(*base)
     x, y = run.batches.at(0)
@@ -152,7 +154,9 @@ def logistic(out):
         "running average's final merit",
         "its bound",
     )
-    for (scale, count), trace in zip(jobs, in_parallel(logistic_run, jobs), strict=True):
+    for (scale, count), trace in zip(
+        jobs, in_parallel(logistic_run, sized(jobs, jobs[:1])), strict=False
+    ):
         steps, last, mean, bound = zip(*trace, strict=True)
         reached = next(
             (step for step, merit in zip(steps, last, strict=True) if merit <= 1e-4), None
@@ -189,9 +193,8 @@ def logistic(out):
 def table(out):
     run = run_of("experiment=paper_ranking")
     known = run.choice.curvature._asdict()
-    print(
-        f"L = {known['smoothness']:.0f}, mu = {known['strong_convexity']:.0f}, gap = {run.topology.spectral_gap:.3f}\n"
-    )
+    L, mu = run.choice.curvature
+    print(f"L = {L:.0f}, mu = {mu:.0f}, gap = {run.topology.spectral_gap:.3f}\n")
     header("algorithm", "exchanges", "step size × L", "rate", "rate with a prox")
     for name in ("nids", "next", "extra", "diging", "jakovetic", "mansoori", "alghunaim"):
         smooth, composite = (
@@ -199,7 +202,7 @@ def table(out):
             for c in (False, True)
         )
         rates = [f"{c.rate:.4f}" if c.rate else "no guarantee" for c in (smooth, composite)]
-        row(f"`{name}`", smooth.exchanges, f"{smooth.lr * known['smoothness']:.3f}", *rates)
+        row(f"`{name}`", smooth.exchanges, f"{smooth.lr * L:.3f}", *rates)
 
 
 if __name__ == "__main__":

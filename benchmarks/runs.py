@@ -11,13 +11,15 @@ import torch
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
+from benchmarks import SMOKE
 from decentral_torch.training.run import Run
 from decentral_torch.training.team import Team
 
-FIGURES = Path(__file__).parent.parent / "docs" / "figures"
+FIGURES = Path("docs/figures")
 
 
 def config_of(*overrides):
+    overrides += ("steps=2",) * SMOKE
     with initialize_config_module("decentral_torch.configs", version_base="1.3"):
         return OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
 
@@ -34,7 +36,7 @@ def _pool():
 
 
 def in_parallel(function, jobs):
-    return list(_pool().map(function, *zip(*jobs, strict=True)))
+    return list((map if SMOKE else _pool().map)(function, *zip(*jobs, strict=True)))
 
 
 def publish(name, figure, numbers, folder):

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import decentral_torch as dt
+from benchmarks import SMOKE, sized
 from benchmarks.timing import medians, ms, row
 
 LR = 0.01
@@ -98,13 +99,13 @@ def whole_step(title, model, shape, agents, batch):
         f"{title}, batch {batch}, ring of {agents:,}",
         ms(t["ours"]),
         f"loop {ms(t['loop'])}, pooled {ms(t['pooled'])}",
-        f"{t['loop'] / t['ours']:.2f}× the loop's speed, {t['ours'] / t['pooled']:.2f}× pooled time",
+        f"{t['loop'] / t['ours']:.2f}× loop speed, {t['ours'] / t['pooled']:.2f}× pooled time",
     )
 
 
 def training():
     whole_step("MLP 64-32-10", Mlp(64, 32), [64], 64, 16)
-    whole_step("MLP 64-32-10", Mlp(64, 32), [64], 1024, 16)
+    whole_step("MLP 64-32-10", Mlp(64, 32), [64], sized(1024, 8), 16)
     whole_step("MLP 784-128-10", Mlp(784, 128), [784], 16, 32)
     whole_step("LeNet", lenet(), [1, 28, 28], 16, 32)
 
@@ -112,7 +113,7 @@ def training():
 def step_alone():
     from torchvision.models import resnet18
 
-    model = resnet18(num_classes=10)
+    model = resnet18(num_classes=10) if not SMOKE else lenet()
     replicas, plain = dt.Replicas(model, 8), [copy.deepcopy(model) for _ in range(8)]
     optimizer = dt.DecentralizedOptimizer(replicas, dt.Topology.ring(8), LR)
     params = [param for each in plain for param in each.parameters()]

@@ -3,6 +3,8 @@
 import statistics
 import time
 
+from benchmarks import sized
+
 
 def medians(sides, turns=15, calls=None, between=lambda: None):
     """Each side's median seconds a call. The sides take turns, so drift hits them alike.
@@ -12,9 +14,9 @@ def medians(sides, turns=15, calls=None, between=lambda: None):
     counts = {}
     for name, side in sides.items():
         side(), side()
-        counts[name] = calls or max(1, round(0.1 / timed(side)))
+        counts[name] = sized(calls or max(1, round(0.1 / timed(side))), 1)
     times = {name: [] for name in sides}
-    for _ in range(turns):
+    for _ in range(sized(turns, 1)):
         for name, side in sides.items():
             between()
             times[name] += [timed(side) for _ in range(counts[name])]

@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -41,6 +41,12 @@ def main() -> None:
     sys.path.append(os.getcwd())  # so that a _target_ can name the user's own module
     OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)
 
+    def refuse(error: Exception) -> NoReturn:
+        if verbose == "1":
+            raise error
+        complain(_short(error))
+        sys.exit(2)
+
     @hydra.main(
         config_path="pkg://decentral_torch.configs", config_name="config", version_base="1.3"
     )
@@ -48,6 +54,8 @@ def main() -> None:
         _set_full_errors(verbose)
         try:
             status = _run(config)
+        except BAD_INPUT as error:
+            refuse(error)
         finally:
             _set_full_errors("1")
         if status:
@@ -59,10 +67,7 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     except BAD_INPUT as error:
-        if verbose == "1":
-            raise
-        complain(_short(error))
-        sys.exit(2)
+        refuse(error)
     finally:
         _set_full_errors(verbose)
 

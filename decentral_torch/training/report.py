@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
 from decentral_torch.training import pictures
@@ -82,7 +83,11 @@ class Report:
             keys = settings.options if group == "optimizer" else settings.config[group]
             chosen |= {f"{group}.{k}": v for k, v in keys.items() if isinstance(v, int | float)}
         final = {f"final/{key}": value for key, value in metrics.items() if key in _TAGS}
-        self._board.add_hparams(chosen, final, run_name=".", global_step=run.step)
+        # add_hparams would open a second log.
+        for entry in hparams(chosen, final):
+            self._board._get_file_writer().add_summary(entry)
+        for tag, value in final.items():
+            self._board.add_scalar(tag, value, run.step)
         summary = self._summary(metrics)
         self._text("summary", summary)
         return summary

@@ -97,7 +97,9 @@ def _square(rows: Rows) -> tuple[list[str], list[list[Any]]] | None:
             continue
         top = [label(cell) for cell in above[-1][1][-size:]] if above else []
         side = [label(cells[0]) for cells in body]
-        if named_rows and sorted(top) == sorted(side) and len(set(side)) == size:
+        corner = above[-1][1][:-size] if above else []
+        labelled = sorted(top) == sorted(side) and not any(map(numbers.is_number, corner))
+        if named_rows and labelled and len(set(side)) == size > 1:
             order = [top.index(name) for name in side]
             return side, [[cells[i] for i in order] for cells in square]
         if named_rows and not above and size > 2 and len(set(side)) == size:
@@ -140,7 +142,10 @@ def _from_matrix(names: list[str], matrix: np.ndarray) -> nx.Graph:
 
 
 def _from_edges(rows: Rows, hints: Hints) -> nx.Graph:
-    heading, rows = _preamble(rows, hints)
+    heading, links = _preamble(rows, hints)
+    for line, cells in rows[: len(rows) - len(links)]:
+        log.info("Row %d of the graph's file was taken for a title or a header: %s", line, cells)
+    rows = links
     ends = [next((i for i, n in enumerate(heading) if n in words), -1) for words in _ENDS]
     ends = [0, 1] if -1 in ends else ends
     at = next((i for i, name in enumerate(heading) if name in _WEIGHTS), None)

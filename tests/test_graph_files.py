@@ -1,0 +1,149 @@
+import json
+import re
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import trainer
+from problems import close
+
+import decentral_torch as dt
+from decentral_torch.training.files.graphs import read_topology
+
+SITES = ["Aix", "Bern", "São Bento", "York"]
+GRAPH = nx.Graph()
+GRAPH.add_nodes_from(SITES)
+GRAPH.add_edges_from(
+    [("York", "Aix"), ("Aix", "São Bento"), ("Aix", "Bern"), ("Bern", "São Bento")]
+)
+WEIGHTED = GRAPH.copy()
+nx.set_edge_attributes(WEIGHTED, dict(zip(GRAPH.edges, [0.5, 1.5, 2, 3], strict=True)), "weight")
+PLAIN = "".join(f"{a},{b}\n" for a, b in GRAPH.edges)
+STRONG = "".join(f"{a},{b},{w}\n" for a, b, w in WEIGHTED.edges(data="weight"))
+W = pd.DataFrame(dt.Topology(GRAPH).matrix.numpy(), SITES, SITES)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "réseau 1.txt"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_topology(str(path), **options)
+
+    return read
+
+
+def forms(clean, header):
+    return [
+        clean,
+        header + clean,
+        header.upper() + clean,
+        ("hospital_a,hospital_b" + header[13:] + clean).encode("utf-16"),
+        clean.encode("utf-8-sig"),
+        clean.encode("cp1252"),
+        clean.replace(",", ";").replace(".", ","),
+        clean.replace(",", "\t").replace("\n", "\r\n"),
+        clean.replace(",", " , ").replace("\n", "\r"),
+        clean.replace("São Bento", '"São Bento"').replace(",", "   "),
+        "# who talks\n\n" + clean.replace("\n", "  # agreed\n\n"),
+        "Hospital links\n\n" + header + clean + ",,\n",
+        "Links, as of May\n" + header + clean,
+    ]
+
+
+CASES = [(content, GRAPH) for content in forms(PLAIN, "source,target\n")]
+CASES += [(content, WEIGHTED) for content in forms(STRONG, "source,target,weight\n")]
+CASES += [
+    ("\n".join(nx.generate_graphml(WEIGHTED)), WEIGHTED),
+    (
+        "\n".join(
+            nx.generate_graphml(nx.convert_node_labels_to_integers(GRAPH, label_attribute="name"))
+        ),
+        GRAPH,
+    ),
+    ("\n".join(nx.generate_gml(WEIGHTED)).encode("utf-16"), WEIGHTED),
+    (json.dumps(nx.node_link_data(WEIGHTED, edges="links")), WEIGHTED),
+    (json.dumps(nx.node_link_data(GRAPH.to_directed(), edges="edges")), GRAPH),
+    (nx.to_pandas_edgelist(WEIGHTED)[["weight", "target", "source"]].to_csv(index=False), WEIGHTED),
+    (nx.to_pandas_edgelist(WEIGHTED).to_csv(), WEIGHTED),
+    (W.to_csv(), GRAPH),
+    (W.iloc[::-1].to_csv(sep=";", decimal=","), GRAPH),
+    ("Weights\n" + W.to_csv(index=False), GRAPH),
+    (nx.to_pandas_adjacency(GRAPH, dtype=int).to_csv(), GRAPH),
+    (nx.to_pandas_adjacency(WEIGHTED).to_csv(), WEIGHTED),
+]
+
+
+@pytest.mark.parametrize("sites", [None, SITES])
+@pytest.mark.parametrize("case", range(len(CASES)))
+def test_each_form_gives_the_same_graph(case, sites, read):
+    content, graph = CASES[case]
+    topology = read(content, sites=sites)
+    assert sorted(topology.nodes) == SITES
+    order = [topology.nodes.index(site) for site in SITES]
+    assert sites is None or order == [0, 1, 2, 3]
+    close(topology.matrix[order][:, order], dt.Topology(graph, "weighted").matrix)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("0 1\n1 2\n", nx.path_graph(3)),
+        ("1 0\n", nx.path_graph(2)),
+        ("2 3 {}\n0 1 {}\n1 2 {'weight': 1}\n", nx.path_graph(4)),
+        ("u v\n0 1\n1 2\n", nx.path_graph(3)),
+        ("0 1 1\n1 2 1\n2 0 1\n", nx.cycle_graph(3)),
+        ("0 1 0\n1 0 1\n0 1 0\n", nx.path_graph(3)),
+        ("0.67 0.33 0\n0.33 0.33 0.33\n0 0.33 0.67\n", nx.path_graph(3)),
+    ],
+)
+def test_numbered_nodes(content, expected, read):
+    close(read(content).matrix, dt.Topology(expected).matrix, 0.01)
+
+
+def test_excel_and_npy(tmp_path):
+    nx.to_pandas_edgelist(WEIGHTED).to_excel(tmp_path / "g.xlsx", index=False)
+    close(
+        read_topology(tmp_path / "g.xlsx", SITES).matrix, dt.Topology(WEIGHTED, "weighted").matrix
+    )
+    np.save(tmp_path / "g.npy", W)
+    close(read_topology(tmp_path / "g.npy").matrix, dt.Topology(GRAPH).matrix)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "cause"),
+    [
+        (
+            PLAIN.replace("York", "Yrok"),
+            {"sites": SITES},
+            "table: 'Yrok'; in the table but not in the graph: 'York'",
+        ),
+        ("Oslo,Rome\n" + PLAIN, {"sites": SITES, "header": False}, "Oslo"),
+        ("Oslo,Rome\n" + PLAIN, {}, "topology.header=true"),
+        (PLAIN + "Oslo,Rome\n", {}, "disconnected"),
+        ("8 9\n0 1\n1 2\n", {}, "disconnected"),
+        (PLAIN + "Oslo\n", {}, "row 5"),
+        (STRONG.replace("1.5", "l.5"), {}, "row 2"),
+        (STRONG + "Bern,Aix,9\n", {}, "twice"),
+        ("0 1 2\n1 0 3\n2 3 0\n", {}, "topology.format="),
+        ("0.5 0.5\n0.4 0.6\n", {}, "not symmetric"),
+        ("0.5 0.2\n0.2 0.5\n", {}, "not doubly stochastic"),
+        ("\n".join(nx.generate_gml(nx.DiGraph([(0, 1)]))), {}, "topology.symmetrize=true"),
+        ("<graphml><graph", {}, "not a graph in graphml"),
+        ('{"nodes": []}', {}, "not a graph in json"),
+        ("# nothing\n", {}, "no links"),
+    ],
+)
+def test_a_fault_is_named(content, options, cause, read):
+    with pytest.raises(ValueError, match=re.escape(cause)):
+        read(content, **options)
+
+
+def test_names_match_in_any_letter_case(read):
+    close(read(PLAIN.upper(), sites=SITES).matrix, dt.Topology(GRAPH).matrix)
+
+
+def test_the_file_sets_the_number_of_agents(cli):
+    links = ["topology=file", f"topology.path={trainer.ROOT}/examples/links.csv"]
+    assert "agents=5, but the graph has 4" in cli.refusal(*links, "agents=5")
