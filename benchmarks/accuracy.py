@@ -20,7 +20,7 @@ GOSSIP = {
     "`nids`, 4 Chebyshev rounds": (),
     "`nids`, 4 Chebyshev rounds every 4th step": ("local_steps=4",),
 }
-FIRST_LR = {"sgd": 0.1, "adam": 0.01}
+FIRST_LR = {"sgd": 0.05, "adam": 0.02}
 
 
 def final(overrides, lr, seed):

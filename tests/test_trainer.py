@@ -185,9 +185,16 @@ def test_the_default_partition_is_unlike():
     assert skew("partition=iid") < 0.2 < 0.35 < skew() < skew("partition=sorted")
 
 
+def pixels(data):
+    """The grey levels, by way of the scaling that is saved with the model."""
+    assert (data.x.mean().item(), data.x.std().item()) == pytest.approx((0, 1), abs=0.01)
+    saved = data._encoding["pixels"]
+    return 255 * (data.x[:, 0] * saved["scale"][0] + saved["mean"][0])
+
+
 def test_idx_files_are_read_in_place(tmp_path):
     written = trainer.write_idx(tmp_path / "MNIST/raw")
-    np.testing.assert_allclose(vision.mnist(str(tmp_path), False).x[:, 0] * 255, written, atol=1e-4)
+    np.testing.assert_allclose(pixels(vision.mnist(str(tmp_path), False)), written, atol=1e-4)
     next(tmp_path.rglob("train-images*")).write_bytes(b"\x1f\x8bcut")
     with pytest.raises(ValueError, match=r"train-images.*damaged"):
         vision.mnist(str(tmp_path), False)
@@ -198,7 +205,7 @@ def test_an_image_folder_with_mixed_and_stray_files(tmp_path):
     Image.fromarray(np.full((5, 5), 30 * 257, np.uint16)).save(tmp_path / "set/dark/deep.png")
     data = images.image_folder(str(tmp_path / "set"), 8, 0, 0)
     assert (data.classes, data.x.shape) == (["dark", "light é"], (25, 1, 8, 8))
-    np.testing.assert_allclose(data.x.mean((1, 2, 3)) * 255, 30 + 190 * data.y, atol=1)
+    np.testing.assert_allclose(pixels(data).mean((1, 2)), 30 + 190 * data.y, atol=1)
     Image.new("RGB", (4, 4), "red").save(tmp_path / "set/dark/red.png")
     assert images.image_folder(str(tmp_path / "set"), 8, 0, 0).x.shape == (26, 3, 8, 8)
 

@@ -101,6 +101,21 @@ def split(x: Tensor, y: Tensor, test: np.ndarray, **rest: Any) -> Dataset:
     return Dataset(x[~mask], y[~mask], x[mask], y[mask], **rest)
 
 
+def standardised(images: Dataset) -> Dataset:
+    """Pixels from 0 to 1, centred and scaled for each channel by the training images."""
+    scale, mean = torch.std_mean(images.x, (0, 2, 3), correction=0, keepdim=True)
+    # Rounded, so that every machine and thread count gets the same numbers.
+    mean, scale = mean.round(decimals=3), scale.round(decimals=3).clamp(min=1e-3)
+    for x in (images.x, images.x_test):
+        if x is not None:
+            x.sub_(mean).div_(scale)
+    images._encoding["pixels"] = {
+        "mean": mean.flatten().tolist(),
+        "scale": scale.flatten().tolist(),
+    }
+    return images
+
+
 def _checked(x: Any, y: Any, x_name: str, y_name: str) -> tuple[Tensor, Tensor]:
     x, y = torch.as_tensor(x).detach(), torch.as_tensor(y).detach()
     y = y.squeeze(1) if y.ndim == 2 else y

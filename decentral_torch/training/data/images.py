@@ -9,7 +9,13 @@ from PIL import Image, ImageOps
 
 from decentral_torch._checks import listing, whole
 from decentral_torch.training import memory
-from decentral_torch.training.data.dataset import Dataset, check_classes, held_out, split
+from decentral_torch.training.data.dataset import (
+    Dataset,
+    check_classes,
+    held_out,
+    split,
+    standardised,
+)
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +55,7 @@ def image_folder(path: str, size: int, test_fraction: float, seed: int) -> Datas
     colour = "grey" if grey else "colour"
     log.info("Read %d %s images of %d classes, at %dx%d", len(y), colour, len(classes), size, size)
     test = test if test.any() else held_out(y, test_fraction, seed)
-    return split(x, torch.from_numpy(y), test, classes=classes.tolist())
+    return standardised(split(x, torch.from_numpy(y), test, classes=classes.tolist()))
 
 
 def _subfolders(folder: Path) -> list[Path]:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.data.dataset import Dataset, standardised
 
 _CACHE = "~/.cache/decentral_torch"
 _DEBIAN = Path("/usr/share/datasets/fashion-mnist")
@@ -40,7 +40,7 @@ def cifar10(path: str | None, download: bool) -> Dataset:
         raise ValueError(f"{root / CIFAR10.base_folder} is damaged; replace it") from None
     x, x_test = (torch.from_numpy(s.data).permute(0, 3, 1, 2).contiguous() for s in (train, test))
     y, y_test = torch.tensor(train.targets), torch.tensor(test.targets)
-    return Dataset(x / 255, y, x_test / 255, y_test, train.classes)
+    return standardised(Dataset(x / 255, y, x_test / 255, y_test, train.classes))
 
 
 def _idx_set(name: str, path: str | Path | None, download: bool) -> Dataset:
@@ -50,7 +50,7 @@ def _idx_set(name: str, path: str | Path | None, download: bool) -> Dataset:
     if not _idx_files(root, name):
         _download(source, root, download, f"{_IDX_FILES[0]}.gz and its three companions")
     x, y, x_test, y_test = map(_read_idx, _idx_files(root, name))
-    return Dataset(x.unsqueeze(1) / 255, y, x_test.unsqueeze(1) / 255, y_test, source.classes)
+    return standardised(Dataset(x[:, None] / 255, y, x_test[:, None] / 255, y_test, source.classes))
 
 
 def _idx_files(root: Path, name: str) -> list[Path]:
