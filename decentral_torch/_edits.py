@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 count = 0
 
-grad_of = Tensor.grad.__get__  # type: ignore[attr-defined]
+_GRAD: Any = Tensor.grad
+grad_of = _GRAD.__get__
 
 
 def _note() -> None:
@@ -33,7 +34,7 @@ class Parameter(nn.Parameter):
 
     @grad.setter
     def grad(self, value: Any) -> None:
-        Tensor.grad.__set__(self, value)  # type: ignore[attr-defined]
+        _GRAD.__set__(self, value)
 
     @grad.deleter
     def grad(self) -> None:

@@ -145,7 +145,9 @@ def rule_for(optimizer_class: Any, options: dict[str, Any]) -> tuple[Sgd, Group]
         )
     # The class checks its own options. How it would run them is of no concern here.
     options = {k: v for k, v in options.items() if k not in ("foreach", "fused", "capturable")}
-    defaults = dict(optimizer_class([torch.zeros(1, requires_grad=True)], **options).defaults)
+    # Adding a param group would import torch's compiler, which takes seconds.
+    probe = type("Probe", (optimizer_class,), {"add_param_group": lambda self, group: None})
+    defaults = dict(probe([torch.zeros(1)], **options).defaults)
     if optimizer_class is torch.optim.AdamW:
         defaults["decoupled_weight_decay"] = True
     return _RULES[optimizer_class](), defaults

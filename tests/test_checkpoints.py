@@ -1,4 +1,7 @@
-"""Resuming, in one process and in several, after stops of every kind."""
+"""Resuming, in one process and in several, after stops of every kind.
+
+The short run of `benchmarks.crashes`, with kill -9, is in test_docs.py.
+"""
 
 import shutil
 import signal
@@ -10,8 +13,6 @@ import pytest
 import torch
 import trainer
 from trainer import TRAIN, finish, started, torchrun
-
-from benchmarks import crashes
 
 SMALL = ["agents=5", "steps=30", "checkpoint_every=10", "model.hidden=[8]"]
 STORED = [
@@ -144,9 +145,3 @@ def test_torchrun_restarts_and_the_run_resumes_by_itself(cli, tmp_path):
     (folder,) = Path("outputs").iterdir()
     cli(*common)
     identical(folder, cli.folder, 1e-10)
-
-
-def test_kill_9_loses_nothing(tmp_path):
-    assert crashes.survives(
-        tmp_path, kills=2, overrides=[*SMALL, "steps=150", "checkpoint_every=5"]
-    )

@@ -132,6 +132,8 @@ def test_excel_and_npy(tmp_path):
         ("\n".join(nx.generate_gml(nx.DiGraph([(0, 1)]))), {}, "topology.symmetrize=true"),
         ("<graphml><graph", {}, "not a graph in graphml"),
         ('{"nodes": []}', {}, "not a graph in json"),
+        ('{"nodes": [{"id": 0}], "links": [{"source": 0, "target": 1}]}', {}, "links name 1"),
+        ("0 1 0 1\n1 0 l 0\n0 1 0 1\n1 0 1 0\n", {}, "row 2, column 3"),
         ("# nothing\n", {}, "no links"),
     ],
 )
@@ -141,6 +143,7 @@ def test_a_fault_is_named(content, options, cause, read):
 
 
 def test_names_match_in_any_letter_case(read):
+    assert read(PLAIN + "AIX,york\n").nodes == tuple(read(PLAIN).nodes)
     close(read(PLAIN.upper(), sites=SITES).matrix, dt.Topology(GRAPH).matrix)
 
 

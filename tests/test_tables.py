@@ -51,6 +51,9 @@ FORMS = {
     "cr": CLEAN.replace("\n", "\r"),
     "spaces": CLEAN.replace(",", " ,\xa0 "),
     "letter_case": CLEAN.replace("hospital", "Hospital").replace("readmitted", "READMITTED"),
+    "values_case": CLEAN.replace("Westgate", "WESTGATE", 2)
+    .replace(",no", ",No", 3)
+    .replace("never", "Never", 3),
     "decomposed_accents": unicodedata.normalize("NFD", CLEAN),
     "missing_markers": CLEAN.replace(",,", ",N/A,"),
     "repeated_header": CLEAN.replace("P0100", CLEAN.split("\n")[0] + "\nP0100"),
@@ -121,6 +124,7 @@ def with_bmi(text, row=7):
         (CLEAN.replace("readmitted", "readmited"), "did you mean 'readmited'"),
         (CLEAN.replace(",yes", ",no"), "only one class"),
         (CLEAN.split("\n")[0], "no rows"),
+        (CLEAN.encode().replace(b"smoker", b"sm\xf6ker"), "stray byte on row 1"),
         ("", "empty"),
         (b"PK\x03\x04cut short", "cannot be read"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR", "not a text file"),

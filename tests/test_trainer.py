@@ -86,6 +86,11 @@ def test_a_sweep_runs_each_job_in_its_own_folder(cli, no_pictures):
     assert [trainer.summary(Path(f"sweep/{i}"))["rounds"] for i in (0, 1)] == [2, 4]
 
 
+def test_a_sweep_goes_on_after_a_job_fails(cli, no_pictures):
+    assert cli.status("--multirun", "lr=-1,0.1", "steps=2", "hydra.sweep.dir=sweep") == 2
+    assert trainer.summary(Path("sweep/1"))["lr"] == 0.1
+
+
 def test_help_explains_every_plain_key(cli):
     assert cli.status("--help") == 0
     config = run_of().settings.config

@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -41,11 +41,13 @@ def main() -> None:
     sys.path.append(os.getcwd())  # so that a _target_ can name the user's own module
     OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)
 
-    def refuse(error: Exception) -> NoReturn:
+    statuses = [0]
+
+    def refuse(error: Exception) -> int:
         if verbose == "1":
             raise error
         complain(_short(error))
-        sys.exit(2)
+        return 2
 
     @hydra.main(
         config_path="pkg://decentral_torch.configs", config_name="config", version_base="1.3"
@@ -55,10 +57,11 @@ def main() -> None:
         try:
             status = _run(config)
         except BAD_INPUT as error:
-            refuse(error)
+            status = refuse(error)
         finally:
             _set_full_errors("1")
-        if status:
+        statuses.append(status)
+        if status > 128:  # a signal ends a sweep, but one job's failure does not
             sys.exit(status)
 
     _set_full_errors("1")  # Hydra then raises its errors, instead of printing them at length
@@ -67,9 +70,11 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     except BAD_INPUT as error:
-        refuse(error)
+        statuses.append(refuse(error))
     finally:
         _set_full_errors(verbose)
+    if any(statuses):
+        sys.exit(max(statuses))
 
 
 def quoted(argument: str, sweep: bool) -> str:

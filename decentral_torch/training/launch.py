@@ -43,9 +43,9 @@ def launch(config: Config, folder: Path, choices: dict[str, str]) -> int:
         raise unknown("backend", backend["name"], ("simulated", "gloo"))
     job = Job(config, folder, choices, real("backend.timeout", backend["timeout"], positive=True))
     if under_torchrun():
-        if os.environ["RANK"] != "0" and os.environ.get("GROUP_RANK", "0") != "0":
+        if os.environ.get("GROUP_RANK", "0") != "0" and folder != Path():
             with contextlib.suppress(OSError):
-                folder.rmdir()  # Hydra made it, and only the leader's host needs one
+                folder.rmdir()  # if Hydra made it: only the leader's host needs one
         store, rank, size = next(dist.rendezvous("env://", timeout=timedelta(seconds=job.timeout)))
         # torchrun keeps its store across restarts, with the dead processes' addresses in it.
         attempt = store.add(f"decentral_torch/attempts/{rank}", 1)
@@ -107,25 +107,30 @@ def _supervise(job: Job, size: int) -> int:
             for rank in range(size)
         ]
 
-        def forward(number: int, _: Any) -> None:
-            for worker in workers:
-                if worker.pid and worker.exitcode is None:
-                    os.kill(worker.pid, number)
+        received: list[int] = []
 
-        # Workers inherit this, so an early Ctrl-C prints no traceback from their imports.
-        previous = [signal.signal(number, signal.SIG_IGN) for number in STOP_SIGNALS[:1]]
+        def forward(number: int, _: Any) -> None:
+            """The first signal asks for a checkpoint, and the second does not wait for it."""
+            for worker in workers:
+                worker.kill() if received else worker.terminate()
+            received.append(number)
+
+        previous = [signal.getsignal(number) for number in STOP_SIGNALS]
         try:
+            # Workers inherit this, so an early Ctrl-C prints no traceback from their imports.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
             for worker in workers:
                 worker.start()
-            previous.append(signal.signal(signal.SIGTERM, forward))
-            signal.signal(signal.SIGINT, lambda *_: forward(signal.SIGTERM, None))
-            return _await(workers)
+            for number in STOP_SIGNALS:
+                signal.signal(number, forward)
+            status = _await(workers)
+            return 128 + received[0] if received and status else status
         finally:
             for worker in workers:
                 if worker.pid:
                     worker.kill()
                     worker.join()
-            for number, handler in zip(STOP_SIGNALS, previous, strict=False):
+            for number, handler in zip(STOP_SIGNALS, previous, strict=True):
                 signal.signal(number, handler)
 
 

@@ -125,7 +125,9 @@ class Stop:
         return int(received)
 
     def _note(self, number: int, _: Any) -> None:
-        self._received = number
+        if self._received and self._team.size == 1:
+            raise KeyboardInterrupt  # a second one does not wait for the checkpoint
+        self._received = self._received or number
 
 
 @contextmanager

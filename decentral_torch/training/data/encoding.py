@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from decentral_torch.training.files.text import sameness
+
 Column = dict[str, Any]
 
 _DATE = re.compile(
@@ -71,7 +73,7 @@ def fit_number(name: str, values: pd.Series) -> Column:
 
 def fit_text(name: str, labels: pd.Series) -> Column:
     """One feature for each value, with "" for missing. Two values need only one."""
-    values = sorted(labels.unique())
+    values = sorted(labels.unique(), key=sameness)
     return {"name": name, "kind": "text", "values": values[1:] if len(values) == 2 else values}
 
 
@@ -99,7 +101,10 @@ def encode(columns: list[Column], contents: list[pd.Series]) -> np.ndarray:
         if column["kind"] == "number":
             x[:, start] = scaled(column, content)
         else:
-            codes = pd.Index(column["values"]).get_indexer(content)
+            known = {sameness(value): i for i, value in enumerate(column["values"])}
+            codes = content.map({v: known.get(sameness(v), -1) for v in content.unique()}).to_numpy(
+                int
+            )
             x[codes >= 0, start + codes[codes >= 0]] = 1
         start += width(column)
     return x

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,8 @@ def table(
     usable = _present(source.labels(target), target)
     if sites is not None:
         usable &= _present(sites, str(site))
-        _warn_of_twins(sites.unique(), "sites")
+        sizes = sites[usable].value_counts().sort_index().items()
+        log.info("  sites: %s", listing((f"{name} ({size:,} rows)" for name, size in sizes), 30))
     if not usable.any():
         raise ValueError(f"no row has a value for {target!r}" + (f" and {site!r}" if site else ""))
     y, classes = _target(source, target, "classification" if target in as_text else task, usable)
@@ -104,15 +105,6 @@ def _present(labels: pd.Series, name: str) -> pd.Series:
     return labels != ""
 
 
-def _warn_of_twins(names: Iterable[str], what: str) -> None:
-    alike = defaultdict(list)
-    for name in names:
-        alike[name.casefold()].append(repr(name))
-    for twins in alike.values():
-        if len(twins) > 1:
-            log.warning("the %s %s differ only in case, and are kept apart", what, listing(twins))
-
-
 def _target(
     source: Table, name: str, task: str | None, usable: pd.Series
 ) -> tuple[pd.Series, list[str] | None]:
@@ -142,7 +134,6 @@ def _target(
             f"the target {name!r} is text that differs in most rows; choose another data.target, "
             "or insist with data.task=classification"
         )
-    _warn_of_twins(classes, "classes")
     log.info("  target: %s, with the classes %s (data.task= changes that)", name, listing(classes))
     return pd.Series(codes, labels.index), classes
 

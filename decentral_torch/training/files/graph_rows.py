@@ -93,7 +93,9 @@ def _square(rows: Rows) -> tuple[list[str], list[list[Any]]] | None:
         square = [cells[named_rows:] for cells in body]
         if not 0 < size <= len(rows) or any(len(cells) != size for cells in square):
             continue
-        if not all(cell == "" or numbers.is_number(cell) for cells in square for cell in cells):
+        # One bad cell must not turn a matrix into an edge list; it is named later.
+        bad = sum(cell != "" and not numbers.is_number(cell) for cells in square for cell in cells)
+        if bad > (size > 3):
             continue
         top = [label(cell) for cell in above[-1][1][-size:]] if above else []
         side = [label(cells[0]) for cells in body]
@@ -156,6 +158,8 @@ def _from_edges(rows: Rows, hints: Hints) -> nx.Graph:
     if unused := [name for i, name in enumerate(heading) if i not in (*ends, at)]:
         log.info("The graph's columns %s were not used", ", ".join(unused))
     weights = [cells[at] if at is not None and at < len(cells) else "" for _, cells in rows]
+    if 0 < weights.count("") < len(weights):
+        log.warning("%d of the graph's links have no weight, and count as 1", weights.count(""))
     mark, graph = _mark(weights, hints), nx.Graph()
     for (line, cells), weight in zip(rows, weights, strict=True):
         names = [label(cells[i]) if i < len(cells) else "" for i in ends]

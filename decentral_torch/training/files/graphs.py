@@ -91,6 +91,10 @@ def _structured(content: str, format: str, file: Path) -> nx.Graph:
         else:
             data = json.loads(content)
             graph = nx.node_link_graph(data, edges="links" if "links" in data else "edges")
+            if strangers := list(graph)[len(data["nodes"]) :]:
+                raise ValueError(
+                    f"its links name {listing(map(repr, strangers))}, its nodes do not"
+                )
     except (
         nx.NetworkXError,
         AttributeError,
@@ -130,6 +134,7 @@ def _undirected(graph: nx.Graph, symmetrize: bool) -> nx.Graph:
 
 
 def _in_agent_order(graph: nx.Graph, sites: Sequence[str] | None) -> nx.Graph:
+    graph = nx.relabel_nodes(graph, text.spellings(graph))
     if sites is None:
         order = sorted(graph, key=int) if all(n.isdecimal() for n in graph) else list(graph)
     else:

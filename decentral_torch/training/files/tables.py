@@ -65,8 +65,11 @@ class Table:
         """The column as text, "" where missing. With ``literal``, only empty cells are missing."""
         column = self.cells[name]
         absent = {""} if literal else self._absent
-        spelled = {cell: label(cell) for cell in column.unique()}
-        return column.map({c: "" if s.casefold() in absent else s for c, s in spelled.items()})
+        spelled = {cell: label(cell) for cell in column.value_counts().index}
+        usual = text.spellings(spelled.values())
+        return column.map(
+            {c: "" if s.casefold() in absent else usual[s] for c, s in spelled.items()}
+        )
 
     def numbers(self, name: str, *, insist: bool = False) -> pd.Series | None:
         """The column as numbers, NaN where missing; ``None`` if it is mostly text."""

@@ -6,6 +6,7 @@ import io
 import logging
 import re
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,13 @@ def read_text(file: Path, encoding: str | None, group: str) -> str:
         text = raw.decode(str(guess or "utf-8"))
     except LookupError:
         raise ValueError(f"unknown encoding {guess!r}; set {group}.encoding=cp1252, say") from None
-    except UnicodeError:
+    except UnicodeDecodeError as error:
+        if guess is None and _mostly_utf8(raw):
+            row = raw.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"{file.name} is UTF-8, but for a stray byte on row {row}; correct it, or set "
+                f"{group}.encoding="
+            ) from None
         text = _as_western(raw) if guess is None else ""
         if not text:
             raise ValueError(
@@ -97,6 +104,18 @@ def fold(name: object) -> str:
     return clean(str(name).replace("_", " ").replace("\u2019", "'")).casefold()
 
 
+def sameness(value: str) -> str:
+    """Equal for values that differ only in letter case. Codes such as Aa and AA stay apart."""
+    folded = unicodedata.normalize("NFKC", value).casefold()
+    return folded if len(folded) > 2 or folded == "no" else value
+
+
+def spellings(values: Iterable[str]) -> dict[str, str]:
+    """Each value's usual spelling: the first of those that are the same."""
+    usual: dict[str, str] = {}
+    return {value: usual.setdefault(sameness(value), value) for value in values}
+
+
 def _swallows_rows(cells: list[str], delimiter: str, before: list[Row]) -> bool:
     """Whether the lines inside a quoted cell look like rows of the table themselves."""
     width = max((len(row) for _, row in before[-20:]), default=0)
@@ -114,6 +133,11 @@ def _marked_encoding(raw: bytes) -> str | None:
             return name
     declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w-]+)", start)
     return declared[1].decode() if declared and b"utf" not in declared[1].lower() else None
+
+
+def _mostly_utf8(raw: bytes) -> bool:
+    wide = re.findall("[^\x00-\x7f]", raw.decode("utf-8", "replace"))
+    return 2 * wide.count("\ufffd") <= len(wide)
 
 
 def _as_western(raw: bytes) -> str:

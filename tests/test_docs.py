@@ -1,0 +1,139 @@
+"""Runs the manual. A page's blocks run in order, in one folder, with few steps."""
+
+import contextlib
+import os
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+import trainer
+from trainer import ROOT, finish, started
+
+import decentral_torch as dt
+from decentral_torch import training
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# The tests' own install stands in for the README's, and .ci/run runs its test command.
+SET_UP = re.compile(r"python3 -m venv .venv && .venv/bin/pip install -e \S+ && .venv/bin/")
+
+
+class Shell:
+    def __init__(self, cli, monkeypatch):
+        self.cli, self.monkeypatch, self.hosts = cli, monkeypatch, []
+        self.port = str(trainer.free_port())
+        self.env = {
+            **os.environ,
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        }
+
+    def run(self, line):
+        line = SET_UP.sub("", line).replace("$LEADER", "127.0.0.1").replace("$PORT", self.port)
+        words = shlex.split(line)
+        if words[:2] == ["python", "train.py"] or words[0] == "decentral-train":
+            self.train(words[2 if words[0] == "python" else 1 :])
+        elif words[:2] == ["python", "-m"]:
+            self.benchmark(*words[2:])
+        elif words[0] == "torchrun":
+            self.torchrun(words[1:])
+        elif words[0] == "benchmarks/two_hosts.sh":
+            self.two_hosts(words[1:])
+        else:
+            assert words == ["pytest"], f"no test runs {line}"
+
+    def train(self, words):
+        first_flag = words.index("--cfg") if "--cfg" in words else len(words)
+        words[first_flag:first_flag] = ["steps=3"]
+        if "data=fashion_mnist" in words:
+            words.append("data.path=fashion")
+        if not any(
+            word.startswith(("hydra.run.dir", "resume", "--help", "--cfg")) for word in words
+        ):
+            shutil.rmtree("outputs/latest", ignore_errors=True)
+            words.append("hydra.run.dir=outputs/latest")
+        assert self.cli.status(*words) == 0, self.cli.err
+
+    def benchmark(self, module, *words):
+        more = {
+            "benchmarks.accuracy": ["data.path=fashion"],
+            "benchmarks.crashes": ["--kills=2", "steps=150", "checkpoint_every=5"],
+        }
+        self.monkeypatch.setattr("sys.argv", [module, *words, *more.get(module, [])])
+        self.monkeypatch.setenv("BENCHMARKS_SMOKE", "1")
+        self.monkeypatch.setenv("PYTHONPATH", str(ROOT))
+        for name in [name for name in sys.modules if name.startswith("benchmarks")]:
+            self.monkeypatch.delitem(sys.modules, name)
+        try:
+            runpy.run_module(module, run_name="__main__")
+        except SystemExit as exit:
+            assert not exit.code
+        finally:
+            for name in [name for name in sys.modules if name.startswith("benchmarks")]:
+                del sys.modules[name]
+
+    def torchrun(self, words):
+        words += ["steps=3"] * ("topology=ring" in words)
+        if "--nnodes" not in words:
+            with started(trainer.torchrun(*words)) as process:
+                finish(process)
+            return
+        self.hosts.append(words)
+        if len(self.hosts) == 2:
+            with contextlib.ExitStack() as stack:
+                processes = []
+                for i, arguments in enumerate(self.hosts):
+                    Path(f"host{i}").mkdir()
+                    command = [sys.executable, "-m", "torch.distributed.run", *arguments]
+                    processes.append(
+                        stack.enter_context(started(command, cwd=f"host{i}", env=self.env))
+                    )
+                assert ["Trained" in finish(process) for process in processes] == [True, False]
+            assert [len(list(Path(f"host{i}").rglob("model.pt"))) for i in (0, 1)] == [1, 0]
+            assert not list(Path("host1").iterdir())
+
+    def two_hosts(self, words):
+        if "TEST_NAMESPACES" in os.environ:  # it needs root, so it is asked for
+            command = [ROOT / "benchmarks/two_hosts.sh", *words]
+            with started(command, env={**self.env, "BENCHMARKS_SMOKE": "1"}) as process:
+                assert "without overlap" in finish(process)
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
+def test_the_page_runs(page, cli, monkeypatch):
+    shutil.copy(ROOT / "train.py", ".")
+    shutil.copytree(ROOT / "examples", "examples")
+    trainer.write_images(Path("photos"))
+    trainer.write_idx(Path("fashion"))
+    shell, names = Shell(cli, monkeypatch), {"__name__": "__main__"}
+    for language, code in blocks(page):
+        if named := re.match("# file: (.*)", code):
+            Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(named[1]).write_text(code)
+        elif language == "diff":
+            for other_side in "+-":
+                exec("\n".join(n[1:] for n in code.splitlines() if n[:1] != other_side), names)
+        elif language == "python":
+            exec(code, names)
+        else:
+            assert language == "bash"
+            for line in code.replace("\\\n", "").splitlines():
+                shell.run(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)]+)\)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
+    modules = (dt, dt.prox, dt.algorithms, dt.theory, training)
+    assert [name for module in modules for name in module.__all__ if name not in text] == []
