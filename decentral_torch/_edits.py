@@ -52,6 +52,9 @@ class Parameter(nn.Parameter):
         _note()
         return super().share_memory_()
 
+    def __repr__(self) -> str:
+        return repr(nn.Parameter(self.detach(), self.requires_grad))
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         return memo.setdefault(id(self), nn.Parameter(self.data.clone(), self.requires_grad))
 

@@ -1,5 +1,6 @@
 """What a run shows: TensorBoard, the progress bar, and the closing summary."""
 
+import math
 import shlex
 import shutil
 import sys
@@ -54,7 +55,11 @@ class Report:
             )
         if run.choice.solution is not None:
             board.add_custom_scalars(
-                {"Certificate": {"distance and its bound": ["Multiline", ["distance/.*"]]}}
+                {
+                    "Certificate": {
+                        "log10 of the distance and its bound": ["Multiline", ["log10_.*"]]
+                    }
+                }
             )
         pause = 0.1 if sys.stderr.isatty() else 5
         self.bar = tqdm(total=run.settings.steps, initial=run.step, unit="step", mininterval=pause)
@@ -63,6 +68,10 @@ class Report:
         values = {**metrics, "lr": self._run.optimizer.param_groups[0]["lr"]}
         for key in values.keys() & _TAGS.keys():
             self._board.add_scalar(_TAGS[key], values[key], metrics["steps"])
+            if key.startswith("distance") and values[key] > 0:
+                self._board.add_scalar(
+                    f"log10_{_TAGS[key]}", math.log10(values[key]), metrics["steps"]
+                )
         shown = ("loss", self._run.evaluation.score)
         self.bar.set_postfix({key: f"{metrics[key]:.4g}" for key in shown}, refresh=False)
 
@@ -77,7 +86,7 @@ class Report:
             "agents": run.topology.num_agents,
             "lr": run.choice.lr,
             "rounds": run.choice.rounds,
-            "batch_size": settings.batch_size or "full",
+            "batch_size": str(settings.batch_size or "full"),
         }
         for group in ("topology", "algorithm", "partition", "prox", "optimizer"):
             keys = settings.options if group == "optimizer" else settings.config[group]
