@@ -149,13 +149,13 @@ class Block:
 class Stack:
     """The blocks of one list of models. ``version`` changes whenever they are laid out anew."""
 
-    def __init__(self, models: Sequence[nn.Module]) -> None:
+    def __init__(self, models: Sequence[nn.Module], borrowed: bool) -> None:
         self.models = list(models)
         self.version = 0
         self.blocks: list[Block] = []
         self._leaves: dict[str, Tensor] = {}
         self._owner: dict[str, Hashable] = {}
-        self._adopt()
+        self._adopt(first_time=not borrowed)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stack_of, (self.models,)
@@ -197,8 +197,8 @@ class Stack:
                     leaf.register_post_accumulate_grad_hook(_Delivery(self, name))
         return self._leaves
 
-    def _adopt(self) -> None:
-        self.columns = columns_of(self.models, first_time=self.version == 0)
+    def _adopt(self, *, first_time: bool = False) -> None:
+        self.columns = columns_of(self.models, first_time=first_time)
         self._links = Watch(
             table
             for model in self.models
@@ -244,13 +244,16 @@ class _Delivery:
 _STACKS: weakref.WeakValueDictionary[tuple[int, ...], Stack] = weakref.WeakValueDictionary()
 
 
-def stack_of(models: Iterable[nn.Module]) -> Stack:
-    """The one stack of these models, so that two users never fight over their storage."""
+def stack_of(models: Iterable[nn.Module], *, borrowed: bool = False) -> Stack:
+    """The one stack of these models, so that two users never fight over their storage.
+
+    With ``borrowed``, the models may share storage until then.
+    """
     models = list(models)
     key = tuple(map(id, models))
     stack = _STACKS.get(key)
     if stack is None:
-        stack = _STACKS[key] = Stack(models)
+        stack = _STACKS[key] = Stack(models, borrowed)
     return stack
 
 

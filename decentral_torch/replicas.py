@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 
 from decentral_torch._checks import MAX_AGENTS, real, whole
 from decentral_torch._storage import stack_of
-from decentral_torch._structure import as_models
+from decentral_torch._structure import as_models, columns_of
 from decentral_torch.batching.inputs import Inputs, stack_outputs
 from decentral_torch.batching.runner import LOOP, Runner
 
@@ -33,12 +33,13 @@ class Replicas(nn.Module, Sequence[nn.Module]):
             if not isinstance(model, nn.Module):
                 raise TypeError(f"Replicas(model, count) copies one module, got {model!r}")
             count = whole("count", count, high=MAX_AGENTS)
-            models = [copy.deepcopy(model) for _ in range(count)]
+            columns_of([model], first_time=True)
+            models = [_twin(model) for _ in range(count)]
         else:
             models = as_models(model)
             if models[0] is model:
                 raise TypeError("say how many copies to make: Replicas(model, count)")
-        self._stack = stack_of(models)
+        self._stack = stack_of(models, borrowed=count is not None)
         self._runner = Runner(self._stack)
         for i, replica in enumerate(models):
             self.add_module(str(i), replica)
@@ -110,3 +111,9 @@ class Replicas(nn.Module, Sequence[nn.Module]):
 
     def __repr__(self) -> str:
         return f"Replicas({len(self)} x {self[0]!r})"
+
+
+def _twin(model: nn.Module) -> nn.Module:
+    """A copy whose parameters borrow the original's memory until they are stacked."""
+    plain = (param for param in model.parameters() if type(param) is nn.Parameter)
+    return copy.deepcopy(model, {id(p): nn.Parameter(p.data, p.requires_grad) for p in plain})

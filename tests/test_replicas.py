@@ -254,6 +254,15 @@ def test_saving_one_replica_writes_one_replica(pick):
     close(stacked([copy.deepcopy(replicas[7])]), stacked([model]), 0)
 
 
+def test_copies_leave_the_original_alone():
+    model = tied()
+    before, replicas = stacked([model]), dt.Replicas(model, 3)
+    for param in replicas[1].parameters():
+        nn.init.zeros_(param)
+    close(stacked([model, *replicas]), torch.cat([before, before, 0 * before, before]), 0)
+    assert replicas[2].c.weight is replicas[2].a.weight
+
+
 def test_evaluating_first_under_inference_mode_does_not_spoil_training():
     replicas, models = twins(lambda: mlp(4, 3))
     replicas.float().double()
