@@ -74,6 +74,8 @@ class Part:
                 self._allocate(key, states)
 
         counters = self.counters
+        # Keeps apart for good what began training apart, so every process lays it out alike.
+        counters["updates"] = counters.get("updates", 0) + 1
         self._gamma = self._lr * step.rule.advance(group, counters)
         peak = counters["peak_step"] = max(counters.get("peak_step", 0.0), self._gamma)
         # Scaling the dual up would also magnify the disagreement that it took in at a tiny

@@ -123,6 +123,26 @@ def test_an_overflow_on_one_process_hangs_nobody(tmp_path):
     close(torch.cat(workers.run(overflowing, 2, tmp_path)), overflowing(), 1e-12)
 
 
+def unfreezing(rank=None):
+    mine = dt.local_agents(GRAPH)
+    torch.manual_seed(0)
+    replicas = dt.Replicas(mlp(3, 2), len(mine))
+    optimizer = dt.DecentralizedOptimizer(replicas, GRAPH, 0.1, algorithm="extra", timeout=10)
+    for step in range(6):
+        for agent, replica in zip(mine, replicas, strict=True):
+            replica[0].bias.requires_grad_(step > 1)
+            if (step, agent) == (4, 0):  # only this process lays out its storage again
+                replica[0].weight.data = replica[0].weight.data * 2
+        optimizer.zero_grad()
+        replicas(torch.tensor(mine).double().view(-1, 1, 1).expand(-1, 1, 3)).sin().sum().backward()
+        optimizer.step()
+    return stacked(replicas)
+
+
+def test_unfreezing_and_a_one_sided_edit_keep_processes_in_step(tmp_path):
+    close(torch.cat(workers.run(unfreezing, 2, tmp_path)), unfreezing(), 1e-12)
+
+
 def mismatched(change, rank):
     settings = {"models": dt.Replicas(mlp(3, 2), 2), "topology": dt.Topology.ring(6), "lr": 0.1}
     if rank == 2:

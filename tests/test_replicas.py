@@ -108,10 +108,13 @@ def batch():
     return torch.randn(4, 4, 4, dtype=torch.float64), torch.randint(3, (4, 4))
 
 
-def same_gradients(replicas, models):
+def same_gradients(replicas, models, tolerance=1e-12):
     for replica, model in zip(replicas, models, strict=True):
         for pair in zip(replica.parameters(), model.parameters(), strict=True):
-            close(*(torch.zeros_like(p) if p.grad is None else p.grad for p in pair), 1e-12)
+            close(
+                *(torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in pair),
+                tolerance,
+            )
         torch.testing.assert_close(replica.state_dict(), model.state_dict())
 
 
@@ -138,6 +141,67 @@ def test_each_route_gives_the_loops_outputs_gradients_and_buffers(name):
     output = replicas(x.clone())
     assert output.is_contiguous()
     close(output, torch.stack([model.eval()(x[i]) for i, model in enumerate(models)]), 1e-12)
+
+
+LAYERS = [
+    nn.Embedding(5, 3),
+    nn.Embedding(5, 3, padding_idx=0),
+    nn.Embedding(5, 3, sparse=True),
+    nn.Embedding(5, 3, scale_grad_by_freq=True),
+    nn.Embedding(5, 3, max_norm=1),
+    nn.EmbeddingBag(5, 3, padding_idx=0),
+    nn.TransformerEncoderLayer(4, 2, 8, 0, batch_first=True),
+    nn.GRU(4, 3),
+    nn.LayerNorm(4),
+    nn.RMSNorm(4),
+    nn.GroupNorm(2, 4),
+    nn.BatchNorm1d(4),
+    nn.BatchNorm1d(4, momentum=None),
+    nn.InstanceNorm1d(4, affine=True, track_running_stats=True),
+    nn.PReLU(4),
+    nn.utils.parametrizations.weight_norm(nn.Linear(4, 3)),
+    nn.utils.parametrizations.spectral_norm(nn.Linear(4, 3)),
+    *(
+        nn.Sequential(nn.Linear(4, 4), layer)
+        for layer in (
+            *(
+                nn.Softmax(1),
+                nn.GLU(),
+                nn.Hardtanh(),
+                nn.Softplus(2),
+                nn.ELU(inplace=True),
+                nn.Flatten(0, 1),
+            ),
+            *(
+                nn.MaxPool1d(2),
+                nn.AvgPool1d(2),
+                nn.AdaptiveAvgPool1d(3),
+                nn.Upsample(6),
+                nn.ReflectionPad1d(1),
+            ),
+        )
+    ),
+]
+
+
+@pytest.mark.parametrize("layer", LAYERS, ids=lambda layer: type(layer).__name__)
+def test_torchs_layers_give_the_loops_gradients(layer):
+    def build():
+        model = copy.deepcopy(layer)
+        for param in model.parameters():
+            param.data.add_(torch.randn_like(param))
+        return model
+
+    def score(output):
+        return (output[0] if isinstance(output, tuple) else output).sin().sum()
+
+    replicas, models = twins(build)
+    for _ in range(2):
+        lookup = "Embedding" in type(layer).__name__
+        x = torch.randint(5, (4, 4, 4)) if lookup else torch.randn(4, 4, 4, 4).double()
+        score(replicas(x)).backward()
+        sum(score(model(rows)) for model, rows in zip(models, x, strict=True)).backward()
+    same_gradients(replicas, models, 1e-10)
 
 
 LABELS = torch.tensor([[0, 1, 2, -100], [2, 2, 1, 0], [-100, -100, 1, 0], [0, 0, 0, 1]])

@@ -110,6 +110,21 @@ def test_resnet_learns_and_its_saved_model_scores_as_reported(cli, no_pictures):
     assert torch.equal(load_model(cli.folder)(data.x_test).argmax(1) == data.y_test, right)
 
 
+def normalised(shape, outputs):
+    nn = torch.nn
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(64, 64), nn.BatchNorm1d(64), nn.ReLU(), nn.Linear(64, outputs)
+    )
+
+
+def test_averaged_batch_norm_statistics_evaluate_well(cli, no_pictures):
+    result = cli(
+        "model=cnn", "model._target_=test_trainer.normalised", "agents=8", "steps=300", "lr=0.02"
+    )
+    assert result["accuracy"] > 0.95
+    assert result["accuracy"] > result["mean_agent_accuracy"]
+
+
 def test_auto_reaches_scikit_learns_solution_within_its_bound(cli):
     result = cli(
         "data=elastic_net",

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
@@ -146,17 +147,28 @@ def _vmap(
 
 
 def _probe(run: _Vmapped, tensors: list[Tensor]) -> Any:
-    """A first run under ``vmap``, which gives up where a loop would be faster."""
-    with warnings.catch_warnings(), _NoCpuConvolutions():
+    """A first run under ``vmap``, which gives up where a loop is better."""
+    with warnings.catch_warnings(), _Screen():
         warnings.filterwarnings("error", ".*batching rule")
         # Copies, in case the code edits its inputs before it fails.
         return run([tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors])
 
 
-class _NoCpuConvolutions(TorchFunctionMode):
+class _Screen(TorchFunctionMode):
+    """Stops at operators that ``vmap`` runs slowly, or wrongly."""
+
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         if getattr(func, "__name__", "").startswith("conv") and args and args[0].is_cpu:
             raise Unsupported
+        if func is F.embedding and not _is_plain_lookup(*args, **(kwargs or {})):
+            raise Unsupported
         return func(*args, **(kwargs or {}))
+
+
+def _is_plain_lookup(_: Tensor, weight: Tensor, **options: Any) -> bool:
+    # vmap joins the agents' tables into one, so padding_idx would spare only the first agent's.
+    return options["padding_idx"] is None and not any(
+        options[key] for key in ("max_norm", "scale_grad_by_freq", "sparse")
+    )

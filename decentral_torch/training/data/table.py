@@ -45,6 +45,9 @@ def table(
         {source.find(name, f"column in data.{key}") for name in _listed(names)}
         for key, names in (("drop", drop), ("keep", keep), ("categorical", categorical))
     )
+    _check_width(
+        source.cells.shape[1] - len({target, site or target, *dropped}), "use fewer columns"
+    )
     log.info("Read %d rows and %d columns from %s", *source.cells.shape, path)
 
     # "NA" is a fine name for a site.
@@ -93,6 +96,13 @@ def table(
         _test_sites=None if site_of is None else site_of[test if test.any() else ~test],
         _encoding={**record, "target": goal},
     )
+
+
+def _check_width(features: int, remedy: str) -> None:
+    if features > MAX_FEATURES:
+        raise ValueError(
+            f"{features:,} encoded columns are over the limit of {MAX_FEATURES:,}; {remedy}"
+        )
 
 
 def _listed(value: Any) -> list[Any]:
@@ -168,8 +178,5 @@ def _report(
         raise ValueError("no column is left as a feature; data.keep=[...] keeps a dropped one")
     features, widest = sum(map(codec.width, columns)), max(columns, key=codec.width)["name"]
     remedy = f"leave out wide columns, such as {widest!r}, with data.drop=[...]"
-    if features > MAX_FEATURES:
-        raise ValueError(
-            f"{features:,} encoded columns are over the limit of {MAX_FEATURES:,}; {remedy}"
-        )
+    _check_width(features, remedy)
     memory.require(24 * features * len(contents[0]), "the encoded table", remedy)
