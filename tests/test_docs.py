@@ -47,7 +47,7 @@ class Shell:
     def train(self, words):
         first_flag = words.index("--cfg") if "--cfg" in words else len(words)
         words[first_flag:first_flag] = ["steps=3"]
-        if "data=fashion_mnist" in words:
+        if any("fashion" in word for word in words):
             words.append("data.path=fashion")
         if not any(
             word.startswith(("hydra.run.dir", "resume", "--help", "--cfg")) for word in words
