@@ -72,5 +72,6 @@ def _source(folder: Path, resume: object) -> Path | None:
 
 def _job() -> str:
     """A name for this launch. torchrun's agent outlives restarts, so it gives the same one."""
-    process = psutil.Process(os.getppid() if under_torchrun() else None)
-    return time.strftime(f"%Y-%m-%d_%H-%M-%S_{process.pid}", time.localtime(process.create_time()))
+    pid = os.getppid() if under_torchrun() else os.getpid()
+    began = psutil.Process(pid).create_time() if under_torchrun() else time.time()
+    return time.strftime(f"%Y-%m-%d_%H-%M-%S_{pid}", time.localtime(began))
