@@ -3,7 +3,7 @@
 import itertools
 import os
 import signal
-from functools import partial
+from functools import cache, partial
 
 import networkx as nx
 import pytest
@@ -63,9 +63,12 @@ def agree(ranks, simulated):
         close([part[3] for part in parts], [overall] * len(parts), 1e-12)
 
 
+simulation = cache(every_case)
+
+
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_processes_agree_with_the_simulation(size, tmp_path):
-    agree(workers.run(every_case, size, tmp_path), every_case())
+    agree(workers.run(every_case, size, tmp_path), simulation())
 
 
 def in_subgroup(rank):
@@ -74,7 +77,7 @@ def in_subgroup(rank):
 
 
 def test_a_subgroup_leaves_the_other_processes_out(tmp_path):
-    agree(workers.run(in_subgroup, 3, tmp_path)[::2], every_case(cases=CASES[:12]))
+    agree(workers.run(in_subgroup, 3, tmp_path)[::2], simulation()[:12])
 
 
 def large(rank=None):
