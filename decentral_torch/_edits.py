@@ -52,7 +52,7 @@ class Parameter(nn.Parameter):
         _note()
         return super().share_memory_()
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return repr(nn.Parameter(self.detach(), self.requires_grad))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
