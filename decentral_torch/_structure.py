@@ -28,12 +28,10 @@ class Watch:
         if sum(map(len, self._tables)) != self._size:
             return True
         now = map(dict.get, self._owners, self._keys)
+        if not self._comparable:
+            return not all(map(is_, now, self._values))
         try:
-            return (
-                list(now) != self._values
-                if self._comparable
-                else not all(map(is_, now, self._values))
-            )
+            return list(now) != self._values
         except (RuntimeError, ValueError):  # two different arrays
             return True
 

@@ -112,7 +112,10 @@ def _supervise(job: Job, size: int) -> int:
         def forward(number: int, _: Any) -> None:
             """The first signal asks for a checkpoint, and the second does not wait for it."""
             for worker in workers:
-                worker.kill() if received else worker.terminate()
+                if received:
+                    worker.kill()
+                else:
+                    worker.terminate()
             received.append(number)
 
         previous = [signal.getsignal(number) for number in STOP_SIGNALS]

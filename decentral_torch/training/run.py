@@ -1,6 +1,5 @@
 """One process's part of a training run: its agents, their data, and the step."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,6 @@ from decentral_torch.training.pictures import label_counts
 from decentral_torch.training.problem import Problem
 from decentral_torch.training.settings import Config, Settings
 from decentral_torch.training.team import Team
-
-log = logging.getLogger(__name__)
 
 
 class Run:
