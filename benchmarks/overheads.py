@@ -16,10 +16,10 @@ from benchmarks import SMOKE, sized
 from benchmarks.runs import config_of
 from benchmarks.steps import Mlp, ours
 from benchmarks.timing import medians, ms, row, timed
-from decentral_torch.training import loop
-from decentral_torch.training.report import Report
-from decentral_torch.training.run import Run
-from decentral_torch.training.team import Team
+from decentral_torch.training.reporting.report import Report
+from decentral_torch.training.running import loop
+from decentral_torch.training.running.processes import Processes
+from decentral_torch.training.running.run import Run
 
 
 def apart(function, *args):
@@ -118,15 +118,15 @@ def trainer():
     config, full, bare, pictures = config_of(), [], [], []
     for _ in range(sized(7, 1)):
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-            run, started = Run(config, Team()), time.perf_counter()
+            run, started = Run(config, Processes()), time.perf_counter()
             report = Report(run, Path(folder), {})
             pictures.append(time.perf_counter() - started)
             started = time.perf_counter()
-            loop.run_steps(run, Path(folder), report, loop.Stop(run.team))
+            loop.run_steps(run, Path(folder), report, loop.Stop(run.processes))
             run.evaluation(run.replicas, run.optimizer, run.step, final=True)
             report.close()
             full.append(time.perf_counter() - started)
-        run = Run(config, Team())
+        run = Run(config, Processes())
         batch = run.batches.at(0)
         run.batches.at = lambda step, batch=batch: batch
         bare.append(sum(timed(run.advance) for _ in range(config["steps"])))

@@ -12,8 +12,8 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
 from benchmarks import SMOKE
-from decentral_torch.training.run import Run
-from decentral_torch.training.team import Team
+from decentral_torch.training.running.processes import Processes
+from decentral_torch.training.running.run import Run
 
 FIGURES = Path("docs/figures")
 
@@ -25,7 +25,7 @@ def config_of(*overrides):
 
 
 def run_of(*overrides):
-    return Run(config_of(*overrides), Team())
+    return Run(config_of(*overrides), Processes())
 
 
 @functools.cache

@@ -1,11 +1,13 @@
 """Train PyTorch models across peers with no server."""
 
-from decentral_torch import algorithms, prox, theory
+from decentral_torch import algorithms, aliases, prox, theory
 from decentral_torch.algorithms import Algorithm
 from decentral_torch.gossip.peers import PeerError, local_agents
 from decentral_torch.optimizer import DecentralizedOptimizer
 from decentral_torch.replicas import Replicas
 from decentral_torch.topology import Topology
+
+aliases.register()
 
 __version__ = "0.1.0"
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from decentral_torch._checks import real, unknown, whole
+from decentral_torch.checks import real, unknown, whole
 
 __all__ = ["Algorithm", "M", "alghunaim", "jakovetic", "mansoori"]
 
@@ -24,7 +24,7 @@ class Algorithm:
     """
 
     # What the dual integrates: "z", "x" (after the prox), or None where there is no dual.
-    _dual_of: str | None = "z"
+    dual_of: str | None = "z"
 
     def __init__(self, *, A: Any, B: Any, C: Any, name: str = "custom") -> None:
         self.A, self.B, self.C = _polynomial("A", A), _polynomial("B", B), _polynomial("C", C)
@@ -42,13 +42,17 @@ class Algorithm:
                 f"got coefficients {self.C.coef.tolist()}; try C=1 - M"
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.dual_of = vars(self).pop("_dual_of", self.dual_of)  # its name in the first release
+
     def __repr__(self) -> str:
-        return f"Algorithm({self._summary if self.name == 'custom' else self.name})"
+        return f"Algorithm({self.summary if self.name == 'custom' else self.name})"
 
     @property
-    def _summary(self) -> str:
+    def summary(self) -> str:
         """Equal for algorithms that compute the same thing."""
-        if self._dual_of != "z":
+        if self.dual_of != "z":
             return self.name
         coefficients = [[round(c, 12) + 0.0 for c in terms(p)] for p in (self.A, self.B, self.C)]
         for name, factory in _NAMED.items():
@@ -119,7 +123,7 @@ def _polynomial(label: str, value: Any) -> Polynomial:
 
 
 def _with_dual_of(source: str | None, algorithm: Algorithm) -> Algorithm:
-    algorithm._dual_of = source
+    algorithm.dual_of = source
     return algorithm
 
 

@@ -9,29 +9,31 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from decentral_torch._checks import real, unknown, whole
+from decentral_torch.checks import real, whole
 
 __all__ = ["L1", "Box", "ElasticNet", "GroupLasso", "L2Ball", "NonNegative"]
 
 _Step = float | Tensor
 
 
-class _Prox:
+class Operator:
+    """What the step needs of a prox."""
+
     # Separable operators act on each entry alone, so they take any slice and a step per entry.
-    _separable: ClassVar[bool] = True
+    separable: ClassVar[bool] = True
 
     def __call__(self, z: Tensor, step: _Step) -> Tensor:
         x = z.detach().clone()
-        self._apply([x.unsqueeze(0)], [step])
+        self.apply_([x.unsqueeze(0)], [step])
         return x
 
-    def _apply(self, tensors: Sequence[Tensor], steps: Sequence[Any]) -> None:
+    def apply_(self, tensors: Sequence[Tensor], steps: Sequence[Any]) -> None:
         """In place, on tensors of shape ``[agents, ...]``."""
         for z, step in zip(tensors, steps, strict=True):
             self._apply_one(z, step)
@@ -41,7 +43,7 @@ class _Prox:
 
 
 @dataclasses.dataclass(frozen=True)
-class L1(_Prox):
+class L1(Operator):
     """``G = strength·‖x‖₁``."""
 
     strength: float
@@ -54,7 +56,7 @@ class L1(_Prox):
 
 
 @dataclasses.dataclass(frozen=True)
-class ElasticNet(_Prox):
+class ElasticNet(Operator):
     """``G = l1·‖x‖₁ + (l2/2)·‖x‖²``."""
 
     l1: float
@@ -70,7 +72,7 @@ class ElasticNet(_Prox):
 
 
 @dataclasses.dataclass(frozen=True)
-class GroupLasso(_Prox):
+class GroupLasso(Operator):
     """``G = strength·Σ ‖group‖₂``, with one group for each index along ``dim``.
 
     On a linear layer, ``dim=0`` removes whole units and ``dim=1`` whole inputs. A parameter
@@ -79,7 +81,7 @@ class GroupLasso(_Prox):
 
     strength: float
     dim: int = 0
-    _separable = False
+    separable = False
 
     def __post_init__(self) -> None:
         real("strength", self.strength)
@@ -93,7 +95,7 @@ class GroupLasso(_Prox):
 
 
 @dataclasses.dataclass(frozen=True)
-class Box(_Prox):
+class Box(Operator):
     """Keeps every entry between ``low`` and ``high``. Either may be infinite."""
 
     low: float
@@ -110,7 +112,7 @@ class Box(_Prox):
 
 
 @dataclasses.dataclass(frozen=True)
-class NonNegative(_Prox):
+class NonNegative(Operator):
     """Keeps every entry at or above zero."""
 
     def _apply_one(self, z: Tensor, step: Any) -> None:
@@ -118,16 +120,16 @@ class NonNegative(_Prox):
 
 
 @dataclasses.dataclass(frozen=True)
-class L2Ball(_Prox):
+class L2Ball(Operator):
     """Keeps ``‖x‖₂ <= radius``, where ``x`` is all of an agent's parameters in the group."""
 
     radius: float
-    _separable = False
+    separable = False
 
     def __post_init__(self) -> None:
         real("radius", self.radius)
 
-    def _apply(self, tensors: Sequence[Tensor], steps: Sequence[Any]) -> None:
+    def apply_(self, tensors: Sequence[Tensor], steps: Sequence[Any]) -> None:
         parts = [torch.linalg.vector_norm(z.reshape(len(z), -1), dim=1) for z in tensors]
         norms = torch.linalg.vector_norm(torch.stack(parts), dim=0)
         scales = torch.where(norms > self.radius, self.radius / norms, 1)
@@ -135,67 +137,5 @@ class L2Ball(_Prox):
             z.mul_(scales.view(-1, *[1] * (z.ndim - 1)))
 
 
-class _Custom(_Prox):
-    """Shows a user's callable one agent at a time, so its norms never span agents."""
-
-    _separable = False
-
-    def __init__(self, function: Callable[[Tensor, Any], Tensor]) -> None:
-        self._function = function
-
-    def _apply_one(self, z: Tensor, step: Any) -> None:
-        per_entry = isinstance(step, Tensor)
-        try:
-            x = torch.vmap(self._function, in_dims=(0, 0 if per_entry else None))(z.clone(), step)
-        except (RuntimeError, ValueError):
-            rows = [self._function(z[i], step[i] if per_entry else step) for i in range(len(z))]
-            if not all(isinstance(row, Tensor) for row in rows):
-                raise TypeError(f"prox(z, step) must return a tensor, got {rows[0]!r}") from None
-            x = torch.stack(rows)
-        if x.shape != z.shape:
-            raise ValueError(f"prox turned shape {list(z.shape[1:])} into {list(x.shape[1:])}")
-        z.copy_(x)
-
-
 def _soft_threshold(z: Tensor, threshold: Any) -> None:
     z.sub_(z.clamp(-threshold, threshold))
-
-
-def _resolve(prox: Any) -> _Prox | None:
-    if prox is None or type(prox) in _BUILT_IN.values():
-        return prox
-    if isinstance(prox, type) or not callable(prox):
-        raise TypeError(
-            f"prox must be None, an operator such as prox.L1(1e-4), or a callable "
-            f"prox(z, step); got {prox!r}"
-        )
-    return _Custom(prox)
-
-
-def _describe(prox: Any) -> dict[str, Any] | None:
-    """Plain data, so that a state dict loads with ``weights_only=True``."""
-    if prox is None:
-        return None
-    if type(prox) not in _BUILT_IN.values():
-        return {"name": "callable"}
-    fields = dataclasses.asdict(prox)
-    plain = {key: int(value) if key == "dim" else float(value) for key, value in fields.items()}
-    return {"name": type(prox).__name__, **plain}
-
-
-def _restore(description: dict[str, Any] | None, current: Any) -> Any:
-    if description is None:
-        return None
-    name, settings = description["name"], {k: v for k, v in description.items() if k != "name"}
-    if name == "callable":
-        if _describe(current) != description:
-            raise ValueError("the state was saved with your own prox; pass the same callable")
-        return current
-    if name not in _BUILT_IN:
-        raise unknown("prox", name, _BUILT_IN)
-    return _BUILT_IN[name](**settings)
-
-
-_BUILT_IN: dict[str, type] = {
-    kind.__name__: kind for kind in (L1, ElasticNet, GroupLasso, Box, NonNegative, L2Ball)
-}

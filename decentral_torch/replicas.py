@@ -10,13 +10,15 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from decentral_torch._checks import MAX_AGENTS, real, whole
-from decentral_torch._storage import stack_of
-from decentral_torch._structure import as_models, columns_of
-from decentral_torch.batching.inputs import Inputs, stack_outputs
-from decentral_torch.batching.runner import LOOP, Runner
+from decentral_torch.agents.batching.inputs import Inputs, stack_outputs
+from decentral_torch.agents.batching.runner import LOOP, Runner
+from decentral_torch.agents.store import store_of
+from decentral_torch.agents.structure import as_models, columns_of
+from decentral_torch.checks import MAX_AGENTS, real, whole
 
 __all__ = ["Replicas"]
+
+_FORMAT = 2  # of a pickle
 
 
 class Replicas(nn.Module, Sequence[nn.Module]):
@@ -39,8 +41,8 @@ class Replicas(nn.Module, Sequence[nn.Module]):
             models = as_models(model)
             if models[0] is model:
                 raise TypeError("say how many copies to make: Replicas(model, count)")
-        self._stack = stack_of(models, borrowed=count is not None)
-        self._runner = Runner(self._stack)
+        self._store = store_of(models, borrowed=count is not None)
+        self._runner = Runner(self._store)
         for i, replica in enumerate(models):
             self.add_module(str(i), replica)
 
@@ -50,7 +52,7 @@ class Replicas(nn.Module, Sequence[nn.Module]):
         output = self._runner.forward(inputs)
         if output is not LOOP:
             return pytree.tree_map_only(Tensor, Tensor.contiguous, output)
-        outputs = self._runner.loop(self._stack.models, inputs)
+        outputs = self._runner.loop(self._store.models, inputs)
         return outputs if inputs.ragged else stack_outputs(outputs)
 
     def losses(self, fn: Callable[..., Tensor], x: Any, y: Any, **kwargs: Any) -> Tensor:
@@ -63,7 +65,7 @@ class Replicas(nn.Module, Sequence[nn.Module]):
         inputs = Inputs(agents, x if isinstance(x, tuple) else (x,), kwargs)
         output = self._runner.forward(inputs)
         if output is LOOP:
-            outputs = self._runner.loop(self._stack.models, inputs)
+            outputs = self._runner.loop(self._store.models, inputs)
             pairs = zip(outputs, Inputs(agents, (y,), {}).each(agents), strict=True)
             losses = torch.stack([fn(out, *target) for out, (target, _) in pairs])
         else:
@@ -82,8 +84,8 @@ class Replicas(nn.Module, Sequence[nn.Module]):
     def clip_grad_norm_(self, max_norm: float) -> Tensor:
         """Clip each agent's gradient by its own 2-norm. Returns the norms, ``[agents]``."""
         limit = real("max_norm", max_norm)
-        self._stack.refresh()
-        grads = [block.gradients(attach=True) for block in self._stack.blocks if block.trainable]
+        self._store.refresh()
+        grads = [block.gradients(attach=True) for block in self._store.blocks if block.trainable]
         wide = [torch.promote_types(grad.dtype, torch.float32) for grad in grads]
         parts = [g.norm(dim=1, dtype=dtype) for g, dtype in zip(grads, wide, strict=True)]
         norms: Tensor = torch.stack(parts).norm(dim=0)
@@ -94,20 +96,34 @@ class Replicas(nn.Module, Sequence[nn.Module]):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Zero the stacked gradients in place, whatever ``set_to_none`` says."""
-        self._stack.zero_grad()
+        self._store.zero_grad()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only the models, so that a pickle names nothing of the library's inside.
+        state = {k: v for k, v in super().__getstate__().items() if k not in ("_store", "_runner")}
+        return {**state, "_format": _FORMAT, "_models": self._store.models}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_format", 1)) > _FORMAT:
+            raise ValueError(f"this Replicas has format {version}; upgrade decentral-torch")
+        models = state.pop("_stack" if version == 1 else "_models")
+        super().__setstate__(state)
+        self._store = store_of(models)
+        self._runner = Runner(self._store)
 
     def __len__(self) -> int:
-        return len(self._stack.models)
+        return len(self._store.models)
 
     def __iter__(self) -> Iterator[nn.Module]:
-        return iter(self._stack.models)
+        return iter(self._store.models)
 
     @overload
     def __getitem__(self, index: int) -> nn.Module: ...
     @overload
     def __getitem__(self, index: slice) -> list[nn.Module]: ...
     def __getitem__(self, index: int | slice) -> nn.Module | list[nn.Module]:
-        return self._stack.models[index]
+        return self._store.models[index]
 
     def __repr__(self) -> str:
         return f"Replicas({len(self)} x {self[0]!r})"

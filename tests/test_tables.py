@@ -32,7 +32,7 @@ def written(tmp_path, content):
 
 def same(a, b):
     torch.testing.assert_close([a.x, a.y, a.x_test, a.y_test], [b.x, b.y, b.x_test, b.y_test])
-    assert (a.classes, a._sites.tolist()) == (b.classes, b._sites.tolist())
+    assert (a.classes, a.details.sites.tolist()) == (b.classes, b.details.sites.tolist())
 
 
 FORMS = {
@@ -143,7 +143,7 @@ def test_the_named_keys_settle_it(tmp_path):
         read(written(tmp_path, CLEAN.replace(",,", ",unknown,")), missing=["Unknown"]), read(SAMPLE)
     )
     cyrillic = CLEAN.replace("São Bento", "Больница").encode("cp1251")
-    assert "Больница" in read(written(tmp_path, cyrillic), encoding="cp1251")._sites
+    assert "Больница" in read(written(tmp_path, cyrillic), encoding="cp1251").details.sites
 
 
 def test_identifiers_dates_and_constants_are_no_features(tmp_path):
@@ -158,14 +158,17 @@ def test_identifiers_dates_and_constants_are_no_features(tmp_path):
     )
     path = written(tmp_path, frame.to_csv(index=False))
     same(read(path), read(SAMPLE))
-    assert read(path)._encoding["features"] == [
+    assert read(path).details.encoding["features"] == [
         "age",
         "bmi",
         "smoker=current",
         "smoker=former",
         "smoker=never",
     ]
-    assert read(path, keep=["row"], drop=["smoker", "BMI"])._encoding["features"] == ["age", "row"]
+    assert read(path, keep=["row"], drop=["smoker", "BMI"]).details.encoding["features"] == [
+        "age",
+        "row",
+    ]
 
 
 def test_statistics_come_from_the_training_rows_alone():

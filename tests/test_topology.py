@@ -64,7 +64,7 @@ def test_own_matrix_is_kept(form):
 def test_sparse_eigenvalues_match_dense_ones(name):
     topology = getattr(dt.Topology, name)(600)
     dense = 1 - np.linalg.eigvalsh(topology.matrix.numpy())
-    np.testing.assert_allclose(topology._eigenvalues, dense[[-2, 0]], rtol=1e-8)
+    np.testing.assert_allclose(topology.links.eigenvalues, dense[[-2, 0]], rtol=1e-8)
 
 
 def test_a_ring_of_ten_thousand_stays_sparse(monkeypatch):

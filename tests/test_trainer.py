@@ -14,7 +14,7 @@ from benchmarks.runs import run_of
 from decentral_torch.training import Dataset, load_model, partitions
 from decentral_torch.training.data import bundled, images, vision
 
-CONFIGS = ROOT / "decentral_torch/configs"
+CONFIGS = ROOT / "configs"
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONFIGS.glob("*/*.yaml"))
 TABLE = ["data=table", f"data.path={ROOT}/examples/patients.csv", "data.target=readmitted"]
 
@@ -27,7 +27,7 @@ def events(folder):
 def no_pictures(monkeypatch):
     for name in ("graph_picture", "labels_picture"):
         monkeypatch.setattr(
-            f"decentral_torch.training.pictures.{name}", lambda *_: np.zeros((1, 1, 3))
+            f"decentral_torch.training.reporting.pictures.{name}", lambda *_: np.zeros((1, 1, 3))
         )
 
 
@@ -208,7 +208,7 @@ def test_the_default_partition_is_unlike():
 def pixels(data):
     """The grey levels, by way of the scaling that is saved with the model."""
     assert (data.x.mean().item(), data.x.std().item()) == pytest.approx((0, 1), abs=0.01)
-    saved = data._encoding["pixels"]
+    saved = data.details.encoding["pixels"]
     return 255 * (data.x[:, 0] * saved["scale"][0] + saved["mean"][0])
 
 

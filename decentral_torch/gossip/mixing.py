@@ -9,8 +9,8 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
-from decentral_torch._checks import MAX_ROUNDS, flag, whole
 from decentral_torch.algorithms import Algorithm
+from decentral_torch.checks import MAX_ROUNDS, flag, whole
 from decentral_torch.gossip.transport import Transport
 from decentral_torch.topology import Topology
 
@@ -36,12 +36,12 @@ class Mixing:
         self.rounds = whole("rounds", rounds, high=most_rounds)
         self.chebyshev = flag("chebyshev", chebyshev)
         self._topology = topology
-        baseline = algorithm._dual_of is None
+        baseline = algorithm.dual_of is None
         self.pace, self.shift = (1.0 if baseline else 0.5), 0.0
         # A round's eigenvalues lie within ±spread, and P's within ±ripple.
         self._spread = self._ripple = 0.0
         if chebyshev:
-            low, high = map(float, topology._eigenvalues[[0, -1]])
+            low, high = map(float, topology.links.eigenvalues[[0, -1]])
             self.pace = 2 / (low + high)
             if high - low > 1e-12 * high:
                 self._spread = (high - low) / (high + low)
@@ -60,7 +60,7 @@ class Mixing:
 
     def gaps(self) -> np.ndarray:
         """The eigenvalues of ``I - M`` off consensus; on a large graph, a sweep of their range."""
-        eigenvalues = self._topology._eigenvalues
+        eigenvalues = self._topology.links.eigenvalues
         if not self.chebyshev:
             with np.errstate(divide="ignore"):
                 logs = np.log1p(-np.minimum(self.pace * eigenvalues, 1))

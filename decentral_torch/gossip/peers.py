@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from decentral_torch._checks import differences
+from decentral_torch.checks import differences
 from decentral_torch.topology import Topology, as_topology
 
 _CONTROL = 1  # the tag of everything but gossip

@@ -1,8 +1,8 @@
 """The paper's guarantees: step sizes, rates, bounds, and the constants that they need."""
 
-from decentral_torch.theory._certify import Certificate, certify, tune
-from decentral_torch.theory._curvature import Curvature, estimate_smoothness
-from decentral_torch.theory._merit import RunningAverage, merit
+from decentral_torch.theory.averages import RunningAverage, merit
+from decentral_torch.theory.certificates import Certificate, certify, tune
+from decentral_torch.theory.curvature import Curvature, estimate_smoothness
 
 __all__ = [
     "Certificate",

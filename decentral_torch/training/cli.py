@@ -12,10 +12,10 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 
-from decentral_torch._checks import unknown
-from decentral_torch.training.folder import default_folder
-from decentral_torch.training.launch import complain, launch
-from decentral_torch.training.team import BAD_INPUT, explain
+from decentral_torch.checks import unknown
+from decentral_torch.training.running.folder import default_folder
+from decentral_torch.training.running.launch import complain, launch
+from decentral_torch.training.running.processes import BAD_INPUT, explain
 
 _TEXT = {
     "data.path",

@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from decentral_torch._checks import real, whole
+from decentral_torch.checks import real, whole
 
 
 class Linear(nn.Linear):

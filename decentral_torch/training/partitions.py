@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from decentral_torch._checks import real
+from decentral_torch.checks import real
 from decentral_torch.training.data.dataset import Dataset, rows_by_value
 
 
@@ -36,9 +36,9 @@ def dirichlet(data: Dataset, agents: int, seed: int, alpha: float) -> list[np.nd
 
 
 def by_column(data: Dataset, column: str) -> list[np.ndarray]:
-    if data._sites is None:
+    if data.details.sites is None:
         raise ValueError(f"partition=column needs data=table, to read {column!r} from")
-    return rows_by_value(data._sites)
+    return rows_by_value(data.details.sites)
 
 
 def labels_of(data: Dataset) -> np.ndarray:

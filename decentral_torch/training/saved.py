@@ -11,8 +11,8 @@ import torch
 import yaml
 from torch import nn
 
-from decentral_torch.training.losses import predicted_class
-from decentral_torch.training.settings import build
+from decentral_torch.training.setup.losses import predicted_class
+from decentral_torch.training.setup.settings import build
 
 ENCODING_VERSION = 1
 

@@ -6,9 +6,9 @@ from importlib import resources
 import numpy as np
 import torch
 
-from decentral_torch._checks import real, whole
-from decentral_torch.training import memory
-from decentral_torch.training.data.dataset import Dataset, held_out, split
+from decentral_torch.checks import real, whole
+from decentral_torch.training.data.dataset import Dataset, Details, held_out, split
+from decentral_torch.training.setup import memory
 
 
 def digits() -> Dataset:
@@ -36,7 +36,9 @@ def elastic_net(
     truth = rng.standard_normal(features) * (rng.permutation(features) < 0.3 * features)
     y = x @ truth + 0.2 * rng.standard_normal(rows)
     ridge = real("data.ridge", ridge)
-    return Dataset(torch.tensor(x), torch.tensor(y), _intercept=False, _ridge=ridge, _summed=2)
+    return Dataset(
+        torch.tensor(x), torch.tensor(y), details=Details(intercept=False, ridge=ridge, summed=2)
+    )
 
 
 def ionosphere(scale: float) -> Dataset:
@@ -45,4 +47,4 @@ def ionosphere(scale: float) -> Dataset:
     cells = np.array([line.split(",") for line in text.split()[:350]])
     x = torch.tensor(cells[:, :-1].astype(float)) * real("data.scale", scale, positive=True)
     y = torch.tensor(cells[:, -1] == "g")
-    return Dataset(x, y, classes=["bad", "good"], _intercept=False, _summed=1)
+    return Dataset(x, y, classes=["bad", "good"], details=Details(intercept=False, summed=1))

@@ -9,9 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch._checks import real
+from decentral_torch.checks import real
 
 MAX_CLASSES = 25_000
+
+
+@dataclass
+class Details:
+    """What the built-in sources know beyond the rows."""
+
+    sites: np.ndarray | None = None  # each training row's
+    test_sites: np.ndarray | None = None
+    encoding: dict[str, Any] = field(default_factory=dict)
+    intercept: bool = True
+    ridge: float = 0.0  # each agent's loss adds ridge·‖x‖²
+    summed: float = 0.0  # if set, the loss is this times a sum over rows
 
 
 @dataclass
@@ -26,13 +38,7 @@ class Dataset:
     x_test: Tensor | None = None
     y_test: Tensor | None = None
     classes: Sequence[str] | None = None
-    # Filled in by the built-in sources.
-    _sites: np.ndarray | None = field(default=None, repr=False)
-    _test_sites: np.ndarray | None = field(default=None, repr=False)
-    _encoding: dict[str, Any] = field(default_factory=dict, repr=False)
-    _intercept: bool = field(default=True, repr=False)
-    _ridge: float = field(default=0.0, repr=False)  # each agent's loss adds ridge·‖x‖²
-    _summed: float = field(default=0.0, repr=False)  # if set, it is this times a sum over rows
+    details: Details = field(default_factory=Details, repr=False)
 
     def __post_init__(self) -> None:
         self.x, self.y = _checked(self.x, self.y, "x", "y")
@@ -58,11 +64,11 @@ class Dataset:
         self.classes = [str(name) for name in self.classes or range(count)]
 
     @property
-    def _outputs(self) -> int:
+    def outputs(self) -> int:
         """Two classes take one logit, so that a linear model is plain logistic regression."""
         return len(self.classes) if self.classes and len(self.classes) > 2 else 1
 
-    def _fingerprint(self) -> str:
+    def fingerprint(self) -> str:
         checksum = 0
         for tensor in (self.x, self.y):
             # Rounded, since the last bit of a computed feature may differ between machines.
@@ -109,7 +115,7 @@ def standardised(images: Dataset) -> Dataset:
     for x in (images.x, images.x_test):
         if x is not None:
             x.sub_(mean).div_(scale)
-    images._encoding["pixels"] = {
+    images.details.encoding["pixels"] = {
         "mean": mean.flatten().tolist(),
         "scale": scale.flatten().tolist(),
     }

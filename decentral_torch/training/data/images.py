@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps
 
-from decentral_torch._checks import listing, whole
-from decentral_torch.training import memory
+from decentral_torch.checks import listing, whole
 from decentral_torch.training.data.dataset import (
     Dataset,
     check_classes,
@@ -16,6 +15,7 @@ from decentral_torch.training.data.dataset import (
     split,
     standardised,
 )
+from decentral_torch.training.setup import memory
 
 log = logging.getLogger(__name__)
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from decentral_torch._checks import listing, unknown
-from decentral_torch.training import memory
+from decentral_torch.checks import listing, unknown
 from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.data.dataset import Dataset, check_classes, held_out, split
+from decentral_torch.training.data.dataset import Dataset, Details, check_classes, held_out, split
 from decentral_torch.training.files.tables import Table, read_table
+from decentral_torch.training.setup import memory
 
 log = logging.getLogger(__name__)
 
@@ -92,9 +92,11 @@ def table(
         torch.tensor(y.to_numpy() if classes else codec.scaled(goal, y)),
         test,
         classes=classes,
-        _sites=None if site_of is None else site_of[~test],
-        _test_sites=None if site_of is None else site_of[test if test.any() else ~test],
-        _encoding={**record, "target": goal},
+        details=Details(
+            sites=None if site_of is None else site_of[~test],
+            test_sites=None if site_of is None else site_of[test if test.any() else ~test],
+            encoding={**record, "target": goal},
+        ),
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from decentral_torch._checks import flag, listing, unknown
+from decentral_torch.checks import flag, listing, unknown
 from decentral_torch.topology import Topology
 from decentral_torch.training.files import graph_rows, numbers, tables, text
 
@@ -56,7 +56,7 @@ def read_topology(
         weighted = any(weight != 1 for _, _, weight in graph.edges(data="weight", default=1))
         how = weights or ("weighted" if weighted else "metropolis")
         topology = Topology(graph, how)
-    links = topology._links.nnz // 2
+    links = topology.links.count
     log.info("Read %d agents and %d links from %s, with %s weights", len(graph), links, path, how)
     return topology
 

@@ -1,0 +1,1 @@
+"""The agents' models: their stacked storage, their average, and running them at once."""

@@ -1,0 +1,44 @@
+"""Module paths that users' pickles and configs name, where no file of that path exists."""
+
+import importlib.util
+import pickle
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from decentral_torch import theory
+
+
+def _refuse(name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    raise pickle.UnpicklingError(
+        "this optimizer was pickled whole by an earlier release; load it there, and save its "
+        "state_dict(), which every release opens"
+    )
+
+
+_FIRST_RELEASE: dict[str, dict[str, Any]] = {
+    "_storage": {"stack_of": list},
+    "batching": {},
+    "batching.runner": {"Runner": lambda models: None},
+    "theory._certify": {"Certificate": theory.Certificate},
+    "theory._curvature": {"Curvature": theory.Curvature},
+    "theory._merit": {"RunningAverage": theory.RunningAverage},
+    "_update": {"__getattr__": _refuse},
+}
+
+
+def register() -> None:
+    for path, names in _FIRST_RELEASE.items():
+        module = ModuleType(f"decentral_torch.{path}")
+        vars(module).update(names)
+        sys.modules[module.__name__] = module
+
+    # An installed package has a copy of the configs. A checkout has them at its top.
+    package, name = Path(__file__).parent, "decentral_torch.configs"
+    if not (package / "configs/config.yaml").exists():
+        spec = importlib.util.spec_from_file_location(name, package.parent / "configs/__init__.py")
+        assert spec
+        sys.modules[name] = importlib.util.module_from_spec(spec)

@@ -1,0 +1,1 @@
+"""One step of the optimizer. Start at ``stepper.py``."""

@@ -1,0 +1,72 @@
+"""Param groups, chosen once by parameter name for all agents."""
+
+from fnmatch import fnmatchcase
+from typing import Any
+
+from torch import Tensor, nn
+
+from decentral_torch import prox
+from decentral_torch.checks import listing, real
+from decentral_torch.step import proximal
+from decentral_torch.step.inner import Group, Sgd
+
+Columns = dict[str, list[nn.Parameter]]
+
+_SHARED = ("algorithm", "rounds", "chebyshev", "local_steps", "optimizer_class")
+
+
+def check(group: Group, rule: Sgd) -> None:
+    real("lr", group["lr"])
+    real("weight_decay", group["weight_decay"])
+    rule.check(group)
+    if group["prox"] is not None:
+        proximal.resolve(group["prox"])
+        if rule.adaptive and isinstance(group["prox"], prox.GroupLasso | prox.L2Ball):
+            raise ValueError(
+                f"{group['prox']} needs one step size for a whole group of entries, and an "
+                "adaptive optimizer has one for each entry; use SGD, or a separable prox such as L1"
+            )
+
+
+def is_proximal(group: Group) -> bool:
+    return group["prox"] is not None or bool(group["weight_decay"])
+
+
+def split_off(groups: list[Group], given: Any, defaults: Group, columns: Columns) -> Group:
+    """The group that ``given`` asks for. Its parameters must still be in the first group."""
+    if not isinstance(given, dict) or "params" not in given:
+        raise TypeError(f"a param group is a dict like {{'params': ['*bias']}}, got {given!r}")
+    if shared := [key for key in _SHARED if key in given]:
+        raise ValueError(f"{shared[0]} applies to the whole optimizer, not to one param group")
+    names = _select(given["params"], columns)
+    if taken := [name for name in names if name not in groups[0]["names"]]:
+        raise ValueError(f"{listing(taken)} would be in two param groups; choose one")
+    return {**defaults, **given, "names": names}
+
+
+def fill(groups: list[Group], columns: Columns) -> None:
+    """List every agent's parameters in each group. The first takes those that no other names."""
+    claimed = {name for group in groups[1:] for name in group["names"]}
+    groups[0]["names"] = [name for name in columns if name not in claimed]
+    for group in groups:
+        group["names"] = [name for name in group["names"] if name in columns]
+        group["params"] = [param for name in group["names"] for param in columns[name]]
+
+
+def _select(wanted: Any, columns: Columns) -> list[str]:
+    name_of = {id(param): name for name, column in columns.items() for param in column}
+    chosen = set()
+    for item in [wanted] if isinstance(wanted, str | Tensor) else wanted:
+        if isinstance(item, str):
+            matches = [name for name in columns if name == item or fnmatchcase(name, item)]
+            if not matches:
+                raise ValueError(f"no parameter matches {item!r}; the names are {listing(columns)}")
+            chosen.update(matches)
+        elif id(param := item[1] if isinstance(item, tuple) else item) in name_of:
+            chosen.add(name_of[id(param)])
+        else:
+            raise ValueError(
+                "a param group holds something that is no parameter of the agents' models; "
+                "give names, patterns such as '*bias', or parameters that every model has"
+            )
+    return [name for name in columns if name in chosen]

@@ -1,0 +1,72 @@
+"""How an algorithm's polynomials are spread over a step's exchanges, as few as can be.
+
+A polynomial ``p`` is held as the coefficients of ``(p - p(1)) / (1 - M)``. They weigh the
+series ``Mʲ (I - M) v``, whose terms sum to zero over the agents, so the duals cannot drift.
+"""
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from decentral_torch.algorithms import Algorithm, M, quotient, terms
+from decentral_torch.gossip.mixing import Mixing
+
+
+class ExchangePlan:
+    def __init__(self, algorithm: Algorithm, local_steps: int = 1) -> None:
+        A, B, C = algorithm.A, algorithm.B, algorithm.C
+        D, E = quotient(A, B), quotient(C, B)
+        self.has_dual = algorithm.dual_of is not None
+        self.before_prox = algorithm.dual_of == "z"
+        self._mixes_gradient = B.degree() > 0
+        self._local_steps = local_steps
+        # Where D exists one series of ψ serves B and C. Otherwise the dual integrates Z.
+        self.from_psi = D is not None and self._mixes_gradient
+        # Where B divides neither A nor C, the state is Y itself.
+        self.inside = D is not None or E is not None
+        self.d = _series(D) if D is not None else []
+        self.b = _series(B)
+        self.c = _series(C if self.from_psi or E is None else E) if self.has_dual else []
+        # Without D, A X = B X + (A - B) X, and both go through one Horner scheme.
+        self.rest = _series(A - B) if D is None else []
+        self.b_powers = terms(B)
+        if local_steps > 1 and not self.inside:
+            raise ValueError("local_steps needs an algorithm whose B divides A or C, such as nids")
+
+    def defers(self, proximal: bool) -> bool:
+        """Whether the dual update waits for the next step, to share the exchanges of ``X``."""
+        if self.from_psi:
+            return False
+        return not self._mixes_gradient or (not proximal and self._local_steps == 1)
+
+    def early(self, owed: bool) -> int:
+        """Applications of ``M`` that need no gradient."""
+        return max(len(self.d), bool(self.rest), len(self.c) if owed else 0)
+
+    def applications(self, proximal: bool) -> int:
+        if self.from_psi:
+            return len(self.d) + max(len(self.b), len(self.c))
+        deferred = self.defers(proximal)
+        late = max(len(self.b_powers), len(self.rest)) - 1
+        return self.early(deferred) + late + (0 if deferred else len(self.c))
+
+
+def check_stable(algorithm: Algorithm, mixing: Mixing) -> None:
+    """Refuse polynomials under which disagreement grows however small the step size is."""
+
+    def unstable(m: np.ndarray) -> np.ndarray:
+        a, c = algorithm.A(m), algorithm.C(m)
+        return np.asarray((abs(a) > 1 + 1e-9) | (c > 2 * (1 + a) + 1e-9))
+
+    # The graph's eigenvalues are computed only if some graph could make it fail.
+    if unstable(np.linspace(0, 1, 1001)).any():
+        m = 1 - mixing.gaps()
+        if (bad := m[unstable(m)]).size:
+            raise ValueError(
+                f"{algorithm} diverges on this graph: it needs |A| <= 1 and C <= 2(1 + A), but at "
+                f"M = {bad[0]:.3g}, A = {algorithm.A(bad[0]):.3g} and C = "
+                f"{algorithm.C(bad[0]):.3g}; scale them down"
+            )
+
+
+def _series(p: Polynomial) -> list[float]:
+    return [] if p.degree() == 0 else terms(p // (1 - M))

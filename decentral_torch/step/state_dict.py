@@ -1,0 +1,103 @@
+"""The optimizer's state dict: plain data and ``[agents, *shape]`` tensors, keyed by name."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from decentral_torch.checks import differences
+from decentral_torch.gossip.transport import Traffic
+from decentral_torch.step import proximal
+from decentral_torch.step.groups import Columns
+from decentral_torch.step.inner import Group
+from decentral_torch.step.layout import States
+from decentral_torch.step.stepper import Stepper
+
+VERSION = 1
+
+
+def pack(stepper: Stepper, groups: list[Group], states: States) -> dict[str, Any]:
+    stepper.layout.follow_models(groups, states)
+    agents, key_of = stepper.transport.agents, stepper.layout.key_of
+    return {
+        "version": VERSION,
+        "state": {name: dict(states[key]) for name, key in key_of.items() if key in states},
+        "param_groups": [pack_group(group) for group in groups],
+        "settings": dict(stepper.method.settings),
+        "agents": [agents.start, agents.stop],
+        "steps": stepper.steps,
+        "traffic": dataclasses.asdict(stepper.traffic),
+    }
+
+
+def load(
+    saved: dict[str, Any], stepper: Stepper, groups: list[Group], states: States
+) -> tuple[list[Group], States]:
+    """Put the stepper back, and give the optimizer's new groups and state."""
+    layout = stepper.layout
+    layout.follow_models(groups, states)
+    _check(saved, stepper.method.settings, stepper.transport.agents, layout.store.columns)
+    groups = _unpack_groups(saved["param_groups"], groups)
+    entries = copy.deepcopy(saved["state"])
+    stepper.steps, stepper.traffic = saved["steps"], Traffic(**saved["traffic"])
+    stepper.torn = False
+    layout.forget()
+    return groups, {layout.key_of[name]: entry for name, entry in entries.items()}
+
+
+def pack_group(group: Group) -> dict[str, Any]:
+    settings = {
+        key: value.item() if isinstance(value, np.generic) else value
+        for key, value in group.items()
+        if key not in ("names", "params")
+    }
+    return {**settings, "prox": proximal.describe(group["prox"]), "params": list(group["names"])}
+
+
+def _unpack_groups(saved: list[dict[str, Any]], groups: list[Group]) -> list[Group]:
+    names, saved_names = [g["names"] for g in groups], [list(g["params"]) for g in saved]
+    if names != saved_names:
+        raise ValueError(
+            f"the state has the param groups {saved_names}, but this optimizer has {names}; "
+            "build it with the same groups"
+        )
+    return [
+        {
+            **copy.deepcopy(old),
+            "prox": proximal.restore(old["prox"], group["prox"]),
+            "names": group["names"],
+            "params": group["params"],
+        }
+        for old, group in zip(saved, groups, strict=True)
+    ]
+
+
+def _check(
+    saved: dict[str, Any], settings: dict[str, str], agents: range, columns: Columns
+) -> None:
+    version = saved.get("version")
+    if version is None:
+        raise ValueError(
+            "this is not the state dict of a DecentralizedOptimizer: it has no version"
+        )
+    if version != VERSION:
+        raise ValueError(
+            f"the state has format {version} and this release reads {VERSION}; "
+            "upgrade decentral-torch"
+        )
+    if found := differences(saved["settings"], settings, "in the state", "here"):
+        raise ValueError(f"the state belongs to another optimizer: {found}")
+    if range(*saved["agents"]) != agents:
+        raise ValueError(
+            f"the state holds agents {range(*saved['agents'])}, but this process has {agents}; "
+            "load on each process the state that it saved"
+        )
+    for name, state in saved["state"].items():
+        shape = [len(agents), *columns[name][0].shape] if name in columns else None
+        for value in state.values():
+            if isinstance(value, Tensor) and list(value.shape) != shape:
+                raise ValueError(
+                    f"the state of {name} has shape {list(value.shape)}, where {shape} is needed"
+                )

@@ -1,0 +1,5 @@
+"""Who talks to whom, and with what weight."""
+
+from decentral_torch.topology.topology import Topology, as_topology
+
+__all__ = ["Topology", "as_topology"]

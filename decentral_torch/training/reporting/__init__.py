@@ -1,0 +1,1 @@
+"""Scores, TensorBoard and the closing summary."""

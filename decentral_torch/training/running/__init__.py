@@ -1,0 +1,1 @@
+"""Starting the processes, stepping, stopping and resuming."""

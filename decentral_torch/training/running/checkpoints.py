@@ -1,0 +1,171 @@
+"""Checkpoints: one file with a row for each agent, so any number of processes can resume it.
+
+The leader alone touches the disk. The others' parts cross the wire, so hosts share no folder.
+"""
+
+import logging
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from decentral_torch.checks import differences
+from decentral_torch.training.running.run import Run
+from decentral_torch.training.saved import atomically
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+_KEPT = 2
+
+Checkpoint = dict[str, Any]
+
+
+def existing(folder: Path) -> dict[int, Path]:
+    """A run folder's checkpoints by step, newest first."""
+    matches = (re.fullmatch(r"step-(\d+)\.pt", p.name) for p in folder.glob("checkpoints/*"))
+    found = {int(match[1]): folder / "checkpoints" / match[0] for match in matches if match}
+    return dict(sorted(found.items(), reverse=True))
+
+
+def save(run: Run, folder: Path) -> None:
+    states = [replica.state_dict() for replica in run.replicas]
+    random = {"agents": [run.agents.start, run.agents.stop], "cpu": torch.get_rng_state()}
+    if run.settings.device.type == "cuda":
+        random["cuda"] = torch.cuda.get_rng_state()
+    models = {key: torch.stack([state[key] for state in states]) for key in states[0]}
+    parts = run.processes.collect(
+        {"models": models, "optimizer": run.optimizer.state_dict(), "random": random}
+    )
+    with run.processes.together():
+        if run.processes.leads:
+            _write(_merged(parts, run), folder)
+
+
+def find(source: Path, identity: dict[str, str], steps: int) -> Checkpoint | None:
+    """The newest whole checkpoint at or before ``source``; ``None`` if the run never saved one."""
+    if source.is_dir():
+        candidates = list(
+            existing(source.parent if source.name == "checkpoints" else source).values()
+        )
+    else:
+        siblings = [p.resolve() for p in existing(source.parent.parent).values()]
+        newest = siblings[:1] == [source.resolve()]
+        candidates = siblings if newest else [source]
+    for path in candidates:
+        checkpoint = _read(path)
+        if checkpoint is None:
+            log.warning("%s is damaged, and was passed over", path)
+            continue
+        if found := differences(checkpoint["identity"], identity, "in the checkpoint", "now"):
+            raise ValueError(f"cannot resume from {path}: {found}; repeat the first run's settings")
+        if checkpoint["step"] > steps:
+            raise ValueError(
+                f"{path} is at step {checkpoint['step']}, past steps={steps}; raise steps"
+            )
+        log.info("Resuming from %s", path)
+        return checkpoint
+    if candidates:
+        raise ValueError(f"every checkpoint in {source} is damaged; start again in a new folder")
+    return None
+
+
+def restore(run: Run, checkpoint: Checkpoint | None) -> None:
+    """Every process calls it. Only the leader has the checkpoint."""
+    part = run.processes.deal(lambda rank: checkpoint and _share(checkpoint, run.blocks[rank]))
+    if part is None:
+        return
+    for i, replica in enumerate(run.replicas):
+        replica.load_state_dict({key: rows[i] for key, rows in part["models"].items()})
+    run.optimizer.load_state_dict(part["optimizer"])
+    run.step = part["step"]
+    run.seed_dropout()
+    for random in part["random"]:
+        torch.set_rng_state(random["cpu"])
+        if "cuda" in random and run.settings.device.type == "cuda":
+            torch.cuda.set_rng_state(random["cuda"])
+
+
+def _merged(parts: list[dict[str, Any]], run: Run) -> Checkpoint:
+    def joined(tables: list[dict[str, Any]]) -> dict[str, Any]:
+        if len(tables) == 1:
+            return tables[0]
+        return {
+            key: torch.cat([table[key].cpu() for table in tables])
+            if isinstance(value, Tensor)
+            else value
+            for key, value in tables[0].items()
+        }
+
+    optimizers = [part["optimizer"] for part in parts]
+    first = optimizers[0]
+    optimizer = {
+        **first,
+        "agents": [0, run.topology.num_agents],
+        "state": {
+            name: joined([each["state"][name] for each in optimizers]) for name in first["state"]
+        },
+        "traffic": {**first["traffic"], "bytes": sum(o["traffic"]["bytes"] for o in optimizers)},
+    }
+    return {
+        "version": VERSION,
+        "step": run.step,
+        "identity": run.identity,
+        "models": joined([part["models"] for part in parts]),
+        "optimizer": optimizer,
+        "random": [part["random"] for part in parts],
+    }
+
+
+def _share(checkpoint: Checkpoint, agents: range) -> dict[str, Any]:
+    def rows(table: dict[str, Any]) -> dict[str, Any]:
+        return {
+            k: v[agents.start : agents.stop] if isinstance(v, Tensor) else v
+            for k, v in table.items()
+        }
+
+    whole, ends = checkpoint["optimizer"], [agents.start, agents.stop]
+    optimizer = {
+        **whole,
+        "agents": ends,
+        "state": {name: rows(state) for name, state in whole["state"].items()},
+        # Only the total is ever reported, so the leader carries it.
+        "traffic": {**whole["traffic"], **({"bytes": 0} if agents.start else {})},
+    }
+    return {
+        "step": checkpoint["step"],
+        "models": rows(checkpoint["models"]),
+        "optimizer": optimizer,
+        "random": [random for random in checkpoint["random"] if random["agents"] == ends],
+    }
+
+
+def _write(checkpoint: Checkpoint, folder: Path) -> None:
+    path = folder / "checkpoints" / f"step-{checkpoint['step']:08d}.pt"
+    path.parent.mkdir(exist_ok=True)
+    try:
+        with atomically(path) as file:
+            torch.save(checkpoint, file)
+    except RuntimeError as error:  # how torch.save reports a full disk
+        raise OSError(f"could not write {path}; is the disk full? ({error})") from error
+    earlier = [each for step, each in existing(folder).items() if step <= checkpoint["step"]]
+    for stale in [*earlier[_KEPT:], *path.parent.glob("*.partial")]:
+        stale.unlink()
+
+
+def _read(path: Path) -> Checkpoint | None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # torch.load does not look at the checksums
+                return None
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # damage can surface as nearly any error
+        return None
+    if not isinstance(checkpoint, dict) or not {"version", "step"} <= checkpoint.keys():
+        raise ValueError(f"{path} is not a checkpoint; give resume= the run's folder")
+    if checkpoint["version"] != VERSION:
+        raise ValueError(f"{path} has format {checkpoint['version']}; upgrade decentral-torch")
+    return checkpoint

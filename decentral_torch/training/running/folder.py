@@ -1,0 +1,77 @@
+"""The run's folder: its name, who may write to it, and what to resume from."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import filelock
+import psutil
+
+from decentral_torch.training.running import checkpoints
+
+
+def under_torchrun() -> bool:
+    return "RANK" in os.environ and "WORLD_SIZE" in os.environ
+
+
+def default_folder(resume: object) -> str:
+    if under_torchrun() and os.environ["RANK"] != "0":
+        return "."  # only the leader writes anything
+    if resume is not None and Path(str(resume), "config.yaml").is_file():
+        return str(resume)
+    return f"outputs/{_job()}"
+
+
+@contextmanager
+def claimed(folder: Path, resume: object) -> Iterator[Path | None]:
+    """Hold the folder for this run, and give the place to resume from, if any."""
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=3)  # a killed run's workers take a moment to follow it
+    except filelock.Timeout:
+        raise ValueError(f"another run is using {folder}; choose another hydra.run.dir") from None
+    try:
+        source, marker = _source(folder, resume), folder / ".job"
+        # The job's own mark shows a restart by torchrun, and not someone else's folder.
+        restarted = under_torchrun() and marker.exists() and marker.read_text() == _job()
+        if restarted and checkpoints.existing(folder):
+            source = folder
+        own = source is not None and folder.resolve() in (
+            source.resolve(),
+            *source.resolve().parents[:2],
+        )
+        if checkpoints.existing(folder) and not own:
+            raise ValueError(
+                f"{folder} holds another run's checkpoints; continue that run with "
+                f"resume={folder}, or choose another hydra.run.dir"
+            )
+        if under_torchrun():
+            marker.write_text(_job())
+        yield source
+    finally:
+        lock.release()
+
+
+def _source(folder: Path, resume: object) -> Path | None:
+    if resume is None:
+        return None
+    source = Path(str(resume)).expanduser()
+    if not source.exists():
+        raise ValueError(f"there is no {source} to resume from; give a run folder or a checkpoint")
+    is_run = (
+        (source / "config.yaml").exists()
+        or checkpoints.existing(source)
+        or source.name == "checkpoints"
+    )
+    if source.is_dir() and not is_run and source.resolve() != folder.resolve():
+        raise ValueError(f"{source} is not a run's folder; give one that holds checkpoints/")
+    return source
+
+
+def _job() -> str:
+    """A name for this launch. torchrun's agent outlives restarts, so it gives the same one."""
+    pid = os.getppid() if under_torchrun() else os.getpid()
+    began = psutil.Process(pid).create_time() if under_torchrun() else time.time()
+    return time.strftime(f"%Y-%m-%d_%H-%M-%S_{pid}", time.localtime(began))

@@ -1,0 +1,145 @@
+"""The training loop, as each process runs it."""
+
+import logging
+import math
+import shlex
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from decentral_torch.training import saved
+from decentral_torch.training.reporting.report import Report
+from decentral_torch.training.running import checkpoints
+from decentral_torch.training.running.folder import claimed
+from decentral_torch.training.running.processes import Processes
+from decentral_torch.training.running.run import Run
+from decentral_torch.training.setup.settings import Config
+
+log = logging.getLogger(__name__)
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class Stopped(Exception):
+    """A signal ended the run, after a checkpoint. The argument is its number."""
+
+
+def train(config: Config, folder: Path, choices: dict[str, str], processes: Processes) -> None:
+    with ExitStack() as cleanup:
+        source = checkpoint = report = None
+        with processes.together():
+            if processes.leads:
+                source = cleanup.enter_context(claimed(folder, config["resume"]))
+                cleanup.enter_context(_logging_to(folder / "train.log"))
+        run = Run(config, processes)
+        with processes.together():
+            if source and not (
+                checkpoint := checkpoints.find(source, run.identity, run.settings.steps)
+            ):
+                log.warning(
+                    "%s has no checkpoint yet, so the run starts from the beginning", source
+                )
+            if processes.leads:
+                with saved.atomically(folder / "config.yaml") as file:
+                    file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
+        checkpoints.restore(run, checkpoint)
+        del checkpoint
+        stop = cleanup.enter_context(Stop(processes))
+        if processes.leads:
+            report = Report(run, folder, choices)
+            cleanup.callback(report.close)
+
+        started = time.perf_counter()
+        run_steps(run, folder, report, stop)
+        metrics, model = run.evaluation(run.replicas, run.optimizer, run.step, final=True)
+        if not math.isfinite(metrics["loss"] + metrics["consensus_error"]):
+            raise FloatingPointError("training diverged: the loss is not finite; lower lr")
+        if report:
+            report.record(metrics)
+            metrics |= {"lr": run.choice.lr, "seconds": time.perf_counter() - started}
+            saved.write_json(
+                folder / "encoding.json", {"version": saved.ENCODING_VERSION, **run.encoding}
+            )
+            with saved.atomically(folder / "model.pt") as file:
+                torch.save(model.cpu().state_dict(), file)
+            saved.write_json(folder / "summary.json", metrics)
+            report.bar.close()
+            log.info("%s", report.conclude(metrics))
+        processes.gather(None)  # nobody hangs up while another still listens
+
+
+def run_steps(run: Run, folder: Path, report: Report | None, stop: "Stop") -> None:
+    settings = run.settings
+    while run.step < settings.steps:
+        run.advance()
+        last = run.step == settings.steps
+        if run.step % settings.eval_every == 0 and not last:
+            metrics, _ = run.evaluation(run.replicas, run.optimizer, run.step, final=False)
+            if report:
+                report.record(metrics)
+        if report:
+            report.bar.update()
+        received = 0 if last else stop.poll()
+        if received or last or run.step % (settings.checkpoint_every or math.inf) == 0:
+            checkpoints.save(run, folder)
+        if received:
+            if report:
+                report.bar.close()
+            where = shlex.quote(f"resume={folder}")
+            log.info("Stopped at step %d. To continue, repeat the command with %s", run.step, where)
+            raise Stopped(received)
+
+
+class Stop:
+    """Turns Ctrl-C and SIGTERM into a step at which all processes stop together."""
+
+    def __init__(self, processes: Processes) -> None:
+        self._processes, self._received = processes, 0
+        self._stride = self._left = 1
+        self._asked = time.monotonic()
+
+    def __enter__(self) -> "Stop":
+        self._previous = [signal.signal(number, self._note) for number in STOP_SIGNALS]
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        for number, handler in zip(STOP_SIGNALS, self._previous, strict=True):
+            signal.signal(number, handler)
+
+    def poll(self) -> int:
+        """The signal that any process got, or 0. Processes confer about twice a second."""
+        if self._processes.size == 1:
+            return self._received
+        self._left -= 1
+        if self._left:
+            return 0
+        votes = self._processes.gather([self._received, time.monotonic() - self._asked])
+        received, elapsed = map(max, zip(*votes, strict=True))
+        self._stride = self._left = max(1, int(self._stride * min(4, 0.5 / max(elapsed, 1e-6))))
+        self._asked = time.monotonic()
+        return int(received)
+
+    def _note(self, number: int, _: Any) -> None:
+        if self._received and self._processes.size == 1:
+            raise KeyboardInterrupt  # a second one does not wait for the checkpoint
+        self._received = self._received or number
+
+
+@contextmanager
+def _logging_to(path: Path) -> Iterator[None]:
+    handler, logger = (
+        logging.FileHandler(path, encoding="utf-8"),
+        logging.getLogger("decentral_torch"),
+    )
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        handler.close()

@@ -1,0 +1,162 @@
+"""``lr=auto`` and ``rounds=auto``: the theory applied to this run, and its reference solution."""
+
+import copy
+import logging
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from decentral_torch import Topology, theory
+from decentral_torch.checks import MAX_ROUNDS
+from decentral_torch.theory.certificates import fewest_rounds
+from decentral_torch.training.setup.losses import CURVATURE, half_squared
+from decentral_torch.training.setup.problem import Problem
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Choice:
+    lr: float
+    rounds: int
+    curvature: theory.Curvature | None = None
+    certificate: theory.Certificate | None = None  # only where this run meets its conditions
+    solution: Tensor | None = None
+    distance: float = 0.0
+    heterogeneity: float = 0.0
+
+    def bound(self, step: int) -> float | None:
+        """On the distance to the solution."""
+        if self.certificate is None or self.certificate.rate is None:
+            return None
+        return math.sqrt(
+            self.certificate.bound(step, distance=self.distance, heterogeneity=self.heterogeneity)
+        )
+
+
+def choose(problem: Problem) -> Choice:
+    settings = problem.settings
+    if settings.lr is not None and settings.rounds is not None:
+        return Choice(settings.lr, settings.rounds)
+    L, mu = curvature = _curvature(problem)
+    if L == 0:
+        raise ValueError(
+            "the loss is flat at the start, so nothing can be computed from it; give lr and rounds"
+        )
+    source = "exact for a linear model" if settings.linear else "estimated at the starting point"
+    log.info("Smoothness %.4g and strong convexity %.4g, %s", L, mu, source)
+    rounds = settings.rounds or _rounds(problem, L, mu)
+    certificate = theory.certify(
+        problem.topology,
+        smoothness=L,
+        strong_convexity=mu,
+        algorithm="nids" if settings.centralized else problem.algorithm,
+        rounds=rounds,
+        chebyshev=settings.chebyshev,
+        composite=bool(problem.prox or settings.weight_decay),
+        lr=settings.lr or None,
+    )
+    lr, momentum = settings.lr, settings.options.get("momentum", 0)
+    if lr is None:
+        if certificate.lr is None:
+            raise ValueError(f"lr=auto found no step size: {certificate.violations[0]}; give lr")
+        lr = certificate.lr * (1 - momentum)
+        log.info(
+            "lr=auto chose %.4g, the longest step that the theory allows for these constants", lr
+        )
+    choice = Choice(lr, rounds, curvature)
+
+    departures = {
+        "a model that is not linear": not settings.linear,
+        "minibatches": settings.batch_size is not None,
+        "momentum or an adaptive optimizer": momentum
+        or settings.optimizer_class is not torch.optim.SGD,
+        "a changing learning rate": settings.schedule != "constant" or settings.warmup or not lr,
+        "local steps": settings.local_steps > 1,
+    }
+    if found := [what for what, present in departures.items() if present]:
+        log.info(
+            "No guarantee holds for this run: the theory does not cover %s", ", nor ".join(found)
+        )
+    else:
+        log.info("%s", certificate)
+        choice.certificate = certificate
+    if settings.linear and problem.loss is half_squared:
+        _solve(problem, choice)
+    return choice
+
+
+def _rounds(problem: Problem, L: float, mu: float) -> int:
+    # Past a hundredth, more rounds gain next to nothing even at a condition number of 1.
+    target = max(0.01, ((L - mu) / (L + mu)) ** 2) if mu else 0.5
+    rounds = fewest_rounds(problem.topology, problem.algorithm, target, problem.settings.chebyshev)
+    if rounds > MAX_ROUNDS:
+        raise ValueError(
+            f"rounds=auto needs {rounds:,} rounds, over the limit of {MAX_ROUNDS:,}; "
+            "use a better connected graph"
+        )
+    aim = "keep up with the centralised rate" if mu else "halve the agents' disagreement"
+    log.info("rounds=auto chose %d, the fewest with which the network can %s", rounds, aim)
+    return rounds
+
+
+def _curvature(problem: Problem) -> theory.Curvature:
+    data, model = problem.data, problem.model
+    if problem.settings.linear:
+        # The Hessian is the loss's curvature times that of one least-squares output.
+        model = nn.Linear(data.x[0].numel(), 1, bias=data.details.intercept)
+        rows = [(data.x[s].flatten(1), torch.zeros(len(s))) for s in problem.shards]
+        factor, loss = CURVATURE[problem.loss], half_squared
+    else:
+        rng = np.random.default_rng(problem.settings.seed)
+        samples = [rng.permutation(shard)[:256] for shard in problem.shards]
+        rows = [(problem.cast(data.x[s]), problem.targets(data.y[s])) for s in samples]
+        factor, loss = 1.0, problem.loss
+    # Each agent's weight rides along as a second column of its targets.
+    weighted = [
+        (x, torch.stack([y.double(), torch.full_like(y, w, dtype=torch.float64)], 1))
+        for (x, y), w in zip(rows, problem.weights, strict=True)
+    ]
+    kind = torch.float64 if rows[0][1].is_floating_point() else torch.int64
+    L, mu = theory.estimate_smoothness(
+        model, lambda out, y: y[0, 1] * loss(out, y[:, 0].to(kind)), weighted
+    )
+    quadratic = problem.settings.linear and problem.loss is half_squared
+    ridge = 2 * data.details.ridge
+    return theory.Curvature(factor * L + ridge, mu * quadratic + ridge * problem.settings.linear)
+
+
+def _solve(problem: Problem, choice: Choice) -> None:
+    """Pooled proximal gradient to machine precision, where that is quick and the answer unique."""
+    data = problem.data
+    if data.x[0].numel() > 2000:
+        return
+    x, y = data.x.flatten(1).double(), data.y.double()
+    x = torch.cat([x, torch.ones(len(x), 1)], dim=1) if data.details.intercept else x
+    scale, ridge = float(problem.weights.mean()) / len(x), 2 * data.details.ridge
+    hessian, pull = scale * x.T @ x + ridge * torch.eye(x.shape[1]).double(), scale * x.T @ y
+    low, high = torch.linalg.eigvalsh(hessian)[[0, -1]].tolist()
+    if high > 1000 * low:
+        return
+    model = copy.deepcopy(problem.model).to("cpu", torch.float64)
+    params = list(model.parameters())
+    point = partial(nn.utils.parameters_to_vector, params)
+    start = point().detach()
+    optimizer = problem.optimizer([model], Topology.complete(1), 2 / (low + high))
+    with torch.no_grad():
+        for _ in range(math.ceil(20 * high / low) + 5):
+            grads = (hessian @ point() - pull).split([param.numel() for param in params])
+            for param, grad in zip(params, grads, strict=True):
+                param.grad = grad.view_as(param)
+            optimizer.step()
+    choice.solution = point().detach()
+    slopes = x * (x @ choice.solution - y).unsqueeze(1)
+    grads = torch.stack(
+        [w * slopes[s].mean(0) for s, w in zip(problem.shards, problem.weights, strict=True)]
+    )
+    choice.heterogeneity = float((grads - grads.mean(0)).norm())
+    choice.distance = math.sqrt(len(grads)) * float((start - choice.solution).norm())

@@ -1,0 +1,59 @@
+"""This process's share of the data, and each step's batches for all its agents at once."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentral_torch.training.setup.problem import Problem
+
+
+class Batches:
+    """An agent's batch depends on the seed, the agent and the step, so there is no state to save.
+
+    Rows are drawn for a stretch of steps at a time, without replacement until they run out.
+    """
+
+    def __init__(self, problem: Problem, agents: range) -> None:
+        shards = problem.shards[agents.start : agents.stop]
+        rows = torch.from_numpy(np.concatenate(shards))
+        self.x, self.y = problem.cast(problem.data.x[rows]), problem.targets(problem.data.y[rows])
+        self._agents, self._seed, self._size = agents, problem.settings.seed, problem.batch_size
+        self._counts = [len(shard) for shard in shards]
+        draws = min(1 << 14, (1 << 24) // len(problem.shards))
+        self._stretch = max(1, draws // (self._size or 1))
+        self._drawn = (-1, torch.empty(0))
+        self._full: list[Any] = [
+            t.view(len(shards), -1, *t.shape[1:])
+            if len(set(self._counts)) == 1
+            else list(t.split(self._counts))
+            for t in (self.x, self.y)
+        ]
+
+    def at(self, step: int) -> tuple[Any, Any]:
+        if self._size is None:
+            return self._full[0], self._full[1]
+        stretch, offset = divmod(step, self._stretch)
+        if self._drawn[0] != stretch:
+            self._drawn = stretch, self._draw(stretch, self._size)
+        rows, shape = self._drawn[1][offset], (len(self._agents), self._size)
+        return self.x.index_select(0, rows).view(*shape, *self.x.shape[1:]), self.y.take(rows).view(
+            shape
+        )
+
+    def _draw(self, stretch: int, size: int) -> Tensor:
+        rows = np.stack([each.reshape(-1, size) for each in self._orders(stretch, size)], axis=1)
+        return torch.from_numpy(rows).flatten(1).to(self.x.device)
+
+    def _orders(self, stretch: int, size: int) -> Iterator[np.ndarray]:
+        wanted, start = self._stretch * size, 0
+        for agent, count in zip(self._agents, self._counts, strict=True):
+            rng = np.random.default_rng([self._seed, agent, stretch])
+            if count >= wanted:
+                yield start + rng.choice(count, wanted, replace=False)
+            else:
+                epochs = np.tile(np.arange(start, start + count), (-(-wanted // count), 1))
+                yield rng.permuted(epochs, axis=1).ravel()[:wanted]
+            start += count

@@ -1,0 +1,108 @@
+"""The config's plain keys, checked and with their nulls filled in; and building its choices."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from hydra.utils import instantiate
+
+from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, flag, real, unknown, whole
+from decentral_torch.training.models import Linear
+
+Config = dict[str, Any]
+
+_SCHEDULES: dict[str, Callable[[float], float]] = {
+    "constant": lambda progress: 1.0,
+    "cosine": lambda progress: (1 + math.cos(math.pi * progress)) / 2,
+    "step": lambda progress: 0.1 ** ((progress >= 0.5) + (progress >= 0.75)),
+}
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+@dataclass
+class Settings:
+    config: Config
+
+    def __post_init__(self) -> None:
+        config = self.config
+
+        def given(key: str, default: Any) -> Any:
+            return default if config[key] is None else config[key]
+
+        self.agents = (
+            None if config["agents"] is None else whole("agents", config["agents"], high=MAX_AGENTS)
+        )
+        self.steps = whole("steps", config["steps"])
+        self.seed = whole("seed", config["seed"], 0, 2**32 - 1)
+        self.warmup = whole("warmup", config["warmup"], 0)
+        self.local_steps = whole("local_steps", config["local_steps"])
+        self.weight_decay = real("weight_decay", config["weight_decay"])
+        self.penalize_bias = flag("penalize_bias", config["penalize_bias"])
+        self.eval_every = whole("eval_every", given("eval_every", math.ceil(self.steps / 20)))
+        self.checkpoint_every = whole("checkpoint_every", config["checkpoint_every"], 0)
+        self.centralized = config["algorithm"].get("name") == "centralized"
+
+        # None stands for auto.
+        self.lr = None if config["lr"] == "auto" else real("lr", config["lr"])
+        auto_rounds = config["rounds"] == "auto"
+        self.rounds = None if auto_rounds else whole("rounds", config["rounds"], high=MAX_ROUNDS)
+        self.chebyshev = flag("chebyshev", given("chebyshev", auto_rounds))
+
+        # With lr=auto a linear model defaults to the conditions under which the theory holds.
+        self.linear = factory(config["model"]).func is Linear
+        exact = self.linear and self.lr is None
+        size = given("batch_size", "full" if exact else 32)
+        self.batch_size = None if size == "full" else whole("batch_size", size)
+        self.schedule = str(given("schedule", "constant" if exact else "cosine"))
+        if self.schedule not in _SCHEDULES:
+            raise unknown("schedule", self.schedule, _SCHEDULES)
+        dtype = str(given("dtype", "float64" if exact else "float32"))
+        if dtype not in _DTYPES:
+            raise unknown("dtype", dtype, _DTYPES)
+        self.dtype, self.device = _DTYPES[dtype], _device(config["device"])
+
+        inner = factory(config["optimizer"])
+        self.optimizer_class, self.options = inner.func, dict(inner.keywords)
+        self.options.pop("lr", None)
+        if self.options.get("momentum", 0) is None:
+            self.options["momentum"] = 0.0 if self.lr is None else 0.9
+        if "betas" in self.options:
+            self.options["betas"] = tuple(self.options["betas"])
+        if self.lr is None and self.optimizer_class is not torch.optim.SGD:
+            raise ValueError(
+                "lr=auto rests on a theory of plain gradient steps; use optimizer=sgd, or give lr"
+            )
+
+    def lr_factor(self, step: int) -> float:
+        """The schedule has no state but the step, so it resumes by itself."""
+        rise = min(1.0, (step + 1) / (self.warmup + 1))
+        return rise * _SCHEDULES[self.schedule](step / self.steps)
+
+
+def factory(choice: Config) -> Any:
+    if "_target_" not in choice:
+        raise ValueError(f"the config {choice} needs a _target_: the function or class to call")
+    return instantiate(choice, _partial_=True, _convert_="all")
+
+
+def accepts(choice: Config, name: str) -> bool:
+    return name in inspect.signature(factory(choice).func).parameters
+
+
+def build(choice: Config, **offered: Any) -> Any:
+    """Call a choice's ``_target_`` with its keys, and with what else it asks for by name."""
+    function = factory(choice)
+    asked = inspect.signature(function.func).parameters
+    return function(**{k: v for k, v in offered.items() if k in asked and k not in choice})
+
+
+def _device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (AssertionError, RuntimeError):
+        raise ValueError(f"device={name} is not available here; use device=cpu") from None
