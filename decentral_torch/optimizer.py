@@ -9,14 +9,16 @@ from typing import Any
 import networkx as nx
 import torch
 from torch import Tensor, nn
+from torch.distributed.algorithms.join import Joinable, JoinHook
 
 from decentral_torch import algorithms
 from decentral_torch.agents import average
-from decentral_torch.agents.store import store_of
+from decentral_torch.agents.store import AgentStore, store_of
 from decentral_torch.agents.structure import as_models
 from decentral_torch.checks import real
+from decentral_torch.eager import eager
 from decentral_torch.gossip.transport import Traffic
-from decentral_torch.step import groups
+from decentral_torch.step import groups, joining
 from decentral_torch.step import state_dict as stored
 from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
@@ -28,7 +30,7 @@ from decentral_torch.topology import Topology, as_topology
 __all__ = ["DecentralizedOptimizer"]
 
 
-class DecentralizedOptimizer(torch.optim.Optimizer):
+class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     """Minimises ``mean_i f_i(x) + G(x)``, where agent ``i`` talks only to its neighbours.
 
     With a row of ``X`` for each agent, a step is::
@@ -53,6 +55,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         optimizer_class: ``torch.optim.SGD``, ``Adam``, ``AdamW`` or ``RMSprop``.
         process_group: the ``torch.distributed`` group, if not the default one.
         param_groups: dicts for ``add_param_group``, such as ``{"params": "*bias", "prox": None}``.
+            With ``"private": True`` each agent trains those parameters alone, and never sends them.
         timeout: seconds to wait for another process; by default, the group's own timeout.
         **defaults: for ``optimizer_class``, such as ``momentum`` or ``betas``.
     """
@@ -94,6 +97,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._store = store_of(as_models(models))
         self._layout = Layout(self._store)
         super().__init__([{"params": []}], defaults)
+        Joinable.__init__(self)
         for group in param_groups:
             self.add_param_group(group)
         peers = meet(self._method, self._store, self.param_groups, process_group, timeout)
@@ -121,6 +125,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._layout.forget()
         self._layout.follow_models(self.param_groups, self.state)
 
+    @eager
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Zero the stacked gradients in place, whatever ``set_to_none`` says."""
         self._store.zero_grad()
@@ -131,26 +136,19 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        if self._stepper.torn:
-            raise RuntimeError(TORN)
-        for group in self.param_groups:
-            groups.check(group, self._method.rule)
-        # GradScaler leaves these two on the optimizer for the length of its call.
-        scale, overflowed = getattr(self, "grad_scale", None), getattr(self, "found_inf", False)
-        with torch.no_grad():
-            scale = 1.0 if scale is None else float(scale)
-            self._stepper.step(self.param_groups, self.state, scale, bool(overflowed))
+        self._update()
         return loss
 
     def average_model(self) -> nn.Module:
-        """A separate module with the mean of all agents. Every process must call it."""
-        self._store.refresh()
-        return average.average_model(self._store, self._method.agents, self._stepper.peers)
+        """A separate module with the mean of all agents. Every process must call it.
+
+        Private parameters get the mean of this process's agents.
+        """
+        return average.average_model(*self._everyone())
 
     def consensus_error(self) -> float:
-        """``sqrt(mean_i ‖x_i - x̄‖²)`` over all agents. Every process must call it."""
-        self._store.refresh()
-        return average.consensus_error(self._store, self._method.agents, self._stepper.peers)
+        """``sqrt(mean_i ‖x_i - x̄‖²)``, without private parameters. Every process must call it."""
+        return average.consensus_error(*self._everyone())
 
     def state_dict(self) -> dict[str, Any]:
         """The state of this process's agents. It loads with ``weights_only=True``."""
@@ -173,6 +171,45 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
+    def join_hook(self, **kwargs: Any) -> JoinHook:
+        """For torch's ``Join``: a process with no batch left steps on without a gradient."""
+
+        def step() -> None:
+            self.zero_grad()
+            self._update(joined=True)
+
+        peers = self._stepper.peers
+        return joining.Shadow(peers, lambda: self.param_groups, step) if peers else JoinHook()
+
+    @property
+    def join_device(self) -> torch.device:
+        peers = self._stepper.peers
+        return peers.device if peers else next(self._store.models[0].parameters()).device
+
+    @property
+    def join_process_group(self) -> Any:
+        return self._stepper.peers.group if self._stepper.peers else None
+
     def __getstate__(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("_method", "_store", "_layout", "_stepper")}
-        return {**super().__getstate__(), **own}
+        own = ("_method", "_store", "_layout", "_stepper", "_join_config")
+        return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
+
+    @eager
+    @torch.no_grad()
+    def _update(self, joined: bool = False) -> None:
+        stepper = self._stepper
+        if stepper.torn:
+            raise RuntimeError(TORN)
+        for group in self.param_groups:
+            groups.check(group, self._method.rule)
+        if stepper.peers and self._join_config.enable and not joined:
+            joining.announce_step(self, stepper.peers, self.param_groups)
+        # GradScaler leaves these two on the optimizer for the length of its call.
+        scale, overflowed = getattr(self, "grad_scale", None), getattr(self, "found_inf", False)
+        scale = 1.0 if scale is None else float(scale)
+        stepper.step(self.param_groups, self.state, scale, bool(overflowed))
+
+    def _everyone(self) -> tuple[AgentStore, int, set[str], average.Everyone | None]:
+        self._layout.follow_models(self.param_groups, self.state)
+        private = groups.private_names(self.param_groups)
+        return self._store, self._method.agents, private, self._stepper.peers

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
+from decentral_torch.agents import copies, sharing
 from decentral_torch.agents.batching.inputs import Inputs, stack_outputs
 from decentral_torch.agents.batching.runner import LOOP, Runner
 from decentral_torch.agents.store import store_of
 from decentral_torch.agents.structure import as_models, columns_of
 from decentral_torch.checks import MAX_AGENTS, real, whole
+from decentral_torch.eager import eager
 
 __all__ = ["Replicas"]
 
@@ -23,6 +25,8 @@ _FORMAT = 2  # of a pickle
 
 class Replicas(nn.Module, Sequence[nn.Module]):
     """``count`` copies of ``model``, or a list of models as they are, without copying.
+
+    The copies share large frozen weights until one is written to or unfrozen.
 
     Each replica is an ordinary module. Calling the whole runs every agent at once. A tensor
     argument is ``[agents, batch, ...]``; a list has one entry an agent, for batches of unequal
@@ -36,7 +40,7 @@ class Replicas(nn.Module, Sequence[nn.Module]):
                 raise TypeError(f"Replicas(model, count) copies one module, got {model!r}")
             count = whole("count", count, high=MAX_AGENTS)
             columns_of([model], first_time=True)
-            models = [_twin(model) for _ in range(count)]
+            models = copies.replicate(model, count)
         else:
             models = as_models(model)
             if models[0] is model:
@@ -46,6 +50,7 @@ class Replicas(nn.Module, Sequence[nn.Module]):
         for i, replica in enumerate(models):
             self.add_module(str(i), replica)
 
+    @eager
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The outputs, each ``[agents, batch, ...]``; a list where the inputs were lists."""
         inputs = Inputs(len(self), args, kwargs)
@@ -55,6 +60,7 @@ class Replicas(nn.Module, Sequence[nn.Module]):
         outputs = self._runner.loop(self._store.models, inputs)
         return outputs if inputs.ragged else stack_outputs(outputs)
 
+    @eager
     def losses(self, fn: Callable[..., Tensor], x: Any, y: Any, **kwargs: Any) -> Tensor:
         """``fn(replica(x_i, **kwargs_i), y_i)`` for each agent, as ``[agents]``.
 
@@ -80,12 +86,14 @@ class Replicas(nn.Module, Sequence[nn.Module]):
             raise ValueError(f"fn must give one number, but gave shape {list(losses.shape[1:])}")
         return losses if losses.ndim == 1 else losses.reshape(agents)
 
+    @eager
     @torch.no_grad()
     def clip_grad_norm_(self, max_norm: float) -> Tensor:
         """Clip each agent's gradient by its own 2-norm. Returns the norms, ``[agents]``."""
         limit = real("max_norm", max_norm)
         self._store.refresh()
-        grads = [block.gradients(attach=True) for block in self._store.blocks if block.trainable]
+        if not (grads := self._store.gradients()):
+            return torch.zeros(len(self))
         wide = [torch.promote_types(grad.dtype, torch.float32) for grad in grads]
         parts = [g.norm(dim=1, dtype=dtype) for g, dtype in zip(grads, wide, strict=True)]
         norms: Tensor = torch.stack(parts).norm(dim=0)
@@ -94,9 +102,29 @@ class Replicas(nn.Module, Sequence[nn.Module]):
             grad.mul_(scales)
         return norms
 
+    @eager
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Zero the stacked gradients in place, whatever ``set_to_none`` says."""
         self._store.zero_grad()
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """As any module's. Weights that the agents share are written to a file once."""
+        state = super().state_dict(*args, **kwargs)
+        sharing.save_once(state, kwargs.get("prefix", ""))
+        return state
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:  # type: ignore[override]
+        assign = metadata.get("assign_to_params_buffers", False)
+        sharing.load_once(self._store.models, state, prefix, assign)
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        return super()._apply(sharing.once(fn), recurse)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Replicas:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), copies.prepared(self, memo)))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         # Only the models, so that a pickle names nothing of the library's inside.
@@ -109,6 +137,8 @@ class Replicas(nn.Module, Sequence[nn.Module]):
             raise ValueError(f"this Replicas has format {version}; upgrade decentral-torch")
         models = state.pop("_stack" if version == 1 else "_models")
         super().__setstate__(state)
+        for column in zip(*(model.parameters() for model in models), strict=False):
+            sharing.share_equal(column)
         self._store = store_of(models)
         self._runner = Runner(self._store)
 
@@ -127,9 +157,3 @@ class Replicas(nn.Module, Sequence[nn.Module]):
 
     def __repr__(self) -> str:
         return f"Replicas({len(self)} x {self[0]!r})"
-
-
-def _twin(model: nn.Module) -> nn.Module:
-    """A copy whose parameters borrow the original's memory until they are stacked."""
-    plain = (param for param in model.parameters() if type(param) is nn.Parameter)
-    return copy.deepcopy(model, {id(p): nn.Parameter(p.data, p.requires_grad) for p in plain})

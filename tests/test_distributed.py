@@ -105,7 +105,8 @@ def count_messages(rank):
 
 
 def test_each_vector_crosses_once_in_one_message(tmp_path):
-    assert workers.run(count_messages, 2, tmp_path) == [[3 * 26], [3 * 26]]
+    header = 2
+    assert workers.run(count_messages, 2, tmp_path) == [[header, 3 * 26]] * 2
 
 
 def overflowing(rank=None):

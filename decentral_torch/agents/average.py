@@ -1,70 +1,110 @@
-"""The agents' mean model, and their distance from it."""
+"""The agents' mean model, and their distance from it.
+
+It goes name by name, since processes may lay out their frozen parameters differently.
+"""
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
+from decentral_torch.agents import copies, reparametrised, sharing
+from decentral_torch.agents.constants import checksum, private_buffers
 from decentral_torch.agents.store import AgentStore
-from decentral_torch.gossip.peers import Peers
+
+_Rows = Tensor | list[Tensor]
+
+
+class Everyone(Protocol):
+    """The other processes, as far as an average needs them."""
+
+    def add(self, tensors: list[Tensor]) -> None: ...
+    def gather(self, value: Any) -> list[Any]: ...
 
 
 @torch.no_grad()
-def average_model(store: AgentStore, agents: int, peers: Peers | None) -> nn.Module:
-    model = copy.deepcopy(store.models[0])
-    for block, mean in zip(store.blocks, _means(store, agents, peers), strict=True):
-        for name, value in block.split(mean.unsqueeze(0)).items():
-            model.get_parameter(name).copy_(value[0])
+def average_model(
+    store: AgentStore, agents: int, private: Collection[str], everyone: Everyone | None
+) -> nn.Module:
+    """Private parameters, and the buffers of their layers, are averaged in this process alone."""
+    first = store.models[0]
+    rows = {name: store.rows(name) for name in store.columns}
+    for name, _ in first.named_buffers():
+        rows[name] = [model.get_buffer(name) for model in store.models]
+    private = {*private, *private_buffers(first, private)}
+    delicate = reparametrised.delicate_buffers(first)
+    equal = _equal(rows, {*_unchanging(store, rows), *delicate}, private, everyone)
+    reparametrised.refuse_unlike({name: why for name, why in delicate.items() if name not in equal})
 
-    buffers = dict(model.named_buffers())
-    sums = {name: _column(store, name).sum(0) for name in buffers}
-    if peers and sums:
-        peers.add(list(sums.values()))
-    for name, buffer in buffers.items():
-        if buffer.dtype == torch.bool:
-            buffer.copy_(2 * sums[name] > agents)
+    sums = {name: _sum(each) for name, each in rows.items() if name not in equal}
+    if everyone:
+        everyone.add([total for name, total in sums.items() if name not in private])
+    model = copy.deepcopy(first, copies.prepared([first], {}))
+    targets = dict(model.named_parameters()) | dict(model.named_buffers())
+    for name, total in sums.items():
+        count, target = len(store.models) if name in private else agents, targets[name]
+        if target.dtype == torch.bool:
+            target.copy_(2 * total > count)
         else:
-            buffer.copy_(sums[name] / agents if _is_float(buffer) else sums[name] // agents)
+            target.copy_(total / count if _is_float(target) else total // count)
+    reparametrised.recompute(model, set(sums))
     return model
 
 
 @torch.no_grad()
-def consensus_error(store: AgentStore, agents: int, peers: Peers | None) -> float:
-    means = _means(store, agents, peers)
-    total = means[0].new_zeros(1)
-    for block, mean in zip(store.blocks, means, strict=True):
-        for piece, centre in zip(
-            _pieces(block.values), mean.split(_width(block.values)), strict=True
-        ):
-            total += (piece - centre).square_().sum().to(total.device)
-    if peers:
-        peers.add([total])
+def consensus_error(
+    store: AgentStore, agents: int, private: Collection[str], everyone: Everyone | None
+) -> float:
+    rows = {name: store.rows(name) for name in store.columns if name not in private}
+    equal = _equal(rows, _unchanging(store, rows), (), everyone)
+    sums = {name: _sum(each) for name, each in rows.items() if name not in equal}
+    if everyone:
+        everyone.add(list(sums.values()))
+    total = torch.zeros(1, dtype=torch.float64)
+    for name, mean in sums.items():
+        mean /= agents
+        total += sum((piece - mean).square_().sum() for piece in _pieces(rows[name])).cpu()  # type: ignore[union-attr]
+    if everyone:
+        everyone.add([total])
     return math.sqrt(total.item() / agents)
 
 
-def _means(store: AgentStore, agents: int, peers: Peers | None) -> list[Tensor]:
-    sums = [torch.cat([piece.sum(0) for piece in _pieces(b.values)]) for b in store.blocks]
-    if peers:
-        peers.add(sums)
-    return [total.div_(agents) for total in sums]
+def _unchanging(store: AgentStore, rows: dict[str, _Rows]) -> set[str]:
+    """Large tensors that training leaves alone, and that are likely the same everywhere."""
+    first = {name: store.columns.get(name, each)[0] for name, each in rows.items()}
+    return {name for name, tensor in first.items() if sharing.is_shareable(tensor)}
 
 
-def _pieces(matrix: Tensor) -> Iterator[Tensor]:
-    """In float64, without ever holding a float64 copy of everything."""
-    return (piece.double() for piece in matrix.split(_width(matrix), dim=1))
+def _equal(
+    rows: dict[str, _Rows], names: set[str], private: Collection[str], everyone: Everyone | None
+) -> set[str]:
+    """Those of the names for which all agents have the same values."""
+    here = {name for name in names if sharing.are_equal(list(rows[name]))}
+    if not everyone:
+        return here
+    mine = {name: checksum(rows[name][0]) for name in here if name not in private}
+    reports = everyone.gather(mine)
+    return {name for name in here if all(each.get(name) == mine.get(name) for each in reports)}
 
 
-def _width(matrix: Tensor) -> int:
-    return max(64, (1 << 18) // len(matrix))
+def _sum(rows: _Rows) -> Tensor:
+    pieces = _pieces(rows)
+    total = next(pieces).sum(0)
+    for piece in pieces:
+        total += piece.sum(0)
+    return total
 
 
-def _column(store: AgentStore, name: str) -> Tensor:
-    column = torch.stack([model.get_buffer(name) for model in store.models])
-    return column.to(
-        torch.promote_types(column.dtype, torch.float64 if _is_float(column) else torch.int64)
-    )
+def _pieces(rows: _Rows) -> Iterator[Tensor]:
+    """A few agents at a time, in a wide type, so that no wide copy of everything is held."""
+    wide = torch.promote_types(rows[0].dtype, torch.float64 if _is_float(rows[0]) else torch.int64)
+    at_once = max(1, (1 << 18) // max(1, rows[0].numel()))
+    for start in range(0, len(rows), at_once):
+        piece = rows[start : start + at_once]
+        yield (piece if isinstance(piece, Tensor) else torch.stack(piece)).to(wide)
 
 
 def _is_float(tensor: Tensor) -> bool:

@@ -1,21 +1,24 @@
-"""Parameters that say when they may have been re-pointed.
+"""Parameters that say when they were touched.
 
 Asking every parameter for its address costs as much as a small model's batched step. So once
-the agents run batched, their parameters count such edits, and are asked only after one.
+the agents run batched, their parameters count each use, and are asked only after one.
 """
 
 from collections.abc import Iterable
 from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import nn
+
+from decentral_torch.agents import selective
 
 count = 0
 
-_GRAD: Any = Tensor.grad
-grad_of = _GRAD.__get__
+# Within it, the library looks at parameters without counting.
+unnoticed = torch._C.DisableTorchFunctionSubclass
 
 
-def _note() -> None:
+def note() -> None:
     global count
     count += 1
 
@@ -23,34 +26,23 @@ def _note() -> None:
 class Parameter(nn.Parameter):
     """It pickles and copies as a plain ``nn.Parameter``."""
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        _note()
-        super().__setattr__(name, value)
-
-    @property
-    def grad(self) -> Any:
-        _note()  # the reader may go on to assign grad.data
-        return grad_of(self)
-
-    @grad.setter
-    def grad(self, value: Any) -> None:
-        _GRAD.__set__(self, value)
-
-    @grad.deleter
-    def grad(self) -> None:
-        self.grad = None
-
-    def requires_grad_(self, mode: bool = True) -> Any:
-        self.requires_grad = mode
-        return self
+    @classmethod
+    def __torch_function__(  # type: ignore[override]
+        cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if not torch.compiler.is_compiling():
+            note()
+        if others := tuple(kind for kind in types if kind not in (cls, torch.Tensor)):
+            return others[0].__torch_function__(func, others, args, kwargs)
+        with unnoticed():
+            if func is torch.autograd.backward or func is torch.autograd.grad:
+                return selective.differentiate(func, args, kwargs)
+            return func(*args, **kwargs)
 
     def set_(self, *args: Any, **kwargs: Any) -> Any:
-        _note()
+        note()  # torch does not announce this one
         return super().set_(*args, **kwargs)
-
-    def share_memory_(self) -> Any:
-        _note()
-        return super().share_memory_()
 
     def __repr__(self) -> str:  # type: ignore[override]
         return repr(nn.Parameter(self.detach(), self.requires_grad))
@@ -59,11 +51,16 @@ class Parameter(nn.Parameter):
         return memo.setdefault(id(self), nn.Parameter(self.data.clone(), self.requires_grad))
 
 
-def track(params: Iterable[nn.Parameter]) -> bool:
-    """Whether they all count their edits from now on. Someone else's subclass is left alone."""
-    tracked = True
+def trackable(params: Iterable[nn.Parameter]) -> bool:
+    """Someone else's subclass is left alone."""
+    return set(map(type, params)) <= {nn.Parameter, Parameter}
+
+
+def tracked(params: Iterable[nn.Parameter]) -> bool:
+    return set(map(type, params)) == {Parameter}
+
+
+def track(params: Iterable[nn.Parameter]) -> None:
     for param in params:
         if type(param) is nn.Parameter:
             param.__class__ = Parameter
-        tracked &= type(param) is Parameter
-    return tracked

@@ -1,23 +1,28 @@
 """What the agents' models are made of, whether they match, and when that changes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from operator import is_
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from decentral_torch.agents import sharing
 from decentral_torch.checks import differences
 
 
 class Watch:
     """Notices an entry of some dicts being replaced, added or removed, at C speed."""
 
-    def __init__(self, tables: Iterable[dict[str, Any]], ignore: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        tables: Iterable[dict[str, Any]],
+        matters: Callable[[str, Any], bool] = lambda key, value: True,
+    ) -> None:
         self._tables = list(tables)
         self._size = sum(map(len, self._tables))
-        ignored = set(ignore)
-        entries = [(t, key) for t in self._tables for key in t if key not in ignored]
+        entries = [(t, key) for t in self._tables for key in t if matters(key, t[key])]
         self._owners = [table for table, _ in entries]
         self._keys = [key for _, key in entries]
         self._values = [table[key] for table, key in entries]
@@ -38,6 +43,8 @@ class Watch:
 
 def as_models(models: Any) -> list[nn.Module]:
     """One module is one agent. A sequence of modules, or a ``ModuleList``, is several."""
+    if isinstance(compiled := getattr(models, "_orig_mod", None), Sequence | nn.ModuleList):
+        models = compiled  # torch.compile wrapped them all
     if isinstance(models, nn.Module) and not isinstance(models, Sequence | nn.ModuleList):
         return [models]
     items = list(models) if isinstance(models, Iterable) else [models]
@@ -73,8 +80,11 @@ def columns_of(models: Sequence[nn.Module], *, first_time: bool) -> dict[str, li
     """Each parameter's copies, in agent order, once the models are known to match."""
 
     def outline(model: nn.Module) -> dict[str, str]:
-        # Buffers are the agent's own, and may grow apart later.
-        return {k: v for k, v in describe(model).items() if first_time or k.startswith("param")}
+        found = describe(model)
+        if first_time:
+            return found
+        # Buffers are the agent's own, and may grow apart. Freezing is checked at the step.
+        return {k: v.removesuffix(" frozen") for k, v in found.items() if k.startswith("param")}
 
     first = outline(models[0])
     columns: dict[str, list[nn.Parameter]] = {name: [] for name, _ in models[0].named_parameters()}
@@ -89,17 +99,26 @@ def columns_of(models: Sequence[nn.Module], *, first_time: bool) -> dict[str, li
     for name, column in columns.items():
         if column[0].is_complex() or column[0].is_sparse or column[0].is_meta:
             raise TypeError(f"{name} is complex, sparse or on the meta device; use dense reals")
+        check_device(column[0].device)
         if len({param.device for param in column}) > 1:
             raise ValueError(f"{name} is on several devices; use one process for each device")
     _refuse_sharing(columns, first_time)
     return columns
 
 
+def check_device(device: torch.device) -> None:
+    if device.type == "mps":
+        raise ValueError(
+            "the mps device is not supported: it has no float64, and cannot share one tensor's "
+            "memory among the agents' parameters; use the CPU"
+        )
+
+
 def _refuse_sharing(columns: dict[str, list[nn.Parameter]], first_time: bool) -> None:
     # Later on, `a.data = b.data` is a way to copy, and only a shared Parameter is a fault.
     spans = sorted(
         (p.data_ptr(), p.nbytes if p.is_contiguous() else 1, i, name)
-        if first_time
+        if first_time and not sharing.is_lent(p)
         else (id(p), 1, i, name)
         for name, column in columns.items()
         for i, p in enumerate(column)

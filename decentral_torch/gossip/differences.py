@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -56,10 +57,24 @@ class Differences:
         return result
 
 
+def _dense(matrix: Tensor, v: Tensor) -> Tensor:
+    if v.dtype == torch.float32 and _products_are_rounded():
+        return matrix.double().mm(v.double()).float()
+    return matrix.mm(v)
+
+
+def _products_are_rounded() -> bool:
+    """Whether float32 products may run in TF32 or bfloat16, which would leak into the duals."""
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # it was set for one backend alone
+        return True
+
+
 def _product(matrix: sparse.csr_array, dtype: torch.dtype, device: torch.device) -> _Product:
     rows, columns = matrix.shape
     if matrix.nnz == 0 or (matrix.nnz > 8 * rows and matrix.nnz > rows * columns / 4):
-        return torch.tensor(matrix.toarray(), dtype=dtype, device=device).mm
+        return partial(_dense, torch.tensor(matrix.toarray(), dtype=dtype, device=device))
     matrix = matrix.sorted_indices()
     starts = torch.tensor(matrix.indptr, dtype=torch.int32, device=device)
     indices = torch.tensor(matrix.indices, dtype=torch.int32, device=device)

@@ -2,7 +2,6 @@
 
 import contextlib
 import weakref
-import zlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
@@ -11,8 +10,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from decentral_torch.gossip.agreement import Agreement, digest
 from decentral_torch.gossip.differences import Differences
-from decentral_torch.gossip.peers import PeerError, Peers, Posted
+from decentral_torch.gossip.peers import FIRST_FREE_TAG, PeerError, Peers, Posted
+from decentral_torch.gossip.transport import Label
 
 
 @dataclass
@@ -41,6 +42,9 @@ class Distributed:
         # Every process must cut alike, so this depends on the largest block and not on ours.
         self.width = min(1 << 20, max(1 << 12, (1 << 22) // max(map(len, peers.blocks))))
         self._peers, self._tag = peers, 0
+        self._terms: Label | None = None  # until they are sent
+        self._agreement: Agreement | None = None  # until it is confirmed
+        self._sent = False
         self._routes: list[_Route] = []
         rows = links[mine.start : mine.stop]
         columns = list(mine)
@@ -58,12 +62,24 @@ class Distributed:
         # The last step's hints are never collected, and their buffers must outlive the transfer.
         weakref.finalize(self, _land, peers, self._early)
 
-    def begin(self, label: str) -> None:
-        self._tag = 2 + 2 * (zlib.crc32(label.encode()) >> 3)
+    def begin(self, label: Label, terms: Label) -> None:
+        self._tag = self._tag_of(label)
+        self._terms = {"the optimizer": self._peers.meeting, **label, **terms}
+
+    def end(self) -> None:
+        self._open()  # with nothing to send, the neighbours must still have nothing either
+        self._agree()
+        self._sent = False
+
+    def abandon(self) -> None:
+        if self._sent:
+            self._peers.give_up()
+        self._terms = self._agreement = None
 
     def exchange(self, key: Hashable, vectors: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
+        self._open()
         early = self._early.pop(key, [])
-        self._peers.wait([work for flight in early for work in flight.posted])
+        self._peers.wait(*(flight.posted for flight in early))
         kept = []
         for flight, vector in zip(early, vectors, strict=False):
             if (flight.own.shape, flight.own.dtype) != (vector.shape, vector.dtype):
@@ -73,17 +89,32 @@ class Distributed:
         fresh = [self._launch(vector) for vector in vectors[len(kept) :]]
 
         def finish() -> list[Tensor]:
+            self._agree()
             flights = amend() + fresh
-            self._peers.wait([work for flight in flights for work in flight.posted])
+            self._peers.wait(*(flight.posted for flight in flights))
             return [self._differences(flight.own, flight.others) for flight in flights]
 
         return finish
 
-    def anticipate(self, key: Hashable, vectors: Sequence[Tensor]) -> None:
+    def anticipate(self, label: Label, key: Hashable, vectors: Sequence[Tensor]) -> None:
         if key not in self._early:
+            self._tag = self._tag_of(label)
             # A lost peer is reported by the next exchange; this step is whole.
             with contextlib.suppress(PeerError):
                 self._early[key] = [self._launch(vector.clone()) for vector in vectors]
+
+    def _tag_of(self, label: Label) -> int:
+        return FIRST_FREE_TAG + 2 * (digest({"meeting": self._peers.meeting, **label}) >> 3)
+
+    def _open(self) -> None:
+        if self._terms is not None:
+            terms, self._terms, self._sent = self._terms, None, True
+            self._agreement = Agreement(self._peers, [r.peer for r in self._routes], terms)
+
+    def _agree(self) -> None:
+        if self._agreement is not None:
+            self._agreement.confirm()
+            self._agreement = None
 
     def _launch(self, vector: Tensor) -> _Flight:
         others = vector.new_empty(self._received, vector.shape[1])
@@ -101,7 +132,7 @@ class Distributed:
         pairs = list(zip(early, vectors, strict=False))
         # Several times quicker than torch.equal, and the early copy is of no more use.
         edited = any(any(flight.own.sub_(vector).aminmax()) for flight, vector in pairs)
-        ours = torch.tensor([edited], dtype=torch.uint8, device=self._peers.device)
+        ours = torch.tensor([edited], dtype=torch.uint8)
         theirs = [(route.peer, torch.empty_like(ours)) for route in self._routes]
         asked = self._peers.post(
             [(route.peer, ours) for route in self._routes], theirs, self._tag + 1
@@ -124,4 +155,4 @@ def _selector(rows: np.ndarray) -> slice | Tensor:
 
 def _land(peers: Peers, early: dict[Hashable, list[_Flight]]) -> None:
     with contextlib.suppress(PeerError):
-        peers.wait([work for each in early.values() for flight in each for work in flight.posted])
+        peers.wait(*(flight.posted for each in early.values() for flight in each))

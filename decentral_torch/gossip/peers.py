@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import re
+import secrets
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,10 +20,9 @@ from torch import Tensor
 from decentral_torch.checks import differences
 from decentral_torch.topology import Topology, as_topology
 
-_CONTROL = 1  # the tag of everything but gossip
+_CONTROL, HEADER, FIRST_FREE_TAG = 1, 2, 4  # the first tags everything but a step's messages
 
 Message = tuple[int, Tensor]
-Posted = list[tuple[int, Any]]
 
 
 class PeerError(RuntimeError):
@@ -47,26 +48,39 @@ def in_group() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
+class Posted:
+    """Messages on their way."""
+
+    def __init__(self) -> None:
+        self.works: list[tuple[int, Any]] = []
+        self.staged: list[tuple[Tensor, Tensor]] = []  # where each arrives, and where it belongs
+
+
 class Peers:
     """Ranks are those within the group. Only tensors cross the wire; words go as JSON."""
 
     def __init__(self, group: Any, device: torch.device, timeout: float | None) -> None:
         self.rank, self.size = _rank(group), dist.get_world_size(group)
-        self.device = device
+        self.group = group or dist.group.WORLD
+        self.device = wire_device(dist.get_backend_config(group), device)
         self.blocks: list[range] = []
-        self._group, self._timeout = group, timeout
-        self._global = dist.get_process_group_ranks(group or dist.group.WORLD)
+        self.meeting = ""  # tells this optimizer's messages from another's
+        self._timeout, self._usable = timeout, True
+        self._global = dist.get_process_group_ranks(self.group)
         self._others = [rank for rank in range(self.size) if rank != self.rank]
 
     def __deepcopy__(self, memo: Any) -> Peers:
         return self  # a process group is a connection, and cannot be copied
 
+    def name(self, peer: int) -> str:
+        return f"rank {self._global[peer]}"
+
     def agree(self, settings: Mapping[str, str], held: int, agents: int) -> None:
         """Learn who holds which agents. A mismatch raises on every process."""
-        reports = self.gather({"settings": settings, "held": held})
+        reports = self.gather({"settings": settings, "held": held, "token": secrets.token_hex(4)})
         first = reports[0]["settings"]
-        for rank, report in zip(self._global, reports, strict=True):
-            places = f"on rank {self._global[0]}", f"on rank {rank}"
+        for peer, report in enumerate(reports):
+            places = f"on {self.name(0)}", f"on {self.name(peer)}"
             if found := differences(first, report["settings"], *places):
                 raise ValueError(f"the processes disagree: {found}")
         counts = [report["held"] for report in reports]
@@ -75,60 +89,79 @@ class Peers:
                 f"the processes hold {counts} models, {sum(counts)} in all, but the topology has "
                 f"{agents} agents; give each len(local_agents(topology)) models"
             )
-        self.blocks = _blocks(counts)
+        self.blocks, self.meeting = _blocks(counts), reports[0]["token"]
+
+    def give_up(self) -> None:
+        """Messages were left uncollected, and a later step could take them for its own."""
+        self._usable = False
+
+    def check_usable(self) -> None:
+        if not self._usable:
+            raise PeerError(
+                "an earlier failure left this process group unusable, whoever is alive; start "
+                "every process again from a checkpoint, or load it into an optimizer on a new group"
+            )
 
     def post(
         self, sends: Sequence[Message], receives: Sequence[Message], tag: int = _CONTROL
     ) -> Posted:
         """Start them all and wait for none, so that no order of peers can deadlock."""
-        calls = [(dist.irecv, *each) for each in receives] + [(dist.isend, *each) for each in sends]
+        self.check_usable()
+        posted = Posted()
+        calls: list[tuple[Any, int, Tensor]] = []
+        for peer, tensor in receives:
+            if (landing := self._on_wire(tensor)) is not tensor:
+                posted.staged.append((landing, tensor))
+            calls.append((dist.irecv, peer, landing))
+        calls += [(dist.isend, peer, self._on_wire(tensor)) for peer, tensor in sends]
         if calls and self.device.type != "cpu":
             # NCCL runs ungrouped calls one after another.
-            batch = [dist.P2POp(f, t, self._global[p], self._group, tag) for f, p, t in calls]
-            return [(calls[0][1], work) for work in dist.batch_isend_irecv(batch)]
-        posted: Posted = []
+            batch = [dist.P2POp(f, t, self._global[p], self.group, tag) for f, p, t in calls]
+            posted.works = [(-1, work) for work in dist.batch_isend_irecv(batch)]
+            return posted
         for call, peer, tensor in calls:
             with self._naming(peer):
-                posted.append((peer, call(tensor, self._global[peer], self._group, tag)))
+                posted.works.append((peer, call(tensor, self._global[peer], self.group, tag)))
         return posted
 
-    def wait(self, posted: Posted) -> None:
-        for peer, work in posted:
-            with self._naming(peer):
-                work.wait(*([timedelta(seconds=self._timeout)] if self._timeout else []))
+    def wait(self, *posted: Posted) -> None:
+        for each in posted:
+            for peer, work in each.works:
+                with self._naming(peer):
+                    work.wait(*([timedelta(seconds=self._timeout)] if self._timeout else []))
+            for landing, tensor in each.staged:
+                tensor.copy_(landing)
+
+    def swap(self, value: Any, to: Sequence[int], back: Sequence[int]) -> list[Any]:
+        """Send plain data to some ranks, and give what each of the others sends."""
+        text = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+        lengths = [(peer, torch.zeros(1, dtype=torch.int64)) for peer in back]
+        self.wait(self.post([(peer, torch.tensor([len(text)])) for peer in to], lengths))
+        texts = [(peer, text.new_empty(int(length))) for peer, length in lengths]
+        self.wait(self.post([(peer, text) for peer in to], texts))
+        return [json.loads(each.numpy().tobytes()) for _, each in texts]
 
     def gather(self, value: Any) -> list[Any]:
         """Every process's ``value``, in rank order."""
-        mine = _encode(value).to(self.device)
-        length = torch.tensor([len(mine)], device=self.device)
-        lengths = self._swap(length, [1] * self.size)
-        return [_decode(text) for text in self._swap(mine, [int(n) for n in lengths])]
+        values = self.swap(value, self._others, self._others)
+        values.insert(self.rank, json.loads(json.dumps(value)))
+        return values
 
-    def tell(self, peer: int, value: Any) -> None:
-        text = _encode(value).to(self.device)
-        length = torch.tensor([len(text)], device=self.device)
-        self.wait(self.post([(peer, length), (peer, text)], []))
-
-    def hear(self, peer: int) -> Any:
-        length = torch.zeros(1, dtype=torch.int64, device=self.device)
-        self.wait(self.post([], [(peer, length)]))
-        text = torch.empty(int(length), dtype=torch.uint8, device=self.device)
-        self.wait(self.post([], [(peer, text)]))
-        return _decode(text)
-
-    def add(self, tensors: Sequence[Tensor]) -> None:
+    def add(self, tensors: list[Tensor]) -> None:
         """Sum each tensor over the processes, in place."""
         # A collective cannot tell who is missing, so call the roll first.
-        self._swap(torch.zeros(1, device=self.device), [1] * self.size)
-        for tensor in tensors:
-            self.wait([(-1, dist.all_reduce(tensor, group=self._group, async_op=True))])
+        self.gather(None)
+        for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):
+            alike = [tensor for tensor in tensors if tensor.dtype == dtype]
+            flat = torch.cat([self._on_wire(tensor).reshape(-1) for tensor in alike])
+            posted = Posted()
+            posted.works = [(-1, dist.all_reduce(flat, group=self.group, async_op=True))]
+            pieces = zip(flat.split([tensor.numel() for tensor in alike]), alike, strict=True)
+            posted.staged = [(piece.view(tensor.shape), tensor) for piece, tensor in pieces]
+            self.wait(posted)
 
-    def _swap(self, mine: Tensor, lengths: list[int]) -> list[Tensor]:
-        theirs = [(peer, mine.new_empty(lengths[peer])) for peer in self._others]
-        self.wait(self.post([(peer, mine) for peer in self._others], theirs))
-        tensors = [tensor for _, tensor in theirs]
-        tensors.insert(self.rank, mine)
-        return tensors
+    def _on_wire(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.device)
 
     @contextmanager
     def _naming(self, peer: int) -> Iterator[None]:
@@ -136,17 +169,30 @@ class Peers:
         try:
             yield
         except RuntimeError as error:
-            who = f"rank {self._global[peer]}" if peer >= 0 else "a process"
+            self.give_up()  # after a timeout gloo closes every connection
+            who = self.name(peer) if peer >= 0 else "a process"
             if self.blocks and peer >= 0:
                 who += f" ({name_agents(self.blocks[peer])})"
-            if "timed out" in str(error).lower():
-                fault = (
-                    f"did not answer within the timeout ({time.monotonic() - started:.0f} s): "
-                    "it is stopped, slow, waiting for a lost peer, or not making the same calls"
-                )
-            else:
-                fault = "closed its connection: it died, or lost a peer of its own"
-            raise PeerError(f"{who} {fault}") from error
+            raise PeerError(f"{who} {fault_of(error, time.monotonic() - started)}") from error
+
+
+def wire_device(backends: str, device: torch.device) -> torch.device:
+    """Where a tensor must be to be sent. gloo sends nothing but the CPU's point to point."""
+    of = dict(entry.split(":") for entry in backends.split(","))
+    if of.get(device.type, "gloo") != "gloo":
+        return device
+    if of.keys() == {"cuda"} and of["cuda"] != "gloo":
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("cpu")
+
+
+def fault_of(error: Exception, waited: float) -> str:
+    if re.search("tim(ed|ing) out", str(error), re.IGNORECASE):
+        return (
+            f"did not answer within the timeout ({waited:.0f} s): "
+            "it is stopped, slow, waiting for a lost peer, or not making the same calls"
+        )
+    return "closed its connection: it died, or gave up waiting for this or another process"
 
 
 def name_agents(block: range) -> str:
@@ -164,11 +210,3 @@ def _rank(group: Any) -> int:
 
 def _blocks(counts: list[int]) -> list[range]:
     return [range(*ends) for ends in pairwise([0, *accumulate(counts)])]
-
-
-def _encode(value: Any) -> Tensor:
-    return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
-
-
-def _decode(text: Tensor) -> Any:
-    return json.loads(text.cpu().numpy().tobytes())

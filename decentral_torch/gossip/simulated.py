@@ -6,6 +6,7 @@ from scipy import sparse
 from torch import Tensor
 
 from decentral_torch.gossip.differences import Differences
+from decentral_torch.gossip.transport import Label
 
 # In entries. A slice's temporaries stay in cache, so a large model is read from memory once.
 _SLICE = 1 << 18
@@ -20,11 +21,17 @@ class Simulated:
         self.width = max(_NARROWEST, _SLICE // len(self.agents) // 16 * 16)
         self._differences = Differences(links)
 
-    def begin(self, label: str) -> None:
+    def begin(self, label: Label, terms: Label) -> None:
         """Nothing can be out of step within one process."""
+
+    def end(self) -> None:
+        """Nothing is left to wait for."""
+
+    def abandon(self) -> None:
+        """Nothing is on its way."""
 
     def exchange(self, key: Hashable, vectors: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
         return lambda: [self._differences(vector) for vector in vectors]
 
-    def anticipate(self, key: Hashable, vectors: Sequence[Tensor]) -> None:
+    def anticipate(self, label: Label, key: Hashable, vectors: Sequence[Tensor]) -> None:
         """There is no wire to wait for."""

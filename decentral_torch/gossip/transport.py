@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
+
+Label = dict[str, Any]  # plain data, under names that an error can show
 
 
 @dataclass
@@ -23,11 +25,17 @@ class Transport(Protocol):
     window: int
     """How many slices to keep in flight."""
 
-    def begin(self, label: str) -> None:
-        """Start a step. Processes whose labels differ never take each other's messages."""
+    def begin(self, label: Label, terms: Label) -> None:
+        """Start a step. A neighbour's message is used only if its label and terms are ours."""
+
+    def end(self) -> None:
+        """The step's exchanges are over."""
+
+    def abandon(self) -> None:
+        """The step failed, and its messages will not be collected."""
 
     def exchange(self, key: Hashable, vectors: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
         """Start one round. The result waits, then gives ``Σ_j w_ij (v_i - v_j)`` for each."""
 
-    def anticipate(self, key: Hashable, vectors: Sequence[Tensor]) -> None:
+    def anticipate(self, label: Label, key: Hashable, vectors: Sequence[Tensor]) -> None:
         """Hint at how the next exchange under ``key`` will open. A wrong hint costs only time."""

@@ -122,6 +122,8 @@ def _second_moment(
     biased. A correction that sums to zero tracks the mean exactly.
     """
     own = state["second_moment"].mul_(beta).addcmul_(grad, grad, value=1 - beta)
+    if agents == 1:
+        return own, own.sqrt()
     shared = own + state["moment_correction"]
     # The estimate can dip while it settles, but the true mean is at least own / agents.
     return shared, shared.abs().clamp_(min=own / agents).sqrt_()

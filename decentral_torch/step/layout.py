@@ -1,11 +1,13 @@
 """Keeps the param groups, the state and the blocks true to whatever the models now hold."""
 
+import zlib
 from collections.abc import MutableMapping
 from typing import Any
 
 from torch import Tensor
 
 from decentral_torch.agents.store import AgentStore
+from decentral_torch.checks import listing
 from decentral_torch.step import groups as grouping
 from decentral_torch.step.inner import Group
 from decentral_torch.step.state import BlockState, State, counters_of
@@ -20,13 +22,14 @@ class Layout:
         self.label = ""  # equal in processes whose messages fit together
         self._version = -1
         self._blocks: list[BlockState] = []
+        self._made_for: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_version": -1, "_blocks": []}
+        return {**vars(self), "_version": -1, "_blocks": [], "_made_for": None}
 
     def forget(self) -> None:
         """The groups or the state were replaced."""
-        self._version = -1
+        self._version, self._made_for = -1, None
 
     def follow_models(self, groups: list[Group], states: States) -> None:
         self.store.refresh()
@@ -35,7 +38,7 @@ class Layout:
             kept = {name: states.pop(p) for name, p in self.key_of.items() if p in states}
             self.key_of = {name: column[0] for name, column in self.store.columns.items()}
             states.update({self.key_of[n]: kept[n] for n in kept if n in self.key_of})
-            self._version, self._blocks = self.store.version, []
+            self._version = self.store.version
 
     def blocks(self, groups: list[Group], states: States, width: int) -> list[BlockState]:
         """The state of each block that this step updates, in slices of that width."""
@@ -44,20 +47,29 @@ class Layout:
             return [states[self.key_of[name]] for name in names]
 
         self.follow_models(groups, states)
-        if self._blocks and all(b.is_current(entries(b.block.names)) for b in self._blocks):
+        if partly := self.store.partly_frozen:
+            raise ValueError(
+                f"the models differ: only some have {listing(partly)} frozen; "
+                "freeze and unfreeze in every agent at the same step"
+            )
+        active = self.store.active()
+        private = [bool(group.get("private")) for group in groups]
+        same = self._made_for == (self.store.version, active, private)
+        if same and all(b.is_current(entries(b.block.names)) for b in self._blocks):
             return self._blocks
         # Parameters that began training at different steps count differently, so stay apart.
-        owners: dict[str, Any] = {
-            name: (i, *sorted(counters_of(states.get(self.key_of[name], {})).items()))
-            for i, group in enumerate(groups)
-            for name in group["names"]
-        }
-        self.store.arrange(owners)
+        group_of = {name: i for i, group in enumerate(groups) for name in group["names"]}
+        counters = {name: counters_of(states.get(self.key_of[name], {})) for name in active}
+        self.store.arrange({n: (group_of[n], *sorted(counters[n].items())) for n in active})
         self._version = self.store.version
+        self._made_for = (self.store.version, active, private)
+        alive = [b for b in self._blocks if b.block in self.store.blocks]
+        kept = {(b.block, b.group): b for b in alive if b.is_current(entries(b.block.names))}
+        places = [(b, group_of[b.names[0]]) for b in self.store.blocks if b.names[0] in counters]
         self._blocks = [
-            BlockState(block, owners[block.names[0]][0], entries(block.names), width)
-            for block in self.store.blocks
-            if block.trainable
+            kept.get((block, group)) or BlockState(block, group, entries(block.names), width)
+            for block, group in places
         ]
-        self.label = str([(b.block.names, b.x.shape[1]) for b in self._blocks])
+        sent = [b.block.arrangement for b in self._blocks if not private[b.group]]
+        self.label = f"{sum(map(len, sent))} tensors, checksum {zlib.crc32(str(sent).encode()):08x}"
         return self._blocks

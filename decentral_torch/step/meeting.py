@@ -1,12 +1,17 @@
 """Finding this optimizer's peers in other processes, and checking that they match it."""
 
+import warnings
 from typing import Any
 
 import torch.distributed as dist
 
+from decentral_torch.agents.block import memory_format
+from decentral_torch.agents.constants import checksum, constants, private_buffers, unlike_constants
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.agents.structure import describe
+from decentral_torch.checks import listing
 from decentral_torch.gossip.peers import Peers, in_group
+from decentral_torch.step.groups import private_names
 from decentral_torch.step.inner import Group
 from decentral_torch.step.method import Method
 from decentral_torch.step.state_dict import pack_group
@@ -20,15 +25,20 @@ def meet(
     timeout: float | None,
 ) -> Peers | None:
     """``None`` where this process holds every agent."""
-    held, agents = len(store.models), method.agents
+    held, agents, private = len(store.models), method.agents, private_names(groups)
+    _warn_of(unlike_constants(store.models, private))
     spread = in_group() and (held != agents or process_group is not None)
     if spread and dist.get_world_size(process_group) != 1:
-        peers = Peers(process_group, store.blocks[0].values.device, timeout)
-        settings = {**method.settings, **describe(store.models[0])}
-        settings["the order of parameters"] = str(list(store.columns))
-        for i, group in enumerate(groups):
-            settings |= {f"{k} of param group {i}": str(v) for k, v in pack_group(group).items()}
-        peers.agree(settings, held, agents)
+        peers = Peers(process_group, next(store.models[0].parameters()).device, timeout)
+        peers.agree(_description(method, store, groups), held, agents)
+        _compare_constants(peers, store, private)
+        formats = {
+            name: str(memory_format(c[0]))
+            for name, c in store.columns.items()
+            if name not in private
+        }
+        if any(each != formats for each in peers.gather(formats)):
+            store.drop_formats()  # a message's columns must mean the same at both ends
         return peers
     if held != agents:
         raise ValueError(
@@ -36,3 +46,36 @@ def meet(
             f"Replicas(model, {agents}), or initialise torch.distributed to spread them out"
         )
     return None
+
+
+def _description(method: Method, store: AgentStore, groups: list[Group]) -> dict[str, str]:
+    """Private parameters may have another shape, and other settings, in each process."""
+    first, private = store.models[0], private_names(groups)
+    own = {*private, *private_buffers(first, private)}
+    found = {key: text for key, text in describe(first).items() if key.split(" ", 1)[1] not in own}
+    found["the order of parameters"] = str([name for name in store.columns if name not in private])
+    for i, group in enumerate(groups):
+        packed = {} if group.get("private") else pack_group(group)
+        found |= {f"{k} of param group {i}": str(v) for k, v in packed.items() if k != "private"}
+    return {**method.settings, **found}
+
+
+def _compare_constants(peers: Peers, store: AgentStore, private: set[str]) -> None:
+    reports = peers.gather({n: checksum(t) for n, t in constants(store.models[0], private).items()})
+    unlike = [name for name in reports[0] if len({each.get(name) for each in reports}) > 1]
+    if frozen := [name for name in unlike if name in store.columns]:
+        raise ValueError(
+            f"the processes disagree on the frozen {listing(frozen)}, and training never mixes "
+            "what is frozen; seed or load the model alike on all, or make these private. To "
+            "resume, load the models' state after building the optimizer"
+        )
+    _warn_of(unlike)
+
+
+def _warn_of(unlike: list[str]) -> None:
+    if unlike:
+        warnings.warn(
+            f"the agents start with different {listing(unlike)}. Training never mixes frozen "
+            "parameters or buffers, so average_model() may work like none of the agents",
+            stacklevel=4,
+        )

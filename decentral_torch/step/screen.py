@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from decentral_torch.checks import listing
@@ -10,7 +11,7 @@ from decentral_torch.checks import listing
 
 def screen_gradients(grads: Sequence[Tensor], agents: range, overflowed: bool) -> None:
     """Refuse non-finite gradients, or zero them where a GradScaler expects some."""
-    rows = sorted({row for grad in grads for row in _non_finite_rows(grad)})
+    rows = _non_finite_rows(grads)
     if overflowed:
         for grad in grads:
             grad[rows or slice(None)] = 0  # clipping may have hidden who overflowed
@@ -21,19 +22,30 @@ def screen_gradients(grads: Sequence[Tensor], agents: range, overflowed: bool) -
         )
 
 
-def screen_outgoing(agents: range, vector: Tensor) -> None:
-    if rows := _non_finite_rows(vector):
+def screen_outgoing(agents: range, *vectors: Tensor) -> None:
+    if rows := _non_finite_rows(vectors):
         raise FloatingPointError(
             f"the parameters or state of {_blame(rows, agents)} have a NaN or "
             "an infinity; the step stopped part-way, before sending it; lower lr"
         )
 
 
-def _non_finite_rows(matrix: Tensor) -> list[int]:
+def is_queued(device: torch.device) -> bool:
+    """Whether reading a number stalls the device, so that a step should read only a few."""
+    return device.type != "cpu"
+
+
+def _non_finite_rows(matrices: Sequence[Tensor]) -> list[int]:
     # One sum settles the usual case. It can overflow, so a failure is checked in full.
-    if math.isfinite(matrix.sum().item()):
+    if not matrices:
         return []
-    return (~matrix.isfinite().all(dim=1)).nonzero().flatten().tolist()
+    total = matrices[0].sum()
+    for matrix in matrices[1:]:
+        total = total + matrix.sum().to(total.device)
+    if math.isfinite(total.item()):
+        return []
+    rows = ((~matrix.isfinite().all(dim=1)).nonzero().flatten().tolist() for matrix in matrices)
+    return sorted({row for each in rows for row in each})
 
 
 def _blame(rows: Sequence[int], agents: range) -> str:

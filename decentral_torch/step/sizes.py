@@ -17,6 +17,8 @@ from decentral_torch.step.state import BlockState
 class StepSizes:
     group: Group
     counters: Counters  # with this step counted
+    private: bool  # each agent trains these alone
+    has_dual: bool
     lr: float
     gamma: float  # how far a constant gradient moves, which momentum makes more than lr
     decay: float
@@ -35,8 +37,10 @@ def settle(
 ) -> StepSizes:
     """Count a step in ``state``, and give it the tensors that the step needs."""
     plan, rule = method.plan, method.rule
+    private = bool(group.get("private"))
+    defer, has_dual = defer and not private, plan.has_dual and not private
     keeps_z = defer and plan.before_prox and is_proximal(group)
-    state.require([*rule.tensors(group), *["dual"] * plan.has_dual, *["z"] * keeps_z])
+    state.require([*rule.tensors(group), *["dual"] * has_dual, *["z"] * keeps_z])
 
     counters = dict(state.counters)
     # Keeps apart for good what began training apart, so every process lays it out alike.
@@ -56,6 +60,8 @@ def settle(
     return StepSizes(
         group=group,
         counters=counters,
+        private=private,
+        has_dual=has_dual,
         lr=lr,
         gamma=gamma,
         decay=decay,

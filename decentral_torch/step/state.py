@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from decentral_torch.agents.store import ParameterBlock
+from decentral_torch.agents.block import ParameterBlock
 from decentral_torch.step.inner import Counters
 
 State = dict[str, Any]  # one parameter's entry in ``optimizer.state``
@@ -71,6 +71,10 @@ class BlockState:
             for part in self.slices:
                 part.state[key] = matrix[:, part.columns]
 
+    @property
+    def matrices(self) -> list[Tensor]:
+        return [self.x, *self._matrices.values()]
+
     def count(self, counters: Counters) -> None:
         self.counters = counters
         for entry in self._entries:
@@ -85,6 +89,7 @@ class BlockState:
     def write_parameters(self) -> None:
         if self._half:
             self.block.values.copy_(self.x)
+        self.block.announce_update()
 
 
 def counters_of(entry: State) -> Counters:

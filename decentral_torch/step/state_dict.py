@@ -41,9 +41,7 @@ def load(
     _check(saved, stepper.method.settings, stepper.transport.agents, layout.store.columns)
     groups = _unpack_groups(saved["param_groups"], groups)
     entries = copy.deepcopy(saved["state"])
-    stepper.steps, stepper.traffic = saved["steps"], Traffic(**saved["traffic"])
-    stepper.torn = False
-    layout.forget()
+    stepper.restart(saved["steps"], Traffic(**saved["traffic"]))
     return groups, {layout.key_of[name]: entry for name, entry in entries.items()}
 
 
@@ -63,6 +61,12 @@ def _unpack_groups(saved: list[dict[str, Any]], groups: list[Group]) -> list[Gro
             f"the state has the param groups {saved_names}, but this optimizer has {names}; "
             "build it with the same groups"
         )
+    for i, (old, group) in enumerate(zip(saved, groups, strict=True)):
+        if bool(old.get("private")) != bool(group.get("private")):
+            raise ValueError(
+                f"param group {i} is private {'in the state' if old.get('private') else 'here'}, "
+                "and shared in the other; build the optimizer with the same groups"
+            )
     return [
         {
             **copy.deepcopy(old),

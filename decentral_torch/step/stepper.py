@@ -1,10 +1,12 @@
 """One step, as a few stages: screen, settle, update the slices, apply whole proxes, count."""
 
 from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from decentral_torch.gossip.distributed import Distributed
@@ -12,18 +14,18 @@ from decentral_torch.gossip.mixing import Gossip, Rounds
 from decentral_torch.gossip.peers import PeerError, Peers
 from decentral_torch.gossip.simulated import Simulated
 from decentral_torch.gossip.transport import Traffic, Transport
-from decentral_torch.step.groups import is_proximal
+from decentral_torch.step.groups import is_proximal, terms
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import Layout, States
 from decentral_torch.step.method import Method
-from decentral_torch.step.screen import screen_gradients, screen_outgoing
+from decentral_torch.step.screen import is_queued, screen_gradients, screen_outgoing
 from decentral_torch.step.sizes import StepSizes, settle
-from decentral_torch.step.state import BlockState
+from decentral_torch.step.state import BlockState, Slice
 from decentral_torch.step.update import update_slice
 
 TORN = (
     "the optimizer stopped part-way through a step, so its state is not that of the last whole "
-    "step; load a checkpoint on every process"
+    "step; start every process again from a checkpoint"
 )
 
 _Work = list[tuple[BlockState, StepSizes]]
@@ -32,8 +34,7 @@ _Work = list[tuple[BlockState, StepSizes]]
 class Stepper:
     def __init__(self, method: Method, layout: Layout, peers: Peers | None) -> None:
         self.method, self.layout, self.peers = method, layout, peers
-        self.traffic = Traffic()
-        self.steps, self.torn = 0, False
+        self.restart(0, Traffic())
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "transport"}
@@ -43,6 +44,11 @@ class Stepper:
         links = self.method.links.weights * self.method.mixing.pace
         return Simulated(links) if self.peers is None else Distributed(links, self.peers)
 
+    def restart(self, steps: int, traffic: Traffic) -> None:
+        self.steps, self.traffic, self.torn = steps, traffic, False
+        self._terms: dict[str, Any] = {}  # what neighbours must match, since the last exchange
+        self.layout.forget()
+
     def step(
         self, groups: list[Group], states: States, grad_scale: float, overflowed: bool
     ) -> None:
@@ -50,37 +56,46 @@ class Stepper:
         screen_gradients([b.block.for_step() for b in blocks], self.transport.agents, overflowed)
         if overflowed and self.method.agents == 1:
             return  # nobody is waiting, so skip it as torch.optim does
-        # Half a step leaves the duals' sum intact only if all agents are in one process.
-        self.torn = self.peers is not None
-        defer = self.method.plan.defers(any(is_proximal(groups[b.group]) for b in blocks))
-        work = [(b, settle(self.method, b, groups[b.group], defer, grad_scale)) for b in blocks]
-        for block in blocks:
-            block.read_parameters()
-        try:
+        if self.peers is not None:
+            self.peers.check_usable()
+            when = f" at step {self.steps + 1}" * (self.method.local_steps > 1)
+            self._terms |= {key + when: value for key, value in terms(groups).items()}
+        shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
+        defer = self.method.plan.defers(any(map(is_proximal, shared)))
+        with self._whole_or_torn(), _full_precision(blocks):
+            work = [(b, settle(self.method, b, groups[b.group], defer, grad_scale)) for b in blocks]
+            for block in blocks:
+                block.read_parameters()
             gossips = self._update_slices(work)
-        except PeerError as error:
-            raise PeerError(f"{error}; {TORN}") from error
-        _apply_whole_proxes(work)
-        for block in blocks:
-            block.write_parameters()
-        self._count(gossips)
+            _apply_whole_proxes(work)
+            for block in blocks:
+                block.write_parameters()
+            self._count(gossips)
         if self.method.plan.early(defer):
             self._send_early(work)
-        self.torn = False
 
     def _update_slices(self, work: _Work) -> list[Gossip]:
         method, transport = self.method, self.transport
-        parts = [(sizes, part) for block, sizes in work for part in block.slices]
-        gossips = []
-        if self._begin_exchange():
-            check = partial(screen_outgoing, transport.agents)
-            gossips = [Gossip(method.mixing, transport, key, check) for key in range(len(parts))]
+        sent, gossips = _sent(work), {}
+        if method.exchanges_after(self.steps):
+            transport.begin(self._label(), self._terms)
+            self._terms = {}
+            check: Callable[..., None] = partial(screen_outgoing, transport.agents)
+            if any(is_queued(block.x.device) for block, _ in work):
+                check(*(matrix for block, _ in work for matrix in block.matrices))
+                check = _unchecked
+            gossips = {
+                id(part): Gossip(method.mixing, transport, key, check)
+                for key, (_, part) in enumerate(sent)
+            }
         jobs = (
-            update_slice(method, sizes, part, gossips[key] if gossips else None)
-            for key, (sizes, part) in enumerate(parts)
+            update_slice(method, sizes, part, gossips.get(id(part)))
+            for block, sizes in work
+            for part in block.slices
         )
         _interleave(jobs, transport.window)
-        return gossips
+        transport.end()
+        return list(gossips.values())
 
     def _count(self, gossips: list[Gossip]) -> None:
         self.steps += 1
@@ -92,17 +107,43 @@ class Stepper:
 
     def _send_early(self, work: _Work) -> None:
         """Start what the next step sends before it needs a gradient."""
-        if self._begin_exchange():
-            parts = ((sizes, part) for block, sizes in work for part in block.slices)
-            for key, (sizes, part) in enumerate(parts):
+        if self.method.exchanges_after(self.steps):
+            for key, (sizes, part) in enumerate(_sent(work)):
                 opening = [part.x, part.state["z"]] if sizes.keeps_z else [part.x]
-                self.transport.anticipate(key, opening)
+                if not is_queued(part.x.device):  # checking that it still holds would stall
+                    self.transport.anticipate(self._label(), key, opening)
 
-    def _begin_exchange(self) -> bool:
-        """Whether the coming step gossips. If so, the transport is readied for it."""
-        if exchanges := self.method.exchanges_after(self.steps):
-            self.transport.begin(f"{self.steps} {self.layout.label}")
-        return exchanges
+    def _label(self) -> dict[str, Any]:
+        return {"the step": self.steps + 1, "what is trained": self.layout.label}
+
+    @contextmanager
+    def _whole_or_torn(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            # Half a step leaves the duals' sum intact only if all agents are in one process.
+            self.torn = self.peers is not None
+            self.transport.abandon()
+            if isinstance(error, PeerError):
+                raise PeerError(f"{error}; {TORN}") from error
+            raise
+
+
+def _sent(work: _Work) -> list[tuple[StepSizes, Slice]]:
+    return [(sizes, part) for block, sizes in work if not sizes.private for part in block.slices]
+
+
+def _unchecked(*vectors: Tensor) -> None:
+    """For a device on which the state was screened all at once."""
+
+
+def _full_precision(blocks: list[BlockState]) -> ExitStack:
+    """A product that autocast rounds would leak into the duals."""
+    stack = ExitStack()
+    for kind in {block.x.device.type for block in blocks}:
+        if torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+    return stack
 
 
 def _interleave(jobs: Iterable[Rounds[None]], window: int) -> None:

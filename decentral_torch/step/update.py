@@ -27,9 +27,10 @@ def update_slice(
     grad = part.grad if part.grad.dtype == part.x.dtype else part.grad.to(part.x.dtype)
     if sizes.grad_divisor != 1:
         grad = grad / sizes.grad_divisor
-    direction = method.rule.direction(sizes.group, sizes.counters, grad, part.state, method.agents)
+    agents = 1 if sizes.private else method.agents
+    direction = method.rule.direction(sizes.group, sizes.counters, grad, part.state, agents)
     if gossip is None:
-        local_update(method.plan, sizes, part, direction.vector)
+        local_update(sizes, part, direction.vector)
     else:
         if direction.shared is not None:
             gossip.carry(direction.shared, part.state["moment_correction"])
@@ -72,10 +73,10 @@ def abc_update(
         _add(dual, plan.c, late, gain)
 
 
-def local_update(plan: ExchangePlan, sizes: StepSizes, part: Slice, direction: Tensor) -> None:
+def local_update(sizes: StepSizes, part: Slice, direction: Tensor) -> None:
     """A step between exchanges. Subtracting the dual keeps the solution a fixed point."""
     part.x.sub_(direction, alpha=sizes.lr)
-    if plan.has_dual:
+    if sizes.has_dual:
         part.x.sub_(part.state["dual"], alpha=sizes.dual_weight)
 
 

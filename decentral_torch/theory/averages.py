@@ -26,8 +26,8 @@ class RunningAverage:
     def update(self) -> Tensor:
         """The new average, ``[agents, parameters]`` in float64, in ``parameters()`` order."""
         self._store.refresh()
-        leaves = self._store.leaves()
-        rows = [leaves[name].detach() for name in self._store.columns]
+        found = map(self._store.rows, self._store.columns)
+        rows = [each if isinstance(each, Tensor) else torch.stack(each) for each in found]
         current = torch.cat([row.reshape(len(row), -1) for row in rows], dim=1).double()
         self._count += 1
         self._mean = current if self._mean is None else self._mean.lerp(current, 1 / self._count)

@@ -10,6 +10,8 @@ import torch
 from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor, nn
 
+from decentral_torch.agents import copies
+
 _WHOLE_UP_TO = 256  # parameters; beyond it, Lanczos finds the top eigenvalue alone
 
 _Loss = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -34,7 +36,7 @@ def estimate_smoothness(
     ``strong_convexity`` holds globally only for a quadratic loss. It is 0 where a Hessian is
     not positive definite, and for models of over 256 parameters.
     """
-    twin = copy.deepcopy(model).double().eval()
+    twin = copy.deepcopy(model, copies.prepared([model], {})).double().eval()
     shapes = {name: p.shape for name, p in twin.named_parameters() if p.requires_grad}
     batches = [(_wide(x), _wide(y)) for x, y in data]
     if not shapes or not batches:

@@ -13,10 +13,28 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils import _pytree as pytree
+
+from decentral_torch.agents import sharing
+from decentral_torch.agents.batching.inputs import Inputs
 
 
 class Unsupported(Exception):
     """This route cannot run the code; a slower one will."""
+
+
+def run(fn: Callable[..., Any], inputs: Inputs, stand_ins: dict[int, Tensor]) -> Any:
+    """``stand_ins`` has the stacked tensor for the id of each of the first agent's parameters."""
+    mode = Direct(stand_ins, inputs.tensors)
+    with mode:
+        output = fn(*inputs.args, **inputs.kwargs)
+    if mode.refused:
+        raise Unsupported
+    if isinstance(output, Tensor):
+        return mode.stacked(output)
+    if not all(isinstance(leaf, Tensor) for leaf in pytree.tree_leaves(output)):
+        raise Unsupported
+    return pytree.tree_map(mode.stacked, output)
 
 
 class Direct(TorchFunctionMode):
@@ -41,7 +59,7 @@ class Direct(TorchFunctionMode):
         return self._known[id(value)]
 
     def _is_given(self, tensor: Tensor) -> bool:
-        return tensor.data_ptr() in map(Tensor.data_ptr, self._given)
+        return sharing.address(tensor) in map(sharing.address, self._given)
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -67,7 +85,10 @@ def _linear(_: Any, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Te
     if weight.ndim != 3 or (bias is not None and bias.ndim != 2):
         raise Unsupported
     rows = x if x.ndim == 3 else x.reshape(len(x), -1, x.shape[-1])
-    if bias is None:
+    if weight.stride(0) == 0:  # all agents share it
+        out = F.linear(rows, weight[0])
+        out = out if bias is None else out + bias.unsqueeze(1).to(out.dtype)
+    elif bias is None:
         out = torch.bmm(weight, rows.mT).mT
     else:
         out = torch.baddbmm(bias.unsqueeze(2), weight, rows.mT).mT

@@ -1,11 +1,19 @@
 """A call's arguments for all agents: stacked tensors, per-agent lists, and shared values."""
 
 from collections.abc import Sequence
+from dataclasses import is_dataclass
+from numbers import Number
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
+
+from decentral_torch.agents.block import memory_format
+
+
+class PerAgent(list[Any]):
+    """What each agent gave that is no tensor, such as a cache. It can be passed back in."""
 
 
 class Inputs:
@@ -14,7 +22,8 @@ class Inputs:
     def __init__(self, agents: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.args, self.kwargs = args, kwargs
         values = (*args, *kwargs.values())
-        self.ragged = any(_per_agent(value) for value in values)
+        self.listed = any(map(_per_agent, values))
+        self.ragged = self.listed and any(_per_agent(v) and type(v) is not PerAgent for v in values)
         self.tensors: list[Tensor] = []
         for value in values:
             if isinstance(value, Tensor):
@@ -32,6 +41,7 @@ class Inputs:
                     f"expected shape [{agents} agents, batch, ...], got {list(tensor.shape)}; to "
                     f"give every agent the same input, use x.expand({agents}, *x.shape)"
                 )
+        self.device = self.tensors[0].device if self.tensors else torch.get_default_device()
         self.signature = (len(args), *kwargs, *(tensor.ndim for tensor in self.tensors))
 
     def rebuilt(self, tensors: Sequence[Tensor], agent: int = 0) -> tuple[Any, Any]:
@@ -49,9 +59,15 @@ class Inputs:
 
     def each(self, agents: int) -> list[tuple[Any, Any]]:
         """Every agent's own arguments. They are copies, so a model may edit or ``view`` them."""
-        layout = torch.contiguous_format
-        rows = [[row.clone(memory_format=layout) for row in t.unbind()] for t in self.tensors]
+        rows = [[row.clone(memory_format=memory_format(row)) for row in t] for t in self.tensors]
         return [self.rebuilt([each[i] for each in rows], i) for i in range(agents)]
+
+
+def own_copy(stacked: Tensor) -> Tensor:
+    """Each agent's part is contiguous in it, or ``channels_last`` if it was."""
+    if stacked.ndim < 5 or memory_format(stacked[0]) == torch.contiguous_format:
+        return stacked.clone(memory_format=torch.contiguous_format)
+    return stacked.movedim(2, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 2)
 
 
 def stack_outputs(outputs: list[Any]) -> Any:
@@ -59,16 +75,24 @@ def stack_outputs(outputs: list[Any]) -> Any:
     flat = [pytree.tree_flatten(output) for output in outputs]
     if any(spec != flat[0][1] for _, spec in flat):
         return outputs
-    merged = []
+    if flat[0][1].is_leaf() and not isinstance(outputs[0], Tensor | None):
+        return outputs
+    # A record, such as a transformers output, stays one record whatever else it holds.
+    plain = Tensor if is_dataclass(outputs[0]) else (Tensor, Number, str)
+    merged: list[Any] = []
     for column in zip(*(leaves for leaves, _ in flat), strict=True):
         if all(isinstance(t, Tensor) and t.shape == column[0].shape for t in column):
             merged.append(torch.stack(column))
         elif all(leaf is None for leaf in column):
             merged.append(column[0])
+        elif not any(isinstance(leaf, plain) for leaf in column):
+            merged.append(PerAgent(column))
         else:
             return outputs
     return pytree.tree_unflatten(merged, flat[0][1])
 
 
 def _per_agent(value: Any) -> bool:
+    if isinstance(value, PerAgent):
+        return True
     return isinstance(value, list) and any(isinstance(v, Tensor) for v in pytree.tree_leaves(value))

@@ -1,4 +1,7 @@
-"""Chooses among the routes: direct, ``vmap``, or a loop. The choice never rests on a clock."""
+"""Chooses among the routes: direct, ``vmap``, or a loop. The choice never rests on a clock.
+
+Each route checks every call as it runs. What is remembered only spares an attempt that failed.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +10,19 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
-from decentral_torch.agents.batching.direct import Direct, Unsupported
+from decentral_torch.agents.batching import direct, vmapped
+from decentral_torch.agents.batching.direct import Unsupported
 from decentral_torch.agents.batching.inputs import Inputs
-from decentral_torch.agents.batching.likeness import Likeness
+from decentral_torch.agents.batching.likeness import Likeness, before_backward
+from decentral_torch.agents.batching.stand_ins import StandIns
 from decentral_torch.agents.store import AgentStore
+from decentral_torch.randomness import random_state, set_random_state
 
 LOOP = object()  # returned where only a loop will do
-_Vmapped = Callable[[list[Tensor]], Any]
-_ROUTES = ("direct", "vmap", "loop")
+_Route = Callable[[], Any]
 
 
 class Runner:
@@ -31,32 +34,45 @@ class Runner:
     def forward(self, inputs: Inputs) -> Any:
         """The models' stacked outputs, or ``LOOP``."""
         store = self._store
-        if len(store.models) == 1 or inputs.ragged:
+        if len(store.models) == 1 or inputs.listed:
             return LOOP
         store.refresh()
+        if self._version != store.version:
+            self._stand_ins = StandIns(store)
         if self._version != store.version or self._likeness.outdated():
-            self._leaves = store.leaves()
-            self._stand_ins = {id(store.columns[n][0]): t for n, t in self._leaves.items()}
             self._likeness: Likeness = Likeness(store.models)
             self._version, self.routes = store.version, {}
-        if not self._likeness.alike:
+        stand_ins = self._stand_ins
+        if (
+            store.partly_frozen
+            or not self._likeness.alike
+            or (shared := stand_ins.shared()) is None
+        ):
             return LOOP
-        return self._choose(
+        stand_ins.pass_on_edits()
+        output = self._choose(
             ("model", inputs.signature),
             inputs,
-            lambda: self._cleanly(_direct, store.models[0], inputs, self._stand_ins),
-            lambda tensors: self._vmap_models(inputs, tensors),
+            direct=lambda: self._direct(inputs, shared),
+            vmap=lambda: self._vmap(inputs, shared),
         )
+        if output is not LOOP:
+            stand_ins.track()
+            for tensor in [output] if isinstance(output, Tensor) else pytree.tree_leaves(output):
+                # A view's own node is lost if the caller writes to it.
+                if node := (tensor if tensor._base is None else tensor._base).grad_fn:
+                    before_backward(node, stand_ins.pass_on_edits)
+        return output
 
     def losses(self, fn: Callable[..., Tensor], inputs: Inputs) -> Any:
         """``fn`` on each agent's part of the inputs, or ``LOOP``."""
-        if inputs.ragged:
+        if inputs.listed:
             return LOOP
         return self._choose(
             ("loss", getattr(fn, "__code__", type(fn)), inputs.signature),
             inputs,
-            lambda: _direct(fn, inputs, {}),
-            lambda tensors: _vmap(lambda _, args, kwargs: fn(*args), {}, inputs, tensors),
+            direct=lambda: direct.run(fn, inputs, {}),
+            vmap=lambda: vmapped.run(lambda _, args, kwargs: fn(*args), {}, inputs),
         )
 
     def loop(self, functions: Sequence[Callable[..., Any]], inputs: Inputs) -> list[Any]:
@@ -67,31 +83,39 @@ class Runner:
             self.routes.clear()  # the call was at fault, not the faster routes
             raise
 
-    def _choose(
-        self, key: tuple[Any, ...], inputs: Inputs, direct: Callable[[], Any], vmapped: _Vmapped
-    ) -> Any:
+    def _choose(self, key: tuple[Any, ...], inputs: Inputs, **routes: _Route) -> Any:
+        key += (torch.is_autocast_enabled(inputs.device.type),)
         known = self.routes.get(key)
         if known == "loop":
             return LOOP
-        random_state = torch.get_rng_state()
-        for route in _ROUTES[_ROUTES.index(known or "direct") : -1]:
+        before = random_state(inputs.device)
+        for name in ("vmap",) if known == "vmap" else routes:
             try:
                 # Checkpointing would run the code again in the backward pass, unbatched.
                 with torch.autograd.graph.disable_saved_tensors_hooks("not batched"):
-                    if route == "direct":
-                        result = direct()
-                    elif known == route:
-                        result = vmapped([tensor.contiguous() for tensor in inputs.tensors])
-                    else:
-                        result = _probe(vmapped, inputs.tensors)
+                    result = routes[name]() if name == known else _first_try(routes[name])
             except Exception:
                 # If the fault is the user's, the loop raises it again in plain terms.
-                torch.set_rng_state(random_state)
+                set_random_state(before, inputs.device)
             else:
-                self.routes[key] = route
+                self.routes[key] = name
                 return result
         self.routes[key] = "loop"
         return LOOP
+
+    def _direct(self, inputs: Inputs, shared: dict[str, Tensor]) -> Any:
+        models, columns = self._store.models, self._store.columns
+        stacked = {name: t.expand(len(models), *t.shape) for name, t in shared.items()}
+        stacked.update(self._stand_ins.stacked)
+        stand_ins = {id(columns[name][0]): tensor for name, tensor in stacked.items()}
+        return self._cleanly(direct.run, models[0], inputs, stand_ins)
+
+    def _vmap(self, inputs: Inputs, shared: dict[str, Tensor]) -> Any:
+        output, keep_buffers = self._cleanly(
+            vmapped.run_models, self._store.models, self._stand_ins.stacked, shared, inputs
+        )
+        keep_buffers()
+        return output
 
     def _cleanly(self, run: Callable[..., Any], *args: Any) -> Any:
         try:
@@ -100,72 +124,9 @@ class Runner:
             if self._likeness.undo_side_effects():
                 raise Unsupported
 
-    def _vmap_models(self, inputs: Inputs, tensors: list[Tensor]) -> Any:
-        models = self._store.models
-        names = [name for name, _ in models[0].named_buffers()]
-        columns = {name: [model.get_buffer(name) for model in models] for name in names}
-        # Copies, so that an attempt that fails halfway leaves no trace.
-        buffers = {name: torch.stack(column) for name, column in columns.items()}
 
-        def one(state: dict[str, Tensor], args: Any, kwargs: Any) -> Any:
-            used = dict(state)
-            output = torch.func.functional_call(models[0], used, args, kwargs)
-            if any(used[name] is not state[name] for name in names):
-                raise Unsupported
-            return output
-
-        output = self._cleanly(_vmap, one, {**self._leaves, **buffers}, inputs, tensors)
-        with torch.no_grad():
-            for name, column in columns.items():
-                torch._foreach_copy_(column, buffers[name].unbind())
-        return output
-
-
-def _direct(fn: Callable[..., Any], inputs: Inputs, stand_ins: dict[int, Tensor]) -> Any:
-    mode = Direct(stand_ins, inputs.tensors)
-    with mode:
-        output = fn(*inputs.args, **inputs.kwargs)
-    if mode.refused:
-        raise Unsupported
-    if isinstance(output, Tensor):
-        return mode.stacked(output)
-    if not all(isinstance(leaf, Tensor) for leaf in pytree.tree_leaves(output)):
-        raise Unsupported
-    return pytree.tree_map(mode.stacked, output)
-
-
-def _vmap(
-    fn: Callable[..., Any], state: dict[str, Tensor], inputs: Inputs, tensors: list[Tensor]
-) -> Any:
-    def one(state: dict[str, Tensor], tensors: Sequence[Tensor]) -> Any:
-        return fn(state, *inputs.rebuilt(tensors))
-
-    return torch.vmap(one, randomness="different")(state, tensors)
-
-
-def _probe(run: _Vmapped, tensors: list[Tensor]) -> Any:
-    """A first run under ``vmap``, which gives up where a loop is better."""
-    with warnings.catch_warnings(), _Screen():
+def _first_try(route: _Route) -> Any:
+    with warnings.catch_warnings():
+        # Without a rule vmap loops by itself, more slowly than we do.
         warnings.filterwarnings("error", ".*batching rule")
-        # Copies, in case the code edits its inputs before it fails.
-        return run([tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors])
-
-
-class _Screen(TorchFunctionMode):
-    """Stops at operators that ``vmap`` runs slowly, or wrongly."""
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        if getattr(func, "__name__", "").startswith("conv") and args and args[0].is_cpu:
-            raise Unsupported
-        if func is F.embedding and not _is_plain_lookup(*args, **(kwargs or {})):
-            raise Unsupported
-        return func(*args, **(kwargs or {}))
-
-
-def _is_plain_lookup(_: Tensor, weight: Tensor, **options: Any) -> bool:
-    # vmap joins the agents' tables into one, so padding_idx would spare only the first agent's.
-    return options["padding_idx"] is None and not any(
-        options[key] for key in ("max_norm", "scale_grad_by_freq", "sparse")
-    )
+        return route()

@@ -75,9 +75,9 @@ class Processes:
             tensors.append(tensor)
             return {"_tensor": [str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]}
 
-        self._peers.tell(rank, pytree.tree_map_only(Tensor, outline, tree))
+        self._peers.swap(pytree.tree_map_only(Tensor, outline, tree), [rank], [])
         for tensor in tensors:
-            self._peers.wait(self._peers.post([(rank, _raw(tensor.to(self._peers.device)))], []))
+            self._peers.wait(self._peers.post([(rank, _raw(tensor))], []))
 
     def _receive(self, rank: int) -> Any:
         peers = self._peers
@@ -87,14 +87,14 @@ class Processes:
             if not is_outline(leaf):
                 return leaf
             dtype, shape = leaf["_tensor"]
-            tensor = torch.empty(shape, dtype=getattr(torch, dtype), device=peers.device)
+            tensor = torch.empty(shape, dtype=getattr(torch, dtype))
             peers.wait(peers.post([], [(rank, _raw(tensor))]))
-            return tensor.cpu()
+            return tensor
 
         def is_outline(node: Any) -> bool:
             return isinstance(node, dict) and "_tensor" in node
 
-        return pytree.tree_map(fill, peers.hear(rank), is_leaf=is_outline)
+        return pytree.tree_map(fill, peers.swap(None, [], [rank])[0], is_leaf=is_outline)
 
 
 def explain(error: BaseException) -> str:

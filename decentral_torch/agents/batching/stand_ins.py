@@ -1,0 +1,105 @@
+"""Stacked tensors that stand for the agents' parameters in a batched call.
+
+They must behave as the parameters would: pass on their gradients, and notice their edits.
+"""
+
+from functools import cache
+from operator import attrgetter
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from decentral_torch.agents import edits, sharing
+from decentral_torch.agents.block import ParameterBlock, outside_autograd
+from decentral_torch.agents.store import AgentStore
+
+_version = attrgetter("_version")
+
+
+class StandIns:
+    """For one version of a store."""
+
+    def __init__(self, store: AgentStore) -> None:
+        self._columns = {name: store.columns[name] for name in store.block_of}
+        self._loose = {name: store.columns[name] for name in store.loose}
+        self._versions = dict.fromkeys(self._columns, -1)
+        self._untracked = [param for column in self._columns.values() for param in column]
+        self.stacked = {n: _stand_in(n, store.block_of[n], c) for n, c in self._columns.items()}
+
+    def shared(self) -> dict[str, Tensor] | None:
+        """The one copy of each loose parameter; ``None`` if some agent has its own."""
+        if not all(map(sharing.are_one, self._loose.values())):
+            return None
+        return {name: column[0].detach() for name, column in self._loose.items()}
+
+    def track(self) -> None:
+        edits.track(self._untracked)
+        self._untracked = []
+
+    def pass_on_edits(self, *_: Any) -> None:
+        """Make autograd refuse a graph that saved a parameter which was changed in place since."""
+        with edits.unnoticed():
+            for name, column in self._columns.items():
+                if (version := sum(map(_version, column))) != self._versions[name]:
+                    self._versions[name] = version
+                    torch.autograd.graph.increment_version(self.stacked[name])
+
+
+class Delivery:
+    """Moves a stacked gradient into the parameters' ``.grad``."""
+
+    def __init__(self, name: str, block: ParameterBlock, params: list[nn.Parameter]) -> None:
+        self._name, self._block, self.params = name, block, params
+        self.only: set[int] | None = None  # the ids of a backward pass's ``inputs``
+
+    def __call__(self, leaf: Tensor) -> None:
+        grad, leaf.grad = leaf.grad, None
+        if grad is None:
+            return
+        if self.only is None and not grad.requires_grad and self._block.receive(self._name, grad):
+            return
+        pairs = [
+            (param, row)
+            for param, row in zip(self.params, grad.unbind(), strict=True)
+            if param.requires_grad and (self.only is None or id(param) in self.only)
+        ]
+        if pairs:
+            params, rows = zip(*pairs, strict=True)
+            torch.autograd.backward(params, rows, create_graph=grad.requires_grad)
+        edits.note()
+
+
+class _Reach(torch.autograd.Function):
+    """Real edges to the parameters, for when nothing else would tell us that they are asked for."""
+
+    @staticmethod
+    def forward(ctx: Any, leaf: Tensor, *params: Tensor) -> Tensor:
+        return leaf.detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.autograd._is_checkpoint_valid():  # no inputs were named
+            return grad, *[None] * len(grad)
+        return None, *grad.unbind()
+
+
+def _stand_in(name: str, block: ParameterBlock, params: list[nn.Parameter]) -> Tensor:
+    with outside_autograd():
+        # Not detach(), which would give all of a block's names one version.
+        leaf: Any = block.views[name].data
+        if not leaf.requires_grad_(params[0].requires_grad).requires_grad:
+            return leaf
+        delivery = Delivery(name, block, params)
+        leaf.register_post_accumulate_grad_hook(delivery)
+        if edits.trackable(params) and announces_inputs():
+            leaf.delivery = delivery
+            return leaf
+    with torch.inference_mode(False), torch.enable_grad():
+        return _Reach.apply(leaf, *params)
+
+
+@cache
+def announces_inputs() -> bool:
+    """Whether ``backward`` lets a tensor among its ``inputs`` take over. Older torch does not."""
+    return "handle_torch_function" in torch.autograd.backward.__code__.co_names

@@ -1,0 +1,210 @@
+"""Parameters of one type, side by side in a matrix with a row for each agent.
+
+Each ``Parameter`` stays the user's object and aliases its row, and so does its gradient.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import accumulate, pairwise
+from operator import attrgetter
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from decentral_torch.agents import edits
+
+_address = Tensor.data_ptr
+grad_of = attrgetter("grad")
+trains = attrgetter("requires_grad")
+_hooks = attrgetter("_backward_hooks", "_post_accumulate_grad_hooks")
+
+
+class ParameterBlock:
+    def __init__(self, columns: dict[str, list[nn.Parameter]], keep_formats: bool) -> None:
+        self.names = list(columns)
+        self.params = [param for column in columns.values() for param in column]
+        with outside_autograd():
+            firsts = [column[0] for column in columns.values()]
+            self._shapes = [first.shape for first in firsts]
+            self._strides = [_strides(first, keep_formats) for first in firsts]
+            self._edges = list(pairwise([0, *accumulate(map(Tensor.numel, firsts))]))
+            self.values = firsts[0].new_empty(len(self.params) // len(columns), self._edges[-1][1])
+            for param, alias in zip(self.params, self._aliases(self.values), strict=True):
+                param.data = alias.copy_(param)
+            self._places = self._look()
+        edits.note()
+        self._grad_aliases: list[Tensor] = []
+        self._grad_addresses: list[int] = []
+        self._task: int | None = None
+        self._direct = False
+        # Counts of edits at which the parameters, and the gradients, were last seen in place.
+        self._seen = self._grads_seen = -1
+        self.note_frozen()
+
+    def note_frozen(self) -> None:
+        with edits.unnoticed():
+            self._flags = list(map(trains, self.params))
+        self.trainable = any(self._flags)
+        self._all_train = all(self._flags)
+
+    def split(self, matrix: Tensor) -> dict[str, Tensor]:
+        """Views of a matrix laid out like this block, each ``[agents, *shape]``."""
+        return {
+            name: matrix.as_strided(
+                (len(matrix), *shape), (matrix.stride(0), *strides), matrix.storage_offset() + start
+            )
+            for name, shape, strides, (start, _) in zip(
+                self.names, self._shapes, self._strides, self._edges, strict=True
+            )
+        }
+
+    @property
+    def arrangement(self) -> list[tuple[Any, ...]]:
+        """Equal for blocks whose columns mean the same."""
+        return [
+            (name, *((size, step) for size, step in zip(shape, strides, strict=True) if size > 1))
+            for name, shape, strides in zip(self.names, self._shapes, self._strides, strict=True)
+        ]
+
+    @cached_property
+    def views(self) -> dict[str, Tensor]:
+        with outside_autograd():
+            return self.split(self.values)
+
+    def moved(self) -> bool:
+        """Whether a parameter was re-pointed."""
+        with edits.unnoticed():
+            return self._look() != self._places
+
+    def changed(self) -> bool:
+        """Whether a parameter was re-pointed, frozen or unfrozen."""
+        if self._seen == edits.count:
+            return False
+        with edits.unnoticed():
+            if list(map(trains, self.params)) != self._flags or self.moved():
+                return True
+        self._seen = edits.count if edits.tracked(self.params) else -1
+        return False
+
+    @cached_property
+    def grads(self) -> Tensor:
+        with outside_autograd():
+            grads = torch.zeros_like(self.values)
+            self._grad_aliases = list(self._aliases(grads))
+        self._grad_addresses = list(map(_address, self._grad_aliases))
+        return grads
+
+    def gradients(self, *, attach: bool = False, keep: bool = True) -> Tensor:
+        """The gradients as one matrix, with zeros for a missing one.
+
+        With ``attach``, each ``.grad`` aliases that matrix afterwards, unless its parameter is
+        frozen and has none. Without ``keep``, a gradient held elsewhere is not copied in.
+        """
+        grads = self.grads
+        if self._attached():
+            return grads
+        with outside_autograd():
+            if list(map(_address, self._grad_aliases)) != self._grad_addresses:
+                self._grad_aliases = list(self._aliases(grads))
+            strays = [
+                (param, alias, _outside(param.grad, grads) if keep else None)
+                for param, alias in zip(self.params, self._grad_aliases, strict=True)
+                if param.grad is not alias
+            ]
+            for param, alias, grad in strays:
+                if grad is None:
+                    alias.zero_()
+                else:
+                    alias.copy_(grad)
+                if attach and (param.requires_grad or grad is not None):
+                    param.grad = alias
+                elif grad is not None and not param.grad.is_sparse:  # type: ignore[union-attr]
+                    param.grad = grad
+        edits.note()
+        return grads
+
+    def for_step(self) -> Tensor:
+        """The gradients. Unless they came batched, autograd itself may have replaced one."""
+        if self._task is None:
+            self._grads_seen = -1
+        self._task = None
+        return self.gradients()
+
+    def receive(self, name: str, grad: Tensor) -> bool:
+        """Accumulate a stacked gradient, unless the parameters need treating one by one."""
+        # Anything may have happened since the forward pass. Look once in each backward pass.
+        task = torch._C._current_graph_task_id()
+        if task != self._task or self._grads_seen not in (edits.count, -1):
+            self._task = task
+            self._direct = self._grads_seen == edits.count or self._can_receive()
+            if self._direct:
+                self.gradients(attach=True)
+            self._grads_seen = self._seen if self._direct and not self.changed() else -1
+        if self._direct:
+            self._grad_views[name].add_(grad)
+        return self._direct
+
+    def announce_update(self) -> None:
+        """Make autograd refuse a graph that saved the old values, as it does after torch.optim."""
+        torch.autograd.graph.increment_version(self.params)
+
+    def _can_receive(self) -> bool:
+        with edits.unnoticed():
+            hooked = any(map(any, map(_hooks, self.params)))
+            graphs = any(g is not None and g.requires_grad for g in map(grad_of, self.params))
+        return self._all_train and not (hooked or graphs or self.changed())
+
+    def _attached(self) -> bool:
+        """Whether every ``.grad`` aliases its place in ``grads``."""
+        if self._grads_seen == edits.count:
+            return True
+        try:
+            with edits.unnoticed():
+                return list(map(_address, map(grad_of, self.params))) == self._grad_addresses
+        except (TypeError, RuntimeError):  # None, or sparse
+            return False
+
+    @cached_property
+    def _grad_views(self) -> dict[str, Tensor]:
+        with outside_autograd():
+            return self.split(self.grads)
+
+    def _look(self) -> tuple[list[int], list[tuple[int, ...]]]:
+        return list(map(_address, self.params)), list(map(Tensor.stride, self.params))
+
+    def _aliases(self, matrix: Tensor) -> Iterator[Tensor]:
+        # Each gets a storage object of its own, so saving or copying one takes only its bytes.
+        storage, size, width = matrix.untyped_storage(), matrix.element_size(), matrix.shape[1]
+        for shape, strides, (a, b) in zip(self._shapes, self._strides, self._edges, strict=True):
+            for row in range(len(matrix)):
+                part = storage[(row * width + a) * size : (row * width + b) * size]
+                yield matrix.new_empty(0).set_(part, 0, shape, strides)  # type: ignore[call-overload]
+
+
+@contextmanager
+def outside_autograd() -> Iterator[None]:
+    # Storage made during an evaluation under inference_mode could never be trained.
+    with torch.inference_mode(False), torch.no_grad(), edits.unnoticed():
+        yield
+
+
+def memory_format(tensor: Tensor) -> torch.memory_format:
+    """``channels_last`` where the strides are those, and otherwise contiguous."""
+    wanted = {4: torch.channels_last, 5: torch.channels_last_3d}.get(tensor.ndim)
+    if wanted and tensor.stride(1) == 1 and tensor.is_contiguous(memory_format=wanted):
+        return wanted
+    return torch.contiguous_format
+
+
+def _strides(param: Tensor, keep_format: bool) -> tuple[int, ...]:
+    layout = memory_format(param) if keep_format else torch.contiguous_format
+    return torch.empty(param.shape, device="meta", memory_format=layout).stride()
+
+
+def _outside(grad: Tensor | None, matrix: Tensor) -> Tensor | None:
+    """``grad`` as a dense tensor that writing to ``matrix`` will not change."""
+    if grad is None or grad.is_sparse:
+        return grad if grad is None else grad.to_dense()
+    return grad.clone() if 0 <= grad.data_ptr() - matrix.data_ptr() < matrix.nbytes else grad

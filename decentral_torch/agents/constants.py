@@ -1,0 +1,45 @@
+"""What training never mixes, so that the agents must start with it alike."""
+
+import zlib
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from decentral_torch.agents import reparametrised, sharing
+
+_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+
+
+def constants(model: nn.Module, private: Collection[str]) -> dict[str, Tensor]:
+    """Frozen parameters, and the buffers that are not known to follow the agent's own data."""
+    own = {*private, *private_buffers(model, private), *reparametrised.estimates(model)}
+    found: dict[str, Tensor] = {n: p for n, p in model.named_parameters() if not p.requires_grad}
+    found |= {n: b for n, b in model.named_buffers() if not n.endswith(_STATISTICS)}
+    return {name: tensor for name, tensor in found.items() if name not in own}
+
+
+def unlike_constants(models: Sequence[nn.Module], private: Collection[str]) -> list[str]:
+    if not (names := list(constants(models[0], private))):
+        return []
+    held = [dict(model.named_parameters()) | dict(model.named_buffers()) for model in models]
+    return [n for n in names if not sharing.are_equal([each[n] for each in held if n in each])]
+
+
+def private_buffers(model: nn.Module, private: Collection[str]) -> list[str]:
+    """The buffers of layers whose parameters are all private, such as BatchNorm's statistics."""
+    kept = {id(param) for name, param in model.named_parameters() if name in private}
+    return [
+        name
+        for name, _ in model.named_buffers()
+        if (ids := set(map(id, model.get_submodule(name.rpartition(".")[0]).parameters())))
+        and ids <= kept
+    ]
+
+
+def checksum(tensor: Tensor) -> str:
+    total = 0
+    for piece in tensor.detach().to_dense().reshape(-1).split(1 << 20):
+        # A copy, since numpy() would end the tensor's sharing.
+        total = zlib.crc32(piece.to("cpu", copy=True).view(torch.uint8).numpy().data, total)
+    return f"{total:08x}"

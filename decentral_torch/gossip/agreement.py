@@ -1,0 +1,65 @@
+"""Checking at every step that neighbouring processes are taking the same step.
+
+A short header travels just ahead of the step's first message, so it adds no round trip.
+"""
+
+import json
+import math
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from decentral_torch.checks import differences
+from decentral_torch.gossip.peers import HEADER, Peers
+from decentral_torch.gossip.transport import Label
+
+_MARK = 0x6474_0001  # "dt", and the version of the messages
+
+
+class Agreement:
+    def __init__(self, peers: Peers, neighbours: Sequence[int], terms: Label) -> None:
+        self._peers, self._terms = peers, terms
+        self._header = [_MARK, digest(terms)]
+        ours = torch.tensor(self._header)
+        self._theirs = [(peer, torch.empty_like(ours)) for peer in neighbours]
+        self._posted = peers.post([(peer, ours) for peer in neighbours], self._theirs, HEADER)
+
+    def confirm(self) -> None:
+        peers = self._peers
+        peers.wait(self._posted)
+        headers = {peer: header.tolist() for peer, header in self._theirs}
+        for peer, header in headers.items():
+            if header[0] != _MARK:  # NCCL ignores tags
+                raise ValueError(f"{peers.name(peer)} is not taking a step, or has another release")
+        unlike = [peer for peer, header in headers.items() if header != self._header]
+        for peer, theirs in zip(unlike, peers.swap(self._terms, unlike, unlike), strict=True):
+            if found := disagreement(self._terms, theirs, peers.name(peers.rank), peers.name(peer)):
+                raise ValueError(found)
+
+
+def digest(terms: Label) -> int:
+    return zlib.crc32(json.dumps(terms).encode())
+
+
+def disagreement(ours: Label, theirs: Label, here: str, there: str) -> str:
+    """In words; empty if they agree up to the last bits, in which machines' cosines differ."""
+    keys = [key for key in ours if key in theirs and not _close(ours[key], theirs[key])]
+    sides = [{key: terms[key] for key in keys} for terms in (ours, theirs)]
+    found = differences(sides[0], sides[1], f"on {here}", f"on {there}")
+    return found and (
+        f"the processes disagree: {found}. The agents would settle on a wrong solution, so make "
+        "every change on all processes alike, and give a scheduler such as ReduceLROnPlateau the "
+        "loss of all of them"
+    )
+
+
+def _close(a: Any, b: Any) -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_close(a[key], b[key]) for key in a)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_close, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return math.isclose(a, b, rel_tol=1e-12, abs_tol=1e-18)
+    return bool(a == b)
