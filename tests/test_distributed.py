@@ -14,6 +14,7 @@ from problems import ALGORITHMS, Point, Quadratic, close, mlp, stacked
 
 import decentral_torch as dt
 
+pytestmark = pytest.mark.filterwarnings("ignore:the agents start with different count")
 GRAPH = dt.Topology(nx.Graph([*nx.cycle_graph(7).edges, (0, 4), (2, 6)]))
 CASES = [
     {"algorithm": algorithm, "prox": prox, "rounds": 1 + 2 * chebyshev, "chebyshev": chebyshev}

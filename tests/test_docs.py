@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 import trainer
 from trainer import ROOT, finish, started
 
@@ -111,6 +112,8 @@ def test_the_page_runs(page, cli, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     trainer.write_images(Path("photos"))
     trainer.write_idx(Path("fashion"))
+    if page.stem == "fine-tuning":
+        trainer.write_language_model(Path("distilbert/distilgpt2"))
     shell, names = Shell(cli, monkeypatch), {"__name__": "__main__"}
     for language, code in blocks(page):
         if named := re.match("# file: (.*)", code):
@@ -125,6 +128,25 @@ def test_the_page_runs(page, cli, monkeypatch):
             assert language == "bash"
             for line in code.replace("\\\n", "").splitlines():
                 shell.run(line)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
+def test_the_lightning_recipe_clips_each_agent(precision, tmp_path):
+    import lightning
+
+    code = next(c for _, c in blocks(ROOT / "docs/converting.md") if "LightningModule" in c)
+    x, y = torch.randn(4, 64, 20) * torch.arange(1, 5).view(4, 1, 1), torch.randint(3, (4, 64))
+    names = {"torch": torch, "F": torch.nn.functional, "dt": dt, "x": x, "y": y}
+    exec(code[: code.index("trainer = ")], names)
+    scaler = torch.amp.GradScaler("cpu", init_scale=64.0) if precision == "16-mixed" else None
+    plugins = lightning.pytorch.plugins
+    mixed = [] if precision == "32-true" else [plugins.MixedPrecision(precision, "cpu", scaler)]
+    module = names["Agents"]()
+    lightning.Trainer(
+        max_steps=1, logger=False, gradient_clip_val=0.1, plugins=mixed, default_root_dir=tmp_path
+    ).fit(module, names["batches"])
+    norms = [torch.nn.utils.clip_grad_norm_(r.parameters(), 9).item() for r in module.replicas]
+    assert norms == pytest.approx([0.1] * 4, rel=1e-4)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)

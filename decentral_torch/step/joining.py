@@ -5,6 +5,7 @@ learning rates, since its own scheduler has stopped.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
@@ -17,7 +18,7 @@ def announce_step(optimizer: Joinable, peers: Peers, groups: list[Group]) -> Non
     """Once the optimizer has been given to a ``Join``, every step begins with this."""
     if work := Join.notify_join_context(optimizer):
         work.wait()
-    peers.gather([None if group.get("private") else settings_of(group) for group in groups])
+    peers.gather(_settings(groups))
 
 
 class Shadow(JoinHook):
@@ -29,8 +30,18 @@ class Shadow(JoinHook):
         self._peers, self._groups, self._step = peers, groups, step
 
     def main_hook(self) -> None:
-        theirs = next(filter(None, self._peers.gather(None)))
-        for group, settings in zip(self._groups(), theirs, strict=True):
+        self._follow(None)
+        self._step()
+
+    def post_hook(self, is_last_joiner: bool) -> None:
+        self._follow(_settings(self._groups()) if is_last_joiner else None)
+
+    def _follow(self, mine: list[Any] | None) -> None:
+        theirs = next(filter(None, self._peers.gather(mine)))
+        for group, settings in zip(self._groups(), theirs if mine is None else (), strict=False):
             for key, value in (settings or {}).items():
                 group[key] = tuple(value) if isinstance(value, list) else value
-        self._step()
+
+
+def _settings(groups: list[Group]) -> list[Any]:
+    return [None if group.get("private") else settings_of(group) for group in groups]

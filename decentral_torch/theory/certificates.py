@@ -143,9 +143,14 @@ def tune(
         topology,
         smoothness=L,
         strong_convexity=mu,
-        rounds=fewest_rounds(topology, nids, ((L - mu) / (L + mu)) ** 2, chebyshev),
+        rounds=fewest_rounds(topology, nids, centralised_rate(L, mu), chebyshev),
         chebyshev=chebyshev,
     )
+
+
+def centralised_rate(L: float, mu: float) -> float:
+    """Gradient descent's, on the squared distance, at its best step size."""
+    return ((L - mu) / (L + mu)) ** 2
 
 
 def fewest_rounds(topology: Topology, method: Algorithm, target: float, chebyshev: bool) -> int:

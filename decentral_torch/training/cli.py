@@ -1,8 +1,11 @@
 """The command line: Hydra's, with users' text quoted for it and its errors made short."""
 
 import os
+import re
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +13,13 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from decentral_torch.checks import unknown
+from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed, explain
 from decentral_torch.training.running.folder import default_folder
-from decentral_torch.training.running.launch import complain, launch
-from decentral_torch.training.running.processes import BAD_INPUT, explain
+from decentral_torch.training.running.launch import launch
 
 _TEXT = {
     "data.path",
@@ -34,47 +38,54 @@ _TEXT = {
 _TEXT_LISTS = {"data.drop", "data.keep", "data.categorical", "data.missing"}
 
 
+OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)
+
+
 def main() -> None:
-    verbose = os.environ.get("HYDRA_FULL_ERROR")
-    sweep = bool({"-m", "--multirun"} & set(sys.argv))
-    sys.argv[1:] = [quoted(argument, sweep) for argument in sys.argv[1:]]
-    sys.path.append(os.getcwd())  # so that a _target_ can name the user's own module
-    OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)
-
-    statuses = [0]
-
-    def refuse(error: Exception) -> int:
-        if verbose == "1":
-            raise error
-        complain(_short(error))
-        return 2
+    verbose, typed = os.environ.get("HYDRA_FULL_ERROR"), sys.argv[1:]
+    sweep = any(map(_asks_for_sweep, typed))
+    sys.argv[1:] = [quoted(argument, sweep) for argument in typed]
+    unsplit = [each for each in typed if quoted(each, sweep) != quoted(each, True)]
+    endings, here = Endings(), os.getcwd()
 
     @hydra.main(
         config_path="pkg://decentral_torch.configs", config_name="config", version_base="1.3"
     )
     def application(config: DictConfig) -> None:
-        _set_full_errors(verbose)
-        try:
-            status = _run(config)
-        except BAD_INPUT as error:
-            status = refuse(error)
-        finally:
-            _set_full_errors("1")
-        statuses.append(status)
-        if status > 128:  # a signal ends a sweep, but one job's failure does not
-            sys.exit(status)
+        if here not in sys.path:
+            sys.path.append(here)  # so that a _target_ can name the user's own module
+        with _full_errors(verbose):
+            try:
+                ending = _run(config, unsplit)
+            except BAD_INPUT as error:
+                ending = Ending.of(error, 2)
+        if endings.is_copy:
+            job = HydraConfig.get()
+            endings.send_home(ending, Path(job.sweep.dir), job.job.num, list(job.overrides.task))
+            return
+        endings.add(ending)
+        if ending.status > 128:  # a signal ends a sweep, but one job's failure does not
+            sys.exit(ending.status)
 
-    _set_full_errors("1")  # Hydra then raises its errors, instead of printing them at length
+    sys.path.append(here)
     try:
-        application()
+        with _full_errors("1"):  # Hydra then raises its errors, instead of printing them at length
+            application()
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
+    except JobsFailed as failed:
+        endings.collect(failed)
     except BAD_INPUT as error:
-        statuses.append(refuse(error))
-    finally:
-        _set_full_errors(verbose)
-    if any(statuses):
-        sys.exit(max(statuses))
+        if verbose == "1":
+            raise
+        endings.add(Ending(2, (_short(error),)))
+    if endings.status:
+        sys.exit(endings.status)
+
+
+def _asks_for_sweep(argument: str) -> bool:
+    flag = argument == "-m" or (len(argument) > 2 and "--multirun".startswith(argument))
+    return flag or bool(re.fullmatch(r"\+*hydra\.mode=\W*(RunMode\.)?MULTIRUN\W*", argument))
 
 
 def quoted(argument: str, sweep: bool) -> str:
@@ -94,7 +105,12 @@ def _quote(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _run(config: DictConfig) -> int:
+def _run(config: DictConfig, unsplit: list[str]) -> Ending:
+    if unsplit and HydraConfig.get().mode == RunMode.MULTIRUN:
+        raise ValueError(
+            f"a config made this a sweep, so {unsplit[0]} may be one value or several; add "
+            "--multirun to sweep over them, or put the value in quotes"
+        )
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise ValueError(f"give a value for {' and '.join(f'{key}=' for key in missing)}")
     runtime = HydraConfig.get().runtime
@@ -105,11 +121,18 @@ def _run(config: DictConfig) -> int:
     return launch(plain, folder, choices)
 
 
-def _set_full_errors(value: str | None) -> None:
-    if value is None:
+@contextmanager
+def _full_errors(value: str | None) -> Iterator[None]:
+    def put(value: str | None) -> None:
         os.environ.pop("HYDRA_FULL_ERROR", None)
-    else:
-        os.environ["HYDRA_FULL_ERROR"] = value
+        os.environ.update({} if value is None else {"HYDRA_FULL_ERROR": value})
+
+    before = os.environ.get("HYDRA_FULL_ERROR")
+    put(value)
+    try:
+        yield
+    finally:
+        put(before)
 
 
 def _short(error: Exception) -> str:

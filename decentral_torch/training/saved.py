@@ -18,9 +18,9 @@ ENCODING_VERSION = 1
 
 
 @contextmanager
-def atomically(path: Path) -> Iterator[BinaryIO]:
+def atomically(path: Path, partial: Path | None = None) -> Iterator[BinaryIO]:
     """The file appears whole or not at all, even if the power fails."""
-    partial = path.with_name(f"{path.name}.partial")
+    partial = partial or path.with_name(f"{path.name}.partial")
     try:
         with partial.open("wb") as file:
             yield file

@@ -43,13 +43,13 @@ class Runner:
             self._likeness: Likeness = Likeness(store.models)
             self._version, self.routes = store.version, {}
         stand_ins = self._stand_ins
+        stand_ins.pass_on_edits()
         if (
             store.partly_frozen
             or not self._likeness.alike
             or (shared := stand_ins.shared()) is None
         ):
             return LOOP
-        stand_ins.pass_on_edits()
         output = self._choose(
             ("model", inputs.signature),
             inputs,

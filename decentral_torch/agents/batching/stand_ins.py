@@ -21,17 +21,21 @@ class StandIns:
     """For one version of a store."""
 
     def __init__(self, store: AgentStore) -> None:
-        self._columns = {name: store.columns[name] for name in store.block_of}
-        self._loose = {name: store.columns[name] for name in store.loose}
+        self._columns, self._loose = dict(store.columns), store.loose
         self._versions = dict.fromkeys(self._columns, -1)
-        self._untracked = [param for column in self._columns.values() for param in column]
-        self.stacked = {n: _stand_in(n, store.block_of[n], c) for n, c in self._columns.items()}
+        self._untracked = [param for block in store.blocks for param in block.params]
+        self.stacked = {n: _stand_in(n, b, self._columns[n]) for n, b in store.block_of.items()}
+        self._shared: dict[str, Tensor] = {}
 
     def shared(self) -> dict[str, Tensor] | None:
         """The one copy of each loose parameter; ``None`` if some agent has its own."""
-        if not all(map(sharing.are_one, self._loose.values())):
-            return None
-        return {name: column[0].detach() for name, column in self._loose.items()}
+        for name in self._loose:
+            if not sharing.are_one(column := self._columns[name]):
+                return None
+            if name not in self._shared or not sharing.are_one([self._shared[name], column[0]]):
+                with outside_autograd():
+                    self._shared[name] = sharing.lend(column[0])
+        return self._shared
 
     def track(self) -> None:
         edits.track(self._untracked)
@@ -43,7 +47,8 @@ class StandIns:
             for name, column in self._columns.items():
                 if (version := sum(map(_version, column))) != self._versions[name]:
                     self._versions[name] = version
-                    torch.autograd.graph.increment_version(self.stacked[name])
+                    if (tensor := self.stacked.get(name, self._shared.get(name))) is not None:
+                        torch.autograd.graph.increment_version(tensor)
 
 
 class Delivery:

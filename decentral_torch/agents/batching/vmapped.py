@@ -14,6 +14,8 @@ from decentral_torch.agents.batching.inputs import Inputs, own_copy
 
 State = dict[str, Tensor]
 
+# vmap offsets their indices by the agent without checking them, so a bad one hits another agent.
+_UNCHECKED = ("embedding", "index_fill", "max_unpool", "put")
 _IN_PLACE = frozenset(f"__{op}__" for op in ("setitem", "iadd", "isub", "imul", "idiv", "ipow"))
 
 
@@ -68,6 +70,8 @@ class _Screen(TorchFunctionMode):
             raise Unsupported
         if name.startswith("conv") and self._device == "cpu":
             raise Unsupported  # slower than a loop
+        if name.startswith(_UNCHECKED) and func is not F.embedding:
+            raise Unsupported
         writes = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
         if (writes or kwargs.get("inplace")) and self._is_fixed(args[0] if args else None):
             raise Unsupported
@@ -109,7 +113,6 @@ def _refuse(*args: Any, **kwargs: Any) -> None:
 
 _CHECKS: dict[Any, Callable[..., None]] = {
     F.embedding: _lookup,
-    torch.embedding: _refuse,
     F.one_hot: _one_hot,
     # These would reach no agent's parameters, or all agents' at once.
     torch.autograd.grad: _refuse,

@@ -1,7 +1,9 @@
 """Data that needs no download: handwritten digits, and the paper's two problems."""
 
+import importlib.util
 import math
 from importlib import resources
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,11 +15,16 @@ from decentral_torch.training.setup import memory
 
 def digits() -> Dataset:
     """scikit-learn's 8x8 digits. Every seed is scored on the same held-out fifth."""
-    from sklearn.datasets import load_digits
-
-    bunch = load_digits()
-    images = torch.tensor(bunch.images, dtype=torch.float32).unsqueeze(1) / 16
-    return split(images, torch.tensor(bunch.target), held_out(bunch.target, 0.2, seed=0))
+    # Importing scikit-learn takes longer than the default run does, so its file is read directly.
+    spec = importlib.util.find_spec("sklearn")
+    file = Path((spec and spec.origin) or "").parent / "datasets/data/digits.csv.gz"
+    if file.exists():
+        table = np.loadtxt(file, delimiter=",")
+        x, y = table[:, :-1], table[:, -1].astype(int)
+    else:
+        x, y = importlib.import_module("sklearn.datasets").load_digits(return_X_y=True)
+    images = torch.tensor(x, dtype=torch.float32).view(-1, 1, 8, 8) / 16
+    return split(images, torch.tensor(y), held_out(y, 0.2, seed=0))
 
 
 def elastic_net(

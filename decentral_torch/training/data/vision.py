@@ -2,10 +2,12 @@
 
 import gzip
 import socket
+import tempfile
 import zlib
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 import torch
 from torch import Tensor
@@ -33,7 +35,7 @@ def cifar10(path: str | None, download: bool) -> Dataset:
     root = Path(path or _CACHE).expanduser()
     root = root.parent if root.name == CIFAR10.base_folder else root
     if not (root / CIFAR10.base_folder).is_dir():
-        _download(CIFAR10, root, download, f"the folder {CIFAR10.base_folder}")
+        _download(CIFAR10, root, CIFAR10.base_folder, download, f"the folder {CIFAR10.base_folder}")
     try:
         train, test = CIFAR10(root), CIFAR10(root, train=False)
     except RuntimeError:
@@ -48,7 +50,7 @@ def _idx_set(name: str, path: str | Path | None, download: bool) -> Dataset:
 
     source, root = getattr(datasets, name), Path(path or _CACHE).expanduser()
     if not _idx_files(root, name):
-        _download(source, root, download, f"{_IDX_FILES[0]}.gz and its three companions")
+        _download(source, root, name, download, f"{_IDX_FILES[0]}.gz and its three companions")
     x, y, x_test, y_test = map(_read_idx, _idx_files(root, name))
     return standardised(Dataset(x[:, None] / 255, y, x_test[:, None] / 255, y_test, source.classes))
 
@@ -72,13 +74,22 @@ def _read_idx(file: Path) -> Tensor:
         raise ValueError(f"{file} is damaged; replace it") from None
 
 
-def _download(source: Any, root: Path, allowed: bool, wanted: str) -> None:
+def _download(source: Any, root: Path, folder: str, allowed: bool, wanted: str) -> None:
+    """Of several processes one downloads, and ``root / folder`` appears only when it is whole."""
     reason = "data.download is false"
     if allowed:
         patience = socket.getdefaulttimeout()
         socket.setdefaulttimeout(10)  # a network that drops packets would otherwise hang
         try:
-            source(root, download=True)
+            root.mkdir(parents=True, exist_ok=True)
+            was_there = (root / folder).exists()  # though not whole, or we would not be here
+            with filelock.FileLock(root / ".download.lock"):
+                if was_there:
+                    source(root, download=True)
+                elif not (root / folder).exists():
+                    with tempfile.TemporaryDirectory(dir=root) as scratch:
+                        source(scratch, download=True)
+                        Path(scratch, folder).rename(root / folder)
             return
         except (OSError, RuntimeError):
             reason = "it could not be downloaded"

@@ -77,7 +77,7 @@ class Evaluation:
         loss, count, sent, means = zip(*reports, strict=True)
         scores = [self._score(mean) for part in means for mean in part]
 
-        point = nn.utils.parameters_to_vector(average.parameters())
+        point = torch.cat([param.flatten() for param in average.parameters()])
         metrics: dict[str, Any] = {
             "steps": step,
             "loss": sum(loss) / sum(count),

@@ -1,8 +1,6 @@
 """What a run shows: TensorBoard, the progress bar, and the closing summary."""
 
 import math
-import shlex
-import shutil
 import sys
 import textwrap
 from pathlib import Path
@@ -13,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
-from decentral_torch.training.reporting import pictures
+from decentral_torch.training.reporting import commands, events, pictures
 from decentral_torch.training.running.run import Run
 
 _TAGS = {
@@ -40,6 +38,7 @@ class Report:
 
     def __init__(self, run: Run, folder: Path, choices: dict[str, str]) -> None:
         self._run, self._folder, self._choices = run, folder, choices
+        self._earlier = list(folder.glob("events.out.tfevents.*"))
         # Points that a crashed run logged after its last checkpoint are hidden.
         self._board = board = SummaryWriter(
             str(folder), purge_step=run.step + 1, max_queue=1000, flush_secs=5
@@ -50,9 +49,9 @@ class Report:
                 "setup/graph", pictures.graph_picture(run.topology, run.names), 0, dataformats="HWC"
             )
             board.add_image("setup/labels", labels, 0, dataformats="HWC")
-            self._text(
-                "config", yaml.safe_dump(run.settings.config, allow_unicode=True, sort_keys=False)
-            )
+        self._text(
+            "config", yaml.safe_dump(run.settings.config, allow_unicode=True, sort_keys=False)
+        )
         if run.choice.solution is not None:
             board.add_custom_scalars(
                 {
@@ -92,6 +91,8 @@ class Report:
             keys = settings.options if group == "optimizer" else settings.config[group]
             chosen |= {f"{group}.{k}": v for k, v in keys.items() if isinstance(v, int | float)}
         final = {f"final/{key}": value for key, value in metrics.items() if key in _TAGS}
+        for file in self._earlier:
+            events.drop_hyperparameters(file)
         # add_hparams would open a second log.
         for entry in hparams(chosen, final):
             self._board._get_file_writer().add_summary(entry)
@@ -130,17 +131,7 @@ class Report:
         for site, result in list(m.get("sites", {}).items())[:20]:
             facts[f"at {site}"] = f"{shown(result[score])} on {result['test_rows']:,} {rows} rows"
         facts["files"] = f"{self._folder} (model.pt, summary.json, checkpoints)"
-        facts["to look"] = f"{_tensorboard()} --logdir {shlex.quote(str(self._folder))}"
+        facts["to look"] = commands.tensorboard(self._folder)
         width = max(map(len, facts))
         title = f"Trained {self._run.topology.num_agents} agents for {m['steps']:,} steps"
         return "\n".join([title, *(f"  {key:<{width}}  {fact}" for key, fact in facts.items())])
-
-
-def _tensorboard() -> str:
-    """The command, which is not on the PATH when the environment was never activated."""
-    beside = Path(sys.executable).with_name("tensorboard")
-    return (
-        shlex.quote(str(beside))
-        if beside.exists() and not shutil.which("tensorboard")
-        else "tensorboard"
-    )

@@ -12,7 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from decentral_torch.agents import sharing
 from decentral_torch.checks import differences
+from decentral_torch.randomness import random_state, set_random_state
 from decentral_torch.training.running.run import Run
 from decentral_torch.training.saved import atomically
 
@@ -33,10 +35,8 @@ def existing(folder: Path) -> dict[int, Path]:
 
 def save(run: Run, folder: Path) -> None:
     states = [replica.state_dict() for replica in run.replicas]
-    random = {"agents": [run.agents.start, run.agents.stop], "cpu": torch.get_rng_state()}
-    if run.settings.device.type == "cuda":
-        random["cuda"] = torch.cuda.get_rng_state()
-    models = {key: torch.stack([state[key] for state in states]) for key in states[0]}
+    random = {"agents": [run.agents.start, run.agents.stop], **random_state(run.settings.device)}
+    models = {key: _rows([state[key] for state in states]) for key in states[0]}
     parts = run.processes.collect(
         {"models": models, "optimizer": run.optimizer.state_dict(), "random": random}
     )
@@ -78,15 +78,22 @@ def restore(run: Run, checkpoint: Checkpoint | None) -> None:
     part = run.processes.deal(lambda rank: checkpoint and _share(checkpoint, run.blocks[rank]))
     if part is None:
         return
-    for i, replica in enumerate(run.replicas):
-        replica.load_state_dict({key: rows[i] for key, rows in part["models"].items()})
+    held = range(len(run.replicas))
+    run.replicas.load_state_dict(
+        {f"{i}.{key}": rows[i] for i in held for key, rows in part["models"].items()}
+    )
     run.optimizer.load_state_dict(part["optimizer"])
     run.step = part["step"]
     run.seed_dropout()
     for random in part["random"]:
-        torch.set_rng_state(random["cpu"])
-        if "cuda" in random and run.settings.device.type == "cuda":
-            torch.cuda.set_rng_state(random["cuda"])
+        set_random_state(random, run.settings.device)
+
+
+def _rows(tensors: list[Tensor]) -> Tensor:
+    """What the agents share takes the room of one row."""
+    if sharing.is_lent(tensors[0]) and sharing.are_one(tensors):
+        return sharing.lend(tensors[0]).expand(len(tensors), *tensors[0].shape)
+    return torch.stack(tensors)
 
 
 def _merged(parts: list[dict[str, Any]], run: Run) -> Checkpoint:

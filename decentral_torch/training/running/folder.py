@@ -7,17 +7,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import filelock
-import psutil
 
-from decentral_torch.training.running import checkpoints
-
-
-def under_torchrun() -> bool:
-    return "RANK" in os.environ and "WORLD_SIZE" in os.environ
+from decentral_torch.training.running import checkpoints, torchrun
 
 
 def default_folder(resume: object) -> str:
-    if under_torchrun() and os.environ["RANK"] != "0":
+    if torchrun.is_active() and os.environ["RANK"] != "0":
         return "."  # only the leader writes anything
     if resume is not None and Path(str(resume), "config.yaml").is_file():
         return str(resume)
@@ -35,7 +30,7 @@ def claimed(folder: Path, resume: object) -> Iterator[Path | None]:
     try:
         source, marker = _source(folder, resume), folder / ".job"
         # The job's own mark shows a restart by torchrun, and not someone else's folder.
-        restarted = under_torchrun() and marker.exists() and marker.read_text() == _job()
+        restarted = torchrun.is_active() and marker.exists() and marker.read_text() == _job()
         if restarted and checkpoints.existing(folder):
             source = folder
         own = source is not None and folder.resolve() in (
@@ -47,7 +42,7 @@ def claimed(folder: Path, resume: object) -> Iterator[Path | None]:
                 f"{folder} holds another run's checkpoints; continue that run with "
                 f"resume={folder}, or choose another hydra.run.dir"
             )
-        if under_torchrun():
+        if torchrun.is_active():
             marker.write_text(_job())
         yield source
     finally:
@@ -72,6 +67,8 @@ def _source(folder: Path, resume: object) -> Path | None:
 
 def _job() -> str:
     """A name for this launch. torchrun's agent outlives restarts, so it gives the same one."""
-    pid = os.getppid() if under_torchrun() else os.getpid()
-    began = psutil.Process(pid).create_time() if under_torchrun() else time.time()
+    pid, began = os.getpid(), time.time()
+    if torchrun.is_active():
+        agent = torchrun.agent()
+        pid, began = agent.pid, agent.create_time()
     return time.strftime(f"%Y-%m-%d_%H-%M-%S_{pid}", time.localtime(began))

@@ -2,15 +2,11 @@
 
 import contextlib
 import logging
-import multiprocessing
-import multiprocessing.connection
 import os
-import signal
 import sys
-import tempfile
-import threading
-import time
+from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,13 +16,14 @@ import torch.distributed as dist
 from decentral_torch import PeerError
 from decentral_torch.checks import real, unknown, whole
 from decentral_torch.gossip.peers import blocks_of
-from decentral_torch.training.running.folder import under_torchrun
-from decentral_torch.training.running.loop import STOP_SIGNALS, Stopped, train
-from decentral_torch.training.running.processes import Processes, Refusal, explain
-from decentral_torch.training.setup.settings import Config, Settings
+from decentral_torch.training.running import torchrun
+from decentral_torch.training.running.endings import Ending, explain
+from decentral_torch.training.running.loop import Stopped, train
+from decentral_torch.training.running.processes import Processes, Refusal
+from decentral_torch.training.running.workers import supervise
+from decentral_torch.training.setup.settings import Config, Settings, checked_device
 
 _MAX_PROCESSES = 256
-_GRACE = 5  # seconds in which the others may report a failure, before they are killed
 
 
 class Job(NamedTuple):
@@ -36,36 +33,62 @@ class Job(NamedTuple):
     timeout: float
 
 
-def launch(config: Config, folder: Path, choices: dict[str, str]) -> int:
-    """Train, and give the exit status."""
+def launch(config: Config, folder: Path, choices: dict[str, str]) -> Ending:
     backend = config["backend"]
     if backend["name"] not in ("simulated", "gloo"):
         raise unknown("backend", backend["name"], ("simulated", "gloo"))
     job = Job(config, folder, choices, real("backend.timeout", backend["timeout"], positive=True))
-    if under_torchrun():
+    if torchrun.is_active():
         if os.environ.get("GROUP_RANK", "0") != "0" and folder != Path():
             with contextlib.suppress(OSError):
                 folder.rmdir()  # if Hydra made it: only the leader's host needs one
-        store, rank, size = next(dist.rendezvous("env://", timeout=timedelta(seconds=job.timeout)))
-        # torchrun keeps its store across restarts, with the dead processes' addresses in it.
-        attempt = store.add(f"decentral_torch/attempts/{rank}", 1)
-        return _in_group(job, dist.PrefixStore(f"attempt {attempt}", store), rank, size)
+        return _in_group(job, torchrun.meet)
     if backend["name"] == "gloo":
         size = whole("backend.processes", backend["processes"], high=_MAX_PROCESSES)
         blocks_of(Settings(config).agents or size, size)
         if size > 1:
-            return _supervise(job, size)
+            return supervise(partial(_in_group, job), size)
     return _train(job)
 
 
-def complain(message: str) -> None:
-    print(f"error: {message}", file=sys.stderr, flush=True)
+def claim_device(name: str) -> tuple[torch.device, str]:
+    """This process's device, and the backend that joins it to the others'."""
+    device = checked_device(name)
+    if device.type != "cuda":
+        return device, "gloo"
+    # NCCL needs a GPU for each process, which only a bare "cuda" promises.
+    backend = "nccl" if device.index is None and dist.is_nccl_available() else "gloo"
+    if device.index is None:
+        processes, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), torch.cuda.device_count()
+        if processes > gpus:
+            raise ValueError(
+                f"device=cuda gives each process a GPU, and {processes} processes have {gpus}; "
+                "use fewer, or share one with device=cuda:0"
+            )
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+    torch.cuda.set_device(device)
+    return device, backend
 
 
-def _train(job: Job) -> int:
-    processes = Processes(
-        job.timeout, "cuda" if dist.is_initialized() and job.config["device"] == "cuda" else "cpu"
-    )
+def _in_group(job: Job, meet: Callable[[timedelta], tuple[Any, int, int]]) -> Ending:
+    wait = timedelta(seconds=max(job.timeout, 60))  # starting up may take longer than a step
+    try:
+        device, backend = claim_device(job.config["device"])
+    except ValueError as error:
+        return _refused(error)
+    try:
+        store, rank, size = meet(wait)
+        dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=wait)
+    except RuntimeError as error:
+        return Ending.of(PeerError(f"the processes could not all meet: {explain(error)}"), 1)
+    try:
+        return _train(job, device)
+    finally:
+        dist.destroy_process_group()
+
+
+def _train(job: Job, device: torch.device | None = None) -> Ending:
+    processes = Processes(job.timeout, device)
     logger, handler = logging.getLogger("decentral_torch"), logging.StreamHandler(sys.stdout)
     handler.setFormatter(_Plain())
     logger.handlers, logger.propagate = [handler], False
@@ -73,94 +96,18 @@ def _train(job: Job) -> int:
     try:
         train(job.config, job.folder, job.choices, processes)
     except Stopped as stopped:
-        return 128 + int(stopped.args[0])
-    except (Refusal, PeerError, FloatingPointError) as error:
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
-            raise
-        if not isinstance(error, Refusal) or os.environ.get("LOCAL_RANK", "0") == "0":
-            complain(explain(error))
-        return 2 if isinstance(error, Refusal) else 1
-    return 0
+        return Ending(128 + int(stopped.args[0]))
+    except Refusal as error:
+        return _refused(error)
+    except (PeerError, FloatingPointError) as error:
+        return Ending.of(error, 1)
+    return Ending(0)
 
 
-def _in_group(job: Job, store: Any, rank: int, size: int) -> int:
-    on_gpu = job.config["device"] == "cuda" and torch.cuda.is_available()
-    if on_gpu:
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
-    wait = timedelta(seconds=max(job.timeout, 60))  # starting up may take longer than a step
-    dist.init_process_group(
-        "nccl" if on_gpu else "gloo", store=store, rank=rank, world_size=size, timeout=wait
-    )
-    try:
-        return _train(job)
-    finally:
-        dist.destroy_process_group()
-
-
-def _supervise(job: Job, size: int) -> int:
-    context = multiprocessing.get_context("spawn")
-    threads = max(1, torch.get_num_threads() // size)
-    # The workers meet through a file, so the only ports are those that gloo picks on loopback.
-    with tempfile.TemporaryDirectory() as meeting:
-        workers = [
-            context.Process(target=_work, args=(job, f"{meeting}/store", rank, size, threads))
-            for rank in range(size)
-        ]
-
-        received: list[int] = []
-
-        def forward(number: int, _: Any) -> None:
-            """The first signal asks for a checkpoint, and the second does not wait for it."""
-            for worker in workers:
-                if received:
-                    worker.kill()
-                else:
-                    worker.terminate()
-            received.append(number)
-
-        previous = [signal.getsignal(number) for number in STOP_SIGNALS]
-        try:
-            # Workers inherit this, so an early Ctrl-C prints no traceback from their imports.
-            signal.signal(signal.SIGINT, signal.SIG_IGN)
-            for worker in workers:
-                worker.start()
-            for number in STOP_SIGNALS:
-                signal.signal(number, forward)
-            status = _await(workers)
-            return 128 + received[0] if received and status else status
-        finally:
-            for worker in workers:
-                if worker.pid:
-                    worker.kill()
-                    worker.join()
-            for number, handler in zip(STOP_SIGNALS, previous, strict=True):
-                signal.signal(number, handler)
-
-
-def _await(workers: list[Any]) -> int:
-    status, deadline = 0, None
-    running = {worker.sentinel: (rank, worker) for rank, worker in enumerate(workers)}
-    while running and (deadline is None or time.monotonic() < deadline):
-        for sentinel in multiprocessing.connection.wait(list(running), timeout=0.5):
-            rank, worker = running.pop(sentinel)
-            worker.join()
-            if worker.exitcode and not status:
-                status, deadline = worker.exitcode, time.monotonic() + _GRACE
-                if status < 0:
-                    complain(f"rank {rank} was ended by {signal.Signals(-status).name}")
-    return status if status >= 0 else 128 - status
-
-
-def _work(job: Job, store: str, rank: int, size: int, threads: int) -> None:
-    def follow_parent() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)
-
-    threading.Thread(target=follow_parent, daemon=True).start()
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    os.environ.update(GLOO_SOCKET_IFNAME=loopback, LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE=str(size))
-    torch.set_num_threads(threads)
-    sys.exit(_in_group(job, dist.FileStore(store, size), rank, size))
+def _refused(error: Exception) -> Ending:
+    """Every process has this error, so one on each host says it."""
+    ending = Ending.of(error, 2)
+    return ending if os.environ.get("LOCAL_RANK", "0") == "0" else Ending(2)
 
 
 class _Plain(logging.Formatter):

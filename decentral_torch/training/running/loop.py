@@ -2,7 +2,6 @@
 
 import logging
 import math
-import shlex
 import signal
 import time
 from collections.abc import Iterator
@@ -14,8 +13,9 @@ import torch
 import yaml
 
 from decentral_torch.training import saved
+from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.report import Report
-from decentral_torch.training.running import checkpoints
+from decentral_torch.training.running import checkpoints, torchrun
 from decentral_torch.training.running.folder import claimed
 from decentral_torch.training.running.processes import Processes
 from decentral_torch.training.running.run import Run
@@ -39,11 +39,13 @@ def train(config: Config, folder: Path, choices: dict[str, str], processes: Proc
                 cleanup.enter_context(_logging_to(folder / "train.log"))
         run = Run(config, processes)
         with processes.together():
-            if source and not (
-                checkpoint := checkpoints.find(source, run.identity, run.settings.steps)
-            ):
+            if source:
+                checkpoint = checkpoints.find(source, run.identity, run.settings.steps)
+            if processes.leads and not checkpoint and (source or torchrun.restarts()):
                 log.warning(
-                    "%s has no checkpoint yet, so the run starts from the beginning", source
+                    "%s%s has no checkpoint yet, so the run starts from the beginning",
+                    "the job was restarted, but " * bool(torchrun.restarts()),
+                    source or folder,
                 )
             if processes.leads:
                 with saved.atomically(folder / "config.yaml") as file:
@@ -91,7 +93,7 @@ def run_steps(run: Run, folder: Path, report: Report | None, stop: "Stop") -> No
         if received:
             if report:
                 report.bar.close()
-            where = shlex.quote(f"resume={folder}")
+            where = for_shell(f"resume={folder}")
             log.info("Stopped at step %d. To continue, repeat the command with %s", run.step, where)
             raise Stopped(received)
 

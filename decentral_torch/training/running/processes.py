@@ -5,15 +5,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from hydra.errors import HydraException
-from omegaconf.errors import OmegaConfBaseException
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from decentral_torch.gossip.peers import Peers, blocks_of, in_group
-
-# What bad input raises, as opposed to a fault in the program.
-BAD_INPUT = (ValueError, TypeError, OSError, HydraException, OmegaConfBaseException)
+from decentral_torch.training.running.endings import BAD_INPUT, explain
 
 
 class Refusal(Exception):
@@ -21,9 +17,9 @@ class Refusal(Exception):
 
 
 class Processes:
-    def __init__(self, timeout: float | None = None, device: str = "cpu") -> None:
+    def __init__(self, timeout: float | None = None, device: torch.device | None = None) -> None:
         self.timeout = timeout
-        self._peers = Peers(None, torch.device(device), timeout) if in_group() else None
+        self._peers = Peers(None, device or torch.device("cpu"), timeout) if in_group() else None
         self.rank, self.size = (self._peers.rank, self._peers.size) if self._peers else (0, 1)
         self.leads = self.rank == 0
 
@@ -95,13 +91,6 @@ class Processes:
             return isinstance(node, dict) and "_tensor" in node
 
         return pytree.tree_map(fill, peers.swap(None, [], [rank])[0], is_leaf=is_outline)
-
-
-def explain(error: BaseException) -> str:
-    """The error on one line."""
-    return " ".join(str(error).split("\n    full_key")[0].split("\nfull_key")[0].split()) or repr(
-        error
-    )
 
 
 def _raw(tensor: Tensor) -> Tensor:

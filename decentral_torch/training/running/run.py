@@ -59,7 +59,7 @@ class Run:
             if problem.sites and not settings.centralized
             else list(map(str, self.topology.nodes))
         )
-        self.label_counts = label_counts(problem)
+        self.label_counts = label_counts(problem) if processes.leads else np.empty(0)
         self.encoding: dict[str, Any] = {
             "model": problem.model_arguments,
             "classes": data.classes,
@@ -77,7 +77,8 @@ class Run:
         for group in self.optimizer.param_groups:
             group["lr"] = lr
         self.optimizer.zero_grad()
-        self.replicas.losses(self.loss, *self.batches.at(self.step)).backward(self.weights)
+        losses = self.replicas.losses(self.loss, *self.batches.at(self.step))
+        (losses * self.weights).sum().backward()
         if self._ridge:
             store_of(self.replicas).add_to_gradients(2 * self._ridge)
         self.optimizer.step()

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from decentral_torch import Topology, theory
 from decentral_torch.checks import MAX_ROUNDS
-from decentral_torch.theory.certificates import fewest_rounds
+from decentral_torch.theory.certificates import centralised_rate, fewest_rounds
 from decentral_torch.training.setup.losses import CURVATURE, half_squared
 from decentral_torch.training.setup.problem import Problem
 
@@ -92,7 +92,7 @@ def choose(problem: Problem) -> Choice:
 
 def _rounds(problem: Problem, L: float, mu: float) -> int:
     # Past a hundredth, more rounds gain next to nothing even at a condition number of 1.
-    target = max(0.01, ((L - mu) / (L + mu)) ** 2) if mu else 0.5
+    target = max(0.01, centralised_rate(L, mu)) if mu else 0.5
     rounds = fewest_rounds(problem.topology, problem.algorithm, target, problem.settings.chebyshev)
     if rounds > MAX_ROUNDS:
         raise ValueError(

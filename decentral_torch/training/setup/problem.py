@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from decentral_torch import Algorithm, DecentralizedOptimizer, Topology, algorithms
 from decentral_torch.agents.structure import describe
+from decentral_torch.step.inner import defaults_of, rule_for
 from decentral_torch.topology import as_topology
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.setup import memory
@@ -95,9 +96,8 @@ class Problem:
         held = -(-len(self.shards) // processes)
         remedy = "use fewer agents, a smaller model or a smaller batch_size"
         size = torch.empty(0, dtype=settings.dtype).element_size()
-        inner = bool(settings.options.get("momentum")) + 3 * (
-            settings.optimizer_class is not torch.optim.SGD
-        )
+        kind = settings.optimizer_class
+        inner = len(rule_for(kind).tensors(defaults_of(kind, settings.options)))
         # Parameters, gradients, dual and work; then the copies that a checkpoint is made of.
         copies = held * (4 + inner) + len(self.shards) * (
             1 if processes == 1 else 2 * (2 + inner) / processes

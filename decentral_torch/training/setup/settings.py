@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from hydra.utils import instantiate
 
+from decentral_torch.agents.structure import check_device
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, flag, real, unknown, whole
 from decentral_torch.training.models import Linear
 
@@ -64,7 +65,7 @@ class Settings:
         dtype = str(given("dtype", "float64" if exact else "float32"))
         if dtype not in _DTYPES:
             raise unknown("dtype", dtype, _DTYPES)
-        self.dtype, self.device = _DTYPES[dtype], _device(config["device"])
+        self.dtype, self.device = _DTYPES[dtype], checked_device(config["device"])
 
         inner = factory(config["optimizer"])
         self.optimizer_class, self.options = inner.func, dict(inner.keywords)
@@ -101,8 +102,13 @@ def build(choice: Config, **offered: Any) -> Any:
     return function(**{k: v for k, v in offered.items() if k in asked and k not in choice})
 
 
-def _device(name: str) -> torch.device:
+def checked_device(name: str) -> torch.device:
     try:
-        return torch.empty(0, device=name).device
-    except (AssertionError, RuntimeError):
-        raise ValueError(f"device={name} is not available here; use device=cpu") from None
+        device = torch.device(name)
+        check_device(device)
+        module = torch.get_device_module(device)
+        if module.is_available() and (device.index or 0) < module.device_count():
+            return device
+    except RuntimeError:
+        pass
+    raise ValueError(f"device={name} is not available here; use device=cpu")
