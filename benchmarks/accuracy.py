@@ -1,6 +1,7 @@
-"""Accuracy against bytes on Fashion-MNIST sorted by label. Takes Hydra overrides."""
+"""Accuracy against bytes and rounds on Fashion-MNIST sorted by label. Takes Hydra overrides."""
 
 import argparse
+import json
 import statistics
 from pathlib import Path
 
@@ -10,40 +11,51 @@ from benchmarks import sized
 from benchmarks.runs import FIGURES, in_parallel, publish, run_of
 from benchmarks.timing import header, row
 
-ONE = ("rounds=1", "chebyshev=false")
-GOSSIP = {
+TASK = ("data=fashion_mnist", "partition=sorted")
+FOUR = ("rounds=4", "chebyshev=true")
+SLOW, ONE_PEER = "experiment=slow_link", ("topology=one_peer", "rounds=4", "compression=int4")
+# These search for their learning rate.
+TUNED = {
     "pooled": ("algorithm=centralized",),
-    "`dgd`, 1 round": ("algorithm=dgd", *ONE),
-    "`dgd`, 4 Chebyshev rounds": ("algorithm=dgd",),
-    "`nids`, 1 round": ONE,
-    "`nids`, 1 Chebyshev round": ("rounds=1",),
-    "`nids`, 4 Chebyshev rounds": (),
-    "`nids`, 4 Chebyshev rounds every 4th step": ("local_steps=4",),
+    "`dgd`, 1 round": ("algorithm=dgd",),
+    "`dgd`, 4 Chebyshev rounds": ("algorithm=dgd", *FOUR),
+    "`nids`, 1 round": (),
+    "`nids`, 1 Chebyshev round": ("chebyshev=true",),
+    "`nids`, 4 Chebyshev rounds": FOUR,
+    "`nids`, 4 Chebyshev rounds every 4th step": (*FOUR, "local_steps=4"),
 }
 FIRST_LR = {"sgd": 0.05, "adam": 0.02}
+# These are given one for each optimizer that they run with.
+GIVEN = {
+    "`slow_link`": ((SLOW,), {"sgd": 0.1, "adam": 0.01}),
+    "`slow_link`, a tenth of the links lost": ((SLOW, "faults.link_loss=0.1"), {"sgd": 0.05}),
+    "`one_peer`, 4 `int4` rounds": (ONE_PEER, {"sgd": 0.1}),
+    "`distant_link`": (("experiment=distant_link",), {"sgd": 0.05}),
+}
 
 
 def final(overrides, lr, seed):
-    run = run_of("experiment=fashion_sorted", *overrides, f"lr={lr}", f"seed={seed}")
+    run = run_of(*TASK, *overrides, f"lr={lr}", f"seed={seed}")
     try:
         while run.step < run.settings.steps:
             run.advance()
     except FloatingPointError:
-        return {"mean_agent_accuracy": 0.0, "bytes": 0}
+        return {"mean_agent_accuracy": 0.0, "accuracy": 0.0, "bytes": 0, "rounds": 0, "steps": 1}
     return run.evaluation(run.replicas, run.optimizer, run.step, final=True)[0]
 
 
-def tuned(inner, method, more):
-    """Halve or double lr on seed 0 until both neighbours are worse; then run three seeds."""
-    overrides, runs = (f"optimizer={inner}", *GOSSIP[method], *more), {}
+def measured(inner, method, more):
+    """Three seeds. Without a given lr, halve or double it on seed 0 until both are worse."""
+    settings, rates = GIVEN.get(method) or (TUNED[method], None)
+    overrides, runs = (f"optimizer={inner}", *settings, *more), {}
 
     def score(lr):
         if lr not in runs:
             runs[lr] = final(overrides, lr, 0)
         return runs[lr]["mean_agent_accuracy"]
 
-    lr = FIRST_LR[inner]
-    while (best := max(lr, lr / 2, lr * 2, key=score)) != lr:
+    lr = (rates or FIRST_LR)[inner]
+    while (best := max([lr] if rates else [lr, lr / 2, lr * 2], key=score)) != lr:
         lr = best
     seeds = [runs[lr], final(overrides, lr, 1), final(overrides, lr, 2)]
     return {
@@ -51,28 +63,31 @@ def tuned(inner, method, more):
         "method": method,
         "lr": lr,
         "accuracies": [round(100 * each["mean_agent_accuracy"], 2) for each in seeds],
-        "gigabytes": round(runs[lr]["bytes"] / 1e9, 1),
+        "gigabytes": round(runs[lr]["bytes"] / 1e9, 2),
+        "rounds": runs[lr]["rounds"] / runs[lr]["steps"],
     }
 
 
 def plot(results):
-    figure = Figure((9, 4), layout="constrained")
-    for axes, inner in zip(figure.subplots(1, 2, sharey=True), FIRST_LR, strict=True):
-        for result in (r for r in results if r["optimizer"] == inner):
-            name, mean = result["method"].replace("`", ""), statistics.mean(result["accuracies"])
-            if name == "pooled":
-                axes.axhline(mean, color="0.4", linestyle="--", label=name)
-            else:
-                axes.plot(
-                    result["gigabytes"], mean, "s" if "dgd" in name else "o", ms=8, label=name
-                )
-        axes.set(
-            title={"sgd": "Momentum SGD", "adam": "Adam"}[inner], xlabel="GB sent by all agents"
-        )
-        axes.set_xlim(left=0)
-        axes.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("mean test accuracy of the agents (%)")
-    figure.axes[0].legend(fontsize=8, loc="lower right")
+    figure = Figure((9, 7.5), layout="constrained")
+    methods = [*TUNED, *GIVEN]
+    costs = {"gigabytes": "GB sent by all agents", "rounds": "rounds in a step"}
+    for line, (cost, label) in zip(figure.subplots(2, 2, sharey=True), costs.items(), strict=True):
+        for axes, inner in zip(line, FIRST_LR, strict=True):
+            for result in (r for r in results if r["optimizer"] == inner):
+                name, mean = result["method"], statistics.mean(result["accuracies"])
+                if name == "pooled":
+                    axes.axhline(mean, color="0.4", linestyle="--", label=name)
+                    continue
+                shape = "*" if name in GIVEN else "s" if "dgd" in name else "o"
+                style = {"ms": 13 if name in GIVEN else 8, "color": f"C{methods.index(name) - 1}"}
+                axes.plot(result[cost], mean, shape, label=name.replace("`", ""), **style)
+            axes.set(title={"sgd": "Momentum SGD", "adam": "Adam"}[inner], xlabel=label)
+            axes.set_xlim(left=0)
+            axes.grid(alpha=0.3)
+        line[0].set_ylabel("mean test accuracy of the agents (%)")
+    legend = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*legend, fontsize=8, loc="outside lower center", ncols=3)
     return figure
 
 
@@ -80,15 +95,19 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--out", type=Path, default=FIGURES)
+    parser.add_argument("--only", help="rerun the methods whose names hold this; keep the others")
     arguments = parser.parse_args()
-    jobs = [
-        (inner, method, arguments.overrides)
-        for inner in FIRST_LR
-        for method in sized(GOSSIP, [*GOSSIP][:2])
-    ]
-    results = in_parallel(tuned, jobs)
-    header("optimizer", "method", "best `lr`", "accuracy (%)", "GB sent")
+    rows = [(inner, method) for inner in FIRST_LR for method in TUNED]
+    rows += [(inner, method) for method, (_, rates) in GIVEN.items() for inner in rates]
+    rows = sized(rows, [rows[0], rows[-1]])
+    earlier = json.loads((arguments.out / "accuracy.json").read_text()) if arguments.only else []
+    found = {(r["optimizer"], r["method"]): r for r in earlier}
+    due = [each for each in rows if each not in found or arguments.only in each[1]]
+    jobs = [(*each, arguments.overrides) for each in due]
+    found.update(zip(due, in_parallel(measured, jobs) if jobs else [], strict=True))
+    results = [found[each] for each in rows]
+    header("optimizer", "method", "`lr`", "accuracy (%)", "GB sent", "rounds")
     for r in results:
         spread = f"{statistics.mean(r['accuracies']):.1f} ± {statistics.stdev(r['accuracies']):.1f}"
-        row(r["optimizer"], r["method"], f"{r['lr']:g}", spread, r["gigabytes"])
+        row(r["optimizer"], r["method"], f"{r['lr']:g}", spread, r["gigabytes"], f"{r['rounds']:g}")
     publish("accuracy", plot(results), results, arguments.out)

@@ -1,4 +1,9 @@
-"""NIDS's error in float32 over a long run, on an elastic net split unevenly over a ring."""
+"""NIDS's error in float32 over a long run, on an elastic net split unevenly over a ring.
+
+An argument, such as `int4`, is the compression.
+"""
+
+import sys
 
 import torch
 
@@ -12,7 +17,12 @@ if __name__ == "__main__":
     problem, answer, lr = elastic_net(torch.float32, agents=16)
     models, done = problem.models(), 0
     optimizer = dt.DecentralizedOptimizer(
-        models, dt.Topology.ring(16), lr, prox=dt.prox.L1(0.1), weight_decay=0.05
+        models,
+        dt.Topology.ring(16),
+        lr,
+        prox=dt.prox.L1(0.1),
+        weight_decay=0.05,
+        compression=next(iter(sys.argv[1:]), None),
     )
     header("steps", "relative error against scikit-learn")
     for steps in sized((2000, 20_000, 200_000), (10,)):

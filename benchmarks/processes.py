@@ -43,7 +43,7 @@ def compare(turns):
             module, dt.Topology.path(2), LR, algorithm=algorithm, process_group=dist.new_group()
         )
         if not overlap:
-            optimizer._stepper.transport.anticipate = lambda *_: None
+            optimizer._stepper.network.anticipate = lambda *_: None
         return module, training(module, optimizer)
 
     def plain(module):

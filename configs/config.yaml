@@ -22,6 +22,12 @@ resume: null
 rounds: 1
 chebyshev: null
 local_steps: 1
+compression: null
+faults:
+  link_loss: 0.0
+  agent_absence: 0.0
+  outages: []
+  seed: ${seed}
 schedule: null
 warmup: 0
 weight_decay: 0.0
@@ -63,6 +69,11 @@ hydra:
         rounds            gossip rounds in each mixing (1), or auto
         chebyshev         accelerate those rounds; on with rounds=auto
         local_steps       steps from one exchange to the next (1)
+        compression       int8 or int4, to send quantised messages
+        faults: simulated ones, which are all off by default
+          faults.link_loss      the chance that a link is down for a step
+          faults.agent_absence  the chance that an agent sleeps through a step
+          faults.outages        such as "[[3,100,200],[5,400,null]]": who, from, until
         schedule          cosine (the default), step or constant
         warmup            steps over which the learning rate rises (0)
         weight_decay      an L2 penalty, through the prox (0)

@@ -2,6 +2,7 @@
 
 from decentral_torch import algorithms, aliases, prox, theory
 from decentral_torch.algorithms import Algorithm
+from decentral_torch.faults import Faults
 from decentral_torch.gossip.peers import PeerError, local_agents
 from decentral_torch.optimizer import DecentralizedOptimizer
 from decentral_torch.replicas import Replicas
@@ -14,6 +15,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Algorithm",
     "DecentralizedOptimizer",
+    "Faults",
     "PeerError",
     "Replicas",
     "Topology",

@@ -8,6 +8,7 @@ from typing import Any
 
 MAX_AGENTS = 100_000
 MAX_LINKS = 5_000_000
+MAX_PERIOD = 10_000
 MAX_ROUNDS = 100_000
 
 

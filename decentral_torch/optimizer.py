@@ -13,10 +13,12 @@ from torch.distributed.algorithms.join import Joinable, JoinHook
 
 from decentral_torch import algorithms
 from decentral_torch.agents import average
-from decentral_torch.agents.store import AgentStore, store_of
+from decentral_torch.agents.store import store_of
 from decentral_torch.agents.structure import as_models
 from decentral_torch.checks import real
 from decentral_torch.eager import eager
+from decentral_torch.faults import Faults
+from decentral_torch.gossip.presence import Presence
 from decentral_torch.gossip.transport import Traffic
 from decentral_torch.step import groups, joining
 from decentral_torch.step import state_dict as stored
@@ -24,6 +26,7 @@ from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
 from decentral_torch.step.meeting import meet
 from decentral_torch.step.method import Method
+from decentral_torch.step.sizes import Scales
 from decentral_torch.step.stepper import TORN, Stepper
 from decentral_torch.topology import Topology, as_topology
 
@@ -57,11 +60,15 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         param_groups: dicts for ``add_param_group``, such as ``{"params": "*bias", "prox": None}``.
             With ``"private": True`` each agent trains those parameters alone, and never sends them.
         timeout: seconds to wait for another process; by default, the group's own timeout.
+        compression: ``"int8"`` or ``"int4"``, to send quantised messages. It stays exact.
+        faults: lost links and absent agents to simulate.
         **defaults: for ``optimizer_class``, such as ``momentum`` or ``betas``.
     """
 
     # Asks GradScaler to call step() after an overflow too, or the neighbours would hang.
     _step_supports_amp_scaling = True
+    # The trainer's, which weighs agents by their rows, and so must rescale G when some leave.
+    penalty_scale = 1.0
 
     def __init__(
         self,
@@ -79,6 +86,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         process_group: Any = None,
         param_groups: Iterable[dict[str, Any]] = (),
         timeout: float | None = None,
+        compression: str | None = None,
+        faults: Faults | None = None,
         **defaults: Any,
     ) -> None:
         real("lr", lr)
@@ -90,6 +99,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             chebyshev,
             local_steps,
             optimizer_class,
+            compression,
+            faults,
         )
         defaults = defaults_of(optimizer_class, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
@@ -107,6 +118,16 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     def traffic(self) -> Traffic:
         """Exchanges so far, and the bytes that this process's agents sent."""
         return self._stepper.traffic
+
+    @property
+    def steps(self) -> int:
+        """Steps so far."""
+        return self._stepper.steps
+
+    @property
+    def presence(self) -> Presence:
+        """Which agents and links were up in the last step."""
+        return self._stepper.presence
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Move parameters out of the first group, into one with its own settings.
@@ -142,13 +163,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     def average_model(self) -> nn.Module:
         """A separate module with the mean of all agents. Every process must call it.
 
-        Private parameters get the mean of this process's agents.
+        It leaves out agents in an outage. Private parameters get the mean of this process's agents.
         """
-        return average.average_model(*self._everyone())
+        return average.average_model(self._store, self._members())
 
     def consensus_error(self) -> float:
         """``sqrt(mean_i ‖x_i - x̄‖²)``, without private parameters. Every process must call it."""
-        return average.consensus_error(*self._everyone())
+        return average.consensus_error(self._store, self._members())
 
     def state_dict(self) -> dict[str, Any]:
         """The state of this process's agents. It loads with ``weights_only=True``."""
@@ -206,10 +227,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             joining.announce_step(self, stepper.peers, self.param_groups)
         # GradScaler leaves these two on the optimizer for the length of its call.
         scale, overflowed = getattr(self, "grad_scale", None), getattr(self, "found_inf", False)
-        scale = 1.0 if scale is None else float(scale)
-        stepper.step(self.param_groups, self.state, scale, bool(overflowed))
+        scales = Scales(1.0 if scale is None else float(scale), self.penalty_scale)
+        stepper.step(self.param_groups, self.state, scales, bool(overflowed))
 
-    def _everyone(self) -> tuple[AgentStore, int, set[str], average.Everyone | None]:
+    def _members(self) -> average.Members:
         self._layout.follow_models(self.param_groups, self.state)
+        stepper, agents = self._stepper, self._method.agents
+        away = stepper.presence.away if len(stepper.presence.away) < agents else frozenset()
+        rows = [i for i, agent in enumerate(stepper.network.transport.agents) if agent not in away]
         private = groups.private_names(self.param_groups)
-        return self._store, self._method.agents, private, self._stepper.peers
+        return average.Members(rows, private, stepper.peers)

@@ -125,8 +125,11 @@ def mlp(*sizes, dtype=torch.float64):
     return nn.Sequential(*layers[:-1])
 
 
-def elastic_net(dtype, agents=8):
-    """Unevenly split least squares, and scikit-learn's answer for l1 = 0.1 and l2 = 0.05."""
+def elastic_net(dtype, agents=8, members=None):
+    """Unevenly split least squares, and scikit-learn's answer for l1 = 0.1 and l2 = 0.05.
+
+    With `members`, the answer is for the mean of those agents' losses.
+    """
     from sklearn.linear_model import ElasticNet
 
     rng = np.random.default_rng(0)
@@ -134,8 +137,10 @@ def elastic_net(dtype, agents=8):
     xs = [rng.standard_normal((n, 12)) + rng.standard_normal(12) / 2 for n in sizes]
     truth = rng.standard_normal(12) * (np.arange(12) % 2)
     ys = [x @ truth + rng.standard_normal() + 0.1 * rng.standard_normal(len(x)) for x in xs]
-    fit = ElasticNet(0.15, l1_ratio=2 / 3, fit_intercept=False, tol=1e-15, max_iter=100_000)
-    answer = fit.fit(np.vstack(xs), np.concatenate(ys)).coef_
+    members = list(members or range(agents))
+    alpha = 0.15 * sizes.mean() / sizes[members].mean()
+    fit = ElasticNet(alpha, l1_ratio=2 / 3, fit_intercept=False, tol=1e-15, max_iter=100_000)
+    answer = fit.fit(*(np.concatenate([part[i] for i in members]) for part in (xs, ys))).coef_
     problem = Quadratic(agents, 12)
     share = agents / sizes.sum()
     problem.H = torch.tensor(np.array([share * x.T @ x for x in xs]), dtype=dtype)

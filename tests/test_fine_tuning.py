@@ -92,7 +92,7 @@ def own_heads(rank):
 
 def test_private_layers_and_their_statistics_never_leave_the_process(tmp_path):
     (sent, first), (_, second) = workers.run(own_heads, 2, tmp_path)
-    assert sent == 2 * 16
+    assert sent == 16 + (16 + 1)  # the step, and the average with its count
     close(first, second, 0)
 
 

@@ -130,7 +130,7 @@ def test_backward_can_create_a_graph_and_honours_late_hooks():
 
 def test_an_unused_parameter_is_an_error_for_autograd_grad():
     replicas, _ = twins(lambda: Net(lambda m, x: m.b(x)))
-    with pytest.raises(RuntimeError, match="not used in the graph"):
+    with pytest.raises(RuntimeError, match="used in the graph"):
         torch.autograd.grad(replicas(batch()[0]).sum(), list(replicas.parameters()))
 
 

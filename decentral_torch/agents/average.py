@@ -6,7 +6,7 @@ It goes name by name, since processes may lay out their frozen parameters differ
 import copy
 import math
 from collections.abc import Collection, Iterator
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -25,27 +25,44 @@ class Everyone(Protocol):
     def gather(self, value: Any) -> list[Any]: ...
 
 
+class Members(NamedTuple):
+    """Who counts."""
+
+    rows: list[int]  # this process's agents that do
+    private: Collection[str]  # parameters that are averaged in this process alone
+    everyone: Everyone | None
+
+    def add(self, tensors: list[Tensor]) -> int:
+        """Sum each over the processes, in place, and give the number of agents in the sums."""
+        count = torch.tensor([float(len(self.rows))], dtype=torch.float64)
+        if self.everyone:
+            self.everyone.add([count, *tensors])
+        return int(count)
+
+
 @torch.no_grad()
-def average_model(
-    store: AgentStore, agents: int, private: Collection[str], everyone: Everyone | None
-) -> nn.Module:
-    """Private parameters, and the buffers of their layers, are averaged in this process alone."""
-    first = store.models[0]
+def average_model(store: AgentStore, members: Members) -> nn.Module:
+    """The buffers of private layers are private too."""
+    first = store.models[members.rows[0] if members.rows else 0]
     rows = {name: store.rows(name) for name in store.columns}
     for name, _ in first.named_buffers():
         rows[name] = [model.get_buffer(name) for model in store.models]
-    private = {*private, *private_buffers(first, private)}
+    private = {*members.private, *private_buffers(first, members.private)}
     delicate = reparametrised.delicate_buffers(first)
-    equal = _equal(rows, {*_unchanging(store, rows), *delicate}, private, everyone)
+    equal = _equal(rows, {*_unchanging(store, rows), *delicate}, private, members.everyone)
     reparametrised.refuse_unlike({name: why for name, why in delicate.items() if name not in equal})
 
-    sums = {name: _sum(each) for name, each in rows.items() if name not in equal}
-    if everyone:
-        everyone.add([total for name, total in sums.items() if name not in private])
+    here = members.rows or list(range(len(store.models)))
+    sums = {
+        name: _sum(each, here if name in private else members.rows)
+        for name, each in rows.items()
+        if name not in equal
+    }
+    agents = members.add([total for name, total in sums.items() if name not in private])
     model = copy.deepcopy(first, copies.prepared([first], {}))
     targets = dict(model.named_parameters()) | dict(model.named_buffers())
     for name, total in sums.items():
-        count, target = len(store.models) if name in private else agents, targets[name]
+        count, target = len(here) if name in private else agents, targets[name]
         if target.dtype == torch.bool:
             target.copy_(2 * total > count)
         else:
@@ -55,20 +72,17 @@ def average_model(
 
 
 @torch.no_grad()
-def consensus_error(
-    store: AgentStore, agents: int, private: Collection[str], everyone: Everyone | None
-) -> float:
-    rows = {name: store.rows(name) for name in store.columns if name not in private}
-    equal = _equal(rows, _unchanging(store, rows), (), everyone)
-    sums = {name: _sum(each) for name, each in rows.items() if name not in equal}
-    if everyone:
-        everyone.add(list(sums.values()))
+def consensus_error(store: AgentStore, members: Members) -> float:
+    rows = {name: store.rows(name) for name in store.columns if name not in members.private}
+    equal = _equal(rows, _unchanging(store, rows), (), members.everyone)
+    sums = {name: _sum(each, members.rows) for name, each in rows.items() if name not in equal}
+    agents = members.add(list(sums.values()))
     total = torch.zeros(1, dtype=torch.float64)
     for name, mean in sums.items():
         mean /= agents
-        total += sum((piece - mean).square_().sum() for piece in _pieces(rows[name])).cpu()  # type: ignore[union-attr]
-    if everyone:
-        everyone.add([total])
+        for piece in _pieces(rows[name], members.rows):
+            total += (piece - mean).square_().sum().cpu()
+    agents = members.add([total])
     return math.sqrt(total.item() / agents)
 
 
@@ -90,21 +104,24 @@ def _equal(
     return {name for name in here if all(each.get(name) == mine.get(name) for each in reports)}
 
 
-def _sum(rows: _Rows) -> Tensor:
-    pieces = _pieces(rows)
-    total = next(pieces).sum(0)
-    for piece in pieces:
+def _sum(rows: _Rows, chosen: list[int]) -> Tensor:
+    total = rows[0].new_zeros(rows[0].shape, dtype=_wide(rows[0]))
+    for piece in _pieces(rows, chosen):
         total += piece.sum(0)
     return total
 
 
-def _pieces(rows: _Rows) -> Iterator[Tensor]:
+def _pieces(rows: _Rows, chosen: list[int]) -> Iterator[Tensor]:
     """A few agents at a time, in a wide type, so that no wide copy of everything is held."""
-    wide = torch.promote_types(rows[0].dtype, torch.float64 if _is_float(rows[0]) else torch.int64)
     at_once = max(1, (1 << 18) // max(1, rows[0].numel()))
-    for start in range(0, len(rows), at_once):
-        piece = rows[start : start + at_once]
-        yield (piece if isinstance(piece, Tensor) else torch.stack(piece)).to(wide)
+    for start in range(0, len(chosen), at_once):
+        some = chosen[start : start + at_once]
+        piece = rows[some] if isinstance(rows, Tensor) else torch.stack([rows[i] for i in some])
+        yield piece.to(_wide(piece))
+
+
+def _wide(tensor: Tensor) -> torch.dtype:
+    return torch.promote_types(tensor.dtype, torch.float64 if _is_float(tensor) else torch.int64)
 
 
 def _is_float(tensor: Tensor) -> bool:

@@ -3,7 +3,7 @@
 Each ``Parameter`` stays the user's object and aliases its row, and so does its gradient.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -152,9 +152,8 @@ class ParameterBlock:
 
     def _can_receive(self) -> bool:
         with edits.unnoticed():
-            hooked = any(map(any, map(_hooks, self.params)))
             graphs = any(g is not None and g.requires_grad for g in map(grad_of, self.params))
-        return self._all_train and not (hooked or graphs or self.changed())
+        return self._all_train and not (have_hooks(self.params) or graphs or self.changed())
 
     def _attached(self) -> bool:
         """Whether every ``.grad`` aliases its place in ``grads``."""
@@ -188,6 +187,11 @@ def outside_autograd() -> Iterator[None]:
     # Storage made during an evaluation under inference_mode could never be trained.
     with torch.inference_mode(False), torch.no_grad(), edits.unnoticed():
         yield
+
+
+def have_hooks(params: Iterable[Tensor]) -> bool:
+    with edits.unnoticed():
+        return any(map(any, map(_hooks, params)))
 
 
 def memory_format(tensor: Tensor) -> torch.memory_format:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Hashable, Sequence
-from typing import TypeVar
+from collections.abc import Generator
+from functools import cached_property
 
 import numpy as np
-from torch import Tensor
 
 from decentral_torch.algorithms import Algorithm
 from decentral_torch.checks import MAX_ROUNDS, flag, whole
-from decentral_torch.gossip.transport import Transport
 from decentral_torch.topology import Topology
+from decentral_torch.topology.spectrum import DENSE_UP_TO
 
-T = TypeVar("T")
-# A computation that pauses once for each round, while its messages are on their way.
-Rounds = Generator[None, None, T]
+# By bits: the most ripple, the least sqrt(low / high), and the room above the top eigenvalue.
+# On paths, stars and trees these stay stable with 1.4 times the rounding error.
+_CAUTION = {4: (0.5, 0.15, 1.1), 8: (0.8, 0.03, 1.01)}
 
 
 class Mixing:
@@ -32,16 +31,24 @@ class Mixing:
         rounds: int,
         chebyshev: bool,
         most_rounds: float = MAX_ROUNDS,
+        bits: int | None = None,
     ) -> None:
         self.rounds = whole("rounds", rounds, high=most_rounds)
         self.chebyshev = flag("chebyshev", chebyshev)
-        self._topology = topology
+        self._links = links = topology.links
         baseline = algorithm.dual_of is None
         self.pace, self.shift = (1.0 if baseline else 0.5), 0.0
+        if chebyshev and links.period > 1:
+            raise ValueError(
+                "chebyshev needs one fixed graph, and this one changes; turn it off. "
+                f"With rounds={links.period} each step takes a whole period"
+            )
         # A round's eigenvalues lie within ±spread, and P's within ±ripple.
         self._spread = self._ripple = 0.0
         if chebyshev:
             low, high = map(float, topology.links.eigenvalues[[0, -1]])
+            if bits:
+                low, high = _cautious(low, high, self.rounds, *_CAUTION[bits])
             self.pace = 2 / (low + high)
             if high - low > 1e-12 * high:
                 self._spread = (high - low) / (high + low)
@@ -50,6 +57,26 @@ class Mixing:
             if not baseline:
                 # Unless D = I, the step size shrinks with M's least eigenvalue.
                 self.shift = self._ripple if algorithm.A == algorithm.B else 1.0
+        # In a cycle, pairs average outright: halving their weights only hides an instability.
+        pairs = [links.period > 1 and np.diff(phase.indptr).max() <= 1 for phase in links.phases]
+        self.paces = [1.0 if paired else self.pace for paired in pairs]
+
+    @cached_property
+    def is_fixed(self) -> bool:
+        """Whether every step applies the same symmetric, positive ``M``, as the theory assumes."""
+        return self._links.period == 1 or self._of_whole_periods is not None
+
+    @cached_property
+    def _of_whole_periods(self) -> np.ndarray | None:
+        links = self._links
+        if self.rounds % links.period or not (links.exact or links.agents <= DENSE_UP_TO):
+            return None
+        if links.exact:
+            return np.ones(1)
+        product = links.over_a_period(np.eye(links.agents), self.paces)
+        values = np.linalg.eigvalsh(product)[:-1] ** (self.rounds // links.period)
+        sound = abs(product - product.T).max() < 1e-13 and values.min() > -1e-13
+        return 1 - values if sound else None
 
     def extrapolations(self) -> Generator[float, None, None]:
         """Chebyshev's weight for each round after the first; all 1 for plain rounds."""
@@ -60,7 +87,10 @@ class Mixing:
 
     def gaps(self) -> np.ndarray:
         """The eigenvalues of ``I - M`` off consensus; on a large graph, a sweep of their range."""
-        eigenvalues = self._topology.links.eigenvalues
+        if self._links.period > 1:
+            assert self._of_whole_periods is not None
+            return self._of_whole_periods
+        eigenvalues = self._links.eigenvalues
         if not self.chebyshev:
             with np.errstate(divide="ignore"):
                 logs = np.log1p(-np.minimum(self.pace * eigenvalues, 1))
@@ -71,78 +101,18 @@ class Mixing:
             gaps = 1 - self._ripple * np.cos(self.rounds * angles)
         else:
             gaps = np.ones(1)
-        if len(eigenvalues) < self._topology.num_agents - 1:
+        if len(eigenvalues) < self._links.agents - 1:
             gaps = np.linspace(gaps.min(), 1 + self._ripple if self.chebyshev else gaps.max(), 4097)
         return np.asarray(gaps / (1 + self.shift))
 
 
-class Gossip:
-    """One slice's use of a transport during one step."""
+def _cautious(
+    low: float, high: float, rounds: int, ripple: float, root: float, room: float
+) -> tuple[float, float]:
+    """An interval for Chebyshev that damps every fast mode enough to outweigh rounding.
 
-    def __init__(
-        self, mixing: Mixing, transport: Transport, key: Hashable, check: Callable[[Tensor], None]
-    ) -> None:
-        self._mixing, self._transport, self._key, self._check = mixing, transport, key, check
-        self._passenger: tuple[Tensor, Tensor] | None = None
-        self.rounds = self.bytes_a_link = 0
-
-    def carry(self, vector: Tensor, correction: Tensor) -> None:
-        """Send ``vector`` along with the next exchange; ``correction -= (I - M) vector``."""
-        self._passenger = (vector, correction)
-
-    def disagreement(self, vectors: Sequence[Tensor]) -> Rounds[list[Tensor]]:
-        """``(I - M) v`` for each vector. It sums to zero over the agents."""
-        passenger, self._passenger = self._passenger, None
-        if passenger:
-            vectors = [*vectors, passenger[0]]
-        for vector in vectors:
-            self._check(vector)
-        # The recurrence runs on v - P(W) v, which is small where v itself is not.
-        residuals = yield from self._round(vectors)
-        earlier: list[Tensor] | None = None
-        for weight in self._mixing.extrapolations():
-            fresh = yield from self._round([v - r for v, r in zip(vectors, residuals, strict=True)])
-            for i, residual in enumerate(fresh):
-                residual.add_(residuals[i])
-                if weight != 1 and earlier:
-                    residual.lerp_(earlier[i], 1 - weight)
-                elif weight != 1:
-                    residual.mul_(weight)
-            earlier, residuals = residuals, fresh
-        if self._mixing.shift:
-            for residual in residuals:
-                residual.div_(1 + self._mixing.shift)
-        if passenger:
-            passenger[1].sub_(residuals.pop())
-        return residuals
-
-    def series(self, vectors: Sequence[Tensor], length: int) -> Rounds[list[list[Tensor]]]:
-        """``Mʲ (I - M) v`` for ``j < length``, for each vector, in ``length`` applications."""
-        if length == 0:
-            return [[] for _ in vectors]
-        series = [[first] for first in (yield from self.disagreement(vectors))]
-        for _ in range(length - 1):
-            gaps = yield from self.disagreement([terms[-1] for terms in series])
-            for terms, gap in zip(series, gaps, strict=True):
-                terms.append(terms[-1] - gap)
-        return series
-
-    def combine(self, terms: Sequence[tuple[Sequence[float], Tensor]]) -> Rounds[Tensor]:
-        """``Σ p(M) v`` over pairs of coefficients and vectors, by Horner's rule."""
-        total: Tensor | None = None
-        for power in reversed(range(max(len(coefficients) for coefficients, _ in terms))):
-            if total is not None:
-                total.sub_((yield from self.disagreement([total]))[0])
-            for coefficients, vector in terms:
-                if power < len(coefficients):
-                    c = coefficients[power]
-                    total = vector * c if total is None else total.add_(vector, alpha=c)
-        assert total is not None
-        return total
-
-    def _round(self, vectors: Sequence[Tensor]) -> Rounds[list[Tensor]]:
-        finish = self._transport.exchange(self._key, vectors)
-        yield
-        self.rounds += 1
-        self.bytes_a_link += sum(v.shape[1] * v.element_size() for v in vectors)
-        return finish()
+    The exact one barely damps some, and quantisation then makes them grow.
+    """
+    high *= room
+    root = max(root, math.tanh(math.acosh(1 / ripple) / (2 * rounds)))
+    return max(low, high * root**2), high

@@ -1,12 +1,8 @@
 """The transport for agents that all live in this process."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 
-from scipy import sparse
-from torch import Tensor
-
-from decentral_torch.gossip.differences import Differences
-from decentral_torch.gossip.transport import Label
+from decentral_torch.gossip.transport import Label, Message, Wait
 
 # In entries. A slice's temporaries stay in cache, so a large model is read from memory once.
 _SLICE = 1 << 18
@@ -16,22 +12,21 @@ _NARROWEST = 64
 class Simulated:
     window = 1
 
-    def __init__(self, links: sparse.csr_array) -> None:
-        self.agents = range(links.shape[0])
-        self.width = max(_NARROWEST, _SLICE // len(self.agents) // 16 * 16)
-        self._differences = Differences(links)
+    def __init__(self, agents: int) -> None:
+        self.agents = range(agents)
+        self.blocks = [self.agents]
 
-    def begin(self, label: Label, terms: Label) -> None:
+    def width(self, rows: int) -> int:
+        return max(_NARROWEST, _SLICE // rows // 16 * 16)
+
+    def begin(self, label: Label, terms: Label | None) -> None:
         """Nothing can be out of step within one process."""
 
+    def post(self, sends: Sequence[Message], receives: Sequence[Message], lane: int = 0) -> Wait:
+        return self.end
+
     def end(self) -> None:
-        """Nothing is left to wait for."""
+        """There is no wire to wait for."""
 
     def abandon(self) -> None:
         """Nothing is on its way."""
-
-    def exchange(self, key: Hashable, vectors: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
-        return lambda: [self._differences(vector) for vector in vectors]
-
-    def anticipate(self, label: Label, key: Hashable, vectors: Sequence[Tensor]) -> None:
-        """There is no wire to wait for."""

@@ -1,12 +1,14 @@
-"""The one interface between the update and whatever carries its messages."""
+"""The one interface between the exchanges and whatever carries their messages."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from torch import Tensor
 
 Label = dict[str, Any]  # plain data, under names that an error can show
+Message = tuple[int, Tensor]  # the other process, and what goes to it or where its part goes
+Wait = Callable[[], None]
 
 
 @dataclass
@@ -18,24 +20,27 @@ class Traffic:
 
 
 class Transport(Protocol):
+    blocks: list[range]
+    """The agents of each process."""
     agents: range
-    """The agents that this process holds."""
-    width: int
-    """Columns to update and send at a time."""
+    """Those of this one."""
     window: int
     """How many slices to keep in flight."""
 
-    def begin(self, label: Label, terms: Label) -> None:
-        """Start a step. A neighbour's message is used only if its label and terms are ours."""
+    def width(self, rows: int) -> int:
+        """Columns to update and send at a time, where a slice has at most that many rows."""
+
+    def begin(self, label: Label, terms: Label | None) -> None:
+        """Start a step. A neighbour's message is used only if its label and terms are ours.
+
+        Without terms, what follows is sent ahead of that step.
+        """
+
+    def post(self, sends: Sequence[Message], receives: Sequence[Message], lane: int = 0) -> Wait:
+        """Start these messages. Within a lane, a neighbour's arrive in the order it sent them."""
 
     def end(self) -> None:
         """The step's exchanges are over."""
 
     def abandon(self) -> None:
         """The step failed, and its messages will not be collected."""
-
-    def exchange(self, key: Hashable, vectors: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
-        """Start one round. The result waits, then gives ``Σ_j w_ij (v_i - v_j)`` for each."""
-
-    def anticipate(self, label: Label, key: Hashable, vectors: Sequence[Tensor]) -> None:
-        """Hint at how the next exchange under ``key`` will open. A wrong hint costs only time."""

@@ -6,11 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
+from decentral_torch.agents.block import ParameterBlock
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.checks import listing
+from decentral_torch.gossip.network import Network
 from decentral_torch.step import groups as grouping
 from decentral_torch.step.inner import Group
-from decentral_torch.step.state import BlockState, State, counters_of
+from decentral_torch.step.state import BlockState, Matrices, State, counters_of
 
 States = MutableMapping[Tensor, State]  # ``optimizer.state``
 
@@ -19,6 +21,7 @@ class Layout:
     def __init__(self, store: AgentStore) -> None:
         self.store = store
         self.key_of: dict[str, Tensor] = {}  # the state is keyed by the first agent's parameters
+        self.link_states: dict[str, State] = {}  # by name, with a row for each of our links
         self.label = ""  # equal in processes whose messages fit together
         self._version = -1
         self._blocks: list[BlockState] = []
@@ -40,8 +43,13 @@ class Layout:
             states.update({self.key_of[n]: kept[n] for n in kept if n in self.key_of})
             self._version = self.store.version
 
-    def blocks(self, groups: list[Group], states: States, width: int) -> list[BlockState]:
-        """The state of each block that this step updates, in slices of that width."""
+    def blocks(self, groups: list[Group], states: States, network: Network) -> list[BlockState]:
+        """The state of each block that this step updates."""
+
+        def make(block: ParameterBlock, group: int) -> BlockState:
+            per_link = [self.link_states.setdefault(name, {}) for name in block.names]
+            links = Matrices(block, per_link, len(network.held))
+            return BlockState(block, group, entries(block.names), links, network.width)
 
         def entries(names: list[str]) -> list[State]:
             return [states[self.key_of[name]] for name in names]
@@ -55,7 +63,7 @@ class Layout:
         active = self.store.active()
         private = [bool(group.get("private")) for group in groups]
         same = self._made_for == (self.store.version, active, private)
-        if same and all(b.is_current(entries(b.block.names)) for b in self._blocks):
+        if same and all(b.agents.is_current(entries(b.block.names)) for b in self._blocks):
             return self._blocks
         # Parameters that began training at different steps count differently, so stay apart.
         group_of = {name: i for i, group in enumerate(groups) for name in group["names"]}
@@ -64,12 +72,9 @@ class Layout:
         self._version = self.store.version
         self._made_for = (self.store.version, active, private)
         alive = [b for b in self._blocks if b.block in self.store.blocks]
-        kept = {(b.block, b.group): b for b in alive if b.is_current(entries(b.block.names))}
+        kept = {(b.block, b.group): b for b in alive if b.agents.is_current(entries(b.block.names))}
         places = [(b, group_of[b.names[0]]) for b in self.store.blocks if b.names[0] in counters]
-        self._blocks = [
-            kept.get((block, group)) or BlockState(block, group, entries(block.names), width)
-            for block, group in places
-        ]
+        self._blocks = [kept.get((block, group)) or make(block, group) for block, group in places]
         sent = [b.block.arrangement for b in self._blocks if not private[b.group]]
         self.label = f"{sum(map(len, sent))} tensors, checksum {zlib.crc32(str(sent).encode()):08x}"
         return self._blocks

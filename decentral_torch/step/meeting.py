@@ -5,12 +5,15 @@ from typing import Any
 
 import torch.distributed as dist
 
+from decentral_torch import memory
 from decentral_torch.agents.block import memory_format
 from decentral_torch.agents.constants import checksum, constants, private_buffers, unlike_constants
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.agents.structure import describe
 from decentral_torch.checks import listing
+from decentral_torch.gossip.network import links_of
 from decentral_torch.gossip.peers import Peers, in_group
+from decentral_torch.gossip.quantiser import BLOCK
 from decentral_torch.step.groups import private_names
 from decentral_torch.step.inner import Group
 from decentral_torch.step.method import Method
@@ -32,6 +35,9 @@ def meet(
         peers = Peers(process_group, next(store.models[0].parameters()).device, timeout)
         peers.agree(_description(method, store, groups), held, agents)
         _compare_constants(peers, store, private)
+        faults = peers.gather(_lack_of_memory(method, store, private, peers.blocks[peers.rank]))
+        if any(faults):
+            raise ValueError(next(f"on {peers.name(i)}: {f}" for i, f in enumerate(faults) if f))
         formats = {
             name: str(memory_format(c[0]))
             for name, c in store.columns.items()
@@ -45,7 +51,24 @@ def meet(
             f"got {held} models for a topology of {agents} agents; pass one for each, as in "
             f"Replicas(model, {agents}), or initialise torch.distributed to spread them out"
         )
+    if fault := _lack_of_memory(method, store, private, range(agents)):
+        raise ValueError(fault)
     return None
+
+
+def _lack_of_memory(method: Method, store: AgentStore, private: set[str], agents: range) -> str:
+    sent = [c[0] for name, c in store.columns.items() if c[0].requires_grad and name not in private]
+    if not (method.bits and sent):
+        return ""
+    held = len(links_of(method.links, agents))
+    size = sum(max(4, param.element_size()) * param.numel() for param in sent)
+    vectors = method.plan.most_vectors() + method.rule.adaptive
+    return memory.shortfall(
+        held * (vectors * size + 8 * 4 * BLOCK),  # and the narrowest slice's temporaries
+        f"compression keeps a copy of the parameters for each link, and {held:,} links",
+        "use a sparser graph, fewer agents, or no compression",
+        sent[0].device,
+    )
 
 
 def _description(method: Method, store: AgentStore, groups: list[Group]) -> dict[str, str]:

@@ -3,10 +3,14 @@
 from typing import Any
 
 from decentral_torch.algorithms import Algorithm
-from decentral_torch.checks import whole
+from decentral_torch.checks import unknown, whole
+from decentral_torch.faults import Faults
 from decentral_torch.gossip.mixing import Mixing
+from decentral_torch.gossip.presence import FaultSchedule
+from decentral_torch.gossip.quantiser import BITS
 from decentral_torch.step.inner import rule_for
-from decentral_torch.step.plan import ExchangePlan, check_stable
+from decentral_torch.step.plan import ExchangePlan
+from decentral_torch.step.stability import check_robust, check_stable, cycle_gain
 from decentral_torch.topology import Topology
 
 
@@ -19,12 +23,25 @@ class Method:
         chebyshev: bool,
         local_steps: int,
         optimizer_class: Any,
+        compression: str | None,
+        faults: Faults | None,
     ) -> None:
         self.links, self.agents = topology.links, topology.num_agents
         self.local_steps = whole("local_steps", local_steps)
         self.plan = ExchangePlan(algorithm, self.local_steps)
-        self.mixing = Mixing(topology, algorithm, rounds, chebyshev)
-        check_stable(algorithm, self.mixing)
+        if compression not in (None, *BITS):
+            raise unknown("compression", compression, [*BITS, None])
+        self.bits = BITS[compression] if compression else None
+        self.mixing = Mixing(topology, algorithm, rounds, chebyshev, bits=self.bits)
+        self.faults = FaultSchedule(self.links, faults)
+        self.is_steady = self.links.period == 1 and not self.faults.any
+        check_robust(algorithm, bool(self.bits), not self.is_steady)
+        if self.links.period == 1:
+            check_stable(algorithm, self.mixing)
+        # The share of a step's disagreement that the dual takes in.
+        self.dual_gain = self.faults.share_up / self.local_steps
+        if self.plan.has_dual:
+            self.dual_gain *= cycle_gain(algorithm, self.links, self.mixing)
         self.rule = rule_for(optimizer_class)
         # Equal for optimizers that can take each other's state, or be each other's peers.
         self.settings = {
@@ -34,6 +51,8 @@ class Method:
             "chebyshev": str(self.mixing.chebyshev),
             "local_steps": str(self.local_steps),
             "optimizer_class": optimizer_class.__name__,
+            **({"compression": compression} if compression else {}),
+            **({"faults": repr(faults)} if self.faults.any else {}),
         }
 
     def exchanges_after(self, steps: int) -> bool:

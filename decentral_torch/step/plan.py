@@ -4,11 +4,9 @@ A polynomial ``p`` is held as the coefficients of ``(p - p(1)) / (1 - M)``. They
 series ``Mʲ (I - M) v``, whose terms sum to zero over the agents, so the duals cannot drift.
 """
 
-import numpy as np
 from numpy.polynomial import Polynomial
 
 from decentral_torch.algorithms import Algorithm, M, quotient, terms
-from decentral_torch.gossip.mixing import Mixing
 
 
 class ExchangePlan:
@@ -42,30 +40,17 @@ class ExchangePlan:
         """Applications of ``M`` that need no gradient."""
         return max(len(self.d), bool(self.rest), len(self.c) if owed else 0)
 
+    def most_vectors(self) -> int:
+        """How many different vectors a step may exchange."""
+        with_z = self.early(True) * (self.defers(True) and self.before_prox)
+        return max(self.applications(False), self.applications(True) + with_z)
+
     def applications(self, proximal: bool) -> int:
         if self.from_psi:
             return len(self.d) + max(len(self.b), len(self.c))
         deferred = self.defers(proximal)
         late = max(len(self.b_powers), len(self.rest)) - 1
         return self.early(deferred) + late + (0 if deferred else len(self.c))
-
-
-def check_stable(algorithm: Algorithm, mixing: Mixing) -> None:
-    """Refuse polynomials under which disagreement grows however small the step size is."""
-
-    def unstable(m: np.ndarray) -> np.ndarray:
-        a, c = algorithm.A(m), algorithm.C(m)
-        return np.asarray((abs(a) > 1 + 1e-9) | (c > 2 * (1 + a) + 1e-9))
-
-    # The graph's eigenvalues are computed only if some graph could make it fail.
-    if unstable(np.linspace(0, 1, 1001)).any():
-        m = 1 - mixing.gaps()
-        if (bad := m[unstable(m)]).size:
-            raise ValueError(
-                f"{algorithm} diverges on this graph: it needs |A| <= 1 and C <= 2(1 + A), but at "
-                f"M = {bad[0]:.3g}, A = {algorithm.A(bad[0]):.3g} and C = "
-                f"{algorithm.C(bad[0]):.3g}; scale them down"
-            )
 
 
 def _series(p: Polynomial) -> list[float]:

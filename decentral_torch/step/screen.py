@@ -9,9 +9,15 @@ from torch import Tensor
 from decentral_torch.checks import listing
 
 
-def screen_gradients(grads: Sequence[Tensor], agents: range, overflowed: bool) -> None:
+def screen_gradients(
+    grads: Sequence[Tensor], agents: range, overflowed: bool, asleep: list[int]
+) -> None:
     """Refuse non-finite gradients, or zero them where a GradScaler expects some."""
     rows = _non_finite_rows(grads)
+    if unused := sorted(set(rows) & set(asleep)):
+        for grad in grads:
+            grad[unused] = 0
+        rows = rows if overflowed else [row for row in rows if row not in unused]
     if overflowed:
         for grad in grads:
             grad[rows or slice(None)] = 0  # clipping may have hidden who overflowed

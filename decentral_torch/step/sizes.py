@@ -1,6 +1,7 @@
 """The numbers of one block's step, settled once for all its slices."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,11 @@ from decentral_torch.step.method import Method
 from decentral_torch.step.state import BlockState
 
 
+class Scales(NamedTuple):
+    grad: float = 1.0  # what a GradScaler multiplied the gradients by
+    penalty: float = 1.0  # on G, where the agents that are left weigh less than all did
+
+
 @dataclass(slots=True)
 class StepSizes:
     group: Group
@@ -20,7 +26,7 @@ class StepSizes:
     private: bool  # each agent trains these alone
     has_dual: bool
     lr: float
-    gamma: float  # how far a constant gradient moves, which momentum makes more than lr
+    gamma: float  # the prox's step: how far a constant gradient moves, more than lr with momentum
     decay: float
     grad_divisor: float
     dual_weight: float  # U is proportional to the step size at the solution, so it follows it
@@ -33,7 +39,7 @@ class StepSizes:
 
 
 def settle(
-    method: Method, state: BlockState, group: Group, defer: bool, grad_scale: float
+    method: Method, state: BlockState, group: Group, defer: bool, scales: Scales
 ) -> StepSizes:
     """Count a step in ``state``, and give it the tensors that the step needs."""
     plan, rule = method.plan, method.rule
@@ -55,6 +61,7 @@ def settle(
     counters["owed"] = ("z" if keeps_z else "x") if defer else ""
     state.count(counters)
 
+    gamma *= scales.penalty
     prox = proximal.resolve(group["prox"])
     per_entry = rule.adaptive and prox is not None and not prox.separable
     return StepSizes(
@@ -65,9 +72,9 @@ def settle(
         lr=lr,
         gamma=gamma,
         decay=decay,
-        grad_divisor=-grad_scale if group.get("maximize") else grad_scale,
+        grad_divisor=-scales.grad if group.get("maximize") else scales.grad,
         dual_weight=dual_weight,
-        dual_gain=1 / (max(dual_weight, 0.1) * method.local_steps),
+        dual_gain=method.dual_gain / max(dual_weight, 0.1),
         owed=owed,
         defer=defer,
         keeps_z=keeps_z,

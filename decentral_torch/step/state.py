@@ -10,7 +10,38 @@ from torch import Tensor
 from decentral_torch.agents.block import ParameterBlock
 from decentral_torch.step.inner import Counters
 
-State = dict[str, Any]  # one parameter's entry in ``optimizer.state``
+State = dict[str, Any]  # one parameter's entry in ``optimizer.state``, or its per-link state
+
+
+class Matrices:
+    """Named matrices with a block's columns. Each parameter's entry holds views of them."""
+
+    def __init__(self, block: ParameterBlock, entries: Sequence[State], rows: int) -> None:
+        self.entries, self._block, self._rows = entries, block, rows
+        self.dtype = torch.promote_types(block.values.dtype, torch.float32)
+        self.by_name: dict[str, Tensor] = {}
+        self._views: list[dict[str, Tensor]] = [{} for _ in entries]
+        for key in [k for entry in entries for k in entry if isinstance(entry[k], Tensor)]:
+            self.require(key)
+
+    def require(self, key: str) -> Tensor:
+        """The matrix. A missing one is made from what the entries hold, or else of zeros."""
+        if key not in self.by_name:
+            values = self._block.values
+            matrix = values.new_zeros(self._rows, values.shape[1], dtype=self.dtype)
+            views = self._block.split(matrix).values()
+            for entry, known, view in zip(self.entries, self._views, views, strict=True):
+                if key in entry and entry[key].shape == view.shape:
+                    view.copy_(entry[key])
+                entry[key] = known[key] = view
+            self.by_name[key] = matrix
+        return self.by_name[key]
+
+    def is_current(self, entries: Sequence[State]) -> bool:
+        return all(
+            entry is known and all(entry.get(key) is view for key, view in views.items())
+            for entry, known, views in zip(entries, self.entries, self._views, strict=True)
+        )
 
 
 @dataclass(slots=True)
@@ -21,63 +52,52 @@ class Slice:
     x: Tensor
     grad: Tensor
     state: dict[str, Tensor]
+    links: Matrices
+
+    def per_link(self, key: str) -> Tensor:
+        return self.links.require(key)[:, self.columns]
 
 
 class BlockState:
     """``optimizer.state`` holds views of these matrices, and a copy of the counters."""
 
     def __init__(
-        self, block: ParameterBlock, group: int, entries: Sequence[State], width: int
+        self,
+        block: ParameterBlock,
+        group: int,
+        entries: Sequence[State],
+        links: Matrices,
+        width: int,
     ) -> None:
-        self.block, self.group = block, group
+        self.block, self.group, self.links = block, group, links
         self.counters = counters_of(entries[0])
-        self.slices: list[Slice] = []
-        self._entries = entries
-        self._dtype = torch.promote_types(block.values.dtype, torch.float32)
-        self._matrices: dict[str, Tensor] = {}
-        self._views: list[dict[str, Tensor]] = [{} for _ in entries]
         # Half-precision parameters are stepped in a float32 master copy.
-        self._half = self._dtype != block.values.dtype
-        if self._half:
-            self.require(["master"])
-        else:
-            for entry in entries:
-                entry.pop("master", None)
-        self.require(key for entry in entries for key in list(entry) if key not in self.counters)
-        self.x = self._matrices.get("master", block.values)
+        self._half = links.dtype != block.values.dtype
+        for entry in () if self._half else entries:
+            entry.pop("master", None)
+        self.agents = Matrices(block, entries, len(block.values))
+        self.x = self.agents.require("master") if self._half else block.values
+        self.slices: list[Slice] = []
         for start in range(0, self.x.shape[1], width):
             cut = slice(start, start + width)
-            state = {key: matrix[:, cut] for key, matrix in self._matrices.items()}
-            self.slices.append(Slice(cut, self.x[:, cut], block.grads[:, cut], state))
-
-    def is_current(self, entries: Sequence[State]) -> bool:
-        """Whether ``optimizer.state`` still holds these entries, with their views."""
-        return all(
-            entry is known and all(entry.get(key) is view for key, view in views.items())
-            for entry, known, views in zip(entries, self._entries, self._views, strict=True)
-        )
+            state = {key: matrix[:, cut] for key, matrix in self.agents.by_name.items()}
+            self.slices.append(Slice(cut, self.x[:, cut], block.grads[:, cut], state, links))
 
     def require(self, keys: Iterable[str]) -> None:
-        """Make the matrices that are missing, from what the entries hold or else of zeros."""
         for key in keys:
-            if key in self._matrices:
-                continue
-            matrix = self._matrices[key] = torch.zeros_like(self.block.values, dtype=self._dtype)
-            views = self.block.split(matrix).values()
-            for entry, known, view in zip(self._entries, self._views, views, strict=True):
-                if key in entry and entry[key].shape == view.shape:
-                    view.copy_(entry[key])
-                entry[key] = known[key] = view
-            for part in self.slices:
-                part.state[key] = matrix[:, part.columns]
+            if key not in self.agents.by_name:
+                matrix = self.agents.require(key)
+                for part in self.slices:
+                    part.state[key] = matrix[:, part.columns]
 
     @property
     def matrices(self) -> list[Tensor]:
-        return [self.x, *self._matrices.values()]
+        """Everything that has a row for each agent, but the gradients."""
+        return [self.x, *(m for key, m in self.agents.by_name.items() if key != "master")]
 
     def count(self, counters: Counters) -> None:
         self.counters = counters
-        for entry in self._entries:
+        for entry in self.agents.entries:
             entry.update(counters)
 
     def read_parameters(self) -> None:

@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from decentral_torch.checks import differences
@@ -20,7 +21,10 @@ VERSION = 1
 
 def pack(stepper: Stepper, groups: list[Group], states: States) -> dict[str, Any]:
     stepper.layout.follow_models(groups, states)
-    agents, key_of = stepper.transport.agents, stepper.layout.key_of
+    agents, key_of = stepper.network.transport.agents, stepper.layout.key_of
+    links = {name: dict(entry) for name, entry in stepper.layout.link_states.items() if entry}
+    links = {name: entry for name, entry in links.items() if name in key_of}
+    held = torch.from_numpy(stepper.network.held)
     return {
         "version": VERSION,
         "state": {name: dict(states[key]) for name, key in key_of.items() if key in states},
@@ -29,6 +33,7 @@ def pack(stepper: Stepper, groups: list[Group], states: States) -> dict[str, Any
         "agents": [agents.start, agents.stop],
         "steps": stepper.steps,
         "traffic": dataclasses.asdict(stepper.traffic),
+        **({"links": {"held": held, "state": links}} if links else {}),
     }
 
 
@@ -38,9 +43,12 @@ def load(
     """Put the stepper back, and give the optimizer's new groups and state."""
     layout = stepper.layout
     layout.follow_models(groups, states)
-    _check(saved, stepper.method.settings, stepper.transport.agents, layout.store.columns)
+    _check(saved, stepper.method.settings, stepper.network.transport.agents, layout.store.columns)
+    links = saved.get("links", {}).get("state", {})
+    _check_shapes(links, len(stepper.network.held), layout.store.columns)
     groups = _unpack_groups(saved["param_groups"], groups)
     entries = copy.deepcopy(saved["state"])
+    layout.link_states = copy.deepcopy(links)
     stepper.restart(saved["steps"], Traffic(**saved["traffic"]))
     return groups, {layout.key_of[name]: entry for name, entry in entries.items()}
 
@@ -98,8 +106,12 @@ def _check(
             f"the state holds agents {range(*saved['agents'])}, but this process has {agents}; "
             "load on each process the state that it saved"
         )
-    for name, state in saved["state"].items():
-        shape = [len(agents), *columns[name][0].shape] if name in columns else None
+    _check_shapes(saved["state"], len(agents), columns)
+
+
+def _check_shapes(states: dict[str, Any], rows: int, columns: Columns) -> None:
+    for name, state in states.items():
+        shape = [rows, *columns[name][0].shape] if name in columns else None
         for value in state.values():
             if isinstance(value, Tensor) and list(value.shape) != shape:
                 raise ValueError(

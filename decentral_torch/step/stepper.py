@@ -10,16 +10,19 @@ import torch
 from torch import Tensor
 
 from decentral_torch.gossip.distributed import Distributed
-from decentral_torch.gossip.mixing import Gossip, Rounds
+from decentral_torch.gossip.gossip import Gossip, Rounds
+from decentral_torch.gossip.network import Network
 from decentral_torch.gossip.peers import PeerError, Peers
+from decentral_torch.gossip.presence import Presence
 from decentral_torch.gossip.simulated import Simulated
-from decentral_torch.gossip.transport import Traffic, Transport
+from decentral_torch.gossip.transport import Traffic
+from decentral_torch.step import absence
 from decentral_torch.step.groups import is_proximal, terms
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import Layout, States
 from decentral_torch.step.method import Method
 from decentral_torch.step.screen import is_queued, screen_gradients, screen_outgoing
-from decentral_torch.step.sizes import StepSizes, settle
+from decentral_torch.step.sizes import Scales, StepSizes, settle
 from decentral_torch.step.state import BlockState, Slice
 from decentral_torch.step.update import update_slice
 
@@ -37,46 +40,52 @@ class Stepper:
         self.restart(0, Traffic())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "transport"}
+        return {key: value for key, value in vars(self).items() if key != "network"}
 
     @cached_property
-    def transport(self) -> Transport:
-        links = self.method.links.weights * self.method.mixing.pace
-        return Simulated(links) if self.peers is None else Distributed(links, self.peers)
+    def network(self) -> Network:
+        method, peers = self.method, self.peers
+        transport = Simulated(method.agents) if peers is None else Distributed(method.links, peers)
+        return Network(method.links, method.mixing, method.bits, transport)
 
     def restart(self, steps: int, traffic: Traffic) -> None:
         self.steps, self.traffic, self.torn = steps, traffic, False
+        self.presence = self.method.faults.at(steps - 1) if steps else self.method.faults.whole
         self._terms: dict[str, Any] = {}  # what neighbours must match, since the last exchange
         self.layout.forget()
 
-    def step(
-        self, groups: list[Group], states: States, grad_scale: float, overflowed: bool
-    ) -> None:
-        blocks = self.layout.blocks(groups, states, self.transport.width)
-        screen_gradients([b.block.for_step() for b in blocks], self.transport.agents, overflowed)
-        if overflowed and self.method.agents == 1:
+    def step(self, groups: list[Group], states: States, scales: Scales, overflowed: bool) -> None:
+        method, agents = self.method, self.network.transport.agents
+        blocks = self.layout.blocks(groups, states, self.network)
+        presence = method.faults.at(self.steps)
+        asleep = [] if presence is method.faults.whole else presence.asleep(agents)
+        screen_gradients([b.block.for_step() for b in blocks], agents, overflowed, asleep)
+        if overflowed and method.agents == 1:
             return  # nobody is waiting, so skip it as torch.optim does
         if self.peers is not None:
             self.peers.check_usable()
-            when = f" at step {self.steps + 1}" * (self.method.local_steps > 1)
+            when = f" at step {self.steps + 1}" * (method.local_steps > 1)
             self._terms |= {key + when: value for key, value in terms(groups).items()}
         shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
-        defer = self.method.plan.defers(any(map(is_proximal, shared)))
+        defer = method.plan.defers(any(map(is_proximal, shared)))
         with self._whole_or_torn(), _full_precision(blocks):
-            work = [(b, settle(self.method, b, groups[b.group], defer, grad_scale)) for b in blocks]
+            work = [(b, settle(method, b, groups[b.group], defer, scales)) for b in blocks]
+            if method.faults.someone_leaves(self.steps):
+                absence.forget_duals(list(states.values()))
             for block in blocks:
                 block.read_parameters()
-            gossips = self._update_slices(work)
-            _apply_whole_proxes(work)
+            with absence.unchanged(blocks, asleep):
+                gossips = self._update_slices(work, presence)
+                _apply_whole_proxes(work)
             for block in blocks:
                 block.write_parameters()
-            self._count(gossips)
-        if self.method.plan.early(defer):
+            self._count(gossips, presence)
+        if method.plan.early(defer) and method.is_steady and self.peers is not None:
             self._send_early(work)
 
-    def _update_slices(self, work: _Work) -> list[Gossip]:
-        method, transport = self.method, self.transport
-        sent, gossips = _sent(work), {}
+    def _update_slices(self, work: _Work, presence: Presence) -> list[Gossip]:
+        method, network, transport = self.method, self.network, self.network.transport
+        gossips = {}
         if method.exchanges_after(self.steps):
             transport.begin(self._label(), self._terms)
             self._terms = {}
@@ -84,10 +93,11 @@ class Stepper:
             if any(is_queued(block.x.device) for block, _ in work):
                 check(*(matrix for block, _ in work for matrix in block.matrices))
                 check = _unchecked
-            gossips = {
-                id(part): Gossip(method.mixing, transport, key, check)
-                for key, (_, part) in enumerate(sent)
-            }
+            up = None if presence is method.faults.whole else presence.up
+            exchanges = network.exchanges(self.steps // method.local_steps, up)
+            for key, (_, part) in enumerate(_sent(work)):
+                reference = part.per_link if method.bits else None
+                gossips[id(part)] = Gossip(method.mixing, exchanges, key, check, reference)
         jobs = (
             update_slice(method, sizes, part, gossips.get(id(part)))
             for block, sizes in work
@@ -97,21 +107,20 @@ class Stepper:
         transport.end()
         return list(gossips.values())
 
-    def _count(self, gossips: list[Gossip]) -> None:
-        self.steps += 1
+    def _count(self, gossips: list[Gossip], presence: Presence) -> None:
+        self.steps, self.presence = self.steps + 1, presence
         if gossips and self.method.agents > 1:
-            starts, agents = self.method.links.weights.indptr, self.transport.agents
-            neighbours = int(starts[agents.stop] - starts[agents.start])
             self.traffic.rounds += max(gossip.rounds for gossip in gossips)
-            self.traffic.bytes += neighbours * sum(gossip.bytes_a_link for gossip in gossips)
+            self.traffic.bytes += sum(gossip.bytes for gossip in gossips)
 
     def _send_early(self, work: _Work) -> None:
         """Start what the next step sends before it needs a gradient."""
         if self.method.exchanges_after(self.steps):
+            self.network.transport.begin(self._label(), None)
             for key, (sizes, part) in enumerate(_sent(work)):
                 opening = [part.x, part.state["z"]] if sizes.keeps_z else [part.x]
                 if not is_queued(part.x.device):  # checking that it still holds would stall
-                    self.transport.anticipate(self._label(), key, opening)
+                    self.network.anticipate(key, opening)
 
     def _label(self) -> dict[str, Any]:
         return {"the step": self.steps + 1, "what is trained": self.layout.label}
@@ -123,7 +132,7 @@ class Stepper:
         except BaseException as error:
             # Half a step leaves the duals' sum intact only if all agents are in one process.
             self.torn = self.peers is not None
-            self.transport.abandon()
+            self.network.transport.abandon()
             if isinstance(error, PeerError):
                 raise PeerError(f"{error}; {TORN}") from error
             raise

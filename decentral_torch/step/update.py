@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from decentral_torch.gossip.mixing import Gossip, Rounds
+from decentral_torch.gossip.gossip import Gossip, Rounds
 from decentral_torch.step.inner import Direction
 from decentral_torch.step.method import Method
 from decentral_torch.step.plan import ExchangePlan

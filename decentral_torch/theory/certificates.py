@@ -110,6 +110,12 @@ def certify(
     if method.dual_of is None:
         why = "dgd has no dual variable, so on unlike data it stops short of the solution"
         verdict = _Verdict(lr or 2 / (L + (mu or L)), [why])
+    elif not mixing.is_fixed:
+        why = (
+            "the proof needs one symmetric matrix, and this graph changes from step to step; "
+            "whole periods of one_peer, or of a sequence that reads the same backwards, give one"
+        )
+        verdict = _Verdict(lr or 1 / L, [why])
     elif mu > 0:
         verdict = _linear(method, Spectra(method, mixing), L, mu, composite, lr)
     else:
@@ -132,13 +138,13 @@ def tune(
 ) -> Certificate:
     """NIDS's certificate with the fewest rounds that reach the centralised rate.
 
-    It holds with a prox too.
+    It holds with a prox too. A changing graph gets whole periods, without Chebyshev.
     """
     L, mu = _constants(smoothness, strong_convexity)
     if mu == 0:
         raise ValueError("tune needs strong_convexity above 0; without it, use certify")
     topology = as_topology(topology)
-    nids = algorithms.resolve("nids")
+    nids, chebyshev = algorithms.resolve("nids"), chebyshev and topology.period == 1
     return certify(
         topology,
         smoothness=L,
@@ -158,14 +164,16 @@ def fewest_rounds(topology: Topology, method: Algorithm, target: float, chebyshe
     halved = chebyshev and method.A != method.B and method.dual_of is not None
     floor = 0.5 if halved else 0.0  # M = (I + P) / 2 gets no lower
 
-    def enough(rounds: int) -> bool:
-        gaps = Mixing(topology, method, rounds, chebyshev, most_rounds=math.inf).gaps()
-        return bool(1 - gaps.min() <= floor + (1 - floor) * target + TINY)
+    def enough(periods: int) -> bool:
+        mixing = Mixing(topology, method, periods * topology.period, chebyshev, math.inf)
+        if not mixing.is_fixed:
+            raise ValueError("the theory does not cover this sequence of graphs; choose the rounds")
+        return bool(1 - mixing.gaps().min() <= floor + (1 - floor) * target + TINY)
 
     most = 1
     while not enough(most):
         most *= 2
-    return 1 + bisect.bisect_left(range(1, most + 1), True, key=enough)
+    return topology.period * (1 + bisect.bisect_left(range(1, most + 1), True, key=enough))
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import networkx as nx
@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from decentral_torch.checks import listing, unknown
-from decentral_torch.topology import named
+from decentral_torch.checks import MAX_PERIOD, listing, unknown, whole
+from decentral_torch.topology import named, one_peer
 from decentral_torch.topology.links import Links
 from decentral_torch.topology.weights import RULES, checked_matrix, strengths_of, weigh
 
@@ -44,9 +44,51 @@ class Topology:
         upper = sparse.triu(matrix + matrix.T, k=1) / 2
         links = sparse.csr_array(upper + upper.T)
         links.eliminate_zeros()
+        return cls._of(list(range(matrix.shape[0])), Links(links))
+
+    @classmethod
+    def sequence(
+        cls, graphs: Iterable[Topology | nx.Graph], *, weights: str = "metropolis"
+    ) -> Topology:
+        """Each round uses the next graph, in a cycle. Only their union need be connected.
+
+        They have the same nodes, which are numbered as in the first.
+        """
+        if isinstance(graphs, nx.Graph | Topology) or not isinstance(graphs, Iterable):
+            raise TypeError(f"sequence takes a list of graphs, got {type(graphs).__name__}")
+        if weights not in RULES or weights == "best_constant":
+            raise unknown("weights", weights, [rule for rule in RULES if rule != "best_constant"])
+        nodes: list[Hashable] = []
+        phases = []
+        for i, graph in enumerate(graphs):
+            if isinstance(graph, Topology):
+                own = list(graph.links.phases)
+            else:
+                own = [weigh(strengths_of(graph, weighted=weights == "weighted"), weights)]
+            place = {node: k for k, node in enumerate(graph.nodes)}
+            nodes = nodes or list(place)
+            if odd := place.keys() ^ set(nodes):
+                raise ValueError(
+                    f"graphs 0 and {i} do not both have {listing(map(repr, odd))}; give every "
+                    "graph all the nodes, with add_nodes_from"
+                )
+            order = [place[node] for node in nodes]
+            phases += [sparse.csr_array(phase[order][:, order]) for phase in own]
+            whole("the number of graphs", len(phases), high=MAX_PERIOD)
+        if not phases:
+            raise ValueError("the sequence is empty; give at least one graph")
+        named.check_links(sum(phase.nnz for phase in phases) / 2)
+        return cls._of(nodes, Links(*phases))
+
+    @classmethod
+    def one_peer(cls, n: int) -> Topology:
+        """Each agent has at most one partner a round, and one period gives the exact mean."""
+        return cls._of(list(range(named.size(n))), Links(*one_peer.phases(int(n)), exact=True))
+
+    @classmethod
+    def _of(cls, nodes: list[Hashable], links: Links) -> Topology:
         topology = cls.__new__(cls)
-        topology.nodes = _connected(list(range(matrix.shape[0])), links)
-        topology.links = Links(links)
+        topology.nodes, topology.links = _connected(nodes, links.weights), links
         return topology
 
     @classmethod
@@ -113,20 +155,26 @@ class Topology:
 
     @property
     def matrix(self) -> torch.Tensor:
-        """``W``, dense and float64. It is built on each request."""
-        return torch.from_numpy(np.eye(self.num_agents) - self.links.laplacian.toarray())
+        """``W``, or its product over a period: dense, float64, and built on each request."""
+        return torch.from_numpy(self.links.over_a_period(np.eye(self.num_agents)))
+
+    @property
+    def period(self) -> int:
+        """Rounds in the cycle; 1 for a fixed graph."""
+        return self.links.period
 
     @property
     def spectral_gap(self) -> float:
-        """``1 - λ₂(W)``; 1 for a single agent."""
-        return float(self.links.eigenvalues[0])
+        """``1 - λ₂(W)``, or ``1 - σ₂`` of a period's product; 1 for a single agent."""
+        return self.links.gap
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.nodes = state["nodes"]
         self.links = state["links"] if "links" in state else Links(state["_links"])
 
     def __repr__(self) -> str:
-        return f"Topology({self.num_agents} agents, {self.links.count} links)"
+        cycle = f" over {self.period} rounds" * (self.period > 1)
+        return f"Topology({self.num_agents} agents, {self.links.count} links{cycle})"
 
 
 def as_topology(topology: Topology | nx.Graph) -> Topology:

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.agents import edits, sharing
-from decentral_torch.agents.block import ParameterBlock, outside_autograd
+from decentral_torch.agents.block import ParameterBlock, have_hooks, outside_autograd
 from decentral_torch.agents.store import AgentStore
+from decentral_torch.eager import eager
 
 _version = attrgetter("_version")
 
@@ -41,6 +42,7 @@ class StandIns:
         edits.track(self._untracked)
         self._untracked = []
 
+    @eager
     def pass_on_edits(self, *_: Any) -> None:
         """Make autograd refuse a graph that saved a parameter which was changed in place since."""
         with edits.unnoticed():
@@ -58,6 +60,7 @@ class Delivery:
         self._name, self._block, self.params = name, block, params
         self.only: set[int] | None = None  # the ids of a backward pass's ``inputs``
 
+    @eager
     def __call__(self, leaf: Tensor) -> None:
         grad, leaf.grad = leaf.grad, None
         if grad is None:
@@ -80,11 +83,13 @@ class _Reach(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, leaf: Tensor, *params: Tensor) -> Tensor:
+        ctx.params = params
         return leaf.detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.autograd._is_checkpoint_valid():  # no inputs were named
+        # That is, unless inputs were named. A hook would be called with None.
+        if torch.autograd._is_checkpoint_valid() and not have_hooks(ctx.params):
             return grad, *[None] * len(grad)
         return None, *grad.unbind()
 

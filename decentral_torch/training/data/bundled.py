@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from decentral_torch import memory
 from decentral_torch.checks import real, whole
 from decentral_torch.training.data.dataset import Dataset, Details, held_out, split
-from decentral_torch.training.setup import memory
 
 
 def digits() -> Dataset:

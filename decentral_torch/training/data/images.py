@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps
 
+from decentral_torch import memory
 from decentral_torch.checks import listing, whole
 from decentral_torch.training.data.dataset import (
     Dataset,
@@ -15,7 +16,6 @@ from decentral_torch.training.data.dataset import (
     split,
     standardised,
 )
-from decentral_torch.training.setup import memory
 
 log = logging.getLogger(__name__)
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from decentral_torch import memory
 from decentral_torch.checks import listing, unknown
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data.dataset import Dataset, Details, check_classes, held_out, split
 from decentral_torch.training.files.tables import Table, read_table
-from decentral_torch.training.setup import memory
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from decentral_torch import memory
 from decentral_torch.checks import listing, unknown
 from decentral_torch.training.files import numbers, text
-from decentral_torch.training.setup import memory
 
 log = logging.getLogger(__name__)
 

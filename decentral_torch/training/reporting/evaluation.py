@@ -27,6 +27,7 @@ class Evaluation:
         data = problem.data
         self.held_out = data.x_test is not None
         self._processes, self._choice, self._loss = processes, choice, problem.loss
+        self._batches, self._away = batches, frozenset[int]()
         self._train = batches.x, batches.y
         # With nothing held out, the scores are those of all the training rows.
         self._test = self._train
@@ -55,6 +56,8 @@ class Evaluation:
     def __call__(
         self, replicas: Replicas, optimizer: DecentralizedOptimizer, step: int, *, final: bool
     ) -> tuple[dict[str, Any], nn.Module]:
+        if (away := optimizer.presence.away) != self._away:
+            self._leave_out(away)
         train, (x, y) = (self._train, self._test) if final else self._glances
         average = optimizer.average_model().eval()
         losses = self._losses(self._outputs(average, train[0]), train[1])
@@ -69,18 +72,19 @@ class Evaluation:
         )
         replicas.train()
         mine = [
-            float(losses.mean()) * len(self._train[1]),
+            float(losses.mean()) * len(self._train[1]) if len(losses) else 0.0,
             len(self._train[1]),
             optimizer.traffic.bytes,
         ]
         reports = self._processes.gather([*mine, (torch.as_tensor(each) / len(y)).tolist()])
         loss, count, sent, means = zip(*reports, strict=True)
-        scores = [self._score(mean) for part in means for mean in part]
+        every = [self._score(mean) for part in means for mean in part]
+        scores = [score for agent, score in enumerate(every) if agent not in away] or every
 
         point = torch.cat([param.flatten() for param in average.parameters()])
         metrics: dict[str, Any] = {
             "steps": step,
-            "loss": sum(loss) / sum(count),
+            "loss": sum(loss) / max(1, sum(count)),
             "test_loss": float(self._losses(output, y).mean()),
             self.score: self._score(float(marks.mean())),
             f"worst_agent_{self.score}": min(scores) if self._classifies else max(scores),
@@ -100,8 +104,15 @@ class Evaluation:
             if (bound := self._choice.bound(step)) is not None:
                 metrics["distance_bound"] = bound
         if final and self._site_of is not None:
-            metrics["sites"] = self._by_site(marks.cpu().numpy(), self._site_of, scores)
+            metrics["sites"] = self._by_site(marks.cpu().numpy(), self._site_of, every)
         return metrics, average
+
+    def _leave_out(self, away: frozenset[int]) -> None:
+        """The training loss is over the rows of the agents that are there."""
+        batches, self._away = self._batches, away
+        kept = torch.from_numpy(~np.isin(batches.holder, list(away)))
+        self._train = (batches.x[kept], batches.y[kept]) if away else (batches.x, batches.y)
+        self._glances[0] = _thinned(self._train, _GLANCE // self._processes.size)
 
     def _by_site(
         self, marks: np.ndarray, site_of: np.ndarray, scores: list[float]

@@ -11,6 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
+from decentral_torch.checks import listing
 from decentral_torch.training.reporting import commands, events, pictures
 from decentral_torch.training.running.run import Run
 
@@ -28,6 +29,8 @@ _TAGS = {
     "lr": "model/learning_rate",
     "rounds": "traffic/rounds",
     "bytes": "traffic/bytes",
+    "agents_up": "network/agents_up",
+    "links_up": "network/links_up",
     "distance": "distance/to_solution",
     "distance_bound": "distance/certified_bound",
 }
@@ -64,7 +67,7 @@ class Report:
         self.bar = tqdm(total=run.settings.steps, initial=run.step, unit="step", mininterval=pause)
 
     def record(self, metrics: dict[str, Any]) -> None:
-        values = {**metrics, "lr": self._run.optimizer.param_groups[0]["lr"]}
+        values = {**metrics, **self._run.up(), "lr": self._run.optimizer.param_groups[0]["lr"]}
         for key in values.keys() & _TAGS.keys():
             self._board.add_scalar(_TAGS[key], values[key], metrics["steps"])
             if key.startswith("distance") and values[key] > 0:
@@ -80,15 +83,17 @@ class Report:
             **self._choices,
             **{
                 key: getattr(settings, key)
-                for key in ("steps", "seed", "chebyshev", "local_steps", "schedule", "weight_decay")
+                for key in ("steps", "seed", "local_steps", "schedule", "weight_decay")
             },
             "agents": run.topology.num_agents,
             "lr": run.choice.lr,
             "rounds": run.choice.rounds,
+            "chebyshev": run.chebyshev,
+            "compression": settings.compression or "none",
             "batch_size": str(settings.batch_size or "full"),
         }
-        for group in ("topology", "algorithm", "partition", "prox", "optimizer"):
-            keys = settings.options if group == "optimizer" else settings.config[group]
+        for group in ("topology", "algorithm", "partition", "prox", "optimizer", "faults"):
+            keys = settings.options if group == "optimizer" else settings.config.get(group) or {}
             chosen |= {f"{group}.{k}": v for k, v in keys.items() if isinstance(v, int | float)}
         final = {f"final/{key}": value for key, value in metrics.items() if key in _TAGS}
         for file in self._earlier:
@@ -128,6 +133,12 @@ class Report:
         }
         if "distance" in m:
             facts["distance to solution"] = f"{m['distance']:.3g}"
+        if "absent" in m:
+            facts["ended without"] = f"{listing(m['absent'])}, which the scores leave out"
+        if len(m.get("groups", ())) > 1:
+            facts["split"] = (
+                f"into {len(m['groups'])} groups that trained apart; model.pt is their mean"
+            )
         for site, result in list(m.get("sites", {}).items())[:20]:
             facts[f"at {site}"] = f"{shown(result[score])} on {result['test_rows']:,} {rows} rows"
         facts["files"] = f"{self._folder} (model.pt, summary.json, checkpoints)"

@@ -9,12 +9,15 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from decentral_torch.agents import sharing
 from decentral_torch.checks import differences
+from decentral_torch.gossip.network import links_of
 from decentral_torch.randomness import random_state, set_random_state
+from decentral_torch.topology.links import Links
 from decentral_torch.training.running.run import Run
 from decentral_torch.training.saved import atomically
 
@@ -75,7 +78,9 @@ def find(source: Path, identity: dict[str, str], steps: int) -> Checkpoint | Non
 
 def restore(run: Run, checkpoint: Checkpoint | None) -> None:
     """Every process calls it. Only the leader has the checkpoint."""
-    part = run.processes.deal(lambda rank: checkpoint and _share(checkpoint, run.blocks[rank]))
+    part = run.processes.deal(
+        lambda rank: checkpoint and _share(checkpoint, run.blocks[rank], run.topology.links)
+    )
     if part is None:
         return
     held = range(len(run.replicas))
@@ -117,6 +122,14 @@ def _merged(parts: list[dict[str, Any]], run: Run) -> Checkpoint:
         },
         "traffic": {**first["traffic"], "bytes": sum(o["traffic"]["bytes"] for o in optimizers)},
     }
+    if "links" in first:
+        # A link between two processes is in both parts, with the same bits.
+        held, rows = np.unique(
+            torch.cat([o["links"]["held"] for o in optimizers]), return_index=True
+        )
+        states = [each["links"]["state"] for each in optimizers]
+        whole = {name: joined([each[name] for each in states]) for name in states[0]}
+        optimizer["links"] = _some_links(whole, held, rows if len(parts) > 1 else slice(None))
     return {
         "version": VERSION,
         "step": run.step,
@@ -127,7 +140,7 @@ def _merged(parts: list[dict[str, Any]], run: Run) -> Checkpoint:
     }
 
 
-def _share(checkpoint: Checkpoint, agents: range) -> dict[str, Any]:
+def _share(checkpoint: Checkpoint, agents: range, links: Links) -> dict[str, Any]:
     def rows(table: dict[str, Any]) -> dict[str, Any]:
         return {
             k: v[agents.start : agents.stop] if isinstance(v, Tensor) else v
@@ -142,12 +155,20 @@ def _share(checkpoint: Checkpoint, agents: range) -> dict[str, Any]:
         # Only the total is ever reported, so the leader carries it.
         "traffic": {**whole["traffic"], **({"bytes": 0} if agents.start else {})},
     }
+    if "links" in whole:
+        held = links_of(links, agents)
+        optimizer["links"] = _some_links(whole["links"]["state"], held, held)
     return {
         "step": checkpoint["step"],
         "models": rows(checkpoint["models"]),
         "optimizer": optimizer,
         "random": [random for random in checkpoint["random"] if random["agents"] == ends],
     }
+
+
+def _some_links(states: dict[str, Any], held: np.ndarray, rows: Any) -> dict[str, Any]:
+    chosen = {name: {k: v[rows] for k, v in state.items()} for name, state in states.items()}
+    return {"held": torch.from_numpy(held), "state": chosen}
 
 
 def _write(checkpoint: Checkpoint, folder: Path) -> None:

@@ -65,6 +65,7 @@ def train(config: Config, folder: Path, choices: dict[str, str], processes: Proc
         if report:
             report.record(metrics)
             metrics |= {"lr": run.choice.lr, "seconds": time.perf_counter() - started}
+            metrics |= run.absences()
             saved.write_json(
                 folder / "encoding.json", {"version": saved.ENCODING_VERSION, **run.encoding}
             )

@@ -7,6 +7,7 @@ import torch
 
 from decentral_torch import Replicas
 from decentral_torch.agents.store import store_of
+from decentral_torch.gossip.presence import FaultSchedule
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.pictures import label_counts
 from decentral_torch.training.running.processes import Processes
@@ -14,6 +15,7 @@ from decentral_torch.training.setup import auto
 from decentral_torch.training.setup.batches import Batches
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.setup.settings import Config, Settings
+from decentral_torch.training.setup.weights import groups_without, reweighted
 
 
 class Run:
@@ -41,7 +43,9 @@ class Run:
                 self.choice.lr,
                 algorithm=problem.algorithm,
                 rounds=self.choice.rounds,
-                chebyshev=settings.chebyshev,
+                chebyshev=problem.chebyshev,
+                compression=settings.compression,
+                faults=problem.faults,
                 local_steps=settings.local_steps,
                 optimizer_class=settings.optimizer_class,
                 timeout=processes.timeout,
@@ -53,12 +57,11 @@ class Run:
         self.batches = Batches(problem, agents)
         self.evaluation = Evaluation(problem, processes, self.batches, self.choice)
         self.loss, self._ridge = problem.loss, data.details.ridge
-        self.weights = problem.cast(torch.from_numpy(problem.weights[agents.start : agents.stop]))
-        self.names = (
-            problem.sites
-            if problem.sites and not settings.centralized
-            else list(map(str, self.topology.nodes))
-        )
+        self.names, self.chebyshev = problem.names, problem.chebyshev
+        self._faults = FaultSchedule(self.topology.links, problem.faults)
+        self._all_weights = problem.weights
+        self._weigh(frozenset())
+        self._up = np.zeros(3)  # steps since it was last read, and the agents and links up in them
         self.label_counts = label_counts(problem) if processes.leads else np.empty(0)
         self.encoding: dict[str, Any] = {
             "model": problem.model_arguments,
@@ -76,10 +79,37 @@ class Run:
         lr = self.choice.lr * self.settings.lr_factor(self.step)
         for group in self.optimizer.param_groups:
             group["lr"] = lr
+        if (away := self._faults.away(self.step)) != self._away:
+            self._weigh(away)
         self.optimizer.zero_grad()
         losses = self.replicas.losses(self.loss, *self.batches.at(self.step))
         (losses * self.weights).sum().backward()
         if self._ridge:
-            store_of(self.replicas).add_to_gradients(2 * self._ridge)
+            store_of(self.replicas).add_to_gradients(2 * self._ridge * self.optimizer.penalty_scale)
         self.optimizer.step()
         self.step += 1
+        presence = self.optimizer.presence
+        self._up += np.array([1, np.count_nonzero(presence.awake), np.count_nonzero(presence.up)])
+
+    def up(self) -> dict[str, float]:
+        """How many agents and links were up, on average over the steps since the last call."""
+        (steps, agents, links), self._up = self._up, np.zeros(3)
+        return {"agents_up": agents / steps, "links_up": links / steps} if steps else {}
+
+    def absences(self) -> dict[str, Any]:
+        """For the summary: who is missing at the end, and what is left of the graph."""
+        if not (away := self.optimizer.presence.away):
+            return {}
+        groups = groups_without(self.topology.links, away)
+        return {
+            "absent": [self.names[agent] for agent in sorted(away)],
+            "groups": [[self.names[agent] for agent in group] for group in groups],
+        }
+
+    def _weigh(self, away: frozenset[int]) -> None:
+        weights, scale = self._all_weights, 1.0
+        if away:
+            weights, scale = reweighted(weights, groups_without(self.topology.links, away))
+        mine = torch.from_numpy(weights[self.agents.start : self.agents.stop])
+        self.weights = mine.to(self.settings.device, self.settings.dtype)
+        self._away, self.optimizer.penalty_scale = away, scale

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from decentral_torch import Topology, theory
 from decentral_torch.checks import MAX_ROUNDS
+from decentral_torch.gossip.presence import FaultSchedule
 from decentral_torch.theory.certificates import centralised_rate, fewest_rounds
 from decentral_torch.training.setup.losses import CURVATURE, half_squared
 from decentral_torch.training.setup.problem import Problem
@@ -56,18 +57,21 @@ def choose(problem: Problem) -> Choice:
         strong_convexity=mu,
         algorithm="nids" if settings.centralized else problem.algorithm,
         rounds=rounds,
-        chebyshev=settings.chebyshev,
+        chebyshev=problem.chebyshev,
         composite=bool(problem.prox or settings.weight_decay),
         lr=settings.lr or None,
     )
+    faulty = FaultSchedule(problem.topology.links, problem.faults).any
+    unsteady = faulty or bool(settings.compression)
     lr, momentum = settings.lr, settings.options.get("momentum", 0)
     if lr is None:
         if certificate.lr is None:
             raise ValueError(f"lr=auto found no step size: {certificate.violations[0]}; give lr")
         lr = certificate.lr * (1 - momentum)
-        log.info(
-            "lr=auto chose %.4g, the longest step that the theory allows for these constants", lr
-        )
+        if unsteady:  # the longest step is at the edge of stability, which these would cross
+            lr = min(lr, (1 - momentum) / L)
+        how = "a step that is safe" if unsteady else "the longest step that the theory allows"
+        log.info("lr=auto chose %.4g, %s for these constants", lr, how)
     choice = Choice(lr, rounds, curvature)
 
     departures = {
@@ -76,6 +80,8 @@ def choose(problem: Problem) -> Choice:
         "momentum or an adaptive optimizer": momentum
         or settings.optimizer_class is not torch.optim.SGD,
         "a changing learning rate": settings.schedule != "constant" or settings.warmup or not lr,
+        "compression": settings.compression,
+        "faults": faulty,
         "local steps": settings.local_steps > 1,
     }
     if found := [what for what, present in departures.items() if present]:
@@ -85,7 +91,9 @@ def choose(problem: Problem) -> Choice:
     else:
         log.info("%s", certificate)
         choice.certificate = certificate
-    if settings.linear and problem.loss is half_squared:
+    # Once an agent has left, the pooled solution is no longer the one to reach.
+    stay = all(back is not None for _, _, back in problem.faults.outages)
+    if settings.linear and problem.loss is half_squared and stay:
         _solve(problem, choice)
     return choice
 
@@ -93,7 +101,7 @@ def choose(problem: Problem) -> Choice:
 def _rounds(problem: Problem, L: float, mu: float) -> int:
     # Past a hundredth, more rounds gain next to nothing even at a condition number of 1.
     target = max(0.01, centralised_rate(L, mu)) if mu else 0.5
-    rounds = fewest_rounds(problem.topology, problem.algorithm, target, problem.settings.chebyshev)
+    rounds = fewest_rounds(problem.topology, problem.algorithm, target, problem.chebyshev)
     if rounds > MAX_ROUNDS:
         raise ValueError(
             f"rounds=auto needs {rounds:,} rounds, over the limit of {MAX_ROUNDS:,}; "

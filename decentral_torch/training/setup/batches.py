@@ -22,6 +22,7 @@ class Batches:
         self.x, self.y = problem.cast(problem.data.x[rows]), problem.targets(problem.data.y[rows])
         self._agents, self._seed, self._size = agents, problem.settings.seed, problem.batch_size
         self._counts = [len(shard) for shard in shards]
+        self.holder = np.repeat(agents, self._counts)  # each row's agent
         draws = min(1 << 14, (1 << 24) // len(problem.shards))
         self._stretch = max(1, draws // (self._size or 1))
         self._drawn = (-1, torch.empty(0))

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import Algorithm, DecentralizedOptimizer, Topology, algorithms
+from decentral_torch import Algorithm, DecentralizedOptimizer, Faults, Topology, algorithms, memory
 from decentral_torch.agents.structure import describe
 from decentral_torch.step.inner import defaults_of, rule_for
+from decentral_torch.step.plan import ExchangePlan
 from decentral_torch.topology import as_topology
 from decentral_torch.training.data.dataset import Dataset
-from decentral_torch.training.setup import memory
 from decentral_torch.training.setup.losses import loss_of
 from decentral_torch.training.setup.settings import Config, Settings, accepts, build
 
@@ -26,6 +26,7 @@ class Problem:
     """Agent ``i``'s loss is ``weights[i]`` times its mean over ``shards[i]``, plus any ridge."""
 
     shards: list[np.ndarray]
+    topology: Topology
 
     def __init__(self, settings: Settings, processes: int = 1) -> None:
         self.settings = settings
@@ -34,6 +35,8 @@ class Problem:
         self.prox = build(config["prox"]) if config["prox"] else None
         self._split(config)
         agents, rows = len(self.shards), len(self.data.y)
+        self.names = self.sites or list(map(str, self.topology.nodes))
+        self.faults = settings.faults(self.names)
         self.batch_size = settings.batch_size
         scale = self.data.details.summed * rows / agents or 1.0
         if settings.centralized:
@@ -43,6 +46,8 @@ class Problem:
                 )
             self.topology, self.shards = Topology.complete(1), [np.arange(rows)]
             self.batch_size = self.batch_size and self.batch_size * agents
+            self.names, self.faults = ["0"], Faults()
+        self.chebyshev = settings.chebyshev(self.topology)
         # In proportion to its rows, so that the optimum is that of the pooled data.
         self.weights = np.array([scale * len(s) * len(self.shards) / rows for s in self.shards])
         self._build_model(config["model"], processes)
@@ -102,8 +107,15 @@ class Problem:
         copies = held * (4 + inner) + len(self.shards) * (
             1 if processes == 1 else 2 * (2 + inner) / processes
         )
+        if settings.compression:
+            # Each link's references. The leader also gathers them all for a checkpoint.
+            vectors = ExchangePlan(self.algorithm).most_vectors() + rule_for(kind).adaptive
+            copies += vectors * self.topology.links.count * (1 if processes == 1 else 4 / processes)
+            remedy = f"use a sparser graph or no compression, or {remedy.removeprefix('use ')}"
         state = copies * size * _parameter_count(choice, self.model_arguments)
-        memory.require(state, f"{held:,} agents' models", remedy)
+        memory.require(
+            state, f"{held:,} agents' models{' and links' * bool(settings.compression)}", remedy
+        )
 
         torch.manual_seed(settings.seed)
         model = build(choice, **self.model_arguments)

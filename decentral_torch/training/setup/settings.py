@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from hydra.utils import instantiate
 
+from decentral_torch import Faults, Topology
 from decentral_torch.agents.structure import check_device
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, flag, real, unknown, whole
+from decentral_torch.gossip.quantiser import BITS
 from decentral_torch.training.models import Linear
 
 Config = dict[str, Any]
@@ -52,7 +54,13 @@ class Settings:
         self.lr = None if config["lr"] == "auto" else real("lr", config["lr"])
         auto_rounds = config["rounds"] == "auto"
         self.rounds = None if auto_rounds else whole("rounds", config["rounds"], high=MAX_ROUNDS)
-        self.chebyshev = flag("chebyshev", given("chebyshev", auto_rounds))
+        self._chebyshev = flag("chebyshev", given("chebyshev", auto_rounds))
+        # A config that an earlier release stored lacks these keys.
+        self.compression = (
+            None if config.get("compression") == "none" else config.get("compression")
+        )
+        if self.compression not in (None, *BITS):
+            raise unknown("compression", self.compression, [*BITS, "none"])
 
         # With lr=auto a linear model defaults to the conditions under which the theory holds.
         self.linear = factory(config["model"]).func is Linear
@@ -79,10 +87,29 @@ class Settings:
                 "lr=auto rests on a theory of plain gradient steps; use optimizer=sgd, or give lr"
             )
 
+    def chebyshev(self, topology: Topology) -> bool:
+        """``rounds=auto`` turns it on, where the graph allows."""
+        return self._chebyshev and (topology.period == 1 or self.config["chebyshev"] is not None)
+
+    def faults(self, names: Sequence[str]) -> Faults:
+        """An outage may name its agent as the data or the graph does."""
+        given = dict(self.config.get("faults") or {})
+        if isinstance(outages := given.get("outages"), list):
+            given["outages"] = [_numbered(outage, names) for outage in outages]
+        return Faults(**given)
+
     def lr_factor(self, step: int) -> float:
         """The schedule has no state but the step, so it resumes by itself."""
         rise = min(1.0, (step + 1) / (self.warmup + 1))
         return rise * _SCHEDULES[self.schedule](step / self.steps)
+
+
+def _numbered(outage: Any, names: Sequence[str]) -> Any:
+    if not (isinstance(outage, list) and outage and isinstance(outage[0], str)):
+        return outage
+    if outage[0] not in names:
+        raise unknown("agent in faults.outages", outage[0], names)
+    return [names.index(outage[0]), *outage[1:]]
 
 
 def factory(choice: Config) -> Any:

@@ -1,0 +1,1 @@
+_target_: decentral_torch.Topology.one_peer

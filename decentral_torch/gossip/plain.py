@@ -1,0 +1,129 @@
+"""The exchange of whole vectors. An agent's row goes once to each process that needs it."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentral_torch.gossip.differences import Differences
+from decentral_torch.gossip.exchange import RoundLinks, process_of, selector
+from decentral_torch.gossip.peers import PeerError
+from decentral_torch.gossip.transport import Transport, Wait
+
+
+@dataclass
+class _Route:
+    """What crosses between this process and one other."""
+
+    peer: int
+    out: slice | Tensor  # our rows that it needs
+    into: slice  # where its rows go among the received ones
+
+
+@dataclass
+class _Flight:
+    """One vector on its way: our rows, and those of our neighbours in other processes."""
+
+    own: Tensor
+    others: Tensor
+    wait: Wait
+
+
+class PlainExchange:
+    def __init__(self, links: RoundLinks, transport: Transport) -> None:
+        self._transport, mine, held = transport, transport.agents, links.held(transport)
+        self._ends_here = int(held.sum())
+        theirs, ours = links.ends[~held], links.ends[::-1][~held] - mine.start
+        others = np.unique(theirs)
+        holders, asking = process_of(others, transport), process_of(theirs, transport)
+        self._routes = [
+            _Route(
+                int(peer),
+                selector(np.unique(ours[asking == peer])),
+                slice(*np.searchsorted(holders, [peer, peer + 1]).tolist()),
+            )
+            for peer in np.unique(holders)
+        ]
+        self._received = len(others)
+        # The table of vectors has this process's rows, and then the received ones.
+        remote = len(mine) + np.searchsorted(others, links.ends)
+        rows = np.where(held, links.ends - mine.start, remote)
+        self._differences = Differences(rows, links.weights, len(mine), len(mine) + len(others))
+        self._early: dict[Hashable, list[_Flight]] = {}
+        self._anticipates = False
+
+    def bytes_sent(self, vector: Tensor) -> int:
+        return self._ends_here * vector.shape[1] * vector.element_size()
+
+    def start(
+        self, key: Hashable, vectors: Sequence[Tensor], references: Sequence[Tensor]
+    ) -> Callable[[], list[Tensor]]:
+        if not self._routes:
+            return lambda: [self._differences(vector) for vector in vectors]
+        early, kept = self._early.pop(key, []), []
+        for flight in early:
+            flight.wait()
+        for flight, vector in zip(early, vectors, strict=False):
+            if (flight.own.shape, flight.own.dtype) != (vector.shape, vector.dtype):
+                break
+            kept.append(flight)
+        amend = self._confirm(kept, vectors) if kept else list
+        fresh = [self._launch(vector) for vector in vectors[len(kept) :]]
+
+        def finish() -> list[Tensor]:
+            flights = amend() + fresh
+            for flight in flights:
+                flight.wait()
+            return [self._differences(flight.own, flight.others) for flight in flights]
+
+        return finish
+
+    def anticipate(self, key: Hashable, vectors: Sequence[Tensor]) -> None:
+        """Hint at how the next exchange under ``key`` will open. A wrong hint costs only time."""
+        if not self._routes or key in self._early:
+            return
+        if not self._anticipates:
+            # The last hints are never collected, and their buffers must outlive the transfer.
+            weakref.finalize(self, _land, self._early)
+            self._anticipates = True
+        # A lost peer is reported by the next exchange; this step is whole.
+        with contextlib.suppress(PeerError):
+            self._early[key] = [self._launch(vector.clone()) for vector in vectors]
+
+    def _launch(self, vector: Tensor) -> _Flight:
+        others = vector.new_empty(self._received, vector.shape[1])
+        return self._post(vector, others, self._routes, self._routes)
+
+    def _post(self, own: Tensor, others: Tensor, to: list[_Route], back: list[_Route]) -> _Flight:
+        sends = [(route.peer, own[route.out].contiguous()) for route in to]
+        receives = [(route.peer, others[route.into]) for route in back]
+        return _Flight(own, others, self._transport.post(sends, receives))
+
+    def _confirm(
+        self, early: list[_Flight], vectors: Sequence[Tensor]
+    ) -> Callable[[], list[_Flight]]:
+        """Send again whatever was edited since it left early, so that the numbers never change."""
+        pairs = list(zip(early, vectors, strict=False))
+        # Several times quicker than torch.equal, and the early copy is of no more use.
+        edited = any(any(flight.own.sub_(vector).aminmax()) for flight, vector in pairs)
+        ours = torch.tensor([edited], dtype=torch.uint8)
+        theirs = [(route.peer, torch.empty_like(ours)) for route in self._routes]
+        answered = self._transport.post([(route.peer, ours) for route in self._routes], theirs, 1)
+
+        def amend() -> list[_Flight]:
+            answered()
+            to = self._routes if edited else []
+            back = [route for route, (_, flag) in zip(self._routes, theirs, strict=True) if flag]
+            return [self._post(vector, flight.others, to, back) for flight, vector in pairs]
+
+        return amend
+
+
+def _land(early: dict[Hashable, list[_Flight]]) -> None:
+    with contextlib.suppress(PeerError):
+        for flight in (flight for flights in early.values() for flight in flights):
+            flight.wait()

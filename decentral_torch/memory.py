@@ -1,0 +1,38 @@
+"""Refusing what cannot fit in memory, before it is allocated."""
+
+import math
+import os
+from pathlib import Path
+
+import torch
+
+_CPU = torch.device("cpu")
+
+
+def require(size: float, what: str, remedy: str) -> None:
+    if fault := shortfall(size, what, remedy):
+        raise ValueError(fault)
+
+
+def shortfall(size: float, what: str, remedy: str, device: torch.device = _CPU) -> str:
+    """In words; empty if it fits. ``size`` is in bytes, for each of the processes on this host."""
+    import psutil
+
+    if device.type == "cuda":
+        free: float = torch.cuda.mem_get_info(device)[0]
+    else:
+        size *= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        free = min(psutil.virtual_memory().available, _container_limit())
+    if size <= free:
+        return ""
+    return (
+        f"{what} would need about {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
+        f"are free; {remedy}"
+    )
+
+
+def _container_limit() -> float:
+    try:
+        return int(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):  # not Linux, or "max"
+        return math.inf

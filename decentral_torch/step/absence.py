@@ -1,0 +1,31 @@
+"""What a step does about agents that are not there."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+
+from decentral_torch.step.state import BlockState
+
+ZERO_SUM = ("dual", "moment_correction")
+
+
+def forget_duals(entries: Sequence[dict[str, torch.Tensor]]) -> None:
+    """An agent that leaves takes its dual along, and the rest no longer sum to zero.
+
+    So all start again from zero, which also holds within each part of a graph that split.
+    """
+    for entry in entries:
+        for key in entry.keys() & ZERO_SUM:
+            entry[key].zero_()
+
+
+@contextmanager
+def unchanged(blocks: list[BlockState], rows: list[int]) -> Iterator[None]:
+    """These agents sleep. Their links are down, so nobody sees what is computed for them."""
+    saved = [(m, m[rows]) for block in blocks if rows for m in block.matrices]
+    try:
+        yield
+    finally:
+        for matrix, before in saved:
+            matrix[rows] = before

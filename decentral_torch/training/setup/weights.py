@@ -1,0 +1,28 @@
+"""How much each agent's loss weighs, so that every group reaches its own rows' pooled optimum."""
+
+from collections.abc import Collection
+
+import numpy as np
+from scipy import sparse
+
+from decentral_torch.topology.links import Links
+
+
+def groups_without(links: Links, away: Collection[int]) -> list[np.ndarray]:
+    """The agents that can still reach each other."""
+    present = np.setdiff1d(np.arange(links.agents), list(away))
+    count, group = sparse.csgraph.connected_components(links.weights[present][:, present])
+    return [present[group == each] for each in range(count)]
+
+
+def reweighted(weights: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """The weights for these groups, and the factor on the penalty that goes with them.
+
+    A group's mean weight must stand to the penalty as everyone's did. No weight grows, since
+    that would lengthen an agent's step.
+    """
+    means = [float(weights[group].mean()) for group in groups] or [1.0]
+    weights, whole = weights.copy(), float(weights.mean())
+    for group, mean in zip(groups, means, strict=False):
+        weights[group] *= min(means) / mean
+    return weights, min(means) / whole
