@@ -4,7 +4,7 @@ import argparse
 
 import torch
 
-from benchmarks import convex, overheads, processes, steps
+from benchmarks import convex, overheads, processes, sites, steps
 from benchmarks.timing import header
 
 PARTS = {
@@ -12,6 +12,7 @@ PARTS = {
     "step": steps.step_alone,
     "convex": convex.main,
     "processes": processes.main,
+    "sites": sites.main,
     "scale": overheads.scale,
     "memory": overheads.memory,
     "trainer": overheads.trainer,

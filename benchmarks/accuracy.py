@@ -27,7 +27,7 @@ TUNED = {
 FIRST_LR = {"sgd": 0.05, "adam": 0.02}
 # These are given one for each optimizer that they run with.
 GIVEN = {
-    "`slow_link`": ((SLOW,), {"sgd": 0.1, "adam": 0.01}),
+    "`slow_link`": ((SLOW,), {"sgd": 0.1, "adam": 0.02}),
     "`slow_link`, a tenth of the links lost": ((SLOW, "faults.link_loss=0.1"), {"sgd": 0.05}),
     "`one_peer`, 4 `int4` rounds": (ONE_PEER, {"sgd": 0.1}),
     "`distant_link`": (("experiment=distant_link",), {"sgd": 0.05}),

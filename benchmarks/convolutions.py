@@ -7,13 +7,15 @@ from benchmarks.accuracy import ONE_PEER, SLOW, final
 from benchmarks.runs import in_parallel
 from benchmarks.timing import header, row
 
+ADAM = "optimizer=adam"
 METHODS = {
     "pooled": (("algorithm=centralized",), 0.05),
     "`slow_link`": ((SLOW,), 0.05),
     "`one_peer`, 4 `int4` rounds": (ONE_PEER, 0.05),
-    "`slow_link` with `dgd`": ((SLOW, "algorithm=dgd"), 0.05),
     "`slow_link`, a tenth of the links lost": ((SLOW, "faults.link_loss=0.1"), 0.05),
-    "`dgd`, 1 round": (("algorithm=dgd",), 0.003125),
+    "`slow_link` with `dgd`": ((SLOW, "algorithm=dgd"), 0.05),
+    "pooled, Adam": (("algorithm=centralized", ADAM), 0.01),
+    "`slow_link`, Adam": ((SLOW, ADAM), 0.01),
 }
 
 if __name__ == "__main__":

@@ -19,22 +19,27 @@ from benchmarks.steps import LR, flat
 from benchmarks.timing import medians, ms, row
 
 
-def compare(turns):
-    rank = dist.get_rank()
+def task():
+    """The same model in both processes, and a batch for each."""
     torch.manual_seed(0)
     model = nn.Sequential(
         nn.Linear(784, 1024), nn.ReLU(), nn.Linear(1024, 1024), nn.ReLU(), nn.Linear(1024, 10)
     )
-    torch.manual_seed(1 + rank)
-    x, y = torch.randn(64, 784), torch.randint(10, (64,))
+    torch.manual_seed(1 + dist.get_rank())
+    return model, torch.randn(64, 784), torch.randint(10, (64,))
 
-    def training(module, optimizer):
-        def step():
-            optimizer.zero_grad()
-            F.cross_entropy(module(x), y).backward()
-            optimizer.step()
 
-        return step
+def training(module, optimizer, x, y):
+    def step():
+        optimizer.zero_grad()
+        F.cross_entropy(module(x), y).backward()
+        optimizer.step()
+
+    return step
+
+
+def compare(turns):
+    rank, (model, x, y) = dist.get_rank(), task()
 
     def gossip(algorithm, overlap=True):
         module = copy.deepcopy(model)
@@ -44,10 +49,10 @@ def compare(turns):
         )
         if not overlap:
             optimizer._stepper.network.anticipate = lambda *_: None
-        return module, training(module, optimizer)
+        return module, training(module, optimizer, x, y)
 
     def plain(module):
-        return module, training(module, torch.optim.SGD(module.parameters(), LR))
+        return module, training(module, torch.optim.SGD(module.parameters(), LR), x, y)
 
     vector, inbox = flat([model])[0], flat([model])[0]
 
@@ -118,9 +123,13 @@ def worker(rank, folder):
     dist.destroy_process_group()
 
 
+def start_two(function, *args):
+    torch.multiprocessing.spawn(function, args, nprocs=2)
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
+        start_two(worker, folder)
 
 
 if __name__ == "__main__":

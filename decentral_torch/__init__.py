@@ -6,6 +6,7 @@ from decentral_torch.faults import Faults
 from decentral_torch.gossip.peers import PeerError, local_agents
 from decentral_torch.optimizer import DecentralizedOptimizer
 from decentral_torch.replicas import Replicas
+from decentral_torch.sites import Sites
 from decentral_torch.topology import Topology
 
 aliases.register()
@@ -18,6 +19,7 @@ __all__ = [
     "Faults",
     "PeerError",
     "Replicas",
+    "Sites",
     "Topology",
     "algorithms",
     "local_agents",

@@ -10,6 +10,7 @@ MAX_AGENTS = 100_000
 MAX_LINKS = 5_000_000
 MAX_PERIOD = 10_000
 MAX_ROUNDS = 100_000
+MAX_SITES = 256
 
 
 def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:

@@ -20,11 +20,12 @@ from decentral_torch.eager import eager
 from decentral_torch.faults import Faults
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.gossip.transport import Traffic
+from decentral_torch.sites import Sites
 from decentral_torch.step import groups, joining
 from decentral_torch.step import state_dict as stored
 from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
-from decentral_torch.step.meeting import meet
+from decentral_torch.step.meeting import meet, meet_sites
 from decentral_torch.step.method import Method
 from decentral_torch.step.sizes import Scales
 from decentral_torch.step.stepper import TORN, Stepper
@@ -60,8 +61,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         param_groups: dicts for ``add_param_group``, such as ``{"params": "*bias", "prox": None}``.
             With ``"private": True`` each agent trains those parameters alone, and never sends them.
         timeout: seconds to wait for another process; by default, the group's own timeout.
+            With ``sites``, the seconds of silence after which a link counts as broken (60).
         compression: ``"int8"`` or ``"int4"``, to send quantised messages. It stays exact.
         faults: lost links and absent agents to simulate.
+        sites: makes this process one site, with one model, in place of ``torch.distributed``.
         **defaults: for ``optimizer_class``, such as ``momentum`` or ``betas``.
     """
 
@@ -88,9 +91,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         timeout: float | None = None,
         compression: str | None = None,
         faults: Faults | None = None,
+        sites: Sites | None = None,
         **defaults: Any,
     ) -> None:
         real("lr", lr)
+        if sites is not None and (not isinstance(sites, Sites) or process_group is not None):
+            raise TypeError("sites must be a Sites(roster, site, key), with no process_group")
         timeout = None if timeout is None else real("timeout", timeout, positive=True)
         self._method = Method(
             as_topology(topology),
@@ -101,6 +107,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             optimizer_class,
             compression,
             faults,
+            sites is not None,
         )
         defaults = defaults_of(optimizer_class, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
@@ -111,8 +118,14 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         Joinable.__init__(self)
         for group in param_groups:
             self.add_param_group(group)
-        peers = meet(self._method, self._store, self.param_groups, process_group, timeout)
-        self._stepper = Stepper(self._method, self._layout, peers)
+        self._sites = sites  # its links last as long as it does
+        if sites is None:
+            peers = meet(self._method, self._store, self.param_groups, process_group, timeout)
+            self._stepper = Stepper(self._method, self._layout, peers)
+        else:
+            self._stepper = meet_sites(
+                self._method, self._layout, self.param_groups, sites, timeout
+            )
 
     @property
     def traffic(self) -> Traffic:
@@ -121,13 +134,18 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
 
     @property
     def steps(self) -> int:
-        """Steps so far."""
+        """Steps so far. At a site that catches up, it skips forward."""
         return self._stepper.steps
 
     @property
     def presence(self) -> Presence:
         """Which agents and links were up in the last step."""
         return self._stepper.presence
+
+    @property
+    def everyone(self) -> Any:
+        """The other processes or sites, for gathering and adding; ``None`` if there are none."""
+        return self._stepper.everyone
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Move parameters out of the first group, into one with its own settings.
@@ -234,6 +252,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         self._layout.follow_models(self.param_groups, self.state)
         stepper, agents = self._stepper, self._method.agents
         away = stepper.presence.away if len(stepper.presence.away) < agents else frozenset()
+        if self._method.between_sites:  # a neighbour that is behind may need our blocks
+            self._layout.blocks(self.param_groups, self.state, stepper.network)
         rows = [i for i, agent in enumerate(stepper.network.transport.agents) if agent not in away]
         private = groups.private_names(self.param_groups)
-        return average.Members(rows, private, stepper.peers)
+        return average.Members(rows, private, stepper.everyone)

@@ -57,7 +57,7 @@ def test_the_default_run(cli):
     assert log.Scalars("accuracy/average_model")[-1].value == pytest.approx(result["accuracy"])
 
 
-@pytest.mark.parametrize("choice", CHOICES)
+@pytest.mark.parametrize("choice", [c for c in CHOICES if c != "backend=sites"])  # it needs two
 def test_every_config_runs(choice, cli, tmp_path, monkeypatch, no_pictures):
     files, more = tmp_path / "files", ["agents=4"]
     if choice in ("data=mnist", "data=fashion_mnist", "experiment=fashion_sorted"):

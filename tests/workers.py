@@ -1,10 +1,10 @@
 """Runs one function on several real processes, on loopback and within a time limit."""
 
-import multiprocessing
 import time
 from contextlib import contextmanager
 from datetime import timedelta
 
+import sites
 import torch
 import torch.distributed as dist
 
@@ -22,9 +22,7 @@ def _work(function, rank, size, folder):
 
 @contextmanager
 def _started(function, size, folder):
-    # One import of torch serves every test.
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["decentral_torch", "torch._dynamo", "pytest"])
+    context = sites.context()
     processes = [
         context.Process(target=_work, args=(function, r, size, folder)) for r in range(size)
     ]

@@ -1,6 +1,7 @@
 _target_: decentral_torch.training.data.table.table
 path: ???
 target: ???
+columns: null
 task: null
 test_fraction: 0.2
 drop: []

@@ -45,7 +45,7 @@ def digest(terms: Label) -> int:
 
 def disagreement(ours: Label, theirs: Label, here: str, there: str) -> str:
     """In words; empty if they agree up to the last bits, in which machines' cosines differ."""
-    keys = [key for key in ours if key in theirs and not _close(ours[key], theirs[key])]
+    keys = [key for key in ours if key in theirs and not close(ours[key], theirs[key])]
     sides = [{key: terms[key] for key in keys} for terms in (ours, theirs)]
     found = differences(sides[0], sides[1], f"on {here}", f"on {there}")
     return found and (
@@ -55,11 +55,12 @@ def disagreement(ours: Label, theirs: Label, here: str, there: str) -> str:
     )
 
 
-def _close(a: Any, b: Any) -> bool:
+def close(a: Any, b: Any) -> bool:
+    """Equal plain data, but for the last bits of floats."""
     if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_close(a[key], b[key]) for key in a)
+        return a.keys() == b.keys() and all(close(a[key], b[key]) for key in a)
     if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_close, a, b))
+        return len(a) == len(b) and all(map(close, a, b))
     if isinstance(a, float) and isinstance(b, float):
         return math.isclose(a, b, rel_tol=1e-12, abs_tol=1e-18)
     return bool(a == b)

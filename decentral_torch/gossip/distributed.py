@@ -6,7 +6,7 @@ import numpy as np
 
 from decentral_torch.gossip.agreement import Agreement, digest
 from decentral_torch.gossip.peers import FIRST_FREE_TAG, Peers
-from decentral_torch.gossip.transport import Label, Message, Wait
+from decentral_torch.gossip.transport import Label, Message, Valid, Wait
 from decentral_torch.topology.links import Links
 
 
@@ -31,13 +31,20 @@ class Distributed:
         self._tag = FIRST_FREE_TAG + 2 * (digest(label) >> 3)
         self._terms = None if terms is None else label | terms
 
-    def post(self, sends: Sequence[Message], receives: Sequence[Message], lane: int = 0) -> Wait:
+    def post(
+        self,
+        sends: Sequence[Message],
+        receives: Sequence[Message],
+        lane: int = 0,
+        valid: Valid = None,
+    ) -> Wait:
         self._open()
         posted = self._peers.post(sends, receives, self._tag + lane)
 
-        def wait() -> None:
+        def wait() -> list[int]:
             self._agree()
             self._peers.wait(posted)
+            return []
 
         return wait
 

@@ -16,7 +16,8 @@ Rounds = Generator[None, None, T]
 class Gossip:
     """One slice's use of the network during one step.
 
-    ``reference`` gives the per-link state of that name, where messages are compressed.
+    ``reference`` gives the per-link state of that name, where messages are compressed. With
+    ``by_link``, one agent's exchanges give a row for each link, which ``flows`` then holds.
     """
 
     def __init__(
@@ -26,11 +27,13 @@ class Gossip:
         key: Hashable,
         check: Callable[[Tensor], None],
         reference: Callable[[str], Tensor] | None,
+        by_link: bool = False,
     ) -> None:
         self._mixing, self._exchanges, self._key = mixing, exchanges, key
         self._check, self._reference = check, reference
         self._passenger: tuple[Tensor, Tensor] | None = None
-        self._sent = 0
+        self._sent, self._by_link = 0, by_link
+        self.flows: list[Tensor] = []
         self.rounds = self.bytes = 0
 
     def carry(self, vector: Tensor, correction: Tensor) -> None:
@@ -52,7 +55,7 @@ class Gossip:
         residuals = yield from self._round(0, vectors, references)
         earlier: list[Tensor] | None = None
         for index, weight in enumerate(self._mixing.extrapolations(), 1):
-            mixed = [v - r for v, r in zip(vectors, residuals, strict=True)]
+            mixed = [v - self._total(r) for v, r in zip(vectors, residuals, strict=True)]
             fresh = yield from self._round(index, mixed, references)
             for i, residual in enumerate(fresh):
                 residual.add_(residuals[i])
@@ -64,6 +67,8 @@ class Gossip:
         if self._mixing.shift:
             for residual in residuals:
                 residual.div_(1 + self._mixing.shift)
+        if self._by_link:
+            self.flows, residuals = residuals, list(map(self._total, residuals))
         if passenger:
             passenger[1].sub_(residuals.pop())
         return residuals
@@ -91,6 +96,9 @@ class Gossip:
                     total = vector * c if total is None else total.add_(vector, alpha=c)
         assert total is not None
         return total
+
+    def _total(self, rows: Tensor) -> Tensor:
+        return rows.sum(0, keepdim=True) if self._by_link and len(rows) > 1 else rows
 
     def _round(
         self, index: int, vectors: Sequence[Tensor], references: list[Tensor]

@@ -1,6 +1,6 @@
 """This process's part of the graph: the exchange for each round of each step."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 from torch import Tensor
@@ -16,9 +16,16 @@ from decentral_torch.topology.links import Links
 
 class Network:
     def __init__(
-        self, links: Links, mixing: Mixing, bits: int | None, transport: Transport
+        self,
+        links: Links,
+        mixing: Mixing,
+        bits: int | None,
+        transport: Transport,
+        make: Callable[[RoundLinks], Exchange] | None = None,
     ) -> None:
+        """``make`` gives a round's exchange, where the transport has its own kind."""
         self.transport, self._bits, self._rounds = transport, bits, mixing.rounds
+        self._make = make or self._usual
         self.held = links_of(links, transport.agents)
         self._phases = []
         for index, pace in enumerate(mixing.paces):
@@ -55,7 +62,7 @@ class Network:
         if isinstance(exchange := self.exchange(0, None), PlainExchange):
             exchange.anticipate(key, vectors)
 
-    def _make(self, links: RoundLinks) -> Exchange:
+    def _usual(self, links: RoundLinks) -> Exchange:
         if self._bits:
             return QuantisedExchange(links, self.transport, self._bits)
         return PlainExchange(links, self.transport)

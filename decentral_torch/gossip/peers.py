@@ -28,6 +28,10 @@ class PeerError(RuntimeError):
     """Another process died, or did not answer in time."""
 
 
+class CutOff(PeerError):
+    """No neighbour of this site can be reached. Its state is that of its last whole step."""
+
+
 def local_agents(topology: Topology | nx.Graph, process_group: Any = None) -> range:
     """This process's agents: a contiguous block in rank order, or all with no group."""
     count = as_topology(topology).num_agents

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from decentral_torch.gossip.transport import Label, Message, Wait
+from decentral_torch.gossip.transport import Label, Message, Valid, Wait
 
 # In entries. A slice's temporaries stay in cache, so a large model is read from memory once.
 _SLICE = 1 << 18
@@ -22,8 +22,14 @@ class Simulated:
     def begin(self, label: Label, terms: Label | None) -> None:
         """Nothing can be out of step within one process."""
 
-    def post(self, sends: Sequence[Message], receives: Sequence[Message], lane: int = 0) -> Wait:
-        return self.end
+    def post(
+        self,
+        sends: Sequence[Message],
+        receives: Sequence[Message],
+        lane: int = 0,
+        valid: Valid = None,
+    ) -> Wait:
+        return tuple
 
     def end(self) -> None:
         """There is no wire to wait for."""

@@ -1,6 +1,6 @@
 """The one interface between the exchanges and whatever carries their messages."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,7 +8,8 @@ from torch import Tensor
 
 Label = dict[str, Any]  # plain data, under names that an error can show
 Message = tuple[int, Tensor]  # the other process, and what goes to it or where its part goes
-Wait = Callable[[], None]
+Wait = Callable[[], Collection[int]]  # it gives those whose link was lost, where that is survived
+Valid = Callable[[Tensor], object] | None  # a test for what comes from outside; by default, finite
 
 
 @dataclass
@@ -36,7 +37,13 @@ class Transport(Protocol):
         Without terms, what follows is sent ahead of that step.
         """
 
-    def post(self, sends: Sequence[Message], receives: Sequence[Message], lane: int = 0) -> Wait:
+    def post(
+        self,
+        sends: Sequence[Message],
+        receives: Sequence[Message],
+        lane: int = 0,
+        valid: Valid = None,
+    ) -> Wait:
         """Start these messages. Within a lane, a neighbour's arrive in the order it sent them."""
 
     def end(self) -> None:

@@ -20,6 +20,16 @@ def forget_duals(entries: Sequence[dict[str, torch.Tensor]]) -> None:
             entry[key].zero_()
 
 
+def forget_link(
+    entry: dict[str, torch.Tensor], per_link: dict[str, torch.Tensor], slot: int
+) -> None:
+    """Both ends of a broken link do this. The rest still cancel, and nobody need agree on when."""
+    for rows in per_link.values():
+        rows[slot] = 0
+    for key in entry.keys() & ZERO_SUM:
+        entry[key].copy_(per_link[key].sum(0) if key in per_link else torch.zeros(()))
+
+
 @contextmanager
 def unchanged(blocks: list[BlockState], rows: list[int]) -> Iterator[None]:
     """These agents sleep. Their links are down, so nobody sees what is computed for them."""

@@ -25,10 +25,11 @@ class Layout:
         self.label = ""  # equal in processes whose messages fit together
         self._version = -1
         self._blocks: list[BlockState] = []
+        self.sent: list[BlockState] = []  # those of them that are not private
         self._made_for: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_version": -1, "_blocks": [], "_made_for": None}
+        return {**vars(self), "_version": -1, "_blocks": [], "sent": [], "_made_for": None}
 
     def forget(self) -> None:
         """The groups or the state were replaced."""
@@ -75,6 +76,7 @@ class Layout:
         kept = {(b.block, b.group): b for b in alive if b.agents.is_current(entries(b.block.names))}
         places = [(b, group_of[b.names[0]]) for b in self.store.blocks if b.names[0] in counters]
         self._blocks = [kept.get((block, group)) or make(block, group) for block, group in places]
-        sent = [b.block.arrangement for b in self._blocks if not private[b.group]]
+        self.sent = [b for b in self._blocks if not private[b.group]]
+        sent = [b.block.arrangement for b in self.sent]
         self.label = f"{sum(map(len, sent))} tensors, checksum {zlib.crc32(str(sent).encode()):08x}"
         return self._blocks

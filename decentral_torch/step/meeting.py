@@ -11,13 +11,17 @@ from decentral_torch.agents.constants import checksum, constants, private_buffer
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.agents.structure import describe
 from decentral_torch.checks import listing
+from decentral_torch.gossip.agreement import digest
 from decentral_torch.gossip.network import links_of
 from decentral_torch.gossip.peers import Peers, in_group
 from decentral_torch.gossip.quantiser import BLOCK
+from decentral_torch.sites import Sites
 from decentral_torch.step.groups import private_names
 from decentral_torch.step.inner import Group
+from decentral_torch.step.layout import Layout
 from decentral_torch.step.method import Method
 from decentral_torch.step.state_dict import pack_group
+from decentral_torch.step.stepper import Stepper
 
 
 def meet(
@@ -38,11 +42,7 @@ def meet(
         faults = peers.gather(_lack_of_memory(method, store, private, peers.blocks[peers.rank]))
         if any(faults):
             raise ValueError(next(f"on {peers.name(i)}: {f}" for i, f in enumerate(faults) if f))
-        formats = {
-            name: str(memory_format(c[0]))
-            for name, c in store.columns.items()
-            if name not in private
-        }
+        formats = _formats(store, private)
         if any(each != formats for each in peers.gather(formats)):
             store.drop_formats()  # a message's columns must mean the same at both ends
         return peers
@@ -56,16 +56,50 @@ def meet(
     return None
 
 
+def meet_sites(
+    method: Method, layout: Layout, groups: list[Group], sites: Sites, timeout: float | None
+) -> Stepper:
+    from decentral_torch.gossip.sites.lockstep import Lockstep
+    from decentral_torch.step.site_stepper import SiteStepper
+
+    store, private = layout.store, private_names(groups)
+    if len(store.models) != 1:
+        raise ValueError(f"a site is one agent, so give it one model; got {len(store.models)}")
+    node, assembly, patience = sites.connect(method.topology, timeout)
+    if "the optimizer" in assembly.agreed:
+        raise ValueError("these sites have an optimizer already; close() them before the next")
+    try:
+        if fault := _lack_of_memory(method, store, private, range(node.me, node.me + 1)):
+            raise ValueError(fault)
+        frozen = {
+            n: t for n, t in constants(store.models[0], private).items() if n in store.columns
+        }
+        settings = {f"the checksum of the frozen {n}": checksum(t) for n, t in frozen.items()}
+        settings["the memory formats"] = f"checksum {digest(_formats(store, private)):08x}"
+        assembly.agree(
+            "the optimizer", sites.settings | _description(method, store, groups) | settings
+        )
+    except BaseException:
+        sites.close()
+        raise
+    return SiteStepper(method, layout, Lockstep(node, patience), assembly.mark)
+
+
+def _formats(store: AgentStore, private: set[str]) -> dict[str, str]:
+    return {n: str(memory_format(c[0])) for n, c in store.columns.items() if n not in private}
+
+
 def _lack_of_memory(method: Method, store: AgentStore, private: set[str], agents: range) -> str:
     sent = [c[0] for name, c in store.columns.items() if c[0].requires_grad and name not in private]
-    if not (method.bits and sent):
+    if not (sent and (method.bits or method.between_sites)):
         return ""
     held = len(links_of(method.links, agents))
     size = sum(max(4, param.element_size()) * param.numel() for param in sent)
-    vectors = method.plan.most_vectors() + method.rule.adaptive
+    uses = bool(method.bits) + method.between_sites  # references, and shares of the dual
+    vectors = uses * (method.plan.most_vectors() + method.rule.adaptive)
     return memory.shortfall(
         held * (vectors * size + 8 * 4 * BLOCK),  # and the narrowest slice's temporaries
-        f"compression keeps a copy of the parameters for each link, and {held:,} links",
+        f"each link keeps a copy of the parameters, and {held:,} links",
         "use a sparser graph, fewer agents, or no compression",
         sent[0].device,
     )

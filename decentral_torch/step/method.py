@@ -25,7 +25,9 @@ class Method:
         optimizer_class: Any,
         compression: str | None,
         faults: Faults | None,
+        between_sites: bool,
     ) -> None:
+        self.topology, self.between_sites = topology, between_sites
         self.links, self.agents = topology.links, topology.num_agents
         self.local_steps = whole("local_steps", local_steps)
         self.plan = ExchangePlan(algorithm, self.local_steps)
@@ -35,6 +37,13 @@ class Method:
         self.mixing = Mixing(topology, algorithm, rounds, chebyshev, bits=self.bits)
         self.faults = FaultSchedule(self.links, faults)
         self.is_steady = self.links.period == 1 and not self.faults.any
+        if between_sites and self.faults.any:
+            raise ValueError("faults are simulated, and sites have real ones; leave faults out")
+        if between_sites and algorithm.summary not in ("nids", "dgd"):
+            raise ValueError(
+                f"{algorithm.name} cannot undo a broken link's share of its dual; between sites "
+                "use nids, or dgd as a baseline"
+            )
         check_robust(algorithm, bool(self.bits), not self.is_steady)
         if self.links.period == 1:
             check_stable(algorithm, self.mixing)

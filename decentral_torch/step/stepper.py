@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from decentral_torch.agents.average import Everyone
 from decentral_torch.gossip.distributed import Distributed
 from decentral_torch.gossip.gossip import Gossip, Rounds
 from decentral_torch.gossip.network import Network
@@ -35,8 +36,11 @@ _Work = list[tuple[BlockState, StepSizes]]
 
 
 class Stepper:
+    _by_link = False
+
     def __init__(self, method: Method, layout: Layout, peers: Peers | None) -> None:
         self.method, self.layout, self.peers = method, layout, peers
+        self.everyone: Everyone | None = peers
         self.restart(0, Traffic())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -57,13 +61,14 @@ class Stepper:
     def step(self, groups: list[Group], states: States, scales: Scales, overflowed: bool) -> None:
         method, agents = self.method, self.network.transport.agents
         blocks = self.layout.blocks(groups, states, self.network)
+        if not self._ready(blocks, states):
+            return
         presence = method.faults.at(self.steps)
         asleep = [] if presence is method.faults.whole else presence.asleep(agents)
         screen_gradients([b.block.for_step() for b in blocks], agents, overflowed, asleep)
         if overflowed and method.agents == 1:
             return  # nobody is waiting, so skip it as torch.optim does
-        if self.peers is not None:
-            self.peers.check_usable()
+        if self.everyone is not None:
             when = f" at step {self.steps + 1}" * (method.local_steps > 1)
             self._terms |= {key + when: value for key, value in terms(groups).items()}
         shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
@@ -83,6 +88,12 @@ class Stepper:
         if method.plan.early(defer) and method.is_steady and self.peers is not None:
             self._send_early(work)
 
+    def _ready(self, blocks: list[BlockState], states: States) -> bool:
+        """Whether the step is to be taken."""
+        if self.peers is not None:
+            self.peers.check_usable()
+        return True
+
     def _update_slices(self, work: _Work, presence: Presence) -> list[Gossip]:
         method, network, transport = self.method, self.network, self.network.transport
         gossips = {}
@@ -97,7 +108,9 @@ class Stepper:
             exchanges = network.exchanges(self.steps // method.local_steps, up)
             for key, (_, part) in enumerate(_sent(work)):
                 reference = part.per_link if method.bits else None
-                gossips[id(part)] = Gossip(method.mixing, exchanges, key, check, reference)
+                gossips[id(part)] = Gossip(
+                    method.mixing, exchanges, key, check, reference, self._by_link
+                )
         jobs = (
             update_slice(method, sizes, part, gossips.get(id(part)))
             for block, sizes in work
@@ -131,7 +144,7 @@ class Stepper:
             yield
         except BaseException as error:
             # Half a step leaves the duals' sum intact only if all agents are in one process.
-            self.torn = self.peers is not None
+            self.torn = self.everyone is not None
             self.network.transport.abandon()
             if isinstance(error, PeerError):
                 raise PeerError(f"{error}; {TORN}") from error

@@ -35,6 +35,8 @@ def update_slice(
         if direction.shared is not None:
             gossip.carry(direction.shared, part.state["moment_correction"])
         yield from abc_update(method.plan, sizes, part, direction.vector, gossip)
+        if gossip.flows:
+            _book_by_link(method.plan, sizes, part, gossip.flows)
     if sizes.keeps_z:
         part.state["z"].copy_(part.x)
     if sizes.decay or sizes.prox is not None:
@@ -92,6 +94,14 @@ def proximal_step(sizes: StepSizes, part: Slice, direction: Direction) -> None:
         sizes.prox.apply_([part.x], [size])
     elif isinstance(sizes.prox_steps, Tensor):
         sizes.prox_steps[:, part.columns] = size
+
+
+def _book_by_link(plan: ExchangePlan, sizes: StepSizes, part: Slice, flows: list[Tensor]) -> None:
+    """Keep each link's share of what must sum to zero, to take it back if that link breaks."""
+    if plan.has_dual:
+        _add(part.per_link("dual"), plan.c, flows, sizes.dual_gain)
+    if len(flows) > 1:
+        part.per_link("moment_correction").sub_(flows[-1])
 
 
 def _add(

@@ -149,6 +149,11 @@ class Topology:
         """A ring with ``degree`` neighbours each, whose links are rewired with chance ``p``."""
         return cls(named.small_world(n, degree, p, seed), weights)
 
+    def reordered(self, order: list[int]) -> Topology:
+        """The same graph, with its agents in that order."""
+        phases = [sparse.csr_array(phase[order][:, order]) for phase in self.links.phases]
+        return self._of([self.nodes[i] for i in order], Links(*phases, exact=self.links.exact))
+
     @property
     def num_agents(self) -> int:
         return len(self.nodes)

@@ -31,11 +31,14 @@ _TEXT = {
     "topology.path",
     "topology.delimiter",
     "topology.decimal",
+    "backend.roster",
+    "backend.site",
+    "backend.key",
     "resume",
     "hydra.run.dir",
     "hydra.sweep.dir",
 }
-_TEXT_LISTS = {"data.drop", "data.keep", "data.categorical", "data.missing"}
+_TEXT_LISTS = {"data.columns", "data.drop", "data.keep", "data.categorical", "data.missing"}
 
 
 OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)

@@ -20,6 +20,8 @@ class Details:
 
     sites: np.ndarray | None = None  # each training row's
     test_sites: np.ndarray | None = None
+    # Where each site has a source of its own: all sites' training and held-out rows, counted.
+    site_rows: dict[str, tuple[int, int]] | None = None
     encoding: dict[str, Any] = field(default_factory=dict)
     intercept: bool = True
     ridge: float = 0.0  # each agent's loss adds ridge·‖x‖²
@@ -83,7 +85,7 @@ def check_classes(count: int) -> None:
         raise ValueError(f"the data has {count:,} classes, over the limit of {MAX_CLASSES:,}")
 
 
-def held_out(strata: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+def held_out(strata: np.ndarray, fraction: float, seed: int | list[int]) -> np.ndarray:
     """Marks that share of each stratum's rows, always leaving it one to train on."""
     if real("data.test_fraction", fraction) >= 1:
         raise ValueError(f"data.test_fraction must be below 1, got {fraction}")
@@ -107,9 +109,12 @@ def split(x: Tensor, y: Tensor, test: np.ndarray, **rest: Any) -> Dataset:
     return Dataset(x[~mask], y[~mask], x[mask], y[mask], **rest)
 
 
-def standardised(images: Dataset) -> Dataset:
-    """Pixels from 0 to 1, centred and scaled for each channel by the training images."""
-    scale, mean = torch.std_mean(images.x, (0, 2, 3), correction=0, keepdim=True)
+def standardised(images: Dataset, pooled: tuple[Tensor, Tensor] | None = None) -> Dataset:
+    """Pixels from 0 to 1, centred and scaled for each channel by the training images.
+
+    ``pooled`` is the scale and the mean, where other sites hold some of those.
+    """
+    scale, mean = pooled or torch.std_mean(images.x, (0, 2, 3), correction=0, keepdim=True)
     # Rounded, so that every machine and thread count gets the same numbers.
     mean, scale = mean.round(decimals=3), scale.round(decimals=3).clamp(min=1e-3)
     for x in (images.x, images.x_test):

@@ -77,6 +77,10 @@ def fit_text(name: str, labels: pd.Series) -> Column:
     return {"name": name, "kind": "text", "values": values[1:] if len(values) == 2 else values}
 
 
+def class_name(value: float) -> str:
+    return f"{value + 0.0:.15g}"
+
+
 def width(column: Column) -> int:
     return len(column["values"]) if column["kind"] == "text" else 1
 

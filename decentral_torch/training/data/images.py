@@ -1,14 +1,19 @@
 """A folder of images, with one folder for each class."""
 
 import logging
+import math
+from collections import Counter
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from PIL import Image, ImageOps
+from torch import Tensor
 
 from decentral_torch import memory
-from decentral_torch.checks import listing, whole
+from decentral_torch.checks import flag, listing, whole
+from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import (
     Dataset,
     check_classes,
@@ -16,6 +21,7 @@ from decentral_torch.training.data.dataset import (
     split,
     standardised,
 )
+from decentral_torch.training.files import text
 
 log = logging.getLogger(__name__)
 
@@ -23,10 +29,97 @@ _HELD_OUT = ("test", "val", "valid", "validation")
 _SYSTEM = (".", "__MACOSX", "@eaDir")
 
 
-def image_folder(path: str, size: int, test_fraction: float, seed: int) -> Dataset:
+class Images(NamedTuple):
+    pixels: Tensor  # [images, 3, size, size], from 0 to 255
+    labels: list[str]
+    test: np.ndarray
+
+    @property
+    def is_grey(self) -> bool:
+        return bool((self.pixels == self.pixels[:, :1]).all())
+
+    def scaled(self, grey: bool) -> Tensor:
+        return (self.pixels[:, :1] if grey else self.pixels).contiguous() / 255
+
+
+def image_folder(
+    path: str,
+    size: int,
+    test_fraction: float,
+    seed: int,
+    by_site: bool = False,
+    others: totals.Others | None = None,
+) -> Dataset:
+    """With ``by_site``, each of the folder's subfolders is one site's."""
     root, size = Path(path).expanduser(), whole("data.size", size)
     if not root.is_dir():
         raise ValueError(f"there is no folder {root}; check data.path")
+    if others or flag("data.by_site", by_site):
+        roots = {others.site: root} if others else {each.name: each for each in _subfolders(root)}
+        totals.check_count(len(roots), root)
+        return _of_sites(
+            {s: _read_folder(r, size) for s, r in roots.items()}, test_fraction, seed, others
+        )
+    images = _read_folder(root, size)
+    classes, y = np.unique(images.labels, return_inverse=True)
+    check_classes(len(classes))
+    test = images.test if images.test.any() else held_out(y, test_fraction, seed)
+    x = images.scaled(images.is_grey)
+    return standardised(split(x, torch.from_numpy(y), test, classes=classes.tolist()))
+
+
+def _of_sites(
+    sites: dict[str, Images], fraction: float, seed: int, others: totals.Others | None
+) -> Dataset:
+    own: dict[str, Any] = {}
+    tests = {}
+    for site, images in sites.items():
+        given = images.test
+        test = tests[site] = (
+            given if given.any() else totals.own_held_out(site, len(given), fraction, seed)
+        )
+        train = images.scaled(False)[torch.from_numpy(~test)]
+        own[site] = {
+            "rows": [len(train), int(test.sum())],
+            "classes": Counter(images.labels),
+            "grey": images.is_grey,
+            "channels": [
+                totals.moments(each.double().flatten().numpy()) for each in train.unbind(1)
+            ],
+        }
+        totals.warn_if_few(site, len(train))
+        log.info(
+            "%s shares the count, sum and sum of squares of each colour channel, and these classes "
+            "with their counts: %s",
+            site,
+            listing(sorted(own[site]["classes"]), 100),
+        )
+    said = totals.share(others, "the totals", own)
+    with totals.checked(others):
+        usual = text.spellings(sorted({name for each in said.values() for name in each["classes"]}))
+        classes, grey = sorted(set(usual.values())), all(each["grey"] for each in said.values())
+        channels = [
+            totals.pooled(each["channels"][c] for each in said.values())
+            for c in range(1 if grey else 3)
+        ]
+        mean, scale = torch.tensor([[m, math.sqrt(m2 / n)] for n, m, m2 in channels]).T
+        rows = {site: each["rows"] for site, each in said.items()}
+    check_classes(len(classes))
+    code = {name: classes.index(usual[name]) for name in usual}
+    parts = {
+        site: (
+            images.scaled(grey),
+            torch.tensor([code[name] for name in images.labels]),
+            tests[site],
+        )
+        for site, images in sites.items()
+    }
+    return standardised(
+        totals.joined(parts, rows, classes, {}), (scale.view(1, -1, 1, 1), mean.view(1, -1, 1, 1))
+    )
+
+
+def _read_folder(root: Path, size: int) -> Images:
     folders = {folder.name.lower(): folder for folder in _subfolders(root)}
     presplit = "train" in folders and set(folders) <= {"train", *_HELD_OUT}
     roots = [folders[n] for n in ("train", *_HELD_OUT) if n in folders][:2] if presplit else [root]
@@ -46,16 +139,12 @@ def image_folder(path: str, size: int, test_fraction: float, seed: int) -> Datas
     kept = [entry for entry, image in zip(files, images, strict=True) if image is not None]
     if not kept:
         raise ValueError(f"{root} has no images in subfolders; put each class in a folder")
-    classes, y = np.unique([name for _, name, _ in kept], return_inverse=True)
-    check_classes(len(classes))
-    x = torch.from_numpy(np.stack([image for image in images if image is not None]))
-    grey = bool((x == x[..., :1]).all())
-    x = (x[..., :1] if grey else x).permute(0, 3, 1, 2).contiguous() / 255
-    test = np.array([is_test for _, _, is_test in kept])
-    colour = "grey" if grey else "colour"
-    log.info("Read %d %s images of %d classes, at %dx%d", len(y), colour, len(classes), size, size)
-    test = test if test.any() else held_out(y, test_fraction, seed)
-    return standardised(split(x, torch.from_numpy(y), test, classes=classes.tolist()))
+    pixels = torch.from_numpy(np.stack([image for image in images if image is not None]))
+    _, labels, test = zip(*kept, strict=True)
+    found = Images(pixels.permute(0, 3, 1, 2), list(labels), np.array(test))
+    colour, classes = "grey" if found.is_grey else "colour", len(set(labels))
+    log.info("Read %d %s images of %d classes, at %dx%d", len(labels), colour, classes, size, size)
+    return found
 
 
 def _subfolders(folder: Path) -> list[Path]:

@@ -118,8 +118,13 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     missing: Sequence[str] = (),
+    columns: Sequence[str] | None = None,
 ) -> Table:
-    """``landmark`` is a column that must be there. It tells the header from a title."""
+    """``landmark`` is a column that must be there. It tells the header from a title.
+
+    ``columns`` are the names, for a file that has no header.
+    """
+    names = [text.clean(str(name)) for name in columns or ()]
     file = text.existing(path, "data")
     memory.require(30 * file.stat().st_size, f"reading {file.name}", "use fewer rows or columns")
     decimal = numbers.checked_decimal(decimal, "data")
@@ -131,10 +136,21 @@ def read_table(
         content = text.read_text(file, encoding, "data")
         content, delimiter = text.declared_delimiter(content, delimiter, "data")
         lines = content.lstrip("\n").split("\n", 60)[:60]
-        delimiter = delimiter or max(text.DELIMITERS, key=lambda d: _fit(lines, d, landmark))
+        delimiter = delimiter or max(
+            (*text.DELIMITERS, *" " * bool(names)),
+            key=lambda d: _fit(lines, d, landmark, len(names)),
+        )
         rows = text.split_rows(content, delimiter)
     if not rows:
         raise ValueError(f"{file.name} is empty")
+    if names and not any(_score(cells, landmark)[0] for _, cells in rows[:60]):
+        widths = Counter(len(cells) for _, cells in rows)
+        if len(names) not in widths:
+            raise ValueError(
+                f"data.columns has {len(names)} names, but the rows of {file.name} have "
+                f"{widths.most_common(1)[0][0]} cells"
+            )
+        rows = [(0, names), *rows]
     return Table(_under_header(rows, landmark), delimiter, decimal, missing)
 
 
@@ -185,9 +201,10 @@ def _choose_sheet(sheets: dict[str, Any], wanted: str | None, landmark: str) -> 
     return sheets[found[0]] if found else max(sheets.values(), key=len)
 
 
-def _fit(lines: list[str], delimiter: str, landmark: str) -> tuple[bool, int]:
+def _fit(lines: list[str], delimiter: str, landmark: str, width: int) -> tuple[bool, int, int]:
     rows = [row for line in lines for _, row in text.split_rows(line, delimiter)]
-    return max((_score(row, landmark) for row in rows), default=(False, 0))
+    headed, filled = max((_score(row, landmark) for row in rows), default=(False, 0))
+    return headed, sum(len(row) == width for row in rows), filled if delimiter != " " else 0
 
 
 def _score(cells: list[Any], landmark: str) -> tuple[bool, int]:
@@ -201,6 +218,11 @@ def _under_header(rows: list[Any], landmark: str) -> pd.DataFrame:
         most = _filled(rows[top][1])
         top = next(i for i, (_, cells) in enumerate(rows) if _filled(cells) >= most - 1)
     (line, header), body = rows[top], rows[top + 1 :]
+    if not _score(header, landmark)[0] and _reads_as_data(header, body):
+        raise ValueError(
+            f"the table has no header: row {line} is data like the rest; name its columns with "
+            "data.columns=[...]"
+        )
     if top:
         log.info("The header is row %d; what stands above it was skipped", line)
     body = [row for row in body if row[1] != header]
@@ -217,6 +239,17 @@ def _under_header(rows: list[Any], landmark: str) -> pd.DataFrame:
         cells.extend([""] * (len(header) - len(cells)))
     frame = pd.DataFrame([cells for _, cells in body], [line for line, _ in body], dtype=object)
     return _named(frame, [label(cell) for cell in header])
+
+
+def _reads_as_data(first: list[Any], body: list[Any]) -> bool:
+    """Whether a row has numbers where the rest do, or values that recur below it."""
+    below = [cells for _, cells in body[:200]]
+    alike = sum(
+        numbers.is_number(cell) or any(cells[i : i + 1] == [cell] for cells in below)
+        for i, cell in enumerate(first)
+        if cell != ""
+    )
+    return 2 * alike > _filled(first)
 
 
 def _is_footer(cells: list[Any], header: list[Any]) -> bool:

@@ -33,7 +33,7 @@ class Evaluation:
         self._test = self._train
         if data.x_test is not None and data.y_test is not None:
             self._test = problem.cast(data.x_test), problem.targets(data.y_test)
-        elif processes.size > 1 or problem.sites:
+        elif (processes.size > 1 or problem.sites) and not problem.company:
             self._test = problem.cast(data.x), problem.targets(data.y)
         self._glances = [
             _thinned(self._train, _GLANCE // processes.size),
@@ -43,13 +43,14 @@ class Evaluation:
         self._agents = problem.topology.num_agents
         self._unit = data.details.encoding.get("target", {}).get("scale", 1.0)
         self._site_of = data.details.test_sites
-        self._site_rows = (
-            {}
-            if data.details.sites is None
-            else dict(
-                zip(problem.sites or (), map(len, rows_by_value(data.details.sites)), strict=True)
+        self._site_rows: dict[str, int] = {}
+        if data.details.sites is not None:
+            self._site_rows = dict(
+                zip(
+                    *(each.tolist() for each in np.unique(data.details.sites, return_counts=True)),
+                    strict=True,
+                )
             )
-        )
         self.score = "accuracy" if self._classifies else "rmse"
 
     @torch.no_grad()

@@ -75,7 +75,9 @@ class Report:
                     f"log10_{_TAGS[key]}", math.log10(values[key]), metrics["steps"]
                 )
         shown = ("loss", self._run.evaluation.score)
-        self.bar.set_postfix({key: f"{metrics[key]:.4g}" for key in shown}, refresh=False)
+        self.bar.set_postfix(
+            {key: f"{metrics[key]:.4g}" for key in shown if key in metrics}, refresh=False
+        )
 
     def conclude(self, metrics: dict[str, Any]) -> str:
         run, settings = self._run, self._run.settings
@@ -124,9 +126,9 @@ class Report:
                 "-" if value is None else f"{value:.1%}" if score == "accuracy" else f"{value:.4g}"
             )
 
-        worst = shown(m[f"worst_agent_{score}"])
+        worst = shown(m.get(f"worst_agent_{score}"))
         facts = {
-            f"{rows} {score}": f"{shown(m[score])} (worst agent {worst})",
+            f"{rows} {score}": f"{shown(m.get(score))} (worst agent {worst})",
             "training loss": f"{m['loss']:.4g}",
             "consensus error": f"{m['consensus_error']:.3g}",
             "traffic": f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB",
@@ -145,4 +147,5 @@ class Report:
         facts["to look"] = commands.tensorboard(self._folder)
         width = max(map(len, facts))
         title = f"Trained {self._run.topology.num_agents} agents for {m['steps']:,} steps"
+        title += f", as the site {m['site']}" if "site" in m else ""
         return "\n".join([title, *(f"  {key:<{width}}  {fact}" for key, fact in facts.items())])

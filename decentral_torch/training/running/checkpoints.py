@@ -116,7 +116,7 @@ def _merged(parts: list[dict[str, Any]], run: Run) -> Checkpoint:
     first = optimizers[0]
     optimizer = {
         **first,
-        "agents": [0, run.topology.num_agents],
+        "agents": [run.blocks[0].start, run.blocks[-1].stop],
         "state": {
             name: joined([each["state"][name] for each in optimizers]) for name in first["state"]
         },
@@ -141,9 +141,11 @@ def _merged(parts: list[dict[str, Any]], run: Run) -> Checkpoint:
 
 
 def _share(checkpoint: Checkpoint, agents: range, links: Links) -> dict[str, Any]:
+    first = checkpoint["optimizer"]["agents"][0]  # a site's has its own row alone
+
     def rows(table: dict[str, Any]) -> dict[str, Any]:
         return {
-            k: v[agents.start : agents.stop] if isinstance(v, Tensor) else v
+            k: v[agents.start - first : agents.stop - first] if isinstance(v, Tensor) else v
             for k, v in table.items()
         }
 
@@ -153,11 +155,13 @@ def _share(checkpoint: Checkpoint, agents: range, links: Links) -> dict[str, Any
         "agents": ends,
         "state": {name: rows(state) for name, state in whole["state"].items()},
         # Only the total is ever reported, so the leader carries it.
-        "traffic": {**whole["traffic"], **({"bytes": 0} if agents.start else {})},
+        "traffic": {**whole["traffic"], **({"bytes": 0} if agents.start != first else {})},
     }
     if "links" in whole:
         held = links_of(links, agents)
-        optimizer["links"] = _some_links(whole["links"]["state"], held, held)
+        optimizer["links"] = _some_links(
+            whole["links"]["state"], held, np.searchsorted(whole["links"]["held"], held)
+        )
     return {
         "step": checkpoint["step"],
         "models": rows(checkpoint["models"]),

@@ -23,6 +23,7 @@ from decentral_torch.training.running.processes import Processes, Refusal
 from decentral_torch.training.running.workers import supervise
 from decentral_torch.training.setup.settings import Config, Settings, checked_device
 
+_BACKENDS = ("simulated", "gloo", "sites")
 _MAX_PROCESSES = 256
 
 
@@ -35,10 +36,12 @@ class Job(NamedTuple):
 
 def launch(config: Config, folder: Path, choices: dict[str, str]) -> Ending:
     backend = config["backend"]
-    if backend["name"] not in ("simulated", "gloo"):
-        raise unknown("backend", backend["name"], ("simulated", "gloo"))
+    if backend["name"] not in _BACKENDS:
+        raise unknown("backend", backend["name"], _BACKENDS)
     job = Job(config, folder, choices, real("backend.timeout", backend["timeout"], positive=True))
     if torchrun.is_active():
+        if backend["name"] == "sites":
+            raise ValueError("a site is one process, so run backend=sites without torchrun")
         if os.environ.get("GROUP_RANK", "0") != "0" and folder != Path():
             with contextlib.suppress(OSError):
                 folder.rmdir()  # if Hydra made it: only the leader's host needs one

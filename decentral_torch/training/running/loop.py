@@ -4,7 +4,7 @@ import logging
 import math
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import torch
 import yaml
 
+from decentral_torch.gossip.peers import CutOff, PeerError
 from decentral_torch.training import saved
 from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.report import Report
@@ -19,6 +20,7 @@ from decentral_torch.training.running import checkpoints, torchrun
 from decentral_torch.training.running.folder import claimed
 from decentral_torch.training.running.processes import Processes
 from decentral_torch.training.running.run import Run
+from decentral_torch.training.setup.company import Company
 from decentral_torch.training.setup.settings import Config
 
 log = logging.getLogger(__name__)
@@ -37,7 +39,12 @@ def train(config: Config, folder: Path, choices: dict[str, str], processes: Proc
             if processes.leads:
                 source = cleanup.enter_context(claimed(folder, config["resume"]))
                 cleanup.enter_context(_logging_to(folder / "train.log"))
-        run = Run(config, processes)
+            company = None
+            if config["backend"]["name"] == "sites":
+                company = Company(config, config["backend"]["timeout"])
+                cleanup.enter_context(company.sites)
+                company.remember(source)
+        run = Run(config, processes, company)
         with processes.together():
             if source:
                 checkpoint = checkpoints.find(source, run.identity, run.settings.steps)
@@ -50,9 +57,11 @@ def train(config: Config, folder: Path, choices: dict[str, str], processes: Proc
             if processes.leads:
                 with saved.atomically(folder / "config.yaml") as file:
                     file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
+            if company:
+                company.save(folder)
         checkpoints.restore(run, checkpoint)
         del checkpoint
-        stop = cleanup.enter_context(Stop(processes))
+        stop = cleanup.enter_context(Stop(processes, company.interrupt if company else None))
         if processes.leads:
             report = Report(run, folder, choices)
             cleanup.callback(report.close)
@@ -78,32 +87,43 @@ def train(config: Config, folder: Path, choices: dict[str, str], processes: Proc
 
 
 def run_steps(run: Run, folder: Path, report: Report | None, stop: "Stop") -> None:
-    settings = run.settings
+    settings, where = run.settings, for_shell(f"resume={folder}")
     while run.step < settings.steps:
-        run.advance()
-        last = run.step == settings.steps
-        if run.step % settings.eval_every == 0 and not last:
+        before, cut_off = run.step, None
+        try:
+            run.advance()
+        except CutOff as error:
+            cut_off = error
+        last = run.step >= settings.steps
+
+        def is_due(every: float, before: int = before) -> bool:
+            return run.step // every > before // every
+
+        if is_due(settings.eval_every) and not last:
             metrics, _ = run.evaluation(run.replicas, run.optimizer, run.step, final=False)
             if report:
                 report.record(metrics)
         if report:
-            report.bar.update()
+            report.bar.update(run.step - before)
         received = 0 if last else stop.poll()
-        if received or last or run.step % (settings.checkpoint_every or math.inf) == 0:
+        if received or last or cut_off or is_due(settings.checkpoint_every or math.inf):
             checkpoints.save(run, folder)
+        if report and (received or cut_off):
+            report.bar.close()
         if received:
-            if report:
-                report.bar.close()
-            where = for_shell(f"resume={folder}")
             log.info("Stopped at step %d. To continue, repeat the command with %s", run.step, where)
             raise Stopped(received)
+        if cut_off:
+            raise PeerError(
+                f"{cut_off}; step {run.step} is saved, so repeat the command with {where}"
+            )
 
 
 class Stop:
     """Turns Ctrl-C and SIGTERM into a step at which all processes stop together."""
 
-    def __init__(self, processes: Processes) -> None:
-        self._processes, self._received = processes, 0
+    def __init__(self, processes: Processes, interrupt: Callable[[], None] | None = None) -> None:
+        self._processes, self._interrupt, self._received = processes, interrupt, 0
         self._stride = self._left = 1
         self._asked = time.monotonic()
 
@@ -132,6 +152,8 @@ class Stop:
         if self._received and self._processes.size == 1:
             raise KeyboardInterrupt  # a second one does not wait for the checkpoint
         self._received = self._received or number
+        if self._interrupt:
+            self._interrupt()
 
 
 @contextmanager

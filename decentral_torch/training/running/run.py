@@ -10,9 +10,11 @@ from decentral_torch.agents.store import store_of
 from decentral_torch.gossip.presence import FaultSchedule
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.pictures import label_counts
+from decentral_torch.training.reporting.site_evaluation import SiteEvaluation
 from decentral_torch.training.running.processes import Processes
 from decentral_torch.training.setup import auto
 from decentral_torch.training.setup.batches import Batches
+from decentral_torch.training.setup.company import Company
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.setup.settings import Config, Settings
 from decentral_torch.training.setup.weights import groups_without, reweighted
@@ -21,11 +23,13 @@ from decentral_torch.training.setup.weights import groups_without, reweighted
 class Run:
     """The whole data set is dropped when construction ends; only these agents' rows stay."""
 
-    def __init__(self, config: Config, processes: Processes) -> None:
-        self.processes, self.step = processes, 0
+    def __init__(
+        self, config: Config, processes: Processes, company: Company | None = None
+    ) -> None:
+        self.processes, self.company, self.step = processes, company, 0
         with processes.together():
             self.settings = settings = Settings(config)
-            problem = Problem(settings, processes.size)
+            problem = Problem(settings, processes.size, company)
             self.choice = auto.choose(problem)
             self.identity = problem.identity()
         self.topology, data = problem.topology, problem.data
@@ -33,6 +37,8 @@ class Run:
             pace = ("steps", "schedule", "warmup", "eval_every", "checkpoint_every")
             shared = {**self.identity, **{key: str(getattr(settings, key)) for key in pace}}
             self.blocks = processes.agree(shared, self.topology.num_agents)
+            if company:
+                self.blocks = [range(company.agent, company.agent + 1)]
             self.agents = agents = self.blocks[processes.rank]
             if settings.lr is None:  # machines may differ in its last bits
                 self.choice.lr = processes.gather(self.choice.lr)[0]
@@ -46,6 +52,7 @@ class Run:
                 chebyshev=problem.chebyshev,
                 compression=settings.compression,
                 faults=problem.faults,
+                sites=company and company.sites,
                 local_steps=settings.local_steps,
                 optimizer_class=settings.optimizer_class,
                 timeout=processes.timeout,
@@ -55,7 +62,8 @@ class Run:
             self.optimizer.state_dict()["settings"] | {"algorithm": self.identity["algorithm"]}
         )
         self.batches = Batches(problem, agents)
-        self.evaluation = Evaluation(problem, processes, self.batches, self.choice)
+        scoring = SiteEvaluation if company else Evaluation
+        self.evaluation = scoring(problem, processes, self.batches, self.choice)
         self.loss, self._ridge = problem.loss, data.details.ridge
         self.names, self.chebyshev = problem.names, problem.chebyshev
         self._faults = FaultSchedule(self.topology.links, problem.faults)
@@ -79,7 +87,8 @@ class Run:
         lr = self.choice.lr * self.settings.lr_factor(self.step)
         for group in self.optimizer.param_groups:
             group["lr"] = lr
-        if (away := self._faults.away(self.step)) != self._away:
+        away = self.optimizer.presence.away if self.company else self._faults.away(self.step)
+        if away != self._away:
             self._weigh(away)
         self.optimizer.zero_grad()
         losses = self.replicas.losses(self.loss, *self.batches.at(self.step))
@@ -87,7 +96,7 @@ class Run:
         if self._ridge:
             store_of(self.replicas).add_to_gradients(2 * self._ridge * self.optimizer.penalty_scale)
         self.optimizer.step()
-        self.step += 1
+        self.step = self.optimizer.steps  # a site that is behind skips forward
         presence = self.optimizer.presence
         self._up += np.array([1, np.count_nonzero(presence.awake), np.count_nonzero(presence.up)])
 
@@ -98,7 +107,7 @@ class Run:
 
     def absences(self) -> dict[str, Any]:
         """For the summary: who is missing at the end, and what is left of the graph."""
-        if not (away := self.optimizer.presence.away):
+        if self.company or not (away := self.optimizer.presence.away):
             return {}
         groups = groups_without(self.topology.links, away)
         return {

@@ -14,6 +14,7 @@ from decentral_torch import Topology, theory
 from decentral_torch.checks import MAX_ROUNDS
 from decentral_torch.gossip.presence import FaultSchedule
 from decentral_torch.theory.certificates import centralised_rate, fewest_rounds
+from decentral_torch.training.data import totals
 from decentral_torch.training.setup.losses import CURVATURE, half_squared
 from decentral_torch.training.setup.problem import Problem
 
@@ -93,7 +94,7 @@ def choose(problem: Problem) -> Choice:
         choice.certificate = certificate
     # Once an agent has left, the pooled solution is no longer the one to reach.
     stay = all(back is not None for _, _, back in problem.faults.outages)
-    if settings.linear and problem.loss is half_squared and stay:
+    if settings.linear and problem.loss is half_squared and stay and not problem.company:
         _solve(problem, choice)
     return choice
 
@@ -113,26 +114,36 @@ def _rounds(problem: Problem, L: float, mu: float) -> int:
 
 
 def _curvature(problem: Problem) -> theory.Curvature:
-    data, model = problem.data, problem.model
+    data, model, company = problem.data, problem.model, problem.company
+    here = [company.agent] if company else list(range(len(problem.shards)))
+    shards = [problem.shards[agent] for agent in here]
     if problem.settings.linear:
         # The Hessian is the loss's curvature times that of one least-squares output.
         model = nn.Linear(data.x[0].numel(), 1, bias=data.details.intercept)
-        rows = [(data.x[s].flatten(1), torch.zeros(len(s))) for s in problem.shards]
+        rows = [(data.x[s].flatten(1), torch.zeros(len(s))) for s in shards]
         factor, loss = CURVATURE[problem.loss], half_squared
     else:
-        rng = np.random.default_rng(problem.settings.seed)
-        samples = [rng.permutation(shard)[:256] for shard in problem.shards]
+        seed, apart = problem.settings.seed, company or data.details.site_rows
+        rng = np.random.default_rng(seed)
+        samples = [
+            (np.random.default_rng(seed) if apart else rng).permutation(s)[:256] for s in shards
+        ]
         rows = [(problem.cast(data.x[s]), problem.targets(data.y[s])) for s in samples]
         factor, loss = 1.0, problem.loss
     # Each agent's weight rides along as a second column of its targets.
     weighted = [
         (x, torch.stack([y.double(), torch.full_like(y, w, dtype=torch.float64)], 1))
-        for (x, y), w in zip(rows, problem.weights, strict=True)
+        for (x, y), w in zip(rows, problem.weights[here], strict=True)
     ]
     kind = torch.float64 if rows[0][1].is_floating_point() else torch.int64
     L, mu = theory.estimate_smoothness(
         model, lambda out, y: y[0, 1] * loss(out, y[:, 0].to(kind)), weighted
     )
+    if company:
+        log.info("%s shares the greatest and least curvature of its loss", company.site)
+        said = company.pool("the curvature", [L, mu]).values()
+        with totals.checked(company.others):
+            L, mu = max(float(each[0]) for each in said), min(float(each[1]) for each in said)
     quadratic = problem.settings.linear and problem.loss is half_squared
     ridge = 2 * data.details.ridge
     return theory.Curvature(factor * L + ridge, mu * quadratic + ridge * problem.settings.linear)

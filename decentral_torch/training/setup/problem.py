@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,13 @@ from decentral_torch.agents.structure import describe
 from decentral_torch.step.inner import defaults_of, rule_for
 from decentral_torch.step.plan import ExchangePlan
 from decentral_torch.topology import as_topology
+from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.setup.company import Company, topology_of
 from decentral_torch.training.setup.losses import loss_of
 from decentral_torch.training.setup.settings import Config, Settings, accepts, build
+
+log = logging.getLogger(__name__)
 
 DEFAULT_AGENTS = 16
 
@@ -25,17 +31,23 @@ DEFAULT_AGENTS = 16
 class Problem:
     """Agent ``i``'s loss is ``weights[i]`` times its mean over ``shards[i]``, plus any ridge."""
 
-    shards: list[np.ndarray]
+    shards: list[np.ndarray]  # empty for a site whose rows are elsewhere
+    sizes: list[int]
+    sites: list[str] | None
     topology: Topology
 
-    def __init__(self, settings: Settings, processes: int = 1) -> None:
-        self.settings = settings
+    def __init__(
+        self, settings: Settings, processes: int = 1, company: Company | None = None
+    ) -> None:
+        self.settings, self.company = settings, company
+        processes = len(company.names) if company else processes
         config = settings.config
         self.algorithm = _algorithm(config["algorithm"])
         self.prox = build(config["prox"]) if config["prox"] else None
         self._split(config)
-        agents, rows = len(self.shards), len(self.data.y)
-        self.names = self.sites or list(map(str, self.topology.nodes))
+        agents = len(self.shards)
+        rows = sum(self.sizes) if self.data.details.site_rows else len(self.data.y)
+        self.names = company.names if company else self.sites or list(map(str, self.topology.nodes))
         self.faults = settings.faults(self.names)
         self.batch_size = settings.batch_size
         scale = self.data.details.summed * rows / agents or 1.0
@@ -46,48 +58,68 @@ class Problem:
                 )
             self.topology, self.shards = Topology.complete(1), [np.arange(rows)]
             self.batch_size = self.batch_size and self.batch_size * agents
-            self.names, self.faults = ["0"], Faults()
+            self.names, self.faults, self.sizes = ["0"], Faults(), [rows]
         self.chebyshev = settings.chebyshev(self.topology)
         # In proportion to its rows, so that the optimum is that of the pooled data.
-        self.weights = np.array([scale * len(s) * len(self.shards) / rows for s in self.shards])
+        self.weights = np.array([scale * size * len(self.sizes) / rows for size in self.sizes])
         self._build_model(config["model"], processes)
 
     def _split(self, config: Config) -> None:
-        seed, agents = self.settings.seed, self.settings.agents
-        column = config["partition"].get("column")
-        sized = accepts(config["topology"], "n")
-        topology = None
-        if column is None and (not sized or "n" in config["topology"]):
+        seed, agents, company = self.settings.seed, self.settings.agents, self.company
+        column, choice = config["partition"].get("column"), config["data"]
+        folder = (
+            accepts(choice, "site_column") and Path(str(choice.get("path"))).expanduser().is_dir()
+        )
+        named = column is not None or folder or choice.get("by_site")
+        topology = company.topology if company else None
+        if not (company or named) and (
+            not accepts(config["topology"], "n") or "n" in config["topology"]
+        ):
             topology = as_topology(build(config["topology"], seed=seed))
-            agents = _count(agents, topology.num_agents, "the graph")
+        if topology:
+            agents = _count(agents, topology.num_agents, "the roster" if company else "the graph")
         self.data: Dataset = build(
-            config["data"], seed=seed, agents=agents or DEFAULT_AGENTS, site_column=column
+            choice,
+            seed=seed,
+            agents=agents or DEFAULT_AGENTS,
+            site_column=column,
+            others=company and company.others,
         )
         if not isinstance(self.data, Dataset):
             raise TypeError(
                 "data._target_ must return a decentral_torch.training.Dataset, "
                 f"got {type(self.data).__name__}"
             )
-        self.sites = (
-            None if self.data.details.sites is None else np.unique(self.data.details.sites).tolist()
+        details = self.data.details
+        if company and details.site_rows is None:
+            _declare(self.data, company)
+        if details.site_rows is not None:
+            self.sites = list(details.site_rows)
+            _count(agents, len(self.sites), "the data")
+            self.shards = [np.flatnonzero(details.sites == site) for site in self.sites]
+            self.sizes = [train for train, _ in details.site_rows.values()]
+        else:
+            self.sites = None if details.sites is None else np.unique(details.sites).tolist()
+            if self.sites:
+                agents = _count(agents, len(self.sites), f"the column {column!r}")
+            self._partition(config["partition"], agents or DEFAULT_AGENTS)
+        if topology is None and self.sites:
+            topology = topology_of(config["topology"], self.sites, seed)
+        self.topology = topology or as_topology(
+            build(config["topology"], n=len(self.shards), seed=seed, sites=None)
         )
-        agents = (
-            _count(agents, len(self.sites), f"the column {column!r}")
-            if self.sites
-            else agents or DEFAULT_AGENTS
-        )
+        _count(len(self.shards), self.topology.num_agents, "the graph")
+
+    def _partition(self, choice: Config, agents: int) -> None:
         if agents > len(self.data.y):
             raise ValueError(
                 f"{agents} agents cannot share {len(self.data.y)} training rows; lower agents"
             )
-        shards = build(config["partition"], data=self.data, agents=agents, seed=seed)
+        shards = build(choice, data=self.data, agents=agents, seed=self.settings.seed)
         self.shards = [np.asarray(shard) for shard in shards]
         if len(self.shards) != agents or not all(map(len, self.shards)):
             raise ValueError(f"the partition must give rows to each of the {agents} agents")
-        self.topology = topology or as_topology(
-            build(config["topology"], n=agents, seed=seed, sites=self.sites)
-        )
-        _count(agents, self.topology.num_agents, "the graph")
+        self.sizes = list(map(len, self.shards))
 
     def _build_model(self, choice: Config, processes: int) -> None:
         data, settings = self.data, self.settings
@@ -173,7 +205,32 @@ class Problem:
                 for key in ("seed", "weight_decay", "penalize_bias")
             },
             **describe(self.model),
+            **({"the site": self.company.site} if self.company else {}),
         }
+
+
+def _declare(data: Dataset, company: Company) -> None:
+    """For a source that knows nothing of sites: its rows are this site's own.
+
+    If every site has the same rows, as with the bundled sets, they are partitioned instead.
+    """
+    kind = f"rows of shape {list(data.x.shape[1:])} with the classes {data.classes}"
+    rows = [len(data.y), 0 if data.y_test is None else len(data.y_test)]
+    log.info(
+        "%s shares its number of rows, their shape and checksum, and the classes", company.site
+    )
+    said = company.pool("the outline", {"kind": kind, "rows": rows, "sum": data.fingerprint()})
+    with totals.checked(company.others):
+        for site, each in said.items():
+            if each["kind"] != kind:
+                raise ValueError(f"{company.site} has {kind}, but {site} has {each['kind']}")
+        if len({each["sum"] for each in said.values()}) == 1:
+            log.info("Every site has the same rows, so each trains on its part of the partition")
+            return
+        data.details.site_rows = {
+            s: (int(each["rows"][0]), int(each["rows"][1])) for s, each in said.items()
+        }
+    data.details.sites = np.full(len(data.y), company.site)
 
 
 def _algorithm(choice: Config) -> Algorithm:

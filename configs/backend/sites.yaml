@@ -1,0 +1,6 @@
+name: sites
+roster: ???
+site: ???
+key: ${.site}.key
+timeout: 60
+wait: null

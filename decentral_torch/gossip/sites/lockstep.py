@@ -1,0 +1,265 @@
+"""Pairing each of this site's steps, and other calls, with the same one at its neighbours.
+
+A call opens with a header that has its position. A link carries the call only if both ends open
+the same position. The site that is ahead waits, and the one that is behind skips forward, so
+the site that is furthest behind never waits for a header, and nothing can deadlock.
+"""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from decentral_torch.checks import differences
+from decentral_torch.gossip.agreement import close
+from decentral_torch.gossip.peers import CutOff
+from decentral_torch.gossip.sites import frames
+from decentral_torch.gossip.sites.frames import MARKS, BadMessage, Frame, Kind, Position
+from decentral_torch.gossip.sites.node import Node
+from decentral_torch.gossip.sites.session import Session
+
+_CHUNK = 1 << 20  # bytes
+
+
+class Lockstep:
+    """Only the training thread uses it."""
+
+    def __init__(self, node: Node, patience: float) -> None:
+        self.node, self._patience = node, patience
+        self.links: dict[int, Session] = {}
+        self.broken = set(node.neighbours)  # whose per-link state is yet to be forgotten
+        self._new: set[int] = set()  # not yet told where we are
+        self._paired: dict[int, bool | None] = {}  # in the open call; None until its header is read
+        self._terms: dict[str, Any] = {}
+        self._alone_since: float | None = None
+
+    def restart(self) -> None:
+        """Our state was replaced, so no link's history holds."""
+        with self.node.changed:
+            self.node.position, self.node.fresh = None, True
+            for peer in list(self.links):
+                self.drop(peer, "we loaded another state")
+            for session in self.node.live():
+                if session.in_use:
+                    self.node.end(session, "we loaded another state")
+        self.broken = set(self.node.neighbours)
+
+    def await_company(self, position: Position) -> None:
+        """Return once some neighbour can take this position, or has opened a later one."""
+        node = self.node
+
+        def has_company() -> bool:
+            self._take_in_links()
+            return any(_is_company(session, position) for session in self.links.values())
+
+        with node.changed:
+            if node.position is None:
+                self._join(position[0])
+            alone = time.monotonic() - (self._alone_since or time.monotonic())
+            if alone < self._patience and node.wait(
+                has_company, lambda: node.neighbours, self._patience - alone
+            ):
+                return
+        self._alone_since = None
+        raise CutOff(
+            f"{node.names[node.me]} is cut off from all its neighbours, "
+            f"{node.described(node.neighbours)}, and will not train alone"
+        )
+
+    def furthest(self, steps: int) -> tuple[int, Frame] | None:
+        """The neighbour that is most steps ahead, if any is, with its latest header."""
+        with self.node.changed:
+            headers = [(p, s.header) for p, s in self.links.items() if s.header and not s.ended]
+        ahead = [(peer, header) for peer, header in headers if header.at[0] > steps]
+        return max(ahead, key=lambda pair: (pair[1].at[0], self._has_model(pair[0])), default=None)
+
+    def read_model(self, peer: int, like: Sequence[Tensor]) -> list[Tensor] | None:
+        """The parameters that this neighbour sent for us to catch up with, if it did."""
+        if not self._has_model(peer):
+            return None
+        with self.node.changed:
+            while self.links[peer].pop().kind is not Kind.MODEL:
+                pass
+        model = [torch.empty_like(tensor) for tensor in like]
+        return model if all(self._read(peer, tensor) for tensor in model) else None
+
+    def open(
+        self, position: Position, header: dict[str, Any], model: Callable[[], Sequence[Tensor]]
+    ) -> None:
+        with self.node.changed:
+            self._take_in_links()
+            self.node.position = position
+        self._paired, self._terms = dict.fromkeys(self.links), header["terms"]
+        raw = frames.encode(Kind.HEADER, at=position, **header)
+        for peer, session in self.links.items():
+            assert session.ready
+            behind = session.ready.body["fresh"] and session.ready.body["steps"] < position[0]
+            if behind and peer in self._new:
+                session.send(frames.encode(Kind.MODEL, at=position))
+                for tensor in model():
+                    self.send(peer, tensor)
+            session.send(raw)
+        self._new.clear()
+
+    def close(self) -> list[int]:
+        """End the call, and give the neighbours that were in it throughout."""
+        paired = [peer for peer in list(self._paired) if self.is_paired(peer)]
+        if paired:
+            self.node.fresh, self._alone_since = False, None
+        else:
+            self._alone_since = self._alone_since or time.monotonic()
+        self._paired = {}
+        return paired
+
+    def may_pair(self, peer: int) -> bool:
+        return self._paired.get(peer, False) is not False
+
+    def is_paired(self, peer: int) -> bool:
+        """Whether this neighbour is in the open call. It waits until that is known."""
+        if self._paired.get(peer, False) is None:
+            self._paired[peer] = self._pair(peer)
+        return bool(self._paired.get(peer))
+
+    def say(self, peer: int, **words: Any) -> None:
+        if self.may_pair(peer):
+            self.links[peer].send(frames.encode(Kind.WORDS, **words))
+
+    def hear(self, peer: int, valid: Callable[[dict[str, Any]], bool]) -> dict[str, Any] | None:
+        frame = self._next(peer, Kind.WORDS) if self.is_paired(peer) else None
+        if frame and not valid(frame.body):
+            self.reject(peer, "a misshapen answer")
+            return None
+        return frame and frame.body
+
+    def send(self, peer: int, tensor: Tensor) -> None:
+        if self.may_pair(peer):
+            data = _bytes(tensor.cpu().contiguous())
+            for start in range(0, len(data), _CHUNK):
+                self.links[peer].send(bytes([Kind.NUMBERS]) + data[start : start + _CHUNK])
+
+    def receive(
+        self, peer: int, into: Tensor, valid: Callable[[Tensor], object] | None = None
+    ) -> bool:
+        """Fill a tensor. Unless this returns true, what it holds must not be used."""
+        return self.is_paired(peer) and self._read(peer, into, valid)
+
+    def reject(self, peer: int, what: str) -> None:
+        self.node.reject(self.links[peer], BadMessage(what))
+        self.drop(peer, what)
+
+    def drop(self, peer: int, reason: str) -> None:
+        if session := self.links.pop(peer, None):
+            self.node.end(session, reason)
+            session.inbox.clear()
+            self.broken.add(peer)
+            self._paired[peer] = False
+
+    def _join(self, steps: int) -> None:
+        """Wait for every neighbour that is coming, so that an unbroken run uses every link."""
+        node, started = self.node, time.monotonic()
+        node.become_ready(steps)
+
+        def expected() -> list[int]:
+            ready = [session.ready.body["steps"] for session in node.live() if session.ready]
+            if max(ready, default=0) > steps:
+                return []  # they did not wait for us
+            linked = {session.peer: session.in_use for session in node.live()}
+            early = time.monotonic() - started < node.timeout
+            return [peer for peer in node.neighbours if not linked.get(peer, not early)]
+
+        node.wait(lambda: not expected(), expected, math.inf)
+
+    def _take_in_links(self) -> None:
+        for peer, session in self.node.sessions.items():
+            if session.in_use and session is not self.links.get(peer) and _has_more(session):
+                self.links[peer] = session
+                self.broken.add(peer)
+                self._new.add(peer)
+        for peer in [peer for peer, session in self.links.items() if not _has_more(session)]:
+            self.drop(peer, "")
+
+    def _pair(self, peer: int) -> bool:
+        session, position = self.links[peer], self.node.position
+        assert position
+        with self.node.changed:
+            while frame := self._front(peer):
+                if frame.kind in MARKS and frame.at >= position:
+                    if frame.at > position or frame.kind is Kind.AFTER:
+                        if session.ended:
+                            self.drop(peer, "")
+                        return False
+                    if frame.kind is Kind.HEADER:
+                        return self._agrees(peer, session.pop().body["terms"])
+                session.pop()  # of a call that we did not make
+        return False
+
+    def _agrees(self, peer: int, theirs: dict[str, Any]) -> bool:
+        unlike = [k for k in self._terms.keys() & theirs if not close(self._terms[k], theirs[k])]
+        if unlike:
+            sides = [{key: terms[key] for key in sorted(unlike)} for terms in (self._terms, theirs)]
+            found = differences(sides[0], sides[1], "here", "there")
+            self.drop(peer, f"the sites disagree: {found[:500]}")
+        return not unlike
+
+    def _front(self, peer: int) -> Frame | None:
+        """A neighbour that is only slow is waited for, however long."""
+        session = self.links[peer]
+        if not session.inbox:
+            self.node.wait(lambda: session.inbox or session.ended, lambda: [peer], math.inf)
+        if not session.inbox:
+            self.drop(peer, "we were asked to stop")
+        return session.inbox[0] if session.inbox else None
+
+    def _next(self, peer: int, kind: Kind) -> Frame | None:
+        with self.node.changed:
+            frame = self._front(peer) and self.links[peer].pop()
+        if frame and frame.kind is not kind:
+            self.reject(peer, f"a {frame.kind.name.lower()} message out of turn")
+            return None
+        return frame
+
+    def _read(
+        self, peer: int, into: Tensor, valid: Callable[[Tensor], object] | None = None
+    ) -> bool:
+        landing = into if into.is_cpu else torch.empty_like(into, device="cpu")
+        data = _bytes(landing)
+        for start in range(0, len(data), _CHUNK):
+            if (frame := self._next(peer, Kind.NUMBERS)) is None:
+                return False
+            if len(frame.body) != len(part := data[start : start + _CHUNK]):
+                self.reject(peer, f"{len(frame.body):,} bytes, where {len(part):,} were due")
+                return False
+            part[:] = frame.body
+        if not (valid or is_finite)(landing):
+            self.reject(peer, "numbers that are not finite")
+            return False
+        if landing is not into:
+            into.copy_(landing)
+        return True
+
+    def _has_model(self, peer: int) -> bool:
+        with self.node.changed:
+            return any(frame.kind is Kind.MODEL for frame in self.links[peer].inbox)
+
+
+def is_finite(tensor: Tensor) -> bool:
+    return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
+
+
+def _has_more(session: Session) -> bool:
+    """A neighbour that has left may have sent its last step first."""
+    return session.ended is None or any(frame.kind is Kind.HEADER for frame in session.inbox)
+
+
+def _is_company(session: Session, position: Position) -> bool:
+    header = session.header
+    if header and header.at >= position:
+        return session.ended is None or header.at == position
+    return session.ended is None and session.after is not None and session.after < position
+
+
+def _bytes(tensor: Tensor) -> memoryview:
+    return tensor.detach().view(-1).view(torch.uint8).numpy().data

@@ -1,0 +1,93 @@
+"""The roster: each site's name, address and public key."""
+
+import re
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from decentral_torch.checks import MAX_SITES, listing, unknown
+from decentral_torch.gossip.sites import keys
+
+_FORM = 'north: {address: "host:7001", key: "the line that decentral-key printed"}'
+
+
+class Entry(NamedTuple):
+    name: str
+    address: str | None  # None for a site that only calls out
+    certificate: bytes
+
+
+def read(path: Path) -> dict[str, Entry]:
+    """In the sorted order of the names."""
+    if not path.is_file():
+        raise ValueError(f"there is no roster {path}; it has a line for each site, as in {_FORM}")
+    content = path.read_bytes()
+    if b"PRIVATE KEY" in content.replace(b"\0", b""):
+        raise ValueError(
+            f"{path} holds a secret key; a roster has only decentral-key's public lines"
+        )
+    try:
+        # As nodes, since loading would drop a repeated name and read a site called "no" as False.
+        root = yaml.compose(content, yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"at line {mark.line + 1}" if mark else "in UTF-8"
+        raise ValueError(f"{path} is not YAML {where}; write each site as {_FORM}") from None
+    entries = [_entry(name, node) for name, node in _mapping(root, str(path)).items()]
+    if not 2 <= len(entries) <= MAX_SITES:
+        raise ValueError(f"a roster has 2 to {MAX_SITES} sites, and {path} has {len(entries)}")
+    for field, what in (("certificate", "key"), ("address", "address")):
+        owners: dict[Any, str] = {}
+        for entry in entries:
+            value = getattr(entry, field)
+            if value and owners.setdefault(value, entry.name) != entry.name:
+                raise ValueError(f"{owners[value]} and {entry.name} have the same {what} in {path}")
+    return {entry.name: entry for entry in sorted(entries)}
+
+
+def in_agent_order(roster: dict[str, Entry], nodes: Sequence[Hashable]) -> list[Entry]:
+    """By name, where the graph has the sites' names; a numbered graph takes them as sorted."""
+    names = list(map(str, nodes))
+    if all(isinstance(node, str) for node in nodes) and sorted(names) == list(roster):
+        return [roster[name] for name in names]
+    if len(names) != len(roster):
+        raise ValueError(f"the graph has {len(names)} agents, and the roster {len(roster)} sites")
+    if set(nodes) != set(range(len(nodes))):
+        raise ValueError(
+            f"the graph has {listing(sorted(set(names) - roster.keys()))}, and the roster "
+            f"{listing(sorted(roster.keys() - set(names)))}; name them alike"
+        )
+    return [list(roster.values())[int(name)] for name in names]
+
+
+def _mapping(node: Any, what: str) -> dict[str, Any]:
+    if not isinstance(node, yaml.MappingNode):
+        raise ValueError(f"{what} must hold lines such as {_FORM}")
+    found = {}
+    for key, value in node.value:
+        if not isinstance(key.value, str) or key.value.strip() in found:
+            raise ValueError(
+                f"{what} repeats a name, or lacks one, at line {key.start_mark.line + 1}"
+            )
+        found[key.value.strip()] = value
+    return found
+
+
+def _entry(name: str, node: Any) -> Entry:
+    fields = {k: v.value for k, v in _mapping(node, f"the roster's entry {name!r}").items()}
+    for field in fields.keys() - {"address", "key"}:
+        raise unknown(f"field of {name} in the roster", field[:30], ("address", "key"))
+    line, address = fields.get("key"), str(fields.get("address", "")).strip()
+    if not isinstance(line, str) or not (certificate := keys.certificate_in(line)):
+        raise ValueError(
+            f"the key of {name} in the roster is missing, cut short or changed; paste the whole "
+            f"line that `decentral-key --show {name}` prints there"
+        )
+    if address in ("", "null", "~"):
+        return Entry(name, None, certificate)
+    match = re.fullmatch(r"([\w.-]+|\[[\da-fA-F:.]+\]):(\d{1,5})", address)
+    if not match or not 0 < int(match[2]) < 65536:
+        raise ValueError(f"the address of {name} in the roster is {address!r}, and not host:port")
+    return Entry(name, address, certificate)

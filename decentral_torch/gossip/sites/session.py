@@ -1,0 +1,56 @@
+"""One connection with one neighbour. When it ends, both ends forget what they built on it."""
+
+import queue
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+
+from decentral_torch.gossip.sites.frames import Frame, Kind, Position
+
+_MOST_WAITING = 64 << 20  # bytes; past it we stop reading, which holds the sender back
+_OVERHEAD = 500  # about what an empty frame takes in memory
+
+
+class Session:
+    """Its fields change only under ``changed``, which all of a site's sessions share."""
+
+    def __init__(self, peer: int, changed: threading.Condition) -> None:
+        self.peer, self._changed = peer, changed
+        self.inbox: deque[Frame] = deque()
+        self.ended: str | None = None  # why
+        self.cancel: Callable[[], object] = lambda: None  # set by the stream that carries it
+        self.ready: Frame | None = None  # the neighbour's word that its set-up is over
+        self.in_use = False  # both are ready, so every step from now on includes it
+        self.after: Position | None = None  # the neighbour's first call on it comes later than this
+        self.header: Frame | None = None  # the latest
+        self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        self._waiting = 0
+
+    def send(self, raw: bytes) -> None:
+        if self.ended is None:
+            self._outbox.put(raw)
+
+    def outgoing(self) -> Iterator[bytes]:
+        return iter(self._outbox.get, None)
+
+    def deliver(self, frame: Frame) -> None:
+        self._changed.wait_for(lambda: self._waiting < _MOST_WAITING or self.ended)
+        if self.ended is None:
+            self.inbox.append(frame)
+            self.after = frame.at if frame.kind is Kind.AFTER else self.after
+            self.header = frame if frame.kind is Kind.HEADER else self.header
+            self._waiting += frame.size + _OVERHEAD
+
+    def pop(self) -> Frame:
+        frame = self.inbox.popleft()
+        if self._waiting >= _MOST_WAITING:
+            self._changed.notify_all()
+        self._waiting -= frame.size + _OVERHEAD
+        return frame
+
+    def end(self, reason: str) -> None:
+        """What has arrived can still be read."""
+        self.ended = reason
+        self._outbox.put(None)
+        self._changed.notify_all()
+        self.cancel()

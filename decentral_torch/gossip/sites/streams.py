@@ -1,0 +1,162 @@
+"""gRPC streams with mutual TLS. Each side knows the other by its exact certificate."""
+
+import logging
+import os
+import socket
+import ssl
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
+from typing import Any, Protocol
+
+from decentral_torch.gossip.sites import frames, keys
+from decentral_torch.gossip.sites.roster import Entry
+from decentral_torch.gossip.sites.session import Session
+
+# We log failures ourselves, once. A DataLoader's forked workers never use these connections.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+
+import grpc
+
+log = logging.getLogger(__name__)
+
+SERVICE, METHOD = "decentral_torch.Site", "Link"
+
+
+class Owner(Protocol):
+    def open(self, peer: int, inbound: bool) -> Session | None:
+        """A session for a new stream, or ``None`` to turn it away."""
+
+    def read(self, session: Session, incoming: Iterator[bytes]) -> None:
+        """Take in its messages until they end."""
+
+    def end(self, session: Session, reason: str) -> None: ...
+
+
+def listen(
+    me: Entry, key: keys.Key, roster: Sequence[Entry], owner: Owner, timeout: float
+) -> grpc.Server:
+    assert me.address
+    peer_of = {entry.certificate: i for i, entry in enumerate(roster)}
+
+    def link(incoming: Iterator[bytes], context: Any) -> Iterator[bytes]:
+        # TLS would also admit a certificate that one of the roster's had signed.
+        shown = context.auth_context().get("x509_pem_cert", [b""])[0].decode()
+        peer = peer_of.get(ssl.PEM_cert_to_DER_cert(shown.strip())) if shown else None
+        if peer is None:
+            log.warning("turned away a caller whose key is not in the roster")
+        if peer is None or (session := owner.open(peer, inbound=True)) is None:
+            context.abort(grpc.StatusCode.PERMISSION_DENIED, "not a neighbour")
+            return
+        session.cancel = context.cancel
+
+        def read() -> None:
+            try:
+                owner.read(session, incoming)
+                owner.end(session, "it closed the connection")
+            except grpc.RpcError:
+                owner.end(
+                    session, "its connection broke, fell silent, or carried too large a message"
+                )
+
+        in_background(read)
+        yield from session.outgoing()
+
+    handler = grpc.method_handlers_generic_handler(
+        SERVICE, {METHOD: grpc.stream_stream_rpc_method_handler(link)}
+    )
+    options = [*_options(timeout), ("grpc.so_reuseport", 0)]
+    server = grpc.server(_Threads(), [handler], options=options)
+    trusted = b"".join(keys.as_pem(entry.certificate) for entry in roster)
+    pair = (key.secret, keys.as_pem(key.certificate))
+    credentials = grpc.ssl_server_credentials([pair], trusted, require_client_auth=True)
+    try:
+        server.add_secure_port(address := _local(me.address), credentials)
+    except RuntimeError:
+        raise ValueError(
+            f"cannot listen on {me.address}; is {me.name} running already, or the port taken?"
+        ) from None
+    server.start()
+    log.info("%s is listening on %s", me.name, address)
+    return server
+
+
+def call(peer: int, entry: Entry, key: keys.Key, owner: Owner, timeout: float) -> str:
+    """One attempt, which lasts as long as its stream. It gives what went wrong, in words."""
+    trusted, own = keys.as_pem(entry.certificate), keys.as_pem(key.certificate)
+    credentials = grpc.ssl_channel_credentials(trusted, key.secret, own)
+    options = [
+        *_options(timeout),
+        ("grpc.ssl_target_name_override", keys.TLS_NAME),
+        ("grpc.enable_http_proxy", 0),
+        ("grpc.enable_retries", 0),
+        ("grpc.use_local_subchannel_pool", 1),
+        ("grpc.dns_enable_srv_queries", 0),
+        ("grpc.service_config_disable_resolution", 1),
+    ]
+    if (session := owner.open(peer, inbound=False)) is None:
+        return ""
+    with grpc.secure_channel(f"dns:///{entry.address}", credentials, options) as channel:
+        stream = channel.stream_stream(f"/{SERVICE}/{METHOD}")(session.outgoing())
+        session.cancel = stream.cancel
+        try:
+            owner.read(session, stream)
+            reason = "it closed the connection"
+        except grpc.RpcError as error:
+            reason = _explained(error)
+        owner.end(session, reason)
+    return reason
+
+
+def in_background(function: Callable[..., object], *args: Any) -> None:
+    threading.Thread(target=function, args=args, daemon=True).start()
+
+
+class _Threads(Executor):
+    """Python joins a ThreadPoolExecutor's threads at exit, before we could end their streams."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        in_background(lambda: future.set_result(function(*args, **kwargs)))
+        return future
+
+
+def _options(timeout: float) -> list[tuple[str, Any]]:
+    # gRPC answers pings while Python is busy, which tells a slow site from a dead one.
+    between, patience = max(50, int(250 * timeout)), max(100, int(600 * timeout))
+    return [
+        ("grpc.keepalive_time_ms", between),
+        ("grpc.keepalive_timeout_ms", patience),
+        ("grpc.http2.ping_timeout_ms", patience),
+        ("grpc.keepalive_permit_without_calls", 1),
+        ("grpc.http2.max_pings_without_data", 0),
+        ("grpc.http2.max_ping_strikes", 0),
+        ("grpc.http2.min_ping_interval_without_data_ms", 10),
+        ("grpc.max_receive_message_length", 2 * frames.MAX_BYTES),
+    ]
+
+
+def _local(address: str) -> str:
+    """The roster's address, or every interface if that one is a router's."""
+    host, _, port = address.rpartition(":")
+    try:
+        family, _, _, _, place = socket.getaddrinfo(host.strip("[]"), 0)[0]
+        with socket.socket(family) as probe:
+            probe.bind(place)
+    except OSError:
+        return f"[::]:{port}"
+    return address
+
+
+def _explained(error: Any) -> str:
+    code, details = error.code(), str(error.details()).lower()
+    if code is grpc.StatusCode.PERMISSION_DENIED:
+        return "it does not count us as a neighbour; compare the rosters and the graphs"
+    if code is grpc.StatusCode.RESOURCE_EXHAUSTED:
+        return "a message was too large"
+    if any(word in details for word in ("ssl", "tls", "certificate")):
+        return "the keys were not accepted; compare the rosters"
+    if "ping" in details or "keepalive" in details:
+        return "it fell silent"
+    return "it does not answer" if "connect to" in details else "its connection broke"

@@ -1,0 +1,193 @@
+"""Sites on loopback: their keys and roster, processes that start quickly, and links to cut."""
+
+import contextlib
+import multiprocessing
+import os
+import socket
+import sys
+import threading
+import time
+from pathlib import Path
+
+from decentral_torch.gossip.sites import keys
+
+
+def free_ports(count):
+    with contextlib.ExitStack() as stack:
+        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [probe.getsockname()[1] for probe in probes]
+
+
+class Roster:
+    def __init__(self, folder, names):
+        self.folder, self.names = Path(folder), list(names)
+        self.lines = {name: keys.create(self.key(name)) for name in names}
+        self.ports = dict(zip(names, free_ports(len(names)), strict=True))
+        self.path = self.write("roster.yaml")
+
+    def key(self, name):
+        return self.folder / f"{name}.key"
+
+    def write(self, file, **ports):
+        """A port of None leaves that site's address out."""
+        rows = []
+        for name, port in (self.ports | ports).items():
+            address = f'address: "127.0.0.1:{port}", ' if port else ""
+            rows.append(f'{name}: {{{address}key: "{self.lines[name]}"}}\n')
+        (self.folder / file).write_text("".join(rows))
+        return self.folder / file
+
+
+class Cable:
+    """Forwards a loopback port. While it is cut, nothing passes and nothing says so."""
+
+    def __init__(self, port):
+        self.whole = threading.Event()
+        self.whole.set()
+        self.carried = bytearray()
+        self._server = socket.create_server(("127.0.0.1", 0))
+        self.port, self._sockets = self._server.getsockname()[1], [self._server]
+        threading.Thread(target=self._accept, args=(port,), daemon=True).start()
+
+    def close(self):
+        self.whole.set()
+        for each in self._sockets:
+            with contextlib.suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+            each.close()
+
+    def _accept(self, port):
+        with contextlib.suppress(OSError):
+            while True:
+                near = self._server.accept()[0]
+                self.whole.wait()
+                try:
+                    far = socket.create_connection(("127.0.0.1", port), 5)
+                except OSError:
+                    near.close()
+                    continue
+                far.settimeout(None)
+                self._sockets += [near, far]
+                for pair in ((near, far), (far, near)):
+                    pair[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    threading.Thread(target=self._pump, args=pair, daemon=True).start()
+
+    def _pump(self, source, target):
+        with contextlib.suppress(OSError):
+            while data := source.recv(1 << 16):
+                self.whole.wait()
+                self.carried += data[: max(0, (1 << 22) - len(self.carried))]
+                target.sendall(data)
+        self.whole.wait()
+        with contextlib.suppress(OSError):
+            target.shutdown(socket.SHUT_RDWR)
+
+
+def _train(folder, arguments):
+    import numpy as np
+    import torch
+
+    from decentral_torch.training.cli import main
+    from decentral_torch.training.reporting import pictures
+
+    os.chdir(folder)
+    log = os.open("output", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    os.dup2(log, 1), os.dup2(log, 2)
+    torch.set_num_threads(1)
+    pictures.graph_picture = pictures.labels_picture = lambda *_: np.zeros((1, 1, 3))
+    sys.argv = ["decentral-train", *map(str, arguments)]
+    main()
+
+
+class Group:
+    """One trainer for each site, each in a folder of its own. `cables` puts one on every link."""
+
+    def __init__(self, folder, names, *arguments, cables=False):
+        self.folder, self.roster = Path(folder), Roster(folder, names)
+        self.arguments, self.processes, self.cables = arguments, {}, {}
+        self._all = []
+        for name in names:
+            (self.folder / name).mkdir(exist_ok=True)
+            ports = {}
+            for other in (other for other in names if cables and other != name):
+                self.cables[name, other] = Cable(self.roster.ports[other])
+                ports[other] = self.cables[name, other].port
+            self.roster.write(f"{name}/roster.yaml", **ports)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self._all:
+            process.kill()
+            process.join()
+        for cable in self.cables.values():
+            cable.close()
+
+    def start(self, name, *more, run="run"):
+        own = ["backend=sites", "backend.roster=roster.yaml", f"backend.site={name}"]
+        own += [f"backend.key={self.roster.key(name)}", f"hydra.run.dir={run}"]
+        arguments = [a.replace("{site}", name) for a in (*self.arguments, *own, *more)]
+        self.processes[name] = process = context().Process(
+            target=_train, args=(self.folder / name, arguments)
+        )
+        process.start()
+        self._all.append(process)
+
+    def start_all(self, *more):
+        for name in self.roster.names:
+            self.start(name, *more)
+
+    def cut(self, side, whole=False):
+        """Every link between these sites and the rest."""
+        for ends, cable in self.cables.items():
+            if (ends[0] in side) != (ends[1] in side):
+                cable.whole.set() if whole else cable.whole.clear()
+
+    def output(self, name):
+        file = self.folder / name / "output"
+        return file.read_text() if file.exists() else ""
+
+    def until(self, condition, seconds=90):
+        deadline = time.monotonic() + seconds
+        while not condition():
+            assert time.monotonic() < deadline, [self.output(name) for name in self.processes]
+            time.sleep(0.01)
+
+    def step(self, name, run="run"):
+        """That of its newest checkpoint."""
+        found = (self.folder / name / run).glob("checkpoints/*.pt")
+        return max((int(path.stem[5:]) for path in found), default=0)
+
+    def finish(self, *names, seconds=120):
+        """Their exit statuses."""
+        processes = [self.processes[name] for name in names or self.processes]
+        self.until(lambda: not any(process.is_alive() for process in processes), seconds)
+        for name in self.processes:
+            assert "Traceback" not in self.output(name), self.output(name)
+        return [process.exitcode for process in processes]
+
+
+def context():
+    """One import of torch serves every process."""
+    found = multiprocessing.get_context("forkserver")
+    trainer = ["decentral_torch.training.running.launch", "decentral_torch.training.data.table"]
+    found.set_forkserver_preload(["decentral_torch.optimizer", "torch._dynamo", "pytest", *trainer])
+    return found
+
+
+def write_tables(folder, sizes, seed=0):
+    """A regression table for each site, with sites that differ."""
+    import numpy as np
+    import pandas as pd
+
+    rng, frames = np.random.default_rng(seed), {}
+    Path(folder).mkdir(exist_ok=True)
+    for name, rows in sizes.items():
+        x = rng.standard_normal((rows, 4)) + rng.standard_normal(4) / 2
+        frame = frames[name] = pd.DataFrame(x, columns=["pulse_rate", "weight", "dose", "noise"])
+        frame["outcome"] = (
+            x @ [1, -2, 0.5, 0] + rng.standard_normal() / 2 + rng.standard_normal(rows) / 4
+        )
+        frame.to_csv(Path(folder, f"{name}.csv"), index=False)
+    return frames
