@@ -27,10 +27,10 @@ def packed_size(columns: int, bits: int) -> int:
 def quantise(rows: Tensor, bits: int) -> tuple[Tensor, Tensor]:
     """Whole levels, ``[rows, blocks, BLOCK]``, and the scale of each block. It uses up ``rows``."""
     top, blocks = top_level(bits), _blocked(rows)
-    scales = (blocks.abs().amax(2, keepdim=True) / top).float()
-    # A scale too small for float32 is sent as zero, or coarsely.
-    divisors = torch.where(scales > 0, scales, torch.inf).to(rows.dtype)
-    return blocks.div_(divisors).round_().clamp_(-top, top), scales
+    largest = torch.maximum(blocks.amax(2, keepdim=True), blocks.amin(2, keepdim=True).neg_())
+    # With no coarse, subnormal scale, no level can pass the top one.
+    scales = largest.div_(top).float().clamp_(min=torch.finfo(torch.float32).tiny)
+    return blocks.div_(scales.to(rows.dtype)).round_(), scales
 
 
 def restore(levels: Tensor, scales: Tensor, columns: int) -> Tensor:

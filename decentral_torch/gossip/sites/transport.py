@@ -25,7 +25,7 @@ class SiteTransport:
         self._is_open = False
 
     def width(self, rows: int) -> int:
-        return 1 << 18
+        return 1 << 19
 
     def begin(self, label: Label, terms: Label | None) -> None:
         self._opened(label | (terms or {}))
