@@ -1,33 +1,52 @@
 """A model, not a measurement: a step's time on the wire, against ring all-reduce."""
 
+import json
+import statistics
+from pathlib import Path
+
 import torch
 
 import decentral_torch as dt
 from benchmarks.timing import header, ms, row
 
-SIZE = 100e6  # bytes in the model
-NETWORKS = {"10 Gbit/s, 0.05 ms": (10e9 / 8, 0.05e-3), "1 Gbit/s, 20 ms": (1e9 / 8, 20e-3)}
+HOSTS = 16
+SIZE = 10e6  # bytes in the model
+NETWORKS = {
+    "slow: 50 Mbit/s, 5 ms": (50e6 / 8, 5e-3),
+    "distant: 1 Gbit/s, 100 ms": (1e9 / 8, 100e-3),
+    "data centre: 10 Gbit/s, 0.05 ms": (10e9 / 8, 0.05e-3),
+}
+# The row of `benchmarks.accuracy` that has each setting's accuracy.
+MEASURED = {
+    "all-reduce": "pooled",
+    "ring, 1 round": "`nids`, 1 Chebyshev round",
+    "ring, 4 rounds": "`nids`, 4 Chebyshev rounds",
+}
 SETTINGS = {
     "ring, 1 round": (dt.Topology.ring, {}),
     "ring, 4 rounds": (dt.Topology.ring, {"rounds": 4}),
-    "ring, every 8th step": (dt.Topology.ring, {"local_steps": 8}),
-    "exponential, 1 round": (dt.Topology.exponential, {}),
+    "`slow_link`": (dt.Topology.ring, {"rounds": 7, "compression": "int4"}),
+    "`one_peer`, 4 `int4` rounds": (dt.Topology.one_peer, {"rounds": 4, "compression": "int4"}),
+    "`distant_link`": (dt.Topology.exponential, {"compression": "int4"}),
 }
 
 
 def counted(graph, hosts, settings):
     """Rounds in a step, and copies of the model that one host sends, as the optimizer counts."""
-    replicas = dt.Replicas(torch.nn.Linear(1, 1, bias=False), hosts)
+    replicas = dt.Replicas(torch.nn.Linear(256, 1, bias=False), hosts)
     optimizer = dt.DecentralizedOptimizer(replicas, graph(hosts), 0.1, **settings)
     for _ in range(8):
         optimizer.step()
-    return optimizer.traffic.rounds / 8, optimizer.traffic.bytes / (8 * hosts * 4)
+    return optimizer.traffic.rounds / 8, optimizer.traffic.bytes / (8 * hosts * 256 * 4)
 
 
 if __name__ == "__main__":
-    header("network", "hosts", "all-reduce", *SETTINGS)
-    for network, (bandwidth, latency) in NETWORKS.items():
-        for hosts in (8, 64, 1024):
-            costs = [(2 * (hosts - 1), 2 * (hosts - 1) / hosts)]
-            costs += [counted(graph, hosts, settings) for graph, settings in SETTINGS.values()]
-            row(network, f"{hosts:,}", *(ms(r * latency + c * SIZE / bandwidth) for r, c in costs))
+    results = json.loads((Path(__file__).parent.parent / "docs/figures/accuracy.json").read_text())
+    accuracy = {r["method"]: r["accuracies"] for r in results if r["optimizer"] == "sgd"}
+    header("setting", "accuracy (%)", "rounds", "copies sent", *NETWORKS)
+    costs = {"all-reduce": (2 * (HOSTS - 1), 2 * (HOSTS - 1) / HOSTS)}
+    costs |= {name: counted(graph, HOSTS, settings) for name, (graph, settings) in SETTINGS.items()}
+    for name, (rounds, copies) in costs.items():
+        times = (ms(rounds * delay + copies * SIZE / rate) for rate, delay in NETWORKS.values())
+        score = statistics.mean(accuracy[MEASURED.get(name, name)])
+        row(name, f"{score:.1f}", f"{rounds:g}", f"{copies:.2f}", *times)

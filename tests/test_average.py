@@ -61,3 +61,11 @@ def test_buffers_that_have_no_mean_are_refused(wrapper, buffer):
         optimizer = dt.DecentralizedOptimizer(models, RING, 0.1)
     with pytest.raises(ValueError, match=f"{buffer} differs between the agents"):
         optimizer.average_model()
+
+
+def test_a_sparse_buffer_is_averaged():
+    models = [nn.Linear(2, 2) for _ in range(4)]
+    for i, model in enumerate(models):
+        model.register_buffer("links", (i * torch.eye(3)).to_sparse())
+    average = dt.DecentralizedOptimizer(dt.Replicas(models), RING, 0.1).average_model()
+    close(average.links.to_dense(), 1.5 * torch.eye(3))

@@ -7,16 +7,21 @@ import runpy
 import shlex
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import sites
 import torch
 import trainer
+import yaml
 from trainer import ROOT, finish, started
 
 import decentral_torch as dt
 from decentral_torch import training
+from decentral_torch.gossip.sites import keys
 
+SITES = ["east", "north", "south", "west"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The tests' own install stands in for the README's, and .ci/run runs its test command.
 SET_UP = re.compile(r"python3 -m venv .venv && .venv/bin/pip install -e \S+ && .venv/bin/")
@@ -34,14 +39,19 @@ class Shell:
     def run(self, line):
         line = SET_UP.sub("", line).replace("$LEADER", "127.0.0.1").replace("$PORT", self.port)
         words = shlex.split(line)
-        if words[:2] == ["python", "train.py"] or words[0] == "decentral-train":
+        if "backend=sites" in words:
+            self.sites(words[1:])
+        elif words[0] == "decentral-key":
+            self.monkeypatch.setattr("sys.argv", words)
+            keys.main()
+        elif words[:2] == ["python", "train.py"] or words[0] == "decentral-train":
             self.train(words[2 if words[0] == "python" else 1 :])
         elif words[:2] == ["python", "-m"]:
             self.benchmark(*words[2:])
         elif words[0] == "torchrun":
             self.torchrun(words[1:])
-        elif words[0] == "benchmarks/two_hosts.sh":
-            self.two_hosts(words[1:])
+        elif words[0].endswith("_hosts.sh"):
+            self.namespaces(words)
         else:
             assert words == ["pytest"], f"no test runs {line}"
 
@@ -60,6 +70,7 @@ class Shell:
     def benchmark(self, module, *words):
         more = {
             "benchmarks.accuracy": ["data.path=fashion"],
+            "benchmarks.convolutions": ["data.path=fashion"],
             "benchmarks.crashes": ["--kills=2", "steps=150", "checkpoint_every=5"],
         }
         self.monkeypatch.setattr("sys.argv", [module, *words, *more.get(module, [])])
@@ -95,11 +106,19 @@ class Shell:
             assert [len(list(Path(f"host{i}").rglob("model.pt"))) for i in (0, 1)] == [1, 0]
             assert not list(Path("host1").iterdir())
 
-    def two_hosts(self, words):
+    def sites(self, words):
+        """The page's command at each site. The group gives each its own name, key and roster."""
+        words = [word.replace("north.csv", "../../rehearsal/{site}.csv") for word in words]
+        Path("apart").mkdir()
+        with sites.Group(Path("apart").resolve(), SITES, *words, "steps=3") as group:
+            group.start_all()
+            assert group.finish() == [0] * len(SITES)
+
+    def namespaces(self, words):
         if "TEST_NAMESPACES" in os.environ:  # it needs root, so it is asked for
-            command = [ROOT / "benchmarks/two_hosts.sh", *words]
+            command = [ROOT / words[0], *words[1:]]
             with started(command, env={**self.env, "BENCHMARKS_SMOKE": "1"}) as process:
-                assert "without overlap" in finish(process)
+                assert re.search("without overlap|on the wire|captured", finish(process))
 
 
 def blocks(page):
@@ -112,6 +131,9 @@ def test_the_page_runs(page, cli, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     trainer.write_images(Path("photos"))
     trainer.write_idx(Path("fashion"))
+    Path("rehearsal").mkdir()
+    for site in SITES:
+        shutil.copy("examples/patients.csv", f"rehearsal/{site}.csv")
     if page.stem == "fine-tuning":
         trainer.write_language_model(Path("distilbert/distilgpt2"))
     shell, names = Shell(cli, monkeypatch), {"__name__": "__main__"}
@@ -124,10 +146,31 @@ def test_the_page_runs(page, cli, monkeypatch):
                 exec("\n".join(n[1:] for n in code.splitlines() if n[:1] != other_side), names)
         elif language == "python":
             exec(code, names)
+        elif language == "yaml":  # the roster, whose keys are left to the reader
+            assert sorted(yaml.safe_load(code)) == sorted(SITES)
         else:
             assert language == "bash"
             for line in code.replace("\\\n", "").splitlines():
                 shell.run(line)
+
+
+def test_the_loop_for_a_site_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = next(c for _, c in blocks(ROOT / "docs/sites.md") if "dt.Sites" in c)
+    sites.Roster(tmp_path, SITES)
+
+    def at(site):
+        exec(
+            code.replace("north", site)
+            .replace("model.pt", f"{site}.pt")
+            .replace('.key")', '.key", wait=30)'),
+            {},
+        )
+        return torch.load(f"{site}.pt")
+
+    with ThreadPoolExecutor(4) as pool:
+        first, *others = pool.map(at, SITES)
+    torch.testing.assert_close(others, [first] * 3, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])

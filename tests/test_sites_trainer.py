@@ -16,7 +16,7 @@ from sites import Group, write_tables
 from sklearn.linear_model import Lasso
 from test_checkpoints import identical
 
-from decentral_torch.training import predict
+from decentral_torch.training import Dataset, predict
 from decentral_torch.training.data.table import table
 
 SIZES = {"east": 90, "north": 40, "south": 25, "west": 60}
@@ -81,6 +81,30 @@ def test_images_and_a_network_under_every_feature(cli, tmp_path):
     encoding = json.loads(Path("a/run/encoding.json").read_text())
     assert encoding["classes"] == ["dark", "dusk", "light é"]
     assert encoding == json.loads((cli.folder / "encoding.json").read_text())
+
+
+def own_rows(name):
+    generator = torch.Generator().manual_seed(ord(name))
+    x = torch.randn(10 * (ord(name) - 96), 2, generator=generator, dtype=torch.float64)
+    return Dataset(x, x[:, 0] * ord(name) / 50 + x[:, 1].sin())
+
+
+def test_other_sources_and_a_graph_file(cli, tmp_path):
+    Path("links.txt").write_text("c a\na b\n")
+    graph = ["topology=file", f"topology.path={tmp_path}/links.txt"]
+    bundled = ["steps=5", "model.hidden=[4]", "dtype=float64", "topology=star"]
+    own = ["data._target_=test_sites_trainer.own_rows", "+data.name={site}", "model=linear"]
+    with Group(tmp_path, "abc") as group:
+        group.start_all(*bundled[:-1], *graph)
+        cli(*bundled, "agents=3")
+        assert group.finish() == [0] * 3
+        identical("b/run", cli.folder, 1e-12)
+        for name in "abc":
+            group.start(name, *own, *graph, "lr=auto", "steps=150", run="own")
+        assert group.finish() == [0] * 3
+    x, y = (torch.cat([getattr(own_rows(name), part) for name in "abc"]) for part in "xy")
+    fit = torch.linalg.lstsq(torch.cat([x, torch.ones(len(x), 1)], 1), y[:, None]).solution
+    close(trainer.model("c/own")["weight"][0], fit[:2, 0], 1e-8)
 
 
 def test_each_site_names_a_difference_in_the_command(tmp_path):
@@ -251,6 +275,10 @@ def test_a_table_with_no_header_takes_its_names_from_the_config(separator, tmp_p
         assert torch.equal(
             read(tmp_path / name, columns=list(frame)).x, read(tmp_path / "headed.csv").x
         )
+    frame.assign(more="").to_csv(tmp_path / "gaps.data", index=False, header=False)
+    assert torch.equal(
+        read(tmp_path / "gaps.data", columns=[*frame, "more"]).x, read(tmp_path / "headed.csv").x
+    )
     with pytest.raises(ValueError, match="has 7 names"):
         read(tmp_path / "bare.data", columns=[*frame, "more"])
     if separator != " ":

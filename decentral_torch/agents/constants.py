@@ -16,7 +16,11 @@ def constants(model: nn.Module, private: Collection[str]) -> dict[str, Tensor]:
     own = {*private, *private_buffers(model, private), *reparametrised.estimates(model)}
     found: dict[str, Tensor] = {n: p for n, p in model.named_parameters() if not p.requires_grad}
     found |= {n: b for n, b in model.named_buffers() if not n.endswith(_STATISTICS)}
-    return {name: tensor for name, tensor in found.items() if name not in own}
+    return {
+        name: tensor
+        for name, tensor in found.items()
+        if name not in own and sharing.is_dense(tensor)
+    }
 
 
 def unlike_constants(models: Sequence[nn.Module], private: Collection[str]) -> list[str]:
@@ -39,7 +43,7 @@ def private_buffers(model: nn.Module, private: Collection[str]) -> list[str]:
 
 def checksum(tensor: Tensor) -> str:
     total = 0
-    for piece in tensor.detach().to_dense().reshape(-1).split(1 << 20):
+    for piece in tensor.detach().reshape(-1).split(1 << 20):
         # A copy, since numpy() would end the tensor's sharing.
         total = zlib.crc32(piece.to("cpu", copy=True).view(torch.uint8).numpy().data, total)
     return f"{total:08x}"

@@ -22,15 +22,18 @@ address: Callable[[Tensor], int] = _C._data_address  # of the storage; it copies
 def is_shareable(tensor: Any) -> bool:
     return (
         type(tensor) in (Tensor, nn.Parameter, edits.Parameter, _Entry)
-        and tensor.layout == torch.strided
+        and is_dense(tensor)
         and not (tensor.requires_grad or tensor.is_meta or tensor.is_quantized)
         and tensor.nbytes >= _LARGE
     )
 
 
+def is_dense(tensor: Any) -> bool:
+    return isinstance(tensor, Tensor) and tensor.layout == torch.strided
+
+
 def is_lent(tensor: Any) -> bool:
-    dense = isinstance(tensor, Tensor) and tensor.layout == torch.strided
-    return dense and _C._is_cow_tensor(tensor)
+    return is_dense(tensor) and _C._is_cow_tensor(tensor)
 
 
 def lend(tensor: Tensor) -> Tensor:

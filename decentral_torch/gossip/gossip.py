@@ -17,7 +17,7 @@ class Gossip:
     """One slice's use of the network during one step.
 
     ``reference`` gives the per-link state of that name, where messages are compressed. With
-    ``by_link``, one agent's exchanges give a row for each link, which ``flows`` then holds.
+    ``by_link``, one agent's exchanges give a row for each link, which ``flows`` keeps.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class Gossip:
         if self._mixing.shift:
             for residual in residuals:
                 residual.div_(1 + self._mixing.shift)
-        if self._by_link:
+        if self._by_link and len(residuals[0]) > 1:  # a lone link's share is the whole
             self.flows, residuals = residuals, list(map(self._total, residuals))
         if passenger:
             passenger[1].sub_(residuals.pop())

@@ -130,6 +130,7 @@ def read_table(
     decimal = numbers.checked_decimal(decimal, "data")
     if kind_of(file) == "parquet":
         return from_frame(_through_pandas(pd.read_parquet, file), decimal, missing)
+    lines: list[str] = []
     if kind_of(file) == "excel":
         rows = _choose_sheet(read_sheets(file), sheet, landmark)
     else:
@@ -145,7 +146,9 @@ def read_table(
         raise ValueError(f"{file.name} is empty")
     if names and not any(_score(cells, landmark)[0] for _, cells in rows[:60]):
         widths = Counter(len(cells) for _, cells in rows)
-        if len(names) not in widths:
+        # Rows have lost their empty cells at the end, but their lines have not.
+        spans = {line.count(delimiter or "") + 1 for line in lines}
+        if len(names) not in {*widths, *spans}:
             raise ValueError(
                 f"data.columns has {len(names)} names, but the rows of {file.name} have "
                 f"{widths.most_common(1)[0][0]} cells"

@@ -49,6 +49,10 @@ class Company:
         assembly.remembered = self._remembered
         if not assembly.agreed:
             shared = {"the graph": self.topology.links.summary, **dict(_flat(self._config))}
+            if not shared["data"].startswith(
+                "decentral_torch."
+            ):  # we cannot tell what its keys mean
+                shared = {key: text for key, text in shared.items() if not key.startswith("data.")}
             assembly.agree("the settings", self.sites.settings | shared)
         return assembly.pool(topic, value)
 
