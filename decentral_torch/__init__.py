@@ -1,13 +1,32 @@
 """Train PyTorch models across peers with no server."""
 
-from decentral_torch import algorithms, aliases, prox, theory
-from decentral_torch.algorithms import Algorithm
-from decentral_torch.faults import Faults
-from decentral_torch.gossip.peers import PeerError, local_agents
-from decentral_torch.optimizer import DecentralizedOptimizer
-from decentral_torch.replicas import Replicas
-from decentral_torch.sites import Sites
-from decentral_torch.topology import Topology
+from typing import TYPE_CHECKING
+
+from decentral_torch import aliases, lazy
+
+if TYPE_CHECKING:
+    from decentral_torch import algorithms, prox, theory
+    from decentral_torch.algorithms import Algorithm
+    from decentral_torch.faults import Faults
+    from decentral_torch.gossip.peers import PeerError, local_agents
+    from decentral_torch.optimizer import DecentralizedOptimizer
+    from decentral_torch.replicas import Replicas
+    from decentral_torch.sites import Sites
+    from decentral_torch.topology import Topology
+else:
+    __getattr__ = lazy.names(
+        __name__,
+        {
+            "Algorithm": "algorithms",
+            "DecentralizedOptimizer": "optimizer",
+            "Faults": "faults",
+            "PeerError": "gossip.peers",
+            "Replicas": "replicas",
+            "Sites": "sites",
+            "Topology": "topology",
+            "local_agents": "gossip.peers",
+        },
+    )
 
 aliases.register()
 
@@ -26,3 +45,7 @@ __all__ = [
     "prox",
     "theory",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -7,7 +7,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from decentral_torch import theory
+from decentral_torch import lazy
 
 
 def _refuse(name: str) -> Any:
@@ -19,13 +19,17 @@ def _refuse(name: str) -> Any:
     )
 
 
+def _moved(path: str, name: str) -> dict[str, Any]:
+    return {"__getattr__": lazy.names(f"decentral_torch.{path}", {name: "theory"})}
+
+
 _FIRST_RELEASE: dict[str, dict[str, Any]] = {
     "_storage": {"stack_of": list},
     "batching": {},
     "batching.runner": {"Runner": lambda models: None},
-    "theory._certify": {"Certificate": theory.Certificate},
-    "theory._curvature": {"Curvature": theory.Curvature},
-    "theory._merit": {"RunningAverage": theory.RunningAverage},
+    "theory._certify": _moved("theory._certify", "Certificate"),
+    "theory._curvature": _moved("theory._curvature", "Curvature"),
+    "theory._merit": _moved("theory._merit", "RunningAverage"),
     "_update": {"__getattr__": _refuse},
 }
 

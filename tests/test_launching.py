@@ -1,5 +1,6 @@
 """Sweeps under other launchers, and restarts by torchrun."""
 
+import re
 import sys
 import threading
 from datetime import timedelta
@@ -121,3 +122,11 @@ def test_commands_are_quoted_for_the_users_shell(monkeypatch):
     monkeypatch.setattr(sys, "platform", "win32")
     assert for_shell(r"resume=C:\my runs") == r'"resume=C:\my runs"'
     assert for_shell(r"resume=outputs\run") == r"resume=outputs\run"
+
+
+@pytest.mark.parametrize("argument", ["--help", "topology=rnig"])
+def test_help_and_a_mistyped_choice_do_not_wait_for_torch(argument, tmp_path):
+    with started([sys.executable, "-X", "importtime", TRAIN[1], argument], cwd=tmp_path) as process:
+        output = finish(process, 0 if argument == "--help" else 2)
+    assert "ring" in output
+    assert not re.search(r"\| +torch$", output, re.MULTILINE)

@@ -350,6 +350,7 @@ def test_bad_calls_name_the_cause():
 
 
 def test_the_library_imports_none_of_the_trainers_dependencies():
-    code = "import sys, decentral_torch; print(*sys.modules)"
+    code = "import sys; from decentral_torch import *; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"hydra", "tensorboard", "torchvision", "sklearn", "matplotlib"} & set(loaded)
+    assert not {"grpc", "cryptography"} & set(loaded)

@@ -6,8 +6,6 @@ import os
 import pickle
 import queue
 import struct
-import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -432,9 +430,3 @@ def test_what_sites_cannot_do_is_refused_before_any_waiting(settings, cause, ros
         dt.DecentralizedOptimizer(
             **arguments | settings, sites=dt.Sites(roster.path, "a", roster.key("a"))
         )
-
-
-def test_importing_the_library_loads_no_network_library():
-    code = "import sys, decentral_torch as dt; dt.Sites; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"grpc", "cryptography"} & set(loaded)

@@ -1,5 +1,6 @@
 """The command line: Hydra's, with users' text quoted for it and its errors made short."""
 
+import gc
 import os
 import re
 import signal
@@ -19,7 +20,6 @@ from omegaconf import DictConfig, OmegaConf
 from decentral_torch.checks import unknown
 from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed, explain
 from decentral_torch.training.running.folder import default_folder
-from decentral_torch.training.running.launch import launch
 
 _TEXT = {
     "data.path",
@@ -121,6 +121,8 @@ def _run(config: DictConfig, unsplit: list[str]) -> Ending:
     folder = Path(runtime.output_dir)
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     plain: Any = OmegaConf.to_container(config, resolve=True)
+    with _collector_paused():
+        from decentral_torch.training.running.launch import launch
     return launch(plain, folder, choices)
 
 
@@ -136,6 +138,20 @@ def _full_errors(value: str | None) -> Iterator[None]:
         yield
     finally:
         put(before)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Importing torch makes many objects and little garbage, so searching them only costs time."""
+    was_on, first_time = gc.isenabled(), "torch" not in sys.modules
+    gc.disable()
+    try:
+        yield
+    finally:
+        if first_time:
+            gc.freeze()
+        if was_on:
+            gc.enable()
 
 
 def _short(error: Exception) -> str:

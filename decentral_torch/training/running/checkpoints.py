@@ -4,7 +4,6 @@ The leader alone touches the disk. The others' parts cross the wire, so hosts sh
 """
 
 import logging
-import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from decentral_torch.checks import differences
 from decentral_torch.gossip.network import links_of
 from decentral_torch.randomness import random_state, set_random_state
 from decentral_torch.topology.links import Links
+from decentral_torch.training.running.folder import existing
 from decentral_torch.training.running.run import Run
 from decentral_torch.training.saved import atomically
 
@@ -27,13 +27,6 @@ VERSION = 1
 _KEPT = 2
 
 Checkpoint = dict[str, Any]
-
-
-def existing(folder: Path) -> dict[int, Path]:
-    """A run folder's checkpoints by step, newest first."""
-    matches = (re.fullmatch(r"step-(\d+)\.pt", p.name) for p in folder.glob("checkpoints/*"))
-    found = {int(match[1]): folder / "checkpoints" / match[0] for match in matches if match}
-    return dict(sorted(found.items(), reverse=True))
 
 
 def save(run: Run, folder: Path) -> None:

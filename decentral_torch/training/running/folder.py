@@ -1,6 +1,7 @@
 """The run's folder: its name, who may write to it, and what to resume from."""
 
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import filelock
 
-from decentral_torch.training.running import checkpoints, torchrun
+from decentral_torch.training.running import torchrun
 
 
 def default_folder(resume: object) -> str:
@@ -17,6 +18,13 @@ def default_folder(resume: object) -> str:
     if resume is not None and Path(str(resume), "config.yaml").is_file():
         return str(resume)
     return f"outputs/{_job()}"
+
+
+def existing(folder: Path) -> dict[int, Path]:
+    """A run folder's checkpoints by step, newest first."""
+    matches = (re.fullmatch(r"step-(\d+)\.pt", p.name) for p in folder.glob("checkpoints/*"))
+    found = {int(match[1]): folder / "checkpoints" / match[0] for match in matches if match}
+    return dict(sorted(found.items(), reverse=True))
 
 
 @contextmanager
@@ -31,13 +39,13 @@ def claimed(folder: Path, resume: object) -> Iterator[Path | None]:
         source, marker = _source(folder, resume), folder / ".job"
         # The job's own mark shows a restart by torchrun, and not someone else's folder.
         restarted = torchrun.is_active() and marker.exists() and marker.read_text() == _job()
-        if restarted and checkpoints.existing(folder):
+        if restarted and existing(folder):
             source = folder
         own = source is not None and folder.resolve() in (
             source.resolve(),
             *source.resolve().parents[:2],
         )
-        if checkpoints.existing(folder) and not own:
+        if existing(folder) and not own:
             raise ValueError(
                 f"{folder} holds another run's checkpoints; continue that run with "
                 f"resume={folder}, or choose another hydra.run.dir"
@@ -55,11 +63,7 @@ def _source(folder: Path, resume: object) -> Path | None:
     source = Path(str(resume)).expanduser()
     if not source.exists():
         raise ValueError(f"there is no {source} to resume from; give a run folder or a checkpoint")
-    is_run = (
-        (source / "config.yaml").exists()
-        or checkpoints.existing(source)
-        or source.name == "checkpoints"
-    )
+    is_run = (source / "config.yaml").exists() or existing(source) or source.name == "checkpoints"
     if source.is_dir() and not is_run and source.resolve() != folder.resolve():
         raise ValueError(f"{source} is not a run's folder; give one that holds checkpoints/")
     return source
