@@ -20,7 +20,7 @@ from benchmarks.timing import header, row
 from tests.sites import Group, write_tables
 
 SIZES = {"east": 90, "north": 40, "south": 25, "west": 60}
-STEPS = sized(1200, 400)
+STEPS = sized(1200, 350)
 COMMAND = [
     *("data=table", "data.path=../tables/{site}.csv", "data.target=outcome", "model=linear"),
     *("lr=auto", "prox=l1", "prox.strength=0.05", f"steps={STEPS}", "checkpoint_every=20"),

@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import decentral_torch as dt
+from benchmarks import sized
 from benchmarks.steps import LR, flat
 from benchmarks.timing import medians, ms, row
 
@@ -124,7 +125,9 @@ def worker(rank, folder):
 
 
 def start_two(function, *args):
-    torch.multiprocessing.spawn(function, args, nprocs=2)
+    # At a toy size, the tests' fork server spares two imports of torch.
+    method = sized("spawn", "forkserver")
+    torch.multiprocessing.start_processes(function, args, nprocs=2, start_method=method)
 
 
 def main():

@@ -143,7 +143,9 @@ FAILING = [*LASSO, OWN, "backend.timeout=1", "backend.wait=60"]
 @pytest.mark.parametrize("kind", FAILURES)
 def test_training_outlives_a_failure_and_the_site_rejoins(kind, tmp_path):
     frames, (fail, mend) = write_tables(tmp_path / "tables", SIZES), FAILURES[kind]
-    with Group(tmp_path, SIZES, *FAILING, "steps=700", cables=True) as group:
+    steps = 700 if fail is kill else 350  # a new process takes a while to join
+    cables = kind in ("cut", "split")
+    with Group(tmp_path, SIZES, *FAILING, f"steps={steps}", cables=cables) as group:
         group.start_all()
         group.until(lambda: group.step("north") >= 10)
         fail(group, "north")
