@@ -15,12 +15,12 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import sized
+from benchmarks import SMOKE, sized
 from benchmarks.timing import header, row
 from tests.sites import Group, write_tables
 
 SIZES = {"east": 90, "north": 40, "south": 25, "west": 60}
-STEPS = sized(1200, 350)
+STEPS = sized(1200, 400)
 COMMAND = [
     *("data=table", "data.path=../tables/{site}.csv", "data.target=outcome", "model=linear"),
     *("lr=auto", "prox=l1", "prox.strength=0.05", f"steps={STEPS}", "checkpoint_every=20"),
@@ -43,6 +43,8 @@ def disturb(group, site, kind, rng):
     group.until(lambda: f"lost the link to {site}" in group.output(witness))
     away_until = group.step(witness) + rng.randrange(20, STEPS // 10)
     group.until(lambda: group.step(witness) >= away_until)
+    if SMOKE:
+        group.slow_down()
     if kind == "cut off":
         group.cut([site], whole=True)
     elif kind == "frozen":

@@ -89,7 +89,14 @@ def _train(folder, arguments):
 
     from decentral_torch.training.cli import main
     from decentral_torch.training.reporting import pictures
+    from decentral_torch.training.running.run import Run
 
+    def advance(run, step=Run.advance):
+        step(run)
+        if run.optimizer.presence.away and Path("../slow").exists():
+            time.sleep(0.1)
+
+    Run.advance = advance
     os.chdir(folder)
     log = os.open("output", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(log, 1), os.dup2(log, 2)
@@ -143,6 +150,10 @@ class Group:
         for ends, cable in self.cables.items():
             if (ends[0] in side) != (ends[1] in side):
                 cable.whole.set() if whole else cable.whole.clear()
+
+    def slow_down(self):
+        """While a site is away, so that the rest cannot finish before it is back."""
+        (self.folder / "slow").touch()
 
     def output(self, name):
         file = self.folder / name / "output"

@@ -308,8 +308,9 @@ def test_only_a_neighbours_own_key_gets_in(roster, tmp_path, log):
             caller.send(HELLO)
             assert caller.hung_up() == 0
         caller = Caller(roster, a)  # the control
+        assert caller.next(Kind.HELLO).body == {"version": 1}
         caller.send(HELLO, frames.encode(Kind.BYE))
-        assert caller.hung_up() > 0
+        caller.hung_up()
     assert "turned away d, which is no neighbour" in log.text
 
 

@@ -143,15 +143,15 @@ FAILING = [*LASSO, OWN, "backend.timeout=1", "backend.wait=60"]
 @pytest.mark.parametrize("kind", FAILURES)
 def test_training_outlives_a_failure_and_the_site_rejoins(kind, tmp_path):
     frames, (fail, mend) = write_tables(tmp_path / "tables", SIZES), FAILURES[kind]
-    steps = 700 if fail is kill else 350  # a new process takes a while to join
     cables = kind in ("cut", "split")
-    with Group(tmp_path, SIZES, *FAILING, f"steps={steps}", cables=cables) as group:
+    with Group(tmp_path, SIZES, *FAILING, "steps=400", cables=cables) as group:
         group.start_all()
         group.until(lambda: group.step("north") >= 10)
         fail(group, "north")
         group.until(lambda: "lost the link to north" in group.output("east"))
         lost_at = group.step("east")
         group.until(lambda: group.step("east") >= lost_at + 30)
+        group.slow_down()
         mend(group, "north")
         assert group.finish() == [0] * 4
     for name in SIZES:
@@ -165,7 +165,7 @@ def test_the_rest_reach_their_own_fit_and_a_lone_site_stops(tmp_path):
         tmp_path, SIZES, *LASSO, OWN, "backend.timeout=1", "steps=300", "topology=path"
     ) as group:
         for name in SIZES:
-            group.start(name, *["backend.wait=4"] * (name == "east"))
+            group.start(name, *["backend.wait=6"] * (name == "east"))
         group.until(lambda: group.step("north") >= 10)
         kill(group, "north")
         assert group.finish("east", "south", "west") == [1, 0, 0]

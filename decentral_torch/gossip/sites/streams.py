@@ -1,5 +1,6 @@
 """gRPC streams with mutual TLS. Each side knows the other by its exact certificate."""
 
+import contextlib
 import logging
 import os
 import socket
@@ -52,13 +53,10 @@ def listen(
         session.cancel = context.cancel
 
         def read() -> None:
-            try:
+            # A site says goodbye first. gRPC reports any other end as an error or as none.
+            with contextlib.suppress(grpc.RpcError):
                 owner.read(session, incoming)
-                owner.end(session, "it closed the connection")
-            except grpc.RpcError:
-                owner.end(
-                    session, "its connection broke, fell silent, or carried too large a message"
-                )
+            owner.end(session, "its connection broke, fell silent, or carried too large a message")
 
         in_background(read)
         yield from session.outgoing()

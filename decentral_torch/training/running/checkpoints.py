@@ -118,7 +118,7 @@ def _merged(parts: list[dict[str, Any]], run: Run) -> Checkpoint:
     if "links" in first:
         # A link between two processes is in both parts, with the same bits.
         held, rows = np.unique(
-            torch.cat([o["links"]["held"] for o in optimizers]), return_index=True
+            np.concatenate([o["links"]["held"].numpy() for o in optimizers]), return_index=True
         )
         states = [each["links"]["state"] for each in optimizers]
         whole = {name: joined([each[name] for each in states]) for name in states[0]}
