@@ -65,6 +65,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         compression: ``"int8"`` or ``"int4"``, to send quantised messages. It stays exact.
         faults: lost links and absent agents to simulate.
         sites: makes this process one site, with one model, in place of ``torch.distributed``.
+        fused: ``False`` keeps to tensor operations, where a compiled kernel could make the step.
         **defaults: for ``optimizer_class``, such as ``momentum`` or ``betas``.
     """
 
@@ -92,6 +93,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         compression: str | None = None,
         faults: Faults | None = None,
         sites: Sites | None = None,
+        fused: bool | None = None,
         **defaults: Any,
     ) -> None:
         real("lr", lr)
@@ -108,6 +110,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             compression,
             faults,
             sites is not None,
+            fused is None or bool(fused),
         )
         defaults = defaults_of(optimizer_class, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
@@ -136,6 +139,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     def steps(self) -> int:
         """Steps so far. At a site that catches up, it skips forward."""
         return self._stepper.steps
+
+    @property
+    def fused(self) -> bool:
+        """Whether the compiled kernel made the last step, for all parameters."""
+        return self._stepper.fused
 
     @property
     def presence(self) -> Presence:

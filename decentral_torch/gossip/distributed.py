@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from decentral_torch.gossip.agreement import Agreement, digest
 from decentral_torch.gossip.peers import FIRST_FREE_TAG, Peers
 from decentral_torch.gossip.transport import Label, Message, Valid, Wait
+from decentral_torch.gossip.wiring import process_of
 from decentral_torch.topology.links import Links
 
 
@@ -17,8 +16,7 @@ class Distributed:
         self.blocks, self.agents = peers.blocks, peers.blocks[peers.rank]
         self._peers, self._tag = peers, 0
         linked = links.weights[self.agents.start : self.agents.stop].indices
-        holders = np.searchsorted([block.stop for block in self.blocks], linked, "right")
-        self._neighbours = sorted(set(holders.tolist()) - {peers.rank})
+        self._neighbours = sorted(set(process_of(linked, self.blocks).tolist()) - {peers.rank})
         self._terms: Label | None = None  # until they are sent
         self._agreement: Agreement | None = None  # until it is confirmed
         self._sent = False

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.mixing import Mixing
+from decentral_torch.gossip.transport import Traffic
 
 T = TypeVar("T")
 # A computation that pauses once for each round, while its messages are on their way.
@@ -18,6 +19,7 @@ class Gossip:
 
     ``reference`` gives the per-link state of that name, where messages are compressed. With
     ``by_link``, one agent's exchanges give a row for each link, which ``flows`` keeps.
+    ``traffic`` is the step's, whose slices share their rounds.
     """
 
     def __init__(
@@ -27,14 +29,15 @@ class Gossip:
         key: Hashable,
         check: Callable[[Tensor], None],
         reference: Callable[[str], Tensor] | None,
-        by_link: bool = False,
+        by_link: bool,
+        traffic: Traffic,
     ) -> None:
         self._mixing, self._exchanges, self._key = mixing, exchanges, key
         self._check, self._reference = check, reference
         self._passenger: tuple[Tensor, Tensor] | None = None
         self._sent, self._by_link = 0, by_link
         self.flows: list[Tensor] = []
-        self.rounds = self.bytes = 0
+        self._rounds, self._traffic = 0, traffic
 
     def carry(self, vector: Tensor, correction: Tensor) -> None:
         """Send ``vector`` along with the next exchange; ``correction -= (I - M) vector``."""
@@ -106,6 +109,7 @@ class Gossip:
         exchange = self._exchanges[index % len(self._exchanges)]
         finish = exchange.start(self._key, vectors, references)
         yield
-        self.rounds += 1
-        self.bytes += sum(map(exchange.bytes_sent, vectors))
+        self._rounds += 1
+        self._traffic.rounds = max(self._traffic.rounds, self._rounds)
+        self._traffic.bytes += sum(map(exchange.bytes_sent, vectors))
         return finish()

@@ -6,11 +6,12 @@ import numpy as np
 from torch import Tensor
 
 from decentral_torch.gossip import quantiser
-from decentral_torch.gossip.exchange import Exchange, RoundLinks
+from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.gossip.plain import PlainExchange
 from decentral_torch.gossip.quantised import QuantisedExchange
 from decentral_torch.gossip.transport import Transport
+from decentral_torch.gossip.wiring import RoundLinks, Wiring
 from decentral_torch.topology.links import Links
 
 
@@ -21,11 +22,11 @@ class Network:
         mixing: Mixing,
         bits: int | None,
         transport: Transport,
-        make: Callable[[RoundLinks], Exchange] | None = None,
+        make: Callable[[Wiring], Exchange] | None = None,
     ) -> None:
         """``make`` gives a round's exchange, where the transport has its own kind."""
         self.transport, self._bits, self._rounds = transport, bits, mixing.rounds
-        self._make = make or self._usual
+        self._kind = make or self._usual
         self.held = links_of(links, transport.agents)
         self._phases = []
         for index, pace in enumerate(mixing.paces):
@@ -62,10 +63,13 @@ class Network:
         if isinstance(exchange := self.exchange(0, None), PlainExchange):
             exchange.anticipate(key, vectors)
 
-    def _usual(self, links: RoundLinks) -> Exchange:
+    def _make(self, links: RoundLinks) -> Exchange:
+        return self._kind(Wiring(links, self.transport, bool(self._bits)))
+
+    def _usual(self, wiring: Wiring) -> Exchange:
         if self._bits:
-            return QuantisedExchange(links, self.transport, self._bits)
-        return PlainExchange(links, self.transport)
+            return QuantisedExchange(wiring, self.transport, self._bits)
+        return PlainExchange(wiring, self.transport)
 
 
 def links_of(links: Links, agents: range) -> np.ndarray:

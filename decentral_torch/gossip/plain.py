@@ -4,24 +4,15 @@ import contextlib
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from decentral_torch.gossip.differences import Differences
-from decentral_torch.gossip.exchange import RoundLinks, process_of, selector
 from decentral_torch.gossip.peers import PeerError
 from decentral_torch.gossip.transport import Transport, Wait
-
-
-@dataclass
-class _Route:
-    """What crosses between this process and one other."""
-
-    peer: int
-    out: slice | Tensor  # our rows that it needs
-    into: slice  # where its rows go among the received ones
+from decentral_torch.gossip.wiring import Route, Wiring
 
 
 @dataclass
@@ -34,30 +25,18 @@ class _Flight:
 
 
 class PlainExchange:
-    def __init__(self, links: RoundLinks, transport: Transport) -> None:
-        self._transport, mine, held = transport, transport.agents, links.held(transport)
-        self._ends_here = int(held.sum())
-        theirs, ours = links.ends[~held], links.ends[::-1][~held] - mine.start
-        others = np.unique(theirs)
-        holders, asking = process_of(others, transport), process_of(theirs, transport)
-        self._routes = [
-            _Route(
-                int(peer),
-                selector(np.unique(ours[asking == peer])),
-                slice(*np.searchsorted(holders, [peer, peer + 1]).tolist()),
-            )
-            for peer in np.unique(holders)
-        ]
-        self._received = len(others)
-        # The table of vectors has this process's rows, and then the received ones.
-        remote = len(mine) + np.searchsorted(others, links.ends)
-        rows = np.where(held, links.ends - mine.start, remote)
-        self._differences = Differences(rows, links.weights, len(mine), len(mine) + len(others))
+    def __init__(self, wiring: Wiring, transport: Transport) -> None:
+        self.wiring, self._transport, self._routes = wiring, transport, wiring.routes
         self._early: dict[Hashable, list[_Flight]] = {}
         self._anticipates = False
 
+    @cached_property
+    def _differences(self) -> Differences:
+        wiring, table = self.wiring, self.wiring.agents + self.wiring.received
+        return Differences(wiring.rows, wiring.links.weights, wiring.agents, table)
+
     def bytes_sent(self, vector: Tensor) -> int:
-        return self._ends_here * vector.shape[1] * vector.element_size()
+        return self.wiring.ends_here * vector.shape[1] * vector.element_size()
 
     def start(
         self, key: Hashable, vectors: Sequence[Tensor], references: Sequence[Tensor]
@@ -95,10 +74,10 @@ class PlainExchange:
             self._early[key] = [self._launch(vector.clone()) for vector in vectors]
 
     def _launch(self, vector: Tensor) -> _Flight:
-        others = vector.new_empty(self._received, vector.shape[1])
+        others = vector.new_empty(self.wiring.received, vector.shape[1])
         return self._post(vector, others, self._routes, self._routes)
 
-    def _post(self, own: Tensor, others: Tensor, to: list[_Route], back: list[_Route]) -> _Flight:
+    def _post(self, own: Tensor, others: Tensor, to: list[Route], back: list[Route]) -> _Flight:
         sends = [(route.peer, own[route.out].contiguous()) for route in to]
         receives = [(route.peer, others[route.into]) for route in back]
         return _Flight(own, others, self._transport.post(sends, receives))

@@ -6,6 +6,8 @@ As the agents settle, ``v - R`` and its rounding error vanish, so the method sta
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,35 +15,45 @@ from torch import Tensor
 
 from decentral_torch.gossip import quantiser
 from decentral_torch.gossip.differences import keep_freed_memory
-from decentral_torch.gossip.exchange import RoundLinks, process_of, selector
 from decentral_torch.gossip.products import Product
 from decentral_torch.gossip.transport import Transport
+from decentral_torch.gossip.wiring import Wiring
+
+
+class _Indices(NamedTuple):
+    """Into a table with a row for each end of each link: ours, and then the received ones."""
+
+    agent: Tensor  # of each of our ends
+    slot: Tensor
+    ends: Tensor  # [2, links]
+    out: list[Tensor]  # our ends that each route carries
+    total: Product  # the links' flows, by agent
 
 
 class QuantisedExchange:
-    def __init__(self, links: RoundLinks, transport: Transport, bits: int) -> None:
+    def __init__(self, wiring: Wiring, transport: Transport, bits: int) -> None:
+        self.wiring, self._transport, self._bits = wiring, transport, bits
+
+    @cached_property
+    def _indices(self) -> _Indices:
         keep_freed_memory()
-        self._transport, self._bits = transport, bits
-        held, link = links.held(transport), np.indices(links.ends.shape)[1]
-        # A table has a row for each end of each link: ours, and then each other process's. Both
-        # processes list the links between them in the same order.
-        holder = process_of(links.ends, transport)
-        order = np.lexsort((link.ravel(), np.where(held, -1, holder).ravel()))
-        row = np.argsort(order).reshape(held.shape)
-        self._own = own = int(held.sum())
-        ours = order[:own]
-        agent, link = links.ends.ravel()[ours] - transport.agents.start, link.ravel()[ours]
-        self._agent, self._slot = torch.from_numpy(agent), torch.from_numpy(links.slots[link])
-        self._ends, self._slots = torch.from_numpy(row), torch.from_numpy(links.slots)
-        across, theirs = holder[::-1].ravel()[ours], holder.ravel()[order[own:]]
-        self._routes = [
-            (int(peer), selector(np.flatnonzero(across == peer))) for peer in np.unique(theirs)
-        ]
-        signed = links.weights[link] * np.where(ours < len(links.weights), 1, -1)
-        self._sum = Product(agent, link, signed, (len(transport.agents), len(links.weights)))
+        wiring, links = self.wiring, self.wiring.links
+        link, side = np.nonzero(wiring.held.T)
+        agent, letter = wiring.rows[side, link], wiring.rows[1 - side, link] - wiring.agents
+        ends = wiring.rows - wiring.agents + len(link)
+        ends[side, link] = np.arange(len(link))
+        crossing = np.argsort(letter, kind="stable")[len(link) - wiring.received :]
+        signed = links.weights[link] * (1 - 2 * side)
+        return _Indices(
+            torch.from_numpy(agent),
+            torch.from_numpy(links.slots[link]),
+            torch.from_numpy(ends),
+            [torch.from_numpy(crossing[route.into]) for route in wiring.routes],
+            Product(agent, link, signed, (wiring.agents, len(links.weights))),
+        )
 
     def bytes_sent(self, vector: Tensor) -> int:
-        return self._own * quantiser.packed_size(vector.shape[1], self._bits)
+        return self.wiring.ends_here * quantiser.packed_size(vector.shape[1], self._bits)
 
     def start(
         self, key: Hashable, vectors: Sequence[Tensor], references: Sequence[Tensor]
@@ -50,15 +62,16 @@ class QuantisedExchange:
         return lambda: [finish() for finish in flights]
 
     def _launch(self, vector: Tensor, reference: Tensor) -> Callable[[], Tensor]:
-        if not self._own:
+        if not self.wiring.ends_here:
             return lambda: torch.zeros_like(vector)
         columns, bits, device = vector.shape[1], self._bits, vector.device
-        gaps = vector.index_select(0, self._agent.to(device))
-        gaps.sub_(reference.index_select(0, self._slot.to(device)))
+        indices, slots = self._indices, torch.from_numpy(self.wiring.links.slots).to(device)
+        gaps = vector.index_select(0, indices.agent.to(device))
+        gaps.sub_(reference.index_select(0, indices.slot.to(device)))
         levels, scales = quantiser.quantise(gaps, bits)
         sends = [
-            (peer, quantiser.pack(levels[out], scales[out], columns, bits))
-            for peer, out in self._routes
+            (route.peer, quantiser.pack(levels[out], scales[out], columns, bits))
+            for route, out in zip(self.wiring.routes, indices.out, strict=True)
         ]
         receives = [(peer, torch.empty_like(message)) for peer, message in sends]
         wait = self._transport.post(sends, receives)
@@ -68,8 +81,8 @@ class QuantisedExchange:
             parts = [quantiser.unpack(each, columns, bits, vector.dtype) for _, each in receives]
             tables = [quantiser.restore(*part, columns) for part in [(levels, scales), *parts]]
             table = torch.cat(tables) if parts else tables[0]
-            low, high = (table.index_select(0, rows) for rows in self._ends.to(device))
-            reference.index_add_(0, self._slots.to(device), (low + high).mul_(0.5))
-            return self._sum(low.sub_(high))
+            low, high = (table.index_select(0, rows) for rows in indices.ends.to(device))
+            reference.index_add_(0, slots, (low + high).mul_(0.5))
+            return indices.total(low.sub_(high))
 
         return finish

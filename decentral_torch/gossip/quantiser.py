@@ -4,6 +4,8 @@ A row of a message is one float32 scale for each ``BLOCK`` entries, and then the
 byte each, or two to a byte, each plus 8, with the earlier entry in the low half.
 """
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -51,10 +53,15 @@ def unpack(message: Tensor, columns: int, bits: int, dtype: torch.dtype) -> tupl
     codes = message[:, 4 * blocks_in(columns) :]
     if bits == 4:
         codes = torch.stack([codes & 15, codes >> 4], dim=2).flatten(1).sub_(8)
-    return _blocked(codes.view(torch.int8).to(dtype)), scales_of(message, columns)
+    return _blocked(codes.view(torch.int8).to(dtype)), _scales_of(message, columns)
 
 
-def scales_of(message: Tensor, columns: int) -> Tensor:
+def soundness(columns: int) -> Callable[[Tensor], bool]:
+    """A test that whatever a message from outside unpacks to is finite."""
+    return lambda message: bool((_scales_of(message, columns) * 128).isfinite().all())
+
+
+def _scales_of(message: Tensor, columns: int) -> Tensor:
     head = message[:, : 4 * blocks_in(columns)].flatten().clone()
     return head.view(torch.float32).view(len(message), -1, 1)
 

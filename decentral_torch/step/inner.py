@@ -150,7 +150,7 @@ def rule_for(optimizer_class: Any) -> Sgd:
 
 def defaults_of(optimizer_class: Any, options: dict[str, Any]) -> Group:
     # The class checks its own options. How it would run them is of no concern here.
-    options = {k: v for k, v in options.items() if k not in ("foreach", "fused", "capturable")}
+    options = {k: v for k, v in options.items() if k not in ("foreach", "capturable")}
     # Adding a param group would import torch's compiler, which takes seconds.
     probe = type("Probe", (optimizer_class,), {"add_param_group": lambda self, group: None})
     defaults = dict(probe([torch.zeros(1)], **options).defaults)

@@ -12,6 +12,7 @@ from decentral_torch.step.inner import rule_for
 from decentral_torch.step.plan import ExchangePlan
 from decentral_torch.step.stability import check_robust, check_stable, cycle_gain
 from decentral_torch.topology import Topology
+from decentral_torch.topology.links import Links
 
 
 class Method:
@@ -26,6 +27,7 @@ class Method:
         compression: str | None,
         faults: Faults | None,
         between_sites: bool,
+        fused: bool,
     ) -> None:
         self.topology, self.between_sites = topology, between_sites
         self.links, self.agents = topology.links, topology.num_agents
@@ -52,6 +54,7 @@ class Method:
         if self.plan.has_dual:
             self.dual_gain *= cycle_gain(algorithm, self.links, self.mixing)
         self.rule = rule_for(optimizer_class)
+        self.fuses = fused and self.plan.mixes_once and (bool(self.bits) or not _dense(self.links))
         # Equal for optimizers that can take each other's state, or be each other's peers.
         self.settings = {
             "the graph": topology.links.summary,
@@ -67,3 +70,9 @@ class Method:
     def exchanges_after(self, steps: int) -> bool:
         """Whether the step that follows so many gossips."""
         return (steps + 1) % self.local_steps == 0
+
+
+def _dense(links: Links) -> bool:
+    """Whether one matrix product mixes faster than a pass for each neighbour."""
+    degree = max(phase.nnz for phase in links.phases) / links.agents
+    return degree > max(32, links.agents / 4)

@@ -27,6 +27,8 @@ class ExchangePlan:
         # Without D, A X = B X + (A - B) X, and both go through one Horner scheme.
         self.rest = _series(A - B) if D is None else []
         self.b_powers = terms(B)
+        # As in NIDS and dgd: all that is exchanged is ψ, and only once.
+        self.mixes_once = self.from_psi and self.applications(True) == 1
         if local_steps > 1 and not self.inside:
             raise ValueError("local_steps needs an algorithm whose B divides A or C, such as nids")
 

@@ -29,7 +29,11 @@ def screen_gradients(
 
 
 def screen_outgoing(agents: range, *vectors: Tensor) -> None:
-    if rows := _non_finite_rows(vectors):
+    refuse_outgoing(agents, _non_finite_rows(vectors))
+
+
+def refuse_outgoing(agents: range, rows: list[int]) -> None:
+    if rows:
         raise FloatingPointError(
             f"the parameters or state of {_blame(rows, agents)} have a NaN or "
             "an infinity; the step stopped part-way, before sending it; lower lr"

@@ -9,7 +9,6 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
-from decentral_torch.gossip.gossip import Gossip
 from decentral_torch.gossip.network import Network
 from decentral_torch.gossip.peers import PeerError
 from decentral_torch.gossip.presence import Presence
@@ -31,12 +30,10 @@ _COUNTS = {"updates": int, "step": int, "momentum_steps": int, "owed": str}  # o
 
 
 class SiteStepper(Stepper):
-    _by_link = True
-
     def __init__(self, method: Method, layout: Layout, lockstep: Lockstep, mark: int) -> None:
         self._lockstep, self._mark, self._node = lockstep, mark, lockstep.node
         super().__init__(method, layout, None)
-        self.everyone = self.collectives = Collectives(lockstep, self._call)
+        self.everyone = Collectives(lockstep, self._call)
 
     def __getstate__(self) -> NoReturn:
         raise TypeError("an optimizer with sites= holds connections; copy its state_dict() instead")
@@ -49,7 +46,7 @@ class SiteStepper(Stepper):
             method.mixing,
             method.bits,
             transport,
-            lambda links: SiteExchange(links, transport, method.bits),
+            lambda wiring: SiteExchange(wiring, transport, method.bits),
         )
 
     def restart(self, steps: int, traffic: Traffic) -> None:
@@ -146,11 +143,11 @@ class SiteStepper(Stepper):
                 lockstep.reject(peer, "misshapen distances")
         hops[self._node.me], self._hops = 0, hops
 
-    def _count(self, gossips: list[Gossip], presence: Presence) -> None:
+    def _count(self, sent: Traffic, presence: Presence) -> None:
         reached, up = self._hops < len(self._hops), np.zeros_like(presence.up)
         up[self.network.held] = [peer in self._paired for peer in self._node.neighbours]
         away = frozenset(np.flatnonzero(~reached).tolist())
-        super()._count(gossips, Presence(reached, up, away))
+        super()._count(sent, Presence(reached, up, away))
 
 
 def _are_counters(given: Any) -> bool:

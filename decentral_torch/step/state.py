@@ -77,17 +77,19 @@ class BlockState:
             entry.pop("master", None)
         self.agents = Matrices(block, entries, len(block.values))
         self.x = self.agents.require("master") if self._half else block.values
-        self.slices: list[Slice] = []
-        for start in range(0, self.x.shape[1], width):
-            cut = slice(start, start + width)
-            state = {key: matrix[:, cut] for key, matrix in self.agents.by_name.items()}
-            self.slices.append(Slice(cut, self.x[:, cut], block.grads[:, cut], state, links))
+        starts = range(0, self.x.shape[1], width)
+        self.slices = [self._slice(slice(start, start + width)) for start in starts]
+        self.whole = self._slice(slice(None))
+
+    def _slice(self, cut: slice) -> Slice:
+        state = {key: matrix[:, cut] for key, matrix in self.agents.by_name.items()}
+        return Slice(cut, self.x[:, cut], self.block.grads[:, cut], state, self.links)
 
     def require(self, keys: Iterable[str]) -> None:
         for key in keys:
             if key not in self.agents.by_name:
                 matrix = self.agents.require(key)
-                for part in self.slices:
+                for part in (*self.slices, self.whole):
                     part.state[key] = matrix[:, part.columns]
 
     @property

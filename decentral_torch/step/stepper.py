@@ -3,7 +3,8 @@
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
+from itertools import count
 from typing import Any
 
 import torch
@@ -11,15 +12,17 @@ from torch import Tensor
 
 from decentral_torch.agents.average import Everyone
 from decentral_torch.gossip.distributed import Distributed
+from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.gossip import Gossip, Rounds
 from decentral_torch.gossip.network import Network
 from decentral_torch.gossip.peers import PeerError, Peers
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.gossip.simulated import Simulated
 from decentral_torch.gossip.transport import Traffic
-from decentral_torch.step import absence
+from decentral_torch.step import absence, fused
 from decentral_torch.step.groups import is_proximal, terms
 from decentral_torch.step.inner import Group
+from decentral_torch.step.kernels.call import Call, Tables
 from decentral_torch.step.layout import Layout, States
 from decentral_torch.step.method import Method
 from decentral_torch.step.screen import is_queued, screen_gradients, screen_outgoing
@@ -36,21 +39,27 @@ _Work = list[tuple[BlockState, StepSizes]]
 
 
 class Stepper:
-    _by_link = False
-
     def __init__(self, method: Method, layout: Layout, peers: Peers | None) -> None:
         self.method, self.layout, self.peers = method, layout, peers
         self.everyone: Everyone | None = peers
+        self.fused = False  # whether the kernel made all of the last step
         self.restart(0, Traffic())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "network"}
+        return {
+            key: value for key, value in vars(self).items() if key not in ("network", "_tables")
+        }
 
     @cached_property
     def network(self) -> Network:
         method, peers = self.method, self.peers
         transport = Simulated(method.agents) if peers is None else Distributed(method.links, peers)
         return Network(method.links, method.mixing, method.bits, transport)
+
+    @cached_property
+    def _tables(self) -> Callable[..., Tables]:
+        """Those of a fixed graph, or a short cycle, are made once."""
+        return lru_cache(64 if not self.method.faults.any else 2)(Tables)
 
     def restart(self, steps: int, traffic: Traffic) -> None:
         self.steps, self.traffic, self.torn = steps, traffic, False
@@ -73,6 +82,8 @@ class Stepper:
             self._terms |= {key + when: value for key, value in terms(groups).items()}
         shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
         defer = method.plan.defers(any(map(is_proximal, shared)))
+        kernels = [fused.kernel_for(method, b.block.values, groups[b.group]) for b in blocks]
+        self.fused = all(kernels)
         with self._whole_or_torn(), _full_precision(blocks):
             work = [(b, settle(method, b, groups[b.group], defer, scales)) for b in blocks]
             if method.faults.someone_leaves(self.steps):
@@ -80,11 +91,11 @@ class Stepper:
             for block in blocks:
                 block.read_parameters()
             with absence.unchanged(blocks, asleep):
-                gossips = self._update_slices(work, presence)
+                sent = self._update(work, kernels, presence)
                 _apply_whole_proxes(work)
             for block in blocks:
                 block.write_parameters()
-            self._count(gossips, presence)
+            self._count(sent, presence)
         if method.plan.early(defer) and method.is_steady and self.peers is not None:
             self._send_early(work)
 
@@ -94,37 +105,61 @@ class Stepper:
             self.peers.check_usable()
         return True
 
-    def _update_slices(self, work: _Work, presence: Presence) -> list[Gossip]:
+    def _update(self, work: _Work, kernels: list[Any], presence: Presence) -> Traffic:
         method, network, transport = self.method, self.network, self.network.transport
-        gossips = {}
+        check: Callable[..., None] = partial(screen_outgoing, transport.agents)
+        exchanges: list[Exchange] = []
         if method.exchanges_after(self.steps):
             transport.begin(self._label(), self._terms)
             self._terms = {}
-            check: Callable[..., None] = partial(screen_outgoing, transport.agents)
             if any(is_queued(block.x.device) for block, _ in work):
                 check(*(matrix for block, _ in work for matrix in block.matrices))
                 check = _unchecked
             up = None if presence is method.faults.whole else presence.up
             exchanges = network.exchanges(self.steps // method.local_steps, up)
-            for key, (_, part) in enumerate(_sent(work)):
-                reference = part.per_link if method.bits else None
-                gossips[id(part)] = Gossip(
-                    method.mixing, exchanges, key, check, reference, self._by_link
-                )
-        jobs = (
-            update_slice(method, sizes, part, gossips.get(id(part)))
-            for block, sizes in work
-            for part in block.slices
-        )
-        _interleave(jobs, transport.window)
-        transport.end()
-        return list(gossips.values())
+        sent, keys = Traffic(), count()
 
-    def _count(self, gossips: list[Gossip], presence: Presence) -> None:
+        def jobs() -> Iterator[Rounds[None]]:
+            for (block, sizes), kernel in zip(work, kernels, strict=True):
+                used = [] if sizes.private else exchanges
+                if kernel:
+                    yield from self._fused(kernel, block, sizes, used, sent)
+                    continue
+                for part in block.slices:
+                    reference, gossip = part.per_link if method.bits else None, None
+                    if used:
+                        links = (used, next(keys), check, reference, method.between_sites, sent)
+                        gossip = Gossip(method.mixing, *links)
+                    yield update_slice(method, sizes, part, gossip)
+
+        _interleave(jobs(), transport.window)
+        transport.end()
+        return sent
+
+    def _fused(
+        self, kernel: Any, block: BlockState, sizes: StepSizes, used: list[Exchange], sent: Traffic
+    ) -> Iterator[Rounds[None]]:
+        method, transport = self.method, self.network.transport
+        wirings = tuple(exchange.wiring for exchange in used)
+        tables = self._tables(wirings, method.mixing, block.x.dtype) if used else None
+        wired = bool(used) and len(transport.blocks) > 1
+        share = max(1, len(self.network.held)) if method.between_sites else 1
+        for part in block.slices if wired or not block.slices else [block.whole]:
+            call = Call(kernel, method, sizes, part, tables, wired, share)
+            for index, exchange in enumerate(used):
+                times = len(range(index, method.mixing.rounds, len(used))) * len(call.vectors)
+                sent.bytes += times * exchange.bytes_sent(part.x)
+                sent.rounds = method.mixing.rounds
+            if wired:
+                yield fused.update_by_turns(call, method, wirings, transport)
+            else:
+                yield fused.update_at_once(call, transport.agents)
+
+    def _count(self, sent: Traffic, presence: Presence) -> None:
         self.steps, self.presence = self.steps + 1, presence
-        if gossips and self.method.agents > 1:
-            self.traffic.rounds += max(gossip.rounds for gossip in gossips)
-            self.traffic.bytes += sum(gossip.bytes for gossip in gossips)
+        if self.method.agents > 1:
+            self.traffic.rounds += sent.rounds
+            self.traffic.bytes += sent.bytes
 
     def _send_early(self, work: _Work) -> None:
         """Start what the next step sends before it needs a gradient."""

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from decentral_torch.gossip import quantiser
-from decentral_torch.gossip.exchange import RoundLinks
-from decentral_torch.gossip.sites.lockstep import Lockstep, is_finite
+from decentral_torch.gossip.sites.lockstep import Lockstep
 from decentral_torch.gossip.transport import Label, Message, Valid, Wait
+from decentral_torch.gossip.wiring import Wiring
 
 
 class SiteTransport:
@@ -56,9 +56,9 @@ class SiteTransport:
 class SiteExchange:
     """It gives each link's flow in a row of its own, so that one link's share can be undone."""
 
-    def __init__(self, links: RoundLinks, transport: SiteTransport, bits: int | None) -> None:
-        self._transport, self._bits = transport, bits
-        peers = links.ends.T[~links.held(transport).T]
+    def __init__(self, wiring: Wiring, transport: SiteTransport, bits: int | None) -> None:
+        self.wiring, self._transport, self._bits, links = wiring, transport, bits, wiring.links
+        peers = links.ends.T[~wiring.held.T]
         self._links = list(
             zip(peers.tolist(), links.weights.tolist(), links.slots.tolist(), strict=True)
         )
@@ -100,9 +100,7 @@ class SiteExchange:
         packed = [quantiser.pack(levels, scales, columns, bits) for levels, scales in ours]
         sends = [(peer, message) for (peer, _, _), message in zip(self._links, packed, strict=True)]
         receives = [(peer, torch.empty_like(message)) for peer, message in sends]
-        wait = self._transport.post(
-            sends, receives, valid=lambda each: is_finite(quantiser.scales_of(each, columns) * 128)
-        )
+        wait = self._transport.post(sends, receives, valid=quantiser.soundness(columns))
 
         def finish() -> Tensor:
             lost = wait()

@@ -1,0 +1,84 @@
+"""What Numba lacks for rows of raw memory. Its arrays count references, which costs more than
+a short row's arithmetic, and their negative indices keep loops from being vectorised.
+"""
+
+from typing import Any, NamedTuple
+
+import numba
+from numba import extending, types
+
+from decentral_torch.step.kernels.job import Grid
+
+Row = Any  # a pointer
+intrinsic: Any = extending.intrinsic
+
+# Without fastmath nothing is reordered or contracted, so every machine gets the same bits.
+jit: Any = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+
+
+class Tile(NamedTuple):
+    thread: int
+    start: int
+    width: int
+
+
+@intrinsic
+def pointer(_: Any, address: Any, like: Any) -> Any:
+    """To entries of ``like``'s type."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(like)(types.int64, like), build
+
+
+@intrinsic
+def ahead(_: Any, row: Any, entries: Any) -> Any:
+    return row(row, types.int64), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def claim(_: Any, counter: Any, amount: Any) -> Any:
+    """Add to a ``Counter``, atomically, and give what it held."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.bitcast(args[0], args[1].type.as_pointer())
+        return builder.atomic_rmw("add", value, args[1], "monotonic")
+
+    return types.int64(counter, types.int64), build
+
+
+@intrinsic
+def as_type(_: Any, value: Any, like: Any) -> Any:
+    """Numba would otherwise widen float32 that meets a literal or an integer."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.cast(builder, args[0], signature.args[0], signature.return_type)
+
+    return like(value, like), build
+
+
+@intrinsic
+def bits_of(_: Any, value: Any) -> Any:
+    """A float as the integer of the same bits, which is in the same order unless negative."""
+    return getattr(types, f"int{value.bitwidth}")(value), _bitcast
+
+
+@intrinsic
+def float_of(_: Any, bits: Any) -> Any:
+    return getattr(types, f"float{bits.bitwidth}")(bits), _bitcast
+
+
+def _bitcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+
+@jit
+def row_of(grid: Grid, row: int) -> Row:
+    return ahead(pointer(grid.address, grid.zero), row * grid.stride)
+
+
+@jit
+def at(grid: Grid, row: int, tile: Tile) -> Row:
+    """The part of that row which belongs to the tile."""
+    return ahead(row_of(grid, row), tile.thread * grid.apart if grid.apart else tile.start)

@@ -1,0 +1,152 @@
+"""A round of mixing, on a tile. The twins are ``gossip/gossip.py`` and the exchanges.
+
+After round ``k`` the residual is ``r_k = ω (r_{k-1} + flows) + (1 - ω) r_{k-2}``.
+"""
+
+from decentral_torch.gossip.quantiser import BLOCK
+from decentral_torch.step.kernels import blocks
+from decentral_torch.step.kernels.job import Job, Lane
+from decentral_torch.step.kernels.pointers import Row, Tile, ahead, as_type, at, jit, row_of
+
+
+@jit
+def residual(job: Job, lane: Lane, index: int, row: int, tile: Tile) -> Row:
+    kept = job.graph.kept
+    return at(lane.residuals, (index & 1) * kept + (row if row < kept else 0), tile)
+
+
+@jit
+def plain_round(job: Job, lane: Lane, index: int, agent: int, tile: Tile) -> None:
+    """One agent's flows. Differences come before weights, so agents that agree give zero."""
+    graph, sent = job.graph, lane.mixed if index else lane.value
+    starts, own = row_of(graph.starts, index % graph.phases), at(sent, agent, tile)
+    for row in range(agent * graph.share, (agent + 1) * graph.share):
+        _begin(job, lane, index, row, tile)
+    for link in range(starts[agent], starts[agent + 1]):
+        _, there, slot, weight = _link(job, index, link)
+        if there < 0:
+            continue
+        other = at(sent, there, tile) if there < job.agents else _theirs(job, lane, there, tile)
+        flows = residual(job, lane, index, slot if graph.share > 1 else agent, tile)
+        for c in range(tile.width):
+            flows[c] += weight * (own[c] - other[c])
+
+
+@jit
+def quantised_round(job: Job, lane: Lane, index: int, tile: Tile) -> None:
+    graph, sent = job.graph, lane.mixed if index else lane.value
+    starts = row_of(graph.starts, index % graph.phases)
+    for row in range(job.agents * graph.share):
+        _begin(job, lane, index, row, tile)
+    for link in range(starts[0], starts[job.agents]):
+        here, there, slot, weight = _link(job, index, link)
+        if there < 0:
+            continue
+        target = slot if graph.share > 1 else here
+        for offset in range(0, tile.width, BLOCK):
+            n, reference = (
+                min(BLOCK, tile.width - offset),
+                ahead(at(lane.reference, slot, tile), offset),
+            )
+            flows = ahead(residual(job, lane, index, target, tile), offset)
+            if there < job.agents:
+                a, b = ahead(at(sent, here, tile), offset), ahead(at(sent, there, tile), offset)
+                back = ahead(residual(job, lane, index, there, tile), offset)
+                _within(a, b, reference, flows, back, weight, n, graph.bits)
+            else:
+                ours, theirs = at(job.spare, 0, tile), at(job.spare, 1, tile)
+                column, letter = tile.start + offset, there - job.agents
+                blocks.unpack(lane.sent, letter, column, job.columns, graph.bits, ours)
+                blocks.unpack(lane.inbox, letter, column, job.columns, graph.bits, theirs)
+                for c in range(n):
+                    flows[c] += weight * _settle(ours[c], theirs[c], reference, c)
+
+
+@jit
+def prepare(job: Job, lane: Lane, index: int, tile: Tile) -> None:
+    """Make what round ``index`` sends."""
+    graph, sent = job.graph, lane.mixed if index else lane.value
+    for agent in range(job.agents if index else 0):
+        value, mixed = at(lane.value, agent, tile), at(lane.mixed, agent, tile)
+        last = total(job, lane, index - 1, agent, tile)
+        for c in range(tile.width):
+            mixed[c] = value[c] - last[c]
+    starts = row_of(graph.starts, index % graph.phases)
+    for link in range(starts[0], starts[job.agents] if lane.outbox.address else 0):
+        here, there, slot, _ = _link(job, index, link)
+        for offset in range(0, tile.width if there >= job.agents else 0, BLOCK):
+            blocks.pack(
+                lane.outbox,
+                there - job.agents,
+                tile.start + offset,
+                job.columns,
+                graph.bits,
+                ahead(at(sent, here, tile), offset),
+                ahead(at(lane.reference, slot, tile), offset),
+            )
+
+
+@jit
+def total(job: Job, lane: Lane, index: int, agent: int, tile: Tile) -> Row:
+    """An agent's residual, over all its links."""
+    if job.graph.share == 1:
+        return residual(job, lane, index, agent, tile)
+    summed = at(job.spare, 0, tile)
+    for c in range(tile.width):
+        summed[c] = 0
+    for row in range(job.graph.share):
+        part = residual(job, lane, index, row, tile)
+        for c in range(tile.width):
+            summed[c] += part[c]
+    return summed
+
+
+@jit
+def _begin(job: Job, lane: Lane, index: int, row: int, tile: Tile) -> None:
+    """All of the residual but this round's flows. It takes the place of ``r_{k-2}``."""
+    new = residual(job, lane, index, row, tile)
+    if index == 0:
+        for c in range(tile.width):
+            new[c] = 0
+        return
+    last = residual(job, lane, index - 1, row, tile)
+    omega = row_of(job.graph.extrapolations, 0)[index]
+    if index == 1:
+        for c in range(tile.width):
+            new[c] = omega * last[c]
+    else:
+        for c in range(tile.width):
+            new[c] += omega * (last[c] - new[c])
+
+
+@jit
+def _within(
+    here: Row, there: Row, reference: Row, flows: Row, back: Row, weight: float, n: int, bits: int
+) -> None:
+    """A link with both ends in this process, whose message is never packed."""
+    ours = as_type(blocks.scale_of(here, reference, n, bits), weight)
+    theirs = as_type(blocks.scale_of(there, reference, n, bits), weight)
+    for c in range(n):
+        a = blocks.rounded(here[c] - reference[c], ours)
+        b = blocks.rounded(there[c] - reference[c], theirs)
+        flow = weight * _settle(a, b, reference, c)
+        flows[c] += flow
+        back[c] -= flow
+
+
+@jit
+def _settle(ours: float, theirs: float, reference: Row, c: int) -> float:
+    reference[c] += (ours + theirs) * as_type(0.5, ours)
+    return ours - theirs
+
+
+@jit
+def _link(job: Job, index: int, link: int) -> tuple[int, int, int, float]:
+    graph = job.graph
+    row, omega = row_of(graph.links, link), row_of(graph.extrapolations, 0)[index]
+    return row[0], row[1], row[2], omega * row_of(graph.weights, 0)[link]
+
+
+@jit
+def _theirs(job: Job, lane: Lane, there: int, tile: Tile) -> Row:
+    return at(lane.theirs, there - job.agents, tile)
