@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -36,3 +37,12 @@ def _container_limit() -> float:
         return int(Path("/sys/fs/cgroup/memory.max").read_text())
     except (OSError, ValueError):  # not Linux, or "max"
         return math.inf
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Freeing one large block makes glibc keep freed memory for reuse.
+
+    Until then it hands a step's temporaries back, and the page faults can triple that step.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
-from operator import is_
+from operator import is_not
 from typing import Any
 
 import torch
@@ -20,25 +20,42 @@ class Watch:
         tables: Iterable[dict[str, Any]],
         matters: Callable[[str, Any], bool] = lambda key, value: True,
     ) -> None:
-        self._tables = list(tables)
-        self._size = sum(map(len, self._tables))
-        entries = [(t, key) for t in self._tables for key in t if matters(key, t[key])]
+        self._empty: list[dict[str, Any]] = []
+        self._whole: list[dict[str, Any]] = []  # compared with a copy, which is quickest
+        self._rest: list[dict[str, Any]] = []
+        entries = []
+        for table in tables:
+            keys = [key for key, value in table.items() if matters(key, value)]
+            if len(keys) == len(table) and all(map(_is_comparable, table.values())):
+                (self._whole if table else self._empty).append(table)
+            else:
+                self._rest.append(table)
+                entries += [(table, key) for key in keys]
+        self._copies, self._size = list(map(dict, self._whole)), sum(map(len, self._rest))
         self._owners = [table for table, _ in entries]
         self._keys = [key for _, key in entries]
         self._values = [table[key] for table, key in entries]
-        # Comparing lists is quicker, but takes a one-element tensor for another of equal value.
-        self._comparable = not any(isinstance(v, Tensor) and v.numel() == 1 for v in self._values)
+        self._comparable = all(map(_is_comparable, self._values))
 
     def changed(self) -> bool:
-        if sum(map(len, self._tables)) != self._size:
+        if any(self._empty) or sum(map(len, self._rest)) != self._size:
             return True
         now = map(dict.get, self._owners, self._keys)
-        if not self._comparable:
-            return not all(map(is_, now, self._values))
         try:
-            return list(now) != self._values
+            if self._whole != self._copies:
+                return True
+            return (
+                list(now) != self._values
+                if self._comparable
+                else any(map(is_not, now, self._values))
+            )
         except (RuntimeError, ValueError):  # two different arrays
             return True
+
+
+def _is_comparable(value: Any) -> bool:
+    """``==`` is quicker than ``is``, but takes a one-element tensor for another of equal value."""
+    return not (isinstance(value, Tensor) and value.numel() == 1)
 
 
 def as_models(models: Any) -> list[nn.Module]:

@@ -1,7 +1,5 @@
 """``Σ_j w_ij (v_i - v_j)`` for a block of agents, as two sparse products."""
 
-from functools import cache
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,7 +15,6 @@ class Differences:
     """
 
     def __init__(self, ends: np.ndarray, weights: np.ndarray, agents: int, table: int) -> None:
-        keep_freed_memory()
         count, own = len(weights), ends < agents
         self._lone = weights[np.argsort(ends.max(0))].tolist() if agents == 1 else []
         links, signs = np.indices(ends.shape)[1], np.outer([1.0, -1.0], np.ones(count))
@@ -50,12 +47,3 @@ class Differences:
         for product in self._products:
             result = product(result)
         return result
-
-
-@cache
-def keep_freed_memory() -> None:
-    """Freeing one large block makes glibc keep freed memory for reuse.
-
-    Until then it hands each slice's temporaries back, and the page faults can triple a step.
-    """
-    torch.empty(31 << 20, dtype=torch.uint8)

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from decentral_torch.gossip import quantiser
-from decentral_torch.gossip.differences import keep_freed_memory
 from decentral_torch.gossip.products import Product
 from decentral_torch.gossip.transport import Transport
 from decentral_torch.gossip.wiring import Wiring
@@ -36,7 +35,6 @@ class QuantisedExchange:
 
     @cached_property
     def _indices(self) -> _Indices:
-        keep_freed_memory()
         wiring, links = self.wiring, self.wiring.links
         link, side = np.nonzero(wiring.held.T)
         agent, letter = wiring.rows[side, link], wiring.rows[1 - side, link] - wiring.agents

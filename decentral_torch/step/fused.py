@@ -1,59 +1,100 @@
 """The update by the compiled kernel, where that covers it. Its messages are the plain twin's."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from decentral_torch.gossip import quantiser
+from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.gossip import Rounds
-from decentral_torch.gossip.transport import Transport, Wait
+from decentral_torch.gossip.network import Network
+from decentral_torch.gossip.transport import Traffic, Transport, Wait
 from decentral_torch.gossip.wiring import Wiring
 from decentral_torch.step import proximal
 from decentral_torch.step.inner import Group
 from decentral_torch.step.kernels import compiled
-from decentral_torch.step.kernels.call import REALS, Call
+from decentral_torch.step.kernels.call import REALS, Call, Shape, Tables
+from decentral_torch.step.kernels.numbers import inner_of, prox_of
 from decentral_torch.step.method import Method
 from decentral_torch.step.screen import refuse_outgoing
+from decentral_torch.step.sizes import StepSizes
+from decentral_torch.step.state import BlockState
 
 
-def kernel_for(method: Method, values: Tensor, group: Group) -> Any:
-    """The kernel for these parameters, or ``None`` if they take the tensor form."""
-    if not (method.fuses and values.is_cpu and values.dtype in REALS):
-        return None
-    if method.rule.adaptive and (prox := proximal.resolve(group["prox"])) and not prox.separable:
-        return None
-    return compiled.kernel(REALS[values.dtype])
+class Fused:
+    def __init__(self, method: Method, network: Network) -> None:
+        self._method, self._transport = method, network.transport
+        self._share = max(1, len(network.held)) if method.between_sites else 1
+        self._damping = 1 / (1 + method.mixing.shift)
+        # Those of a fixed graph, or of a short cycle, are made once.
+        self._tables = lru_cache(2 if method.faults.any else 64)(Tables)
 
+    def covers(self, block: BlockState, group: Group) -> bool:
+        """The first answer for a type compiles the kernel, or loads it."""
+        values, method = block.block.values, self._method
+        if not (method.fuses and values.is_cpu and values.dtype in REALS):
+            return False
+        if (
+            method.rule.adaptive
+            and (prox := proximal.resolve(group["prox"]))
+            and not prox.separable
+        ):
+            return False
+        return compiled.kernel(REALS[values.dtype]) is not None
 
-def update_at_once(call: Call, agents: range) -> Rounds[None]:
-    """Where nothing crosses to another process."""
-    refuse_outgoing(agents, call())
-    yield from ()
+    def update(
+        self, block: BlockState, sizes: StepSizes, exchanges: Sequence[Exchange], sent: Traffic
+    ) -> Iterator[Rounds[None]]:
+        """Step a block, or give a job for each slice that must wait for other processes."""
+        method, transport = self._method, self._transport
+        rounds = method.mixing.rounds if exchanges else 0
+        inner, prox = inner_of(method, sizes), prox_of(sizes)
+        wired = bool(exchanges) and len(transport.blocks) > 1
+        shape = Shape(
+            *(rounds, method.bits or 0, self._share, wired),
+            *(sizes.has_dual, inner.adaptive, prox.on, torch.get_num_threads()),
+        )
+        wirings = tuple(exchange.wiring for exchange in exchanges)
+        tables = self._tables(wirings, method.mixing, block.x.dtype) if exchanges else None
+        ends = method.links.ends if exchanges and not wired else None
+        for part in block.slices if wired or not block.slices else [block.whole]:
+            if not ((call := part.call) and call.fits(part, shape)):
+                call = Call(compiled.kernel(REALS[part.x.dtype]).address, part, shape, ends)
+                part.call = None if wired else call  # or its vectors would outlive the step
+            job, gain = call.job, sizes.dual_gain * sum(method.plan.c)
+            job["inner"], job["prox"] = inner, prox
+            weights = (method.plan.b[0], gain, -1.0)
+            job["weights"] = sizes.dual_weight, *(self._damping * each for each in weights)
+            for index, exchange in enumerate(exchanges):
+                times = len(range(index, rounds, len(exchanges))) * len(call.vectors)
+                sent.rounds, sent.bytes = rounds, sent.bytes + times * exchange.bytes_sent(part.x)
+            if tables:
+                call.link(tables)
+            if tables and wired:
+                yield self._by_turns(call, tables, wirings)
+            else:
+                refuse_outgoing(transport.agents, call(0, rounds))
 
-
-def update_by_turns(
-    call: Call, method: Method, wirings: Sequence[Wiring], transport: Transport
-) -> Rounds[None]:
-    rounds, bits = method.mixing.rounds, method.bits
-    flights: list[_Flight] = []
-    for turn in range(rounds + 1):
-        wiring = wirings[turn % len(wirings)]
-        lanes = call.vectors if turn < rounds else {}
-        coming = [_Flight(name, both[turn > 0], wiring, bits) for name, both in lanes.items()]
-        for flight in coming:
-            call.point(flight.lane, outbox=flight.outbox)
-        refuse_outgoing(transport.agents, call(turn))
-        flights = coming  # only now are the last round's messages used up
-        if flights:
-            waits = [flight.post(transport) for flight in flights]
+    def _by_turns(self, call: Call, tables: Tables, wirings: Sequence[Wiring]) -> Rounds[None]:
+        rounds, bits = self._method.mixing.rounds, self._method.bits
+        flights: list[_Flight] = []
+        for turn in range(rounds + 1):
+            wiring, lanes = wirings[turn % len(wirings)], call.vectors if turn < rounds else {}
+            coming = [_Flight(name, both[turn > 0], wiring, bits) for name, both in lanes.items()]
+            for flight in coming:
+                call.point(flight.lane, outbox=flight.outbox)
+            refuse_outgoing(self._transport.agents, call(turn, turn))
+            if not (flights := coming):  # only now are the last round's messages used up
+                return
+            waits = [flight.post(self._transport) for flight in flights]
             yield
             lost = {peer for wait in waits for peer in wait()}
-            call.lose([slot for peer in lost for slot in wiring.slots_to(peer)])
-        for flight in flights:
-            landing = {"inbox" if bits else "theirs": flight.inbox}
-            call.point(flight.lane, sent=flight.outbox, **landing)
+            call.link(tables, [slot for peer in lost for slot in wiring.slots_to(peer)])
+            for flight in flights:
+                landing = {"inbox" if bits else "theirs": flight.inbox}
+                call.point(flight.lane, sent=flight.outbox, **landing)
 
 
 class _Flight:

@@ -53,6 +53,7 @@ class Slice:
     grad: Tensor
     state: dict[str, Tensor]
     links: Matrices
+    call: Any = None  # the kernel's last job on it
 
     def per_link(self, key: str) -> Tensor:
         return self.links.require(key)[:, self.columns]
@@ -79,7 +80,7 @@ class BlockState:
         self.x = self.agents.require("master") if self._half else block.values
         starts = range(0, self.x.shape[1], width)
         self.slices = [self._slice(slice(start, start + width)) for start in starts]
-        self.whole = self._slice(slice(None))
+        self.whole = self._slice(slice(None))  # the kernel cuts its own tiles
 
     def _slice(self, cut: slice) -> Slice:
         state = {key: matrix[:, cut] for key, matrix in self.agents.by_name.items()}

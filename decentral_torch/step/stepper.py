@@ -3,7 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from itertools import count
 from typing import Any
 
@@ -19,10 +19,11 @@ from decentral_torch.gossip.peers import PeerError, Peers
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.gossip.simulated import Simulated
 from decentral_torch.gossip.transport import Traffic
-from decentral_torch.step import absence, fused
+from decentral_torch.memory import keep_freed_memory
+from decentral_torch.step import absence
+from decentral_torch.step.fused import Fused
 from decentral_torch.step.groups import is_proximal, terms
 from decentral_torch.step.inner import Group
-from decentral_torch.step.kernels.call import Call, Tables
 from decentral_torch.step.layout import Layout, States
 from decentral_torch.step.method import Method
 from decentral_torch.step.screen import is_queued, screen_gradients, screen_outgoing
@@ -44,10 +45,11 @@ class Stepper:
         self.everyone: Everyone | None = peers
         self.fused = False  # whether the kernel made all of the last step
         self.restart(0, Traffic())
+        keep_freed_memory()
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            key: value for key, value in vars(self).items() if key not in ("network", "_tables")
+            key: value for key, value in vars(self).items() if key not in ("network", "_kernel")
         }
 
     @cached_property
@@ -57,9 +59,8 @@ class Stepper:
         return Network(method.links, method.mixing, method.bits, transport)
 
     @cached_property
-    def _tables(self) -> Callable[..., Tables]:
-        """Those of a fixed graph, or a short cycle, are made once."""
-        return lru_cache(64 if not self.method.faults.any else 2)(Tables)
+    def _kernel(self) -> Fused:
+        return Fused(self.method, self.network)
 
     def restart(self, steps: int, traffic: Traffic) -> None:
         self.steps, self.traffic, self.torn = steps, traffic, False
@@ -82,8 +83,8 @@ class Stepper:
             self._terms |= {key + when: value for key, value in terms(groups).items()}
         shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
         defer = method.plan.defers(any(map(is_proximal, shared)))
-        kernels = [fused.kernel_for(method, b.block.values, groups[b.group]) for b in blocks]
-        self.fused = all(kernels)
+        fuses = [self._kernel.covers(block, groups[block.group]) for block in blocks]
+        self.fused = all(fuses)
         with self._whole_or_torn(), _full_precision(blocks):
             work = [(b, settle(method, b, groups[b.group], defer, scales)) for b in blocks]
             if method.faults.someone_leaves(self.steps):
@@ -91,7 +92,7 @@ class Stepper:
             for block in blocks:
                 block.read_parameters()
             with absence.unchanged(blocks, asleep):
-                sent = self._update(work, kernels, presence)
+                sent = self._update(work, fuses, presence)
                 _apply_whole_proxes(work)
             for block in blocks:
                 block.write_parameters()
@@ -105,7 +106,7 @@ class Stepper:
             self.peers.check_usable()
         return True
 
-    def _update(self, work: _Work, kernels: list[Any], presence: Presence) -> Traffic:
+    def _update(self, work: _Work, fuses: list[bool], presence: Presence) -> Traffic:
         method, network, transport = self.method, self.network, self.network.transport
         check: Callable[..., None] = partial(screen_outgoing, transport.agents)
         exchanges: list[Exchange] = []
@@ -120,10 +121,10 @@ class Stepper:
         sent, keys = Traffic(), count()
 
         def jobs() -> Iterator[Rounds[None]]:
-            for (block, sizes), kernel in zip(work, kernels, strict=True):
+            for (block, sizes), fused in zip(work, fuses, strict=True):
                 used = [] if sizes.private else exchanges
-                if kernel:
-                    yield from self._fused(kernel, block, sizes, used, sent)
+                if fused:
+                    yield from self._kernel.update(block, sizes, used, sent)
                     continue
                 for part in block.slices:
                     reference, gossip = part.per_link if method.bits else None, None
@@ -135,25 +136,6 @@ class Stepper:
         _interleave(jobs(), transport.window)
         transport.end()
         return sent
-
-    def _fused(
-        self, kernel: Any, block: BlockState, sizes: StepSizes, used: list[Exchange], sent: Traffic
-    ) -> Iterator[Rounds[None]]:
-        method, transport = self.method, self.network.transport
-        wirings = tuple(exchange.wiring for exchange in used)
-        tables = self._tables(wirings, method.mixing, block.x.dtype) if used else None
-        wired = bool(used) and len(transport.blocks) > 1
-        share = max(1, len(self.network.held)) if method.between_sites else 1
-        for part in block.slices if wired or not block.slices else [block.whole]:
-            call = Call(kernel, method, sizes, part, tables, wired, share)
-            for index, exchange in enumerate(used):
-                times = len(range(index, method.mixing.rounds, len(used))) * len(call.vectors)
-                sent.bytes += times * exchange.bytes_sent(part.x)
-                sent.rounds = method.mixing.rounds
-            if wired:
-                yield fused.update_by_turns(call, method, wirings, transport)
-            else:
-                yield fused.update_at_once(call, transport.agents)
 
     def _count(self, sent: Traffic, presence: Presence) -> None:
         self.steps, self.presence = self.steps + 1, presence

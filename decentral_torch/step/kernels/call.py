@@ -1,39 +1,20 @@
 """One slice's job for the kernel, and the memory that the job points to."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch import prox
 from decentral_torch.gossip.mixing import Mixing
-from decentral_torch.gossip.quantiser import BLOCK
 from decentral_torch.gossip.wiring import Wiring
-from decentral_torch.step.inner import Adam
 from decentral_torch.step.kernels import threads
-from decentral_torch.step.kernels.job import (
-    NOWHERE,
-    Counter,
-    Graph,
-    Inner,
-    Job,
-    Lane,
-    Prox,
-    place,
-    struct,
-)
-from decentral_torch.step.method import Method
-from decentral_torch.step.sizes import StepSizes
+from decentral_torch.step.kernels.cutting import cut
+from decentral_torch.step.kernels.job import NOWHERE, Job, place, struct
 from decentral_torch.step.state import Slice
 
 REALS = {torch.float32: "float32", torch.float64: "float64"}
-TILE_BYTES = 1 << 16  # of one matrix, so that a few of them stay in a core's cache
-NARROWEST = 1024
-WORTH_A_THREAD = 1 << 15  # entries
-
-_NO_LANE = Lane._make([*[NOWHERE] * (len(Lane._fields) - 1), 0.0])
 
 
 class Tables:
@@ -46,172 +27,124 @@ class Tables:
         self.starts = torch.from_numpy(np.stack(starts, dtype=np.int64) + before[:, None])
         self.weights = torch.from_numpy(np.concatenate(weights, dtype=REALS[dtype])[None])
         self.omegas = torch.from_numpy(np.array([[1, *mixing.extrapolations()]], REALS[dtype]))
-        self.places = [place(t) for t in (self.links, self.starts, self.weights, self.omegas)]
+
+
+class Shape(NamedTuple):
+    """What decides the memory that a job needs."""
+
+    rounds: int  # 0 for a local step
+    bits: int
+    share: int  # how many links have their flows kept apart, or 1
+    wired: bool  # a round's messages part two calls, so vectors are kept for the whole slice
+    has_dual: bool
+    adaptive: bool
+    proximal: bool
+    threads: int
 
 
 class Call:
-    """With ``wired``, a round's messages part two calls, so vectors are kept for the whole slice.
+    """It can serve step after step, for as long as it ``fits``."""
 
-    ``share`` is how many links have their flows kept apart, or 1.
-    """
-
-    def __init__(
-        self,
-        kernel: Any,
-        method: Method,
-        sizes: StepSizes,
-        part: Slice,
-        tables: Tables | None,
-        wired: bool,
-        share: int,
-    ) -> None:
-        self._kernel, self._part, self._wired, self._share = kernel, part, wired, share
-        self._rounds, self._bits = method.mixing.rounds if tables else 0, method.bits or 0
+    def __init__(self, kernel: int, part: Slice, shape: Shape, ends: np.ndarray | None) -> None:
+        self._kernel, self._x, self._shape = kernel, part.x, shape
         agents, columns = part.x.shape
-        effort = agents * columns * max(1, self._rounds)
-        self._threads = max(1, min(torch.get_num_threads(), effort // WORTH_A_THREAD))
-        self._tile, piece = _cut(agents, columns, part.x.element_size(), self._threads, self._bits)
-        self._kept = share * (agents if self._bits or self._rounds > 1 else 1)
-        self._tables = tables
+        self._cut = cut(part.x, ends, shape.rounds, shape.bits, shape.threads)
+        self._calls = 0
+        self._kept = shape.share * (agents if shape.bits or shape.rounds > 1 else 1)
         self._alive: list[Tensor] = []  # the job holds only addresses
+        self._tables: Tables | None = None
         self._bad = part.x.new_zeros(1, agents, dtype=torch.uint8)
         self.vectors: dict[str, tuple[Tensor, Tensor]] = {}  # for the first round, and the others
 
-        inner = _inner(method, sizes)
-        proximal, state, damping = _prox(sizes), part.state, 1 / (1 + method.mixing.shift)
-        gain = sizes.dual_gain * sum(method.plan.c) * damping
-        psi = self._lane("psi", "reference_0", "dual" * sizes.has_dual, gain)
-        second = _NO_LANE
-        if inner.adaptive:
-            second = self._lane("second", "moment_reference", "moment_correction", -damping)
-        job = Job(
-            first_turn=0,
-            last_turn=self._rounds,
-            threads_seen=Counter(),
-            columns_taken=Counter(),
-            faults=Counter(),
-            agents=agents,
-            columns=columns,
-            tile=self._tile,
-            piece=piece,
-            x=place(part.x),
-            grad=place(part.grad),
-            buffer=place(state.get("first_moment" if inner.mean_first else "momentum_buffer")),
-            moment=place(state.get("second_moment")),
-            scale=place(self._room(agents, wired) if inner.adaptive and proximal.on else None),
-            spare=place(self._room(3, False)),
-            bad=place(self._bad),
-            dual_weight=sizes.dual_weight,
-            inner=inner,
-            prox=proximal,
-            graph=Graph._make(
-                [
-                    *(tables.places if tables else [NOWHERE] * 4),
-                    len(tables.starts) if tables else 0,
-                    *(self._rounds, self._bits, share, self._kept, method.plan.b[0] * damping),
-                ]
-            ),
-            psi=psi,
-            second=second,
+        self.job = job = np.zeros((), struct(Job, REALS[part.x.dtype]))
+        self._address = job.ctypes.data
+        job["agents"], job["columns"] = agents, columns
+        count, tile, pieces, homes = self._cut
+        taken = np.zeros(len(pieces) + count)
+        job["pieces"] = (
+            *(self._table(pieces), NOWHERE if homes is None else self._table([homes])),
+            *(self._table([taken]), len(pieces), count, threads.rank_function(), tile),
         )
-        self._job = np.array(job, struct(Job, REALS[part.x.dtype]))
+        graph, state = job["graph"], part.state
+        graph["rounds"], graph["bits"], graph["share"] = shape.rounds, shape.bits, shape.share
+        graph["kept"] = self._kept
+        job["x"], job["grad"], job["bad"] = place(part.x), place(part.grad), place(self._bad)
+        job["buffer"] = place(state.get("first_moment", state.get("momentum_buffer")))
+        job["spare"] = place(self._room(3, False))
+        self._lane(part, "psi", "reference_0", "dual" * shape.has_dual)
+        if shape.adaptive:
+            self._lane(part, "second", "moment_reference", "moment_correction")
+            job["moment"] = place(state["second_moment"])
+            if shape.proximal:
+                job["scale"] = tuple(map(place, self._vector()))
+        self._addresses = _addresses(part)
 
-    def point(self, lane: str, **grids: Tensor | None) -> None:
-        """Say where a round's messages are. The caller keeps them alive."""
+    def fits(self, part: Slice, shape: Shape) -> bool:
+        return shape == self._shape and _addresses(part) == self._addresses
+
+    def link(self, tables: Tables, lost: Sequence[int] = ()) -> None:
+        """Mix over these links, but for those in the ``lost`` slots."""
+        if tables is self._tables and not lost and self._links is tables.links:
+            return
+        self._tables = tables
+        self._links: Tensor = tables.links.clone() if lost else tables.links
+        for slot in lost:
+            self._links[self._links[:, 2] == slot, 1] = -1
+        self.point("graph", links=self._links, starts=tables.starts, weights=tables.weights)
+        self.point("graph", extrapolations=tables.omegas)
+        self.job["graph"]["phases"] = len(tables.starts)
+
+    def point(self, record: str, **grids: Tensor | None) -> None:
+        """Say where some matrices are. The caller keeps them alive."""
         for name, tensor in grids.items():
-            self._job[lane][name] = place(tensor)
+            self.job[record][name] = place(tensor)
 
-    def lose(self, slots: Sequence[int]) -> None:
-        """The next turn takes in nothing over these links."""
-        assert self._tables is not None
-        self._links = links = self._tables.links.clone() if slots else self._tables.links
-        for slot in slots:
-            links[links[:, 2] == slot, 1] = -1
-        self._job["graph"]["links"] = place(links)
+    def __call__(self, first: int, last: int) -> list[int]:
+        """Run those turns. Gives the rows that would have sent a NaN or an infinity."""
+        edges = [] if self._cut.homes is None else [(0, 0, True)]
+        for turns in [*edges, (first, last, False)]:
+            self._calls += 1
+            self.job["turns"] = *turns, self._calls, False
+            threads.run(self._kernel, self._address, self._cut.threads)
+            if self.job["turns"]["faulty"]:
+                rows = self._bad[0].nonzero().flatten().tolist()
+                self._bad.zero_()
+                return rows
+        return []
 
-    def __call__(self, turn: int | None = None) -> list[int]:
-        """Run one turn, or all. Gives the rows that would have sent a NaN or an infinity."""
-        job = self._job
-        if turn is not None:
-            job["first_turn"] = job["last_turn"] = turn
-            job["threads_seen"] = job["columns_taken"] = 0
-        threads.run(self._kernel.address, job.ctypes.data, self._threads)
-        return self._bad[0].nonzero().flatten().tolist() if job["faults"]["value"] else []
-
-    def _lane(self, name: str, reference: str, total: str, gain: float) -> Lane:
-        part, rounds = self._part, self._rounds
-        value = self._room(len(part.x), self._wired)
-        mixed = self._room(len(part.x), self._wired) if rounds > 1 else value
-        residuals = self._room(self._kept * (1 + (rounds > 1)), self._wired and rounds > 1)
+    def _lane(self, part: Slice, name: str, reference: str, total: str) -> None:
+        rounds, bits, share, wired, *_ = self._shape
+        value, near = self._vector()
+        self.job[name]["value"] = place(value), place(near)
+        mixed = self._room(len(part.x), wired) if rounds > 1 else value
         self.vectors[name] = value, mixed
-        return Lane(
-            value=place(value),
-            mixed=place(mixed),
-            residuals=place(residuals),
-            reference=place(part.per_link(reference) if self._bits and rounds else None),
-            theirs=NOWHERE,
-            outbox=NOWHERE,
-            sent=NOWHERE,
-            inbox=NOWHERE,
-            total=place(part.state[total] if total else None),
-            by_link=place(part.per_link(total) if total and rounds and self._share > 1 else None),
-            gain=gain,
+        self.point(
+            name,
+            mixed=mixed,
+            residuals=self._room(self._kept * (1 + (rounds > 1)), wired and rounds > 1),
+            reference=part.per_link(reference) if bits and rounds else None,
+            total=part.state[total] if total else None,
+            by_link=part.per_link(total) if total and rounds and share > 1 else None,
         )
+
+    def _vector(self) -> tuple[Tensor, Tensor | None]:
+        _, _, pieces, homes = self._cut
+        if homes is None:
+            return self._room(len(self._x), self._shape.wired), None
+        most = max(last - first for first, last, _, _ in pieces)
+        return self._room(int(homes.max()) + 1, True), self._room(most, False)
+
+    def _table(self, rows: Sequence[Any]) -> Any:
+        self._alive.append(torch.from_numpy(np.array(rows, np.int64)))
+        return place(self._alive[-1])
 
     def _room(self, rows: int, whole: bool) -> Tensor:
-        x = self._part.x
-        room = x.new_empty((rows, x.shape[1]) if whole else (self._threads, rows, self._tile))
-        self._alive.append(room)
-        return room
+        size = (rows, self._x.shape[1]) if whole else (self._cut.threads, rows, self._cut.tile)
+        self._alive.append(self._x.new_empty(size))
+        return self._alive[-1]
 
 
-def _cut(agents: int, columns: int, size: int, threads: int, bits: int) -> tuple[int, int]:
-    """Columns in a tile, and in a piece. Threads get equal numbers of pieces."""
-    unit = BLOCK if bits else 16
-    widest = max(TILE_BYTES // (agents * size), BLOCK if bits else NARROWEST // size)
-    pieces = threads * max(1, min(8, columns // (4 * threads * widest)))
-    piece = -(-columns // (pieces * unit)) * unit
-    tile = -(-piece // -(-piece // widest) // unit) * unit
-    return max(tile, unit), piece
-
-
-def _inner(method: Method, sizes: StepSizes) -> Inner:
-    group, counters = sizes.group, sizes.counters
-    inner = Inner(sizes.lr, sizes.grad_divisor)
-    if isinstance(method.rule, Adam):
-        first, decay = map(float, group["betas"])
-        lr, unbias = sizes.lr / (1 - first ** counters["step"]), 1 - decay ** counters["step"]
-        inner = inner._replace(lr=lr, mean_first=True, fresh=1 - first, unbias=unbias**-0.5)
-    else:
-        decay = float(group["alpha"]) if method.rule.adaptive else 0.0
-        if beta := float(group["momentum"]):
-            fresh = 1.0 - float(group.get("dampening", 0)) * (counters["momentum_steps"] > 1)
-            inner = inner._replace(momentum=beta, fresh=fresh, nesterov=bool(group.get("nesterov")))
-    if not method.rule.adaptive:
-        return inner
-    agents = 1 if sizes.private else method.agents
-    return inner._replace(
-        adaptive=True,
-        moment_decay=decay,
-        moment_fresh=1 - decay,
-        tracks=float(agents > 1),
-        least_share=1 / agents,
-        eps=float(group["eps"]),
-    )
-
-
-def _prox(sizes: StepSizes) -> Prox:
-    operator, terms = sizes.prox, {}
-    if isinstance(operator, prox.L1):
-        terms = {"l1": operator.strength}
-    elif isinstance(operator, prox.ElasticNet):
-        terms = {"l1": operator.l1, "l2": operator.l2}
-    elif isinstance(operator, prox.Box):
-        terms = {"low": operator.low, "high": operator.high}
-    elif isinstance(operator, prox.NonNegative):
-        terms = {"low": 0.0}
-    else:
-        assert operator is None or not operator.separable
-    decoupled = bool(sizes.group.get("decoupled_weight_decay"))
-    numbers = {name: float(value) for name, value in terms.items()}
-    return Prox(bool(terms or sizes.decay), sizes.gamma, sizes.decay, decoupled, **numbers)
+def _addresses(part: Slice) -> list[int]:
+    """They change if a matrix is added, or is moved to shared memory."""
+    tensors = (part.x, part.grad, *part.state.values(), *part.links.by_name.values())
+    return list(map(Tensor.data_ptr, tensors))

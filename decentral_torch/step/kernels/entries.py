@@ -3,7 +3,7 @@
 import numpy as np
 
 from decentral_torch.step.kernels.job import Job
-from decentral_torch.step.kernels.pointers import Row, Tile, as_type, at, jit
+from decentral_torch.step.kernels.pointers import Row, Tile, as_type, at, home, jit
 
 
 @jit
@@ -44,8 +44,8 @@ def _scale(job: Job, agent: int, tile: Tile, grad: Row) -> Row:
     """Advance the second moment, leave it ready to be mixed, and give its root."""
     inner = job.inner
     moment, correction = at(job.moment, agent, tile), at(job.second.total, agent, tile)
-    shared = at(job.second.value, agent, tile)
-    scale = at(job.scale, agent, tile) if job.scale.address else at(job.spare, 2, tile)
+    shared = home(job, job.second.value, agent, tile)
+    scale = home(job, job.scale, agent, tile) if job.prox.on else at(job.spare, 2, tile)
     decay, fresh, tracks = inner.moment_decay, inner.moment_fresh, inner.tracks
     least, unbias, eps = inner.least_share, inner.unbias, inner.eps
     for c in range(tile.width):
@@ -63,7 +63,7 @@ def proximal(job: Job, agent: int, tile: Tile) -> None:
     numbers = (prox.decay, prox.l1, prox.l2, prox.low, prox.high)
     gamma, decoupled = prox.gamma, prox.decoupled
     if job.inner.adaptive:
-        scale = at(job.scale, agent, tile)
+        scale = home(job, job.scale, agent, tile)
         for c in range(tile.width):
             size = gamma / scale[c]
             x[c] = _prox(x[c], size, gamma if decoupled else size, numbers)

@@ -35,10 +35,11 @@ def place(tensor: Tensor | None) -> Any:
 NOWHERE = place(None)
 
 
-class Counter(NamedTuple):
-    """What several threads add to."""
+class Vector(NamedTuple):
+    """A row for each agent. One that only its own piece reads can stay in scratch."""
 
-    value: int = 0
+    far: Grid
+    near: Grid
 
 
 class Inner(NamedTuple):
@@ -72,10 +73,17 @@ class Prox(NamedTuple):
     high: float = np.inf
 
 
+class Weights(NamedTuple):
+    dual: float  # of U in ψ
+    pull: float  # of ψ's residual in Z
+    gain: float  # of that residual in U
+    moment_gain: float  # of the second moment's residual in its correction
+
+
 class Lane(NamedTuple):
     """A vector that is mixed: ``ψ``, or the second moment."""
 
-    value: Grid
+    value: Vector
     mixed: Grid  # what a later round sends
     residuals: Grid  # v - P(W) v after the last two rounds, one above the other
     reference: Grid
@@ -85,7 +93,6 @@ class Lane(NamedTuple):
     inbox: Bytes
     total: Grid  # what takes in the disagreement: the dual, or the moment's correction
     by_link: Grid  # each link's share of that, between sites
-    gain: float
 
 
 class Graph(NamedTuple):
@@ -100,29 +107,43 @@ class Graph(NamedTuple):
     bits: int
     share: int  # rows of residuals for each agent: 1, or between sites one for each link
     kept: int  # rows of residuals in a round; an agent that is finished hands its rows on
-    pull: float  # of ψ's residual on Z
+
+
+class Turns(NamedTuple):
+    """Turn 0 makes ``ψ``. Turn ``k`` takes in round ``k``, and the last also ends the step."""
+
+    first: int
+    last: int
+    edges_only: bool  # turn 0 is for the agents with a row in ``far``, or else for the others
+    call: int  # counts the calls
+    faulty: bool
+
+
+class Pieces(NamedTuple):
+    """What a thread takes at a time. It starts with its own, whose memory its cache may hold."""
+
+    bounds: Whole  # [pieces, 4]: ranges of agents and of columns
+    homes: Whole  # [1, agents], where pieces are agents: each one's row in ``far``, or -1
+    taken: Whole  # [1, pieces + threads]: the last call that took each piece, and each scratch
+    total: int
+    threads: int
+    rank_of: int  # a C function that gives the caller's number among torch's threads, or 0
+    tile: int  # columns that go through all turns together
 
 
 class Job(NamedTuple):
-    """Turn 0 makes ``ψ``. Turn ``k`` takes in round ``k``, and the last also ends the step."""
-
-    first_turn: int
-    last_turn: int
-    threads_seen: Counter
-    columns_taken: Counter
-    faults: Counter
+    turns: Turns
+    pieces: Pieces
     agents: int
     columns: int
-    tile: int  # columns that go through all turns together
-    piece: int  # columns that a thread takes at a time
     x: Grid
     grad: Grid
     buffer: Grid
     moment: Grid
-    scale: Grid  # what an adaptive optimizer divided by, where the prox needs it
+    scale: Vector  # what an adaptive optimizer divided by, where the prox needs it
     spare: Grid  # scratch of three rows
     bad: Bytes  # [1, agents], set for those that would send a NaN or an infinity
-    dual_weight: float
+    weights: Weights
     inner: Inner
     prox: Prox
     graph: Graph

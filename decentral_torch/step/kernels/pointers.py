@@ -5,9 +5,10 @@ a short row's arithmetic, and their negative indices keep loops from being vecto
 from typing import Any, NamedTuple
 
 import numba
+from llvmlite import ir
 from numba import extending, types
 
-from decentral_torch.step.kernels.job import Grid
+from decentral_torch.step.kernels.job import Grid, Job, Vector
 
 Row = Any  # a pointer
 intrinsic: Any = extending.intrinsic
@@ -20,6 +21,8 @@ class Tile(NamedTuple):
     thread: int
     start: int
     width: int
+    first: int  # of the agents; only plain single rounds are shared out by agent
+    last: int
 
 
 @intrinsic
@@ -38,14 +41,20 @@ def ahead(_: Any, row: Any, entries: Any) -> Any:
 
 
 @intrinsic
-def claim(_: Any, counter: Any, amount: Any) -> Any:
-    """Add to a ``Counter``, atomically, and give what it held."""
+def swap(_: Any, cell: Any, value: Any) -> Any:
+    """Store an integer atomically, and give what was there."""
+    return types.int64(cell, types.int64), lambda _, b, __, a: b.atomic_rmw("xchg", *a, "monotonic")
+
+
+@intrinsic
+def ask(_: Any, address: Any) -> Any:
+    """Call the ``int f(void)`` at that address."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.bitcast(args[0], args[1].type.as_pointer())
-        return builder.atomic_rmw("add", value, args[1], "monotonic")
+        kind = ir.FunctionType(ir.IntType(32), [])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [])
 
-    return types.int64(counter, types.int64), build
+    return types.int32(types.int64), build
 
 
 @intrinsic
@@ -82,3 +91,9 @@ def row_of(grid: Grid, row: int) -> Row:
 def at(grid: Grid, row: int, tile: Tile) -> Row:
     """The part of that row which belongs to the tile."""
     return ahead(row_of(grid, row), tile.thread * grid.apart if grid.apart else tile.start)
+
+
+@jit
+def home(job: Job, vector: Vector, agent: int, tile: Tile) -> Row:
+    row = row_of(job.pieces.homes, 0)[agent] if job.pieces.homes.address else agent
+    return at(vector.far, row, tile) if row >= 0 else at(vector.near, agent - tile.first, tile)

@@ -6,7 +6,7 @@ After round ``k`` the residual is ``r_k = ω (r_{k-1} + flows) + (1 - ω) r_{k-2
 from decentral_torch.gossip.quantiser import BLOCK
 from decentral_torch.step.kernels import blocks
 from decentral_torch.step.kernels.job import Job, Lane
-from decentral_torch.step.kernels.pointers import Row, Tile, ahead, as_type, at, jit, row_of
+from decentral_torch.step.kernels.pointers import Row, Tile, ahead, as_type, at, home, jit, row_of
 
 
 @jit
@@ -18,23 +18,35 @@ def residual(job: Job, lane: Lane, index: int, row: int, tile: Tile) -> Row:
 @jit
 def plain_round(job: Job, lane: Lane, index: int, agent: int, tile: Tile) -> None:
     """One agent's flows. Differences come before weights, so agents that agree give zero."""
-    graph, sent = job.graph, lane.mixed if index else lane.value
-    starts, own = row_of(graph.starts, index % graph.phases), at(sent, agent, tile)
-    for row in range(agent * graph.share, (agent + 1) * graph.share):
+    graph = job.graph
+    starts, own = row_of(graph.starts, index % graph.phases), _sent(job, lane, index, agent, tile)
+    first, last, summed = starts[agent], starts[agent + 1], graph.share == 1
+    blank = summed and index == 0 and first < last
+    for row in range(agent * graph.share, 0 if blank else (agent + 1) * graph.share):
         _begin(job, lane, index, row, tile)
-    for link in range(starts[agent], starts[agent + 1]):
+    # Two links at a time. A lost or missing one leads back to the agent, and so adds nothing.
+    for link in range(first, last, 2 if summed else 1):
         _, there, slot, weight = _link(job, index, link)
-        if there < 0:
-            continue
-        other = at(sent, there, tile) if there < job.agents else _theirs(job, lane, there, tile)
-        flows = residual(job, lane, index, slot if graph.share > 1 else agent, tile)
-        for c in range(tile.width):
-            flows[c] += weight * (own[c] - other[c])
+        a, b, second = (
+            _sent(job, lane, index, there if _is_up(job, there) else agent, tile),
+            own,
+            weight,
+        )
+        if summed and link + 1 < last:
+            _, there, _, second = _link(job, index, link + 1)
+            b = _sent(job, lane, index, there if _is_up(job, there) else agent, tile)
+        flows = residual(job, lane, index, agent if summed else slot, tile)
+        if blank and link == first:
+            for c in range(tile.width):
+                flows[c] = weight * (own[c] - a[c]) + second * (own[c] - b[c])
+        else:
+            for c in range(tile.width):
+                flows[c] = flows[c] + weight * (own[c] - a[c]) + second * (own[c] - b[c])
 
 
 @jit
 def quantised_round(job: Job, lane: Lane, index: int, tile: Tile) -> None:
-    graph, sent = job.graph, lane.mixed if index else lane.value
+    graph, sent = job.graph, lane.mixed if index else lane.value.far
     starts = row_of(graph.starts, index % graph.phases)
     for row in range(job.agents * graph.share):
         _begin(job, lane, index, row, tile)
@@ -65,9 +77,9 @@ def quantised_round(job: Job, lane: Lane, index: int, tile: Tile) -> None:
 @jit
 def prepare(job: Job, lane: Lane, index: int, tile: Tile) -> None:
     """Make what round ``index`` sends."""
-    graph, sent = job.graph, lane.mixed if index else lane.value
+    graph, sent = job.graph, lane.mixed if index else lane.value.far
     for agent in range(job.agents if index else 0):
-        value, mixed = at(lane.value, agent, tile), at(lane.mixed, agent, tile)
+        value, mixed = home(job, lane.value, agent, tile), at(lane.mixed, agent, tile)
         last = total(job, lane, index - 1, agent, tile)
         for c in range(tile.width):
             mixed[c] = value[c] - last[c]
@@ -148,5 +160,14 @@ def _link(job: Job, index: int, link: int) -> tuple[int, int, int, float]:
 
 
 @jit
-def _theirs(job: Job, lane: Lane, there: int, tile: Tile) -> Row:
-    return at(lane.theirs, there - job.agents, tile)
+def _sent(job: Job, lane: Lane, index: int, row: int, tile: Tile) -> Row:
+    """What an agent sends in a round: one of ours, or else a received row."""
+    if row >= job.agents:
+        return at(lane.theirs, row - job.agents, tile)
+    return at(lane.mixed, row, tile) if index else home(job, lane.value, row, tile)
+
+
+@jit
+def _is_up(job: Job, there: int) -> bool:
+    """Where pieces are agents, one that would send a NaN sits out."""
+    return there >= 0 and not (job.pieces.homes.address and row_of(job.bad, 0)[there])

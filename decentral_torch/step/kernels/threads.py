@@ -21,8 +21,8 @@ def run(kernel: int, job: int, threads: int) -> None:
     """Call the function at one address with the other, on up to that many threads at once."""
     if threads == 1:
         _Kernel(kernel)(job)
-    elif os.getpid() == _PROCESS and (parallel := _torchs_openmp()):
-        parallel(kernel, job, threads, 0)
+    elif os.getpid() == _PROCESS and (openmp := _torchs_openmp()):
+        openmp.GOMP_parallel(kernel, job, threads, 0)
     else:  # OpenMP's threads do not survive a fork
         with ThreadPoolExecutor(threads - 1) as pool:
             for _ in range(threads - 1):
@@ -30,12 +30,20 @@ def run(kernel: int, job: int, threads: int) -> None:
             _Kernel(kernel)(job)
 
 
+def rank_function() -> int:
+    """The address of what tells a thread its number among torch's; 0 if there is none."""
+    openmp = _torchs_openmp()
+    return (openmp and ctypes.cast(openmp.omp_get_thread_num, ctypes.c_void_p).value) or 0
+
+
 @cache
 def _torchs_openmp() -> Any:
-    """What ``#pragma omp parallel`` compiles to, in the runtime that torch is linked with."""
+    """The runtime that torch is linked with. ``#pragma omp parallel`` compiles to this call."""
     if sys.platform != "linux":
         return None
-    if parallel := getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None):
-        parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-        parallel.restype = None
-    return parallel
+    library = ctypes.CDLL(torch._C.__file__)
+    if not hasattr(library, "GOMP_parallel"):
+        return None
+    library.GOMP_parallel.argtypes = [ctypes.c_void_p] * 2 + [ctypes.c_uint] * 2
+    library.GOMP_parallel.restype = None
+    return library

@@ -8,25 +8,31 @@ columns are cut into tiles, or on which thread takes which.
 
 from decentral_torch.step.kernels import entries, rounds
 from decentral_torch.step.kernels.job import Job, Lane
-from decentral_torch.step.kernels.pointers import Row, Tile, at, claim, jit, row_of
+from decentral_torch.step.kernels.pointers import Row, Tile, ahead, ask, at, home, jit, row_of, swap
 
 
 def work(job: Job) -> None:
     """One thread's part: pieces, until none is left."""
-    thread = claim(job.threads_seen, 1)
-    first = claim(job.columns_taken, job.piece)
-    while first < job.columns:
-        last = min(first + job.piece, job.columns)
-        for start in range(first, last, job.tile):
-            _turns(job, Tile(thread, start, min(job.tile, last - start)))
-        first = claim(job.columns_taken, job.piece)
+    pieces, call = job.pieces, job.turns.call
+    rank, taken = ask(pieces.rank_of) if pieces.rank_of else 0, row_of(pieces.taken, 0)
+    thread = rank % pieces.threads
+    while swap(ahead(taken, pieces.total + thread), call) == call:
+        thread = (thread + 1) % pieces.threads
+    for k in range(pieces.total):
+        piece = (thread * pieces.total // pieces.threads + k) % pieces.total
+        if swap(ahead(taken, piece), call) != call:
+            bounds = row_of(pieces.bounds, piece)
+            for start in range(bounds[2], bounds[3], pieces.tile):
+                width = min(pieces.tile, bounds[3] - start)
+                _turns(job, Tile(thread, start, width, bounds[0], bounds[1]))
 
 
 @jit
 def _turns(job: Job, tile: Tile) -> None:
     graph, lanes = job.graph, (job.psi, job.second)
-    for turn in range(job.first_turn, job.last_turn + 1):
-        if turn == 0 and not _open(job, tile):
+    for turn in range(job.turns.first, job.turns.last + 1):
+        # Where other pieces share these columns they step, so ours must, or the duals drift.
+        if turn == 0 and not _open(job, tile) and not job.pieces.homes.address:
             return
         for lane in range(1 + job.inner.adaptive):
             if turn and graph.bits:
@@ -37,60 +43,71 @@ def _turns(job: Job, tile: Tile) -> None:
             if turn < graph.rounds:
                 rounds.prepare(job, lanes[lane], turn, tile)
         if turn == graph.rounds:
-            for agent in range(job.agents):
-                _close(job, agent, tile)
+            for agent in range(tile.first, tile.last):
+                if not (job.pieces.homes.address and row_of(job.bad, 0)[agent]):
+                    _close(job, agent, tile)
 
 
 @jit
 def _open(job: Job, tile: Tile) -> bool:
     """Make ``ψ``. Gives whether it may be sent."""
-    sound, lr, weight = True, job.inner.lr, job.dual_weight
-    for agent in range(job.agents):
-        x, psi = at(job.x, agent, tile), at(job.psi.value, agent, tile)
-        direction = entries.direction(job, agent, tile)
+    sound, lr, weight = True, job.inner.lr, job.weights.dual
+    homes = row_of(job.pieces.homes, 0)
+    for agent in range(tile.first, tile.last):
+        if job.pieces.homes.address and (homes[agent] >= 0) != job.turns.edges_only:
+            continue
+        x, psi = at(job.x, agent, tile), home(job, job.psi.value, agent, tile)
+        direction, bad = entries.direction(job, agent, tile), False
         if job.psi.total.address:
             dual = at(job.psi.total, agent, tile)
             for c in range(tile.width):
-                psi[c] = x[c] - lr * direction[c] - weight * dual[c]
+                psi[c] = value = x[c] - lr * direction[c] - weight * dual[c]
+                bad |= _is_bad(value)
         else:
             for c in range(tile.width):
-                psi[c] = x[c] - lr * direction[c]
-        second = job.inner.adaptive and _has_nan(at(job.second.value, agent, tile), tile.width)
-        if job.graph.rounds and (second or _has_nan(psi, tile.width)):
+                psi[c] = value = x[c] - lr * direction[c]
+                bad |= _is_bad(value)
+        second = home(job, job.second.value, agent, tile)
+        for c in range(tile.width if job.inner.adaptive else 0):
+            bad |= _is_bad(second[c])
+        if bad and job.graph.rounds:
             row_of(job.bad, 0)[agent], sound = 1, False
-            claim(job.faults, 1)
+            job.turns.faulty = True  # type: ignore[misc]
     return sound
 
 
 @jit
 def _close(job: Job, agent: int, tile: Tile) -> None:
-    x, psi = at(job.x, agent, tile), at(job.psi.value, agent, tile)
-    if job.graph.rounds:
-        if job.inner.adaptive:
-            _take_in(job, job.second, agent, tile)
-        gap, pull = _take_in(job, job.psi, agent, tile), job.graph.pull
-        for c in range(tile.width):
-            x[c] = psi[c] + pull * gap[c]
-    else:
-        for c in range(tile.width):
+    x, psi, n = at(job.x, agent, tile), home(job, job.psi.value, agent, tile), tile.width
+    pull, gain = job.weights.pull, job.weights.gain
+    if not job.graph.rounds:
+        for c in range(n):
             x[c] = psi[c]
+    elif job.psi.total.address:
+        gap, dual = _gap(job, job.psi, gain, agent, tile), at(job.psi.total, agent, tile)
+        for c in range(n):
+            x[c], dual[c] = psi[c] + pull * gap[c], dual[c] + gain * gap[c]
+    else:
+        gap = _gap(job, job.psi, gain, agent, tile)
+        for c in range(n):
+            x[c] = psi[c] + pull * gap[c]
+    if job.graph.rounds and job.inner.adaptive:
+        gap = _gap(job, job.second, job.weights.moment_gain, agent, tile)
+        _add(at(job.second.total, agent, tile), job.weights.moment_gain, gap, n)
     if job.prox.on:
         entries.proximal(job, agent, tile)
 
 
 @jit
-def _take_in(job: Job, lane: Lane, agent: int, tile: Tile) -> Row:
-    """Add the last round's residual to what must sum to zero, and give it."""
-    last, gain = job.graph.rounds - 1, lane.gain
+def _gap(job: Job, lane: Lane, gain: float, agent: int, tile: Tile) -> Row:
+    """The last round's residual. Between sites, each link's share of it is booked too."""
+    last = job.graph.rounds - 1
     if not job.graph.bits:  # put off until now, so that its row is still in the nearest cache
         rounds.plain_round(job, lane, last, agent, tile)
-    gap = rounds.total(job, lane, last, agent, tile)
-    if lane.total.address:
-        _add(at(lane.total, agent, tile), gain, gap, tile.width)
     for slot in range(job.graph.share if lane.by_link.address else 0):
         flow = rounds.residual(job, lane, last, slot, tile)
         _add(at(lane.by_link, slot, tile), gain, flow, tile.width)
-    return gap
+    return rounds.total(job, lane, last, agent, tile)
 
 
 @jit
@@ -100,9 +117,5 @@ def _add(total: Row, gain: float, term: Row, n: int) -> None:
 
 
 @jit
-def _has_nan(row: Row, n: int) -> bool:
-    """Or an infinity."""
-    found = False
-    for c in range(n):
-        found |= row[c] - row[c] != 0
-    return found
+def _is_bad(value: float) -> bool:
+    return value - value != 0  # a NaN or an infinity

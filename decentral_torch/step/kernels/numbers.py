@@ -1,0 +1,49 @@
+"""A step's settings, as the kernel reads them."""
+
+from decentral_torch import prox
+from decentral_torch.step.inner import Adam
+from decentral_torch.step.kernels.job import Inner, Prox
+from decentral_torch.step.method import Method
+from decentral_torch.step.sizes import StepSizes
+
+
+def inner_of(method: Method, sizes: StepSizes) -> Inner:
+    group, counters = sizes.group, sizes.counters
+    inner = Inner(sizes.lr, sizes.grad_divisor)
+    if isinstance(method.rule, Adam):
+        first, decay = map(float, group["betas"])
+        lr, unbias = sizes.lr / (1 - first ** counters["step"]), 1 - decay ** counters["step"]
+        inner = inner._replace(lr=lr, mean_first=True, fresh=1 - first, unbias=unbias**-0.5)
+    else:
+        decay = float(group["alpha"]) if method.rule.adaptive else 0.0
+        if beta := float(group["momentum"]):
+            fresh = 1.0 - float(group.get("dampening", 0)) * (counters["momentum_steps"] > 1)
+            inner = inner._replace(momentum=beta, fresh=fresh, nesterov=bool(group.get("nesterov")))
+    if not method.rule.adaptive:
+        return inner
+    agents = 1 if sizes.private else method.agents
+    return inner._replace(
+        adaptive=True,
+        moment_decay=decay,
+        moment_fresh=1 - decay,
+        tracks=float(agents > 1),
+        least_share=1 / agents,
+        eps=float(group["eps"]),
+    )
+
+
+def prox_of(sizes: StepSizes) -> Prox:
+    operator, terms = sizes.prox, {}
+    if isinstance(operator, prox.L1):
+        terms = {"l1": operator.strength}
+    elif isinstance(operator, prox.ElasticNet):
+        terms = {"l1": operator.l1, "l2": operator.l2}
+    elif isinstance(operator, prox.Box):
+        terms = {"low": operator.low, "high": operator.high}
+    elif isinstance(operator, prox.NonNegative):
+        terms = {"low": 0.0}
+    else:
+        assert operator is None or not operator.separable
+    decoupled = bool(sizes.group.get("decoupled_weight_decay"))
+    numbers = {name: float(value) for name, value in terms.items()}
+    return Prox(bool(terms or sizes.decay), sizes.gamma, sizes.decay, decoupled, **numbers)
