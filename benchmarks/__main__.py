@@ -9,13 +9,17 @@ from benchmarks.timing import header
 
 PARTS = {
     "training": steps.training,
+    "networks": steps.networks,
+    "compressed": steps.compressed,
     "step": steps.step_alone,
     "convex": convex.main,
     "processes": processes.main,
+    "link": processes.over_a_link,
     "sites": sites.main,
     "scale": overheads.scale,
     "memory": overheads.memory,
     "trainer": overheads.trainer,
+    "start": overheads.start,
 }
 
 if __name__ == "__main__":

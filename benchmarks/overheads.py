@@ -3,7 +3,10 @@
 import contextlib
 import io
 import multiprocessing
+import os
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -140,3 +143,34 @@ def trainer():
         f"its steps alone {ms(bare)}",
         f"+{pictures / bare:.0%}",
     )
+
+
+FIRST_STEP = """
+import time, torch, decentral_torch as dt
+optimizer = dt.DecentralizedOptimizer(dt.Replicas(torch.nn.Linear(4, 4), 4), dt.Topology.ring(4), 1)
+started = time.perf_counter()
+optimizer.step()
+print(time.perf_counter() - started)
+"""
+
+
+def start():
+    def seconds(*words):
+        command = [sys.executable, Path(__file__).parent.parent / "train.py", *words]
+        return timed(lambda: subprocess.run(command, capture_output=True))
+
+    def first_step(**more):
+        command = [sys.executable, "-c", FIRST_STEP]
+        return float(subprocess.check_output(command, env=os.environ | more))
+
+    for word in ("--help", "topology=rign"):
+        row(
+            f"`train.py {word}`",
+            ms(statistics.median(seconds(word) for _ in range(sized(7, 1)))),
+            "",
+            "",
+        )
+    if not SMOKE:
+        with tempfile.TemporaryDirectory() as cache:
+            cold, *warm = (first_step(NUMBA_CACHE_DIR=cache) for _ in range(4))
+        row("a process's first step", ms(statistics.median(warm)), f"compiling {ms(cold)}", "")

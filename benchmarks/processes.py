@@ -6,8 +6,12 @@
 import copy
 import importlib.util
 import os
+import shutil
+import subprocess
+import sys
 import tempfile
 from datetime import timedelta
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -15,7 +19,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import decentral_torch as dt
-from benchmarks import sized
+from benchmarks import SMOKE, sized
 from benchmarks.steps import LR, flat
 from benchmarks.timing import medians, ms, row
 
@@ -39,14 +43,14 @@ def training(module, optimizer, x, y):
     return step
 
 
-def compare(turns):
+def compare(turns, link="loopback"):
     rank, (model, x, y) = dist.get_rank(), task()
 
-    def gossip(algorithm, overlap=True):
+    def gossip(overlap=True, **settings):
         module = copy.deepcopy(model)
         # A group each, so that one side's early messages never queue behind another's.
         optimizer = dt.DecentralizedOptimizer(
-            module, dt.Topology.path(2), LR, algorithm=algorithm, process_group=dist.new_group()
+            module, dt.Topology.path(2), LR, process_group=dist.new_group(), **settings
         )
         if not overlap:
             optimizer._stepper.network.anticipate = lambda *_: None
@@ -62,9 +66,10 @@ def compare(turns):
             work.wait()
 
     sides = {
-        "nids": gossip("nids"),
-        "extra": gossip("extra"),
-        "extra, no overlap": gossip("extra", overlap=False),
+        "nids": gossip(),
+        "int8": gossip(compression="int8"),
+        "extra": gossip(algorithm="extra"),
+        "extra, no overlap": gossip(algorithm="extra", overlap=False),
         "DDP": plain(nn.parallel.DistributedDataParallel(copy.deepcopy(model))),
         "compute": plain(copy.deepcopy(model)),
     }
@@ -91,7 +96,7 @@ def compare(turns):
     steps = {name: step for name, (_, step) in sides.items()}
     t = medians({**steps, "wire": wire}, turns, calls=6, between=dist.barrier)
     if rank == 0:
-        title = "2 processes, MLP 784-1024-1024-10, batch 64"
+        title = f"2 processes ({link}), MLP 784-1024-1024-10, batch 64"
         for name in ("DDP", "decent-dp"):
             if name in t:
                 row(
@@ -106,6 +111,8 @@ def compare(turns):
         row(
             title, ms(t["nids"]), floor, f"{t['nids'] / (t['compute'] + t['wire']):.2f}× their time"
         )
+        ratio = f"{t['int8'] / t['DDP']:.2f}× its time"
+        row("the same with `int8`", ms(t["int8"]), f"`DDP` {ms(t['DDP'])}", ratio)
         serial = t["extra, no overlap"]
         row(
             "the same with `extra`",
@@ -135,8 +142,18 @@ def main():
         start_two(worker, folder)
 
 
+def over_a_link():
+    if SMOKE or not shutil.which("ip") or os.geteuid():
+        row("2 processes (2gbit)", "not run", "it needs root, and iproute2", "")
+        return
+    script, path = Path(__file__).with_name("two_hosts.sh"), Path(sys.executable).parent
+    env = {**os.environ, "PATH": f"{path}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run([script, "-m", __name__], env=env, check=True, stdout=subprocess.PIPE)
+    print(*(line for line in done.stdout.decode().splitlines() if line[:1] == "|"), sep="\n")
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", timeout=timedelta(seconds=60))
-    compare(turns=4)
+    compare(turns=6, link=os.environ.get("RATE", "2gbit"))
     dist.destroy_process_group()

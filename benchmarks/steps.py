@@ -9,6 +9,7 @@ from torch import nn
 import decentral_torch as dt
 from benchmarks import SMOKE, sized
 from benchmarks.timing import medians, ms, row
+from decentral_torch.training import models as built_in
 
 LR = 0.01
 
@@ -24,17 +25,17 @@ class Mlp(nn.Module):
         return self.out(F.relu(self.hidden(x)))
 
 
-def lenet():
+def lenet(first=6, second=16):
     return nn.Sequential(
-        *(nn.Conv2d(1, 6, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
-        *(nn.Linear(400, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
+        *(nn.Conv2d(1, first, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(first, second, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
+        *(nn.Linear(25 * second, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
     )
 
 
-def ours(model, topology, x, y):
+def ours(model, topology, x, y, **settings):
     replicas = dt.Replicas(model, len(x))
-    optimizer = dt.DecentralizedOptimizer(replicas, topology, LR)
+    optimizer = dt.DecentralizedOptimizer(replicas, topology, LR, **settings)
 
     def step():
         optimizer.zero_grad()
@@ -108,25 +109,63 @@ def training():
     whole_step("MLP 64-32-10", Mlp(64, 32), [64], sized(1024, 8), 16)
     whole_step("MLP 784-128-10", Mlp(784, 128), [784], 16, 32)
     whole_step("LeNet", lenet(), [1, 28, 28], 16, 32)
+    whole_step("LeNet with 32 and 64 channels", lenet(32, 64), [1, 28, 28], sized(16, 3), 32)
+
+
+def networks():
+    """The trainer's own, on images of Fashion-MNIST's size."""
+    for name, agents, turns in (("cnn", 16, 15), ("resnet18", 8, 5)):
+        model = getattr(built_in, name)([1, 28, 28], 10)
+        x = torch.randn(sized(agents, 2), sized(32, 4), 1, 28, 28)
+        y, topology = torch.randint(10, x.shape[:2]), dt.Topology.ring(len(x))
+        (fast, replicas), (slow, each) = ours(model, topology, x, y), loop(model, topology, x, y)
+        fast(), slow()
+        torch.testing.assert_close(flat(replicas), flat(each), atol=2e-3, rtol=0)
+        t = medians({"ours": fast, "loop": slow}, turns)
+        ratio = f"{t['loop'] / t['ours']:.2f}× loop speed"
+        row(f"`{name}`, batch 32, ring of {agents}", ms(t["ours"]), f"loop {ms(t['loop'])}", ratio)
+
+
+def compressed():
+    """The trainer's model, batch and momentum for Fashion-MNIST, on pixels that are made up."""
+    model, topology = built_in.mlp([1, 28, 28], 10, 128, 0), dt.Topology.ring(16)
+    x, y = torch.randn(16, 32, 1, 28, 28), torch.randint(10, (16, 32))
+    thin = {"rounds": 7, "chebyshev": True, "compression": "int4"}
+    many, mixed = ours(model, topology, x, y, momentum=0.9, **thin)
+    one, plain = ours(model, topology, x, y, momentum=0.9)
+    many(), one()
+    torch.testing.assert_close(flat(mixed).mean(0), flat(plain).mean(0))
+    t = medians({"many": many, "one": one})
+    row(
+        "a whole Fashion-MNIST step with 7 `int4` rounds",
+        ms(t["many"]),
+        f"one float32 round {ms(t['one'])}",
+        f"{t['many'] / t['one']:.2f}× its time",
+    )
 
 
 def step_alone():
     from torchvision.models import resnet18
 
     model = resnet18(num_classes=10) if not SMOKE else lenet()
+    for kind in (torch.optim.SGD, torch.optim.Adam):
+        _step_alone(model, kind)
+
+
+def _step_alone(model, kind):
     replicas, plain = dt.Replicas(model, 8), [copy.deepcopy(model) for _ in range(8)]
-    optimizer = dt.DecentralizedOptimizer(replicas, dt.Topology.ring(8), LR)
+    optimizer = dt.DecentralizedOptimizer(replicas, dt.Topology.ring(8), LR, optimizer_class=kind)
     params = [param for each in plain for param in each.parameters()]
-    sgd = torch.optim.SGD(params, LR)
+    theirs = kind(params, LR)
     optimizer.zero_grad()
-    for mine, theirs in zip(replicas.parameters(), params, strict=True):
-        theirs.grad = mine.grad.normal_().clone()
-    optimizer.step(), sgd.step()
+    for mine, param in zip(replicas.parameters(), params, strict=True):
+        param.grad = mine.grad.normal_().clone()
+    optimizer.step(), theirs.step()
     torch.testing.assert_close(flat(replicas).mean(0), flat(plain).mean(0))
-    t = medians({"ours": optimizer.step, "sgd": sgd.step})
+    t = medians({"ours": optimizer.step, "theirs": theirs.step})
     row(
         "`step()` alone, 8 agents of 11M parameters",
         ms(t["ours"]),
-        f"`torch.optim.SGD` {ms(t['sgd'])}",
-        f"{t['ours'] / t['sgd']:.2f}× its time",
+        f"`torch.optim.{kind.__name__}` {ms(t['theirs'])}",
+        f"{t['ours'] / t['theirs']:.2f}× its time",
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -10,6 +11,7 @@ import networkx as nx
 import torch
 from torch import Tensor, nn
 from torch.distributed.algorithms.join import Joinable, JoinHook
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from decentral_torch import algorithms
 from decentral_torch.agents import average
@@ -185,6 +187,21 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
                 loss = closure()
         self._update()
         return loss
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """torch's wrapper of ``step`` takes as long as a small model's update, so it runs only
+        where it has work: a hook, or a profiler."""
+        wrapped = torch.optim.Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: Any, *args: Any, **kwargs: Any) -> Any:
+            own = self._optimizer_step_pre_hooks, self._optimizer_step_post_hooks
+            common = _global_optimizer_pre_hooks, _global_optimizer_post_hooks
+            watched = any(own) or any(common) or torch.autograd._profiler_enabled()
+            return (wrapped if watched else func)(self, *args, **kwargs)
+
+        return step
 
     def average_model(self) -> nn.Module:
         """A separate module with the mean of all agents. Every process must call it.

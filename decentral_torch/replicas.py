@@ -50,6 +50,11 @@ class Replicas(nn.Module, Sequence[nn.Module]):
         for i, replica in enumerate(models):
             self.add_module(str(i), replica)
 
+    @property
+    def route(self) -> str | None:
+        """How the last call ran the agents: ``"direct"``, ``"vmap"`` or ``"loop"``."""
+        return self._runner.taken
+
     @eager
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The outputs, each ``[agents, batch, ...]``; a list where the inputs were lists."""

@@ -5,9 +5,9 @@ Each ``Parameter`` stays the user's object and aliases its row, and so does its 
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, pairwise
-from operator import attrgetter
+from operator import attrgetter, getitem
 from typing import Any
 
 import torch
@@ -19,6 +19,8 @@ _address = Tensor.data_ptr
 grad_of = attrgetter("grad")
 trains = attrgetter("requires_grad")
 _hooks = attrgetter("_backward_hooks", "_post_accumulate_grad_hooks")
+# After so many steps that touch no parameter, it pays to find out whether others view them.
+_CALM = 3
 
 
 class ParameterBlock:
@@ -39,6 +41,8 @@ class ParameterBlock:
         self._grad_addresses: list[int] = []
         self._task: int | None = None
         self._direct = False
+        self.updates = self._calm = self._rest = 0
+        self._batched, self._counted = False, -1
         # Counts of edits at which the parameters, and the gradients, were last seen in place.
         self._seen = self._grads_seen = -1
         self.note_frozen()
@@ -129,11 +133,14 @@ class ParameterBlock:
         """The gradients. Unless they came batched, autograd itself may have replaced one."""
         if self._task is None:
             self._grads_seen = -1
-        self._task = None
+        self._batched, self._task = self._task is not None, None
         return self.gradients()
 
-    def receive(self, name: str, grad: Tensor) -> bool:
-        """Accumulate a stacked gradient, unless the parameters need treating one by one."""
+    def receive(self, name: str, grad: Tensor, path: Iterable[Any] = ()) -> bool:
+        """Accumulate a stacked gradient, unless the parameters need treating one by one.
+
+        It is that of a part, if ``path`` has indices to take in turn.
+        """
         # Anything may have happened since the forward pass. Look once in each backward pass.
         task = torch._C._current_graph_task_id()
         if task != self._task or self._grads_seen not in (edits.count, -1):
@@ -143,12 +150,30 @@ class ParameterBlock:
                 self.gradients(attach=True)
             self._grads_seen = self._seen if self._direct and not self.changed() else -1
         if self._direct:
-            self._grad_views[name].add_(grad)
+            reduce(getitem, path, self._grad_views[name]).add_(grad)
         return self._direct
 
     def announce_update(self) -> None:
         """Make autograd refuse a graph that saved the old values, as it does after torch.optim."""
-        torch.autograd.graph.increment_version(self.params)
+        self.updates += 1
+        self._calm = self._calm + 1 if self._batched and self._counted == edits.count else 0
+        self._counted = edits.count
+        if self._calm <= _CALM:
+            self._rest = self.updates if self._calm == _CALM and self._is_sealed() else 0
+        if not self._rest:
+            torch.autograd.graph.increment_version(self.params)
+
+    def rest(self) -> int:
+        """A number for a spell in which only batched calls reach the parameters, or else 0.
+
+        In it no graph has saved one since its version last rose, and nothing can edit one unseen.
+        """
+        return self._rest if self._counted == edits.count else 0
+
+    def _is_sealed(self) -> bool:
+        with edits.unnoticed():
+            alone = _users(self.values.new_empty(1))
+            return edits.tracked(self.params) and all(_users(p) == alone for p in self.params)
 
     def _can_receive(self) -> bool:
         with edits.unnoticed():
@@ -200,6 +225,11 @@ def memory_format(tensor: Tensor) -> torch.memory_format:
     if wanted and tensor.stride(1) == 1 and tensor.is_contiguous(memory_format=wanted):
         return wanted
     return torch.contiguous_format
+
+
+def _users(tensor: Tensor) -> int:
+    storage = tensor.untyped_storage()
+    return torch._C._storage_Use_Count(storage._cdata)
 
 
 def _strides(param: Tensor, keep_format: bool) -> tuple[int, ...]:

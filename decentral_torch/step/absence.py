@@ -33,7 +33,7 @@ def forget_link(
 @contextmanager
 def unchanged(blocks: list[BlockState], rows: list[int]) -> Iterator[None]:
     """These agents sleep. Their links are down, so nobody sees what is computed for them."""
-    saved = [(m, m[rows]) for block in blocks if rows for m in block.matrices]
+    saved = [(m, m[rows]) for block in blocks for m in block.matrices]
     try:
         yield
     finally:

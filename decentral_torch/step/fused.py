@@ -16,6 +16,7 @@ from decentral_torch.step import proximal
 from decentral_torch.step.inner import Group
 from decentral_torch.step.kernels import compiled
 from decentral_torch.step.kernels.call import REALS, Call, Shape, Tables
+from decentral_torch.step.kernels.job import Weights
 from decentral_torch.step.kernels.numbers import inner_of, prox_of
 from decentral_torch.step.method import Method
 from decentral_torch.step.screen import refuse_outgoing
@@ -28,6 +29,7 @@ class Fused:
         self._method, self._transport = method, network.transport
         self._share = max(1, len(network.held)) if method.between_sites else 1
         self._damping = 1 / (1 + method.mixing.shift)
+        self._pull, self._gain = (self._damping * sum(p) for p in (method.plan.b, method.plan.c))
         # Those of a fixed graph, or of a short cycle, are made once.
         self._tables = lru_cache(2 if method.faults.any else 64)(Tables)
 
@@ -51,6 +53,9 @@ class Fused:
         method, transport = self._method, self._transport
         rounds = method.mixing.rounds if exchanges else 0
         inner, prox = inner_of(method, sizes), prox_of(sizes)
+        weights = Weights(
+            sizes.dual_weight, self._pull, sizes.dual_gain * self._gain, -self._damping
+        )
         wired = bool(exchanges) and len(transport.blocks) > 1
         shape = Shape(
             *(rounds, method.bits or 0, self._share, wired),
@@ -63,10 +68,7 @@ class Fused:
             if not ((call := part.call) and call.fits(part, shape)):
                 call = Call(compiled.kernel(REALS[part.x.dtype]).address, part, shape, ends)
                 part.call = None if wired else call  # or its vectors would outlive the step
-            job, gain = call.job, sizes.dual_gain * sum(method.plan.c)
-            job["inner"], job["prox"] = inner, prox
-            weights = (method.plan.b[0], gain, -1.0)
-            job["weights"] = sizes.dual_weight, *(self._damping * each for each in weights)
+            call.use(inner, prox, weights)
             for index, exchange in enumerate(exchanges):
                 times = len(range(index, rounds, len(exchanges))) * len(call.vectors)
                 sent.rounds, sent.bytes = rounds, sent.bytes + times * exchange.bytes_sent(part.x)

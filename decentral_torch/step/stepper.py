@@ -1,8 +1,10 @@
 """One step, as a few stages: screen, settle, update the slices, apply whole proxes, count."""
 
+from __future__ import annotations
+
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cached_property, partial
 from itertools import count
 from typing import Any
@@ -91,7 +93,7 @@ class Stepper:
                 absence.forget_duals(list(states.values()))
             for block in blocks:
                 block.read_parameters()
-            with absence.unchanged(blocks, asleep):
+            with absence.unchanged(blocks, asleep) if asleep else nullcontext():
                 sent = self._update(work, fuses, presence)
                 _apply_whole_proxes(work)
             for block in blocks:

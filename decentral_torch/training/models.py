@@ -50,15 +50,16 @@ def cnn(shape: Sequence[int], outputs: int) -> nn.Module:
 
 def resnet18(shape: Sequence[int], outputs: int) -> nn.Module:
     """torchvision's, so that its state dict loads there. Grey is repeated over three channels."""
-    import torchvision
+    from torchvision.models.resnet import BasicBlock
+
+    from decentral_torch.training.resnet import AnyColourResNet
 
     _need_images("resnet18", shape)
-    model: nn.Module = torchvision.models.resnet18(num_classes=outputs)
-    model.register_forward_pre_hook(_to_colour)
-    return model
+    return AnyColourResNet(BasicBlock, [2, 2, 2, 2], num_classes=outputs)
 
 
 def _to_colour(_: nn.Module, inputs: tuple[Tensor]) -> Tensor:
+    """The hook that pickles of an earlier ``resnet18`` name."""
     return inputs[0].expand(-1, 3, -1, -1)
 
 

@@ -1,12 +1,14 @@
-"""Runs code written for one agent on stacked tensors, for the operators of a perceptron.
+"""Runs code written for one agent on stacked tensors, for the operators that have a rule.
 
-``vmap`` handles far more, but its set-up costs as much as a small model's whole step, and it
-keeps the batch in the middle. Here a linear layer is one ``baddbmm`` with the batch last.
+``vmap`` handles far more, but its set-up costs as much as a small model's whole step, and its
+layouts are slow. Here a linear layer is one ``baddbmm``, and a convolution one grouped one.
 """
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,25 +18,45 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
 from decentral_torch.agents import sharing
+from decentral_torch.agents.batching import channels, channelwise, convolutions, rules
 from decentral_torch.agents.batching.inputs import Inputs
+from decentral_torch.agents.batching.refusals import Unsupported
+from decentral_torch.randomness import Dice
+
+_RULES = {
+    func: rule
+    for module in (rules, convolutions, channelwise)
+    for rule, funcs in module.TABLE
+    for func in funcs
+}
+_RELUS = (F.relu, torch.relu, Tensor.relu)
+_RANDOM = frozenset(func for func in _RULES if "dropout" in func.__name__)
+
+# Gives what stands for a parameter or a buffer of the first agent, and whether it is a copy.
+Lookup = Callable[[Tensor], tuple[Tensor, bool] | None]
 
 
-class Unsupported(Exception):
-    """This route cannot run the code; a slower one will."""
-
-
-def run(fn: Callable[..., Any], inputs: Inputs, stand_ins: dict[int, Tensor]) -> Any:
-    """``stand_ins`` has the stacked tensor for the id of each of the first agent's parameters."""
-    mode = Direct(stand_ins, inputs.tensors)
+def run(fn: Callable[..., Any], inputs: Inputs, dice: Dice, lookup: Lookup = lambda _: None) -> Any:
+    mode = Direct(lookup, inputs.tensors, dice)
     with mode:
         output = fn(*inputs.args, **inputs.kwargs)
     if mode.refused:
         raise Unsupported
     if isinstance(output, Tensor):
-        return mode.stacked(output)
+        return channels.forget(mode.stacked(output))
     if not all(isinstance(leaf, Tensor) for leaf in pytree.tree_leaves(output)):
         raise Unsupported
-    return pytree.tree_map(mode.stacked, output)
+    return pytree.tree_map(lambda leaf: channels.forget(mode.stacked(leaf)), output)
+
+
+class _Relu:
+    def __init__(self, source: Tensor) -> None:
+        self.source, self.is_done = source, False
+
+    @cached_property
+    def value(self) -> Tensor:
+        self.is_done = True
+        return _RULES[torch.relu](torch.relu, self.source)
 
 
 class Direct(TorchFunctionMode):
@@ -43,23 +65,47 @@ class Direct(TorchFunctionMode):
     An operator without a rule, or a tensor of unknown origin, raises ``Unsupported``.
     """
 
-    def __init__(self, stand_ins: dict[int, Tensor], inputs: Iterable[Tensor]) -> None:
+    def __init__(self, lookup: Lookup, inputs: Iterable[Tensor], dice: Dice) -> None:
         super().__init__()
-        self._known = {**stand_ins, **{id(tensor): tensor for tensor in inputs}}
-        self._given = list(self._known.values())
+        self._lookup, self._dice = lookup, dice
+        self._fixed = list(inputs)  # what may not be written to
+        self._made = {id(tensor): weakref.ref(tensor) for tensor in self._fixed}
+        self._relus: list[weakref.ref[_Relu]] = []
+        self._found: dict[int, Tensor] = {}
         self._grad_mode = torch.is_grad_enabled()
         self.refused = False  # in case the user's code catches the exception
 
     def stacked(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
+            if isinstance(value, list | tuple) and any(isinstance(v, Tensor) for v in value):
+                return list(map(self.stacked, value))
             return value
-        if id(value) not in self._known:
-            self.refused = True
-            raise Unsupported
-        return self._known[id(value)]
+        if (made := self._made.get(id(value))) and made() is value:
+            return value
+        if relu := vars(value).get("_put_off"):
+            return relu.value
+        if id(value) not in self._found:
+            if (found := self._lookup(value)) is None:
+                self.refused = True
+                raise Unsupported
+            self._found[id(value)], is_copy = found
+            if not is_copy:
+                self._fixed.append(found[0])
+        return self._found[id(value)]
 
-    def _is_given(self, tensor: Tensor) -> bool:
-        return sharing.address(tensor) in map(sharing.address, self._given)
+    def _put_off(self, source: Tensor) -> Tensor:
+        """A token for a ReLU, which is computed when something other than a pool asks for it."""
+        token = source.new_empty(0)
+        relu = vars(token)["_put_off"] = _Relu(source)
+        self._relus.append(weakref.ref(relu))
+        return token
+
+    def _before_writing(self, tensor: Tensor) -> None:
+        if sharing.address(tensor) in map(sharing.address, self._fixed):
+            raise Unsupported  # a slower route may yet need it as it was
+        while self._relus:
+            if relu := self._relus.pop()():
+                _ = relu.value
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -69,117 +115,27 @@ class Direct(TorchFunctionMode):
             # A change of grad mode betrays a custom Function, whose backward we would not see.
             if rule is None or torch.is_grad_enabled() != self._grad_mode:
                 raise Unsupported
-            options = {key: self.stacked(value) for key, value in (kwargs or {}).items()}
-            if options.get("inplace") and self._is_given(self.stacked(args[0])):
-                raise Unsupported  # a slower route may yet need it as it was
-            result = rule(func, *map(self.stacked, args), **options)
+            # The two commute, and after the pool there are fewer entries.
+            relu = vars(args[0]).get("_put_off") if func is F.max_pool2d and args else None
+            relu = None if relu is None or relu.is_done else relu
+            operands = list(map(self.stacked, (relu.source, *args[1:]) if relu else args))
+            options = {key: self.stacked(value) for key, value in kwargs.items()} if kwargs else {}
+            if func in rules.IN_PLACE or options.get("inplace"):
+                self._before_writing(operands[0])
+            elif func in _RELUS and channels.behind(operands[0]) is not None:
+                return self._put_off(operands[0])
+            if func in _RANDOM:
+                self._dice.remember()
+            result = rule(func, *operands, **options)
+            result = _Relu(result).value if relu else result
         except Exception:
             self.refused = True
             raise
-        if isinstance(result, Tensor):
-            self._known[id(result)] = result
+        if not isinstance(result, Tensor):
+            return result
+        if func in rules.MAY_COPY:  # so a write to one may not reach the other as it should
+            self._fixed += [operands[0], result]
+        if operands and result is operands[0]:
+            return args[0]  # which may be a buffer, to be assigned to itself
+        self._made[id(result)] = weakref.ref(result)
         return result
-
-
-def _linear(_: Any, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    if weight.ndim != 3 or (bias is not None and bias.ndim != 2):
-        raise Unsupported
-    rows = x if x.ndim == 3 else x.reshape(len(x), -1, x.shape[-1])
-    if weight.stride(0) == 0:  # all agents share it
-        out = F.linear(rows, weight[0])
-        out = out if bias is None else out + bias.unsqueeze(1).to(out.dtype)
-    elif bias is None:
-        out = torch.bmm(weight, rows.mT).mT
-    else:
-        out = torch.baddbmm(bias.unsqueeze(2), weight, rows.mT).mT
-    return out if x.ndim == 3 else out.reshape(*x.shape[:-1], -1)
-
-
-def _unary(func: Any, x: Tensor, *args: Any, **kwargs: Any) -> Any:
-    if any(isinstance(value, Tensor) for value in (*args, *kwargs.values())):
-        raise Unsupported
-    return func(x, *args, **kwargs)
-
-
-def _binary(func: Any, a: Any, b: Any) -> Any:
-    if isinstance(a, Tensor) and isinstance(b, Tensor) and a.ndim != b.ndim:
-        if a.dtype != b.dtype:  # a scalar tensor promotes differently once it is stacked
-            raise Unsupported
-        a, b = (t[(slice(None), *[None] * (max(a.ndim, b.ndim) - t.ndim))] for t in (a, b))
-    return func(a, b)
-
-
-def _shifted(x: Tensor, dim: int) -> int:
-    if not -x.ndim < dim < x.ndim - 1:
-        raise Unsupported
-    return dim if dim < 0 else dim + 1
-
-
-def _along(func: Any, x: Tensor, dim: int, **kwargs: Any) -> Any:
-    return func(x, _shifted(x, dim), **kwargs)
-
-
-def _flatten(_: Any, x: Tensor, start_dim: int = 0, end_dim: int = -1) -> Tensor:
-    return x.flatten(_shifted(x, start_dim), _shifted(x, end_dim))
-
-
-def _reshape(_: Any, x: Tensor, *shape: Any) -> Tensor:
-    return x.reshape(len(x), *(shape[0] if isinstance(shape[0], tuple | list) else shape))
-
-
-def _size(_: Any, x: Tensor, dim: int | None = None) -> Any:
-    return x.shape[1:] if dim is None else x.shape[1:][dim]
-
-
-def _total(func: Any, x: Tensor) -> Any:
-    return func(x if x.ndim == 2 else x.reshape(len(x), -1), 1)
-
-
-def _reduce(losses: Tensor, reduction: str) -> Tensor:
-    if reduction == "none":
-        return losses
-    return _total({"mean": torch.mean, "sum": torch.sum}[reduction], losses)
-
-
-def _pointwise_loss(
-    func: Any, x: Tensor, y: Tensor, reduction: str = "mean", **rest: Any
-) -> Tensor:
-    if x.shape != y.shape or any(value is not None for value in rest.values()):
-        raise Unsupported
-    return _reduce(func(x, y, reduction="none"), reduction)
-
-
-def _class_loss(func: Any, x: Tensor, y: Tensor, reduction: str = "mean", **rest: Any) -> Tensor:
-    weighted = any(rest.get(key) is not None for key in ("weight", "size_average", "reduce"))
-    if weighted or x.ndim != 3 or y.ndim != 2:
-        raise Unsupported
-    losses = func(x.mT, y, reduction="none", **rest)
-    ignored = rest.get("ignore_index", -100)
-    if reduction != "mean" or (y.is_cpu and y.numel() and y.min().item() > ignored):
-        return _reduce(losses, reduction)
-    return losses.sum(1) / (y != ignored).sum(1)
-
-
-def _named(names: str, *owners: Any) -> list[Any]:
-    return [getattr(o, name) for name in names.split() for o in owners if hasattr(o, name)]
-
-
-_ACTIVATIONS = "relu relu6 gelu silu elu selu leaky_relu softplus mish hardtanh hardswish dropout"
-_ARITHMETIC = "add sub mul div pow __add__ __radd__ __sub__ __rsub__ __mul__ __rmul__ __truediv__"
-_TABLE: list[tuple[Callable[..., Any], list[Any]]] = [
-    (_linear, [F.linear]),
-    (_unary, _named(_ACTIVATIONS, F)),
-    (_unary, _named("relu tanh sigmoid exp abs square neg contiguous", torch, Tensor)),
-    (_unary, [Tensor.dtype.__get__, Tensor.device.__get__]),  # type: ignore[attr-defined]
-    (_binary, _named(f"{_ARITHMETIC} __pow__", torch, Tensor)),
-    (_along, _named("softmax log_softmax squeeze", F, torch, Tensor)),
-    (_flatten, [torch.flatten, Tensor.flatten]),
-    (_reshape, [torch.reshape, Tensor.reshape, Tensor.view]),
-    (_size, [Tensor.size, Tensor.shape.__get__]),  # type: ignore[attr-defined]
-    (lambda _, x: x.ndim - 1, [Tensor.dim, Tensor.ndim.__get__]),  # type: ignore[attr-defined]
-    (lambda _, x: x.shape[1], [Tensor.__len__]),
-    (_total, _named("mean sum", torch, Tensor)),
-    (_pointwise_loss, [F.mse_loss, F.l1_loss, F.binary_cross_entropy_with_logits]),
-    (_class_loss, [F.cross_entropy, F.nll_loss]),
-]
-_RULES = {func: rule for rule, funcs in _TABLE for func in funcs}

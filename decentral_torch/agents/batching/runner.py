@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Hashable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -14,15 +15,16 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from decentral_torch.agents.batching import direct, vmapped
-from decentral_torch.agents.batching.direct import Unsupported
+from decentral_torch.agents.batching.buffers import Buffers, tables_of
 from decentral_torch.agents.batching.inputs import Inputs
 from decentral_torch.agents.batching.likeness import Likeness, before_backward
-from decentral_torch.agents.batching.stand_ins import StandIns
+from decentral_torch.agents.batching.refusals import TooWide, Unsupported
+from decentral_torch.agents.batching.stand_ins import StandIns, part_of
 from decentral_torch.agents.store import AgentStore
-from decentral_torch.randomness import random_state, set_random_state
+from decentral_torch.randomness import Dice
 
 LOOP = object()  # returned where only a loop will do
-_Route = Callable[[], Any]
+_Route = Callable[[Dice], Any]
 
 
 class Runner:
@@ -30,10 +32,11 @@ class Runner:
         self._store = store
         self._version = -1
         self.routes: dict[Hashable, str] = {}
+        self.taken: str | None = None  # by the models' last call
 
     def forward(self, inputs: Inputs) -> Any:
         """The models' stacked outputs, or ``LOOP``."""
-        store = self._store
+        store, self.taken = self._store, "loop"
         if len(store.models) == 1 or inputs.listed:
             return LOOP
         store.refresh()
@@ -42,6 +45,8 @@ class Runner:
         if self._version != store.version or self._likeness.outdated():
             self._likeness: Likeness = Likeness(store.models)
             self._version, self.routes = store.version, {}
+            self._buffer_tables = tables_of(store.models) if self._likeness.alike else []
+            self._at_a_time: dict[Hashable, int] = {}  # by the inputs' shapes, where not all fit
         stand_ins = self._stand_ins
         stand_ins.pass_on_edits()
         if (
@@ -50,11 +55,11 @@ class Runner:
             or (shared := stand_ins.shared()) is None
         ):
             return LOOP
-        output = self._choose(
+        self.taken, output = self._choose(
             ("model", inputs.signature),
             inputs,
-            direct=lambda: self._direct(inputs, shared),
-            vmap=lambda: self._vmap(inputs, shared),
+            direct=lambda dice: self._direct(inputs, shared, dice),
+            vmap=lambda _: self._vmap(inputs, shared),
         )
         if output is not LOOP:
             stand_ins.track()
@@ -71,9 +76,9 @@ class Runner:
         return self._choose(
             ("loss", getattr(fn, "__code__", type(fn)), inputs.signature),
             inputs,
-            direct=lambda: direct.run(fn, inputs, {}),
-            vmap=lambda: vmapped.run(lambda _, args, kwargs: fn(*args), {}, inputs),
-        )
+            direct=lambda dice: direct.run(fn, inputs, dice),
+            vmap=lambda _: vmapped.run(lambda _, args, kwargs: fn(*args), {}, inputs),
+        )[1]
 
     def loop(self, functions: Sequence[Callable[..., Any]], inputs: Inputs) -> list[Any]:
         try:
@@ -83,38 +88,76 @@ class Runner:
             self.routes.clear()  # the call was at fault, not the faster routes
             raise
 
-    def _choose(self, key: tuple[Any, ...], inputs: Inputs, **routes: _Route) -> Any:
+    def _choose(self, key: tuple[Any, ...], inputs: Inputs, **routes: _Route) -> tuple[str, Any]:
         key += (torch.is_autocast_enabled(inputs.device.type),)
         known = self.routes.get(key)
         if known == "loop":
-            return LOOP
-        before = random_state(inputs.device)
+            return "loop", LOOP
+        dice = Dice(inputs.device)
         for name in ("vmap",) if known == "vmap" else routes:
             try:
+                if name == "vmap":
+                    dice.remember()
                 # Checkpointing would run the code again in the backward pass, unbatched.
                 with torch.autograd.graph.disable_saved_tensors_hooks("not batched"):
-                    result = routes[name]() if name == known else _first_try(routes[name])
+                    result = routes[name](dice) if name == known else _first_try(routes[name], dice)
             except Exception:
                 # If the fault is the user's, the loop raises it again in plain terms.
-                set_random_state(before, inputs.device)
+                dice.undo()
             else:
                 self.routes[key] = name
-                return result
+                return name, result
         self.routes[key] = "loop"
-        return LOOP
+        return "loop", LOOP
 
-    def _direct(self, inputs: Inputs, shared: dict[str, Tensor]) -> Any:
-        models, columns = self._store.models, self._store.columns
-        stacked = {name: t.expand(len(models), *t.shape) for name, t in shared.items()}
-        stacked.update(self._stand_ins.stacked)
-        stand_ins = {id(columns[name][0]): tensor for name, tensor in stacked.items()}
-        return self._cleanly(direct.run, models[0], inputs, stand_ins)
+    def _direct(self, inputs: Inputs, shared: dict[str, Tensor], dice: Dice) -> Any:
+        """All agents at once, or as many as keep their activations in cache."""
+        agents, shapes = len(self._store.models), tuple(t.shape for t in inputs.tensors)
+        while True:
+            groups = -(-agents // self._at_a_time.get(shapes, agents))
+            ends = pairwise(agents * k // groups for k in range(groups + 1))
+            parts = [slice(None)] if groups == 1 else [slice(*each) for each in ends]
+            buffers = Buffers(self._buffer_tables)
+            try:
+                outputs = [self._some(part, inputs, shared, buffers, dice) for part in parts]
+                break
+            except TooWide as wide:
+                self._at_a_time[shapes] = wide.agents
+                dice.undo()
+        if groups > 1:
+            outputs = [pytree.tree_map(lambda *each: torch.cat(each), *outputs)]
+        buffers.keep(edited_only=True)
+        return outputs[0]
+
+    def _some(
+        self, part: slice, inputs: Inputs, shared: dict[str, Tensor], buffers: Buffers, dice: Dice
+    ) -> Any:
+        count, everyone = len(range(len(self._store.models))[part]), part == slice(None)
+        stand_ins = self._stand_ins
+
+        def lookup(tensor: Tensor) -> tuple[Tensor, bool] | None:
+            if (name := stand_ins.name_of.get(id(tensor))) in stand_ins.stacked:
+                whole = stand_ins.stacked[name]
+                return whole if everyone else part_of(whole, (part,)), False
+            if name is None and (name := buffers.name_of.get(id(tensor))) is None:
+                return None
+            one = shared[name] if name in shared else buffers.common(name)
+            if one is None:
+                return buffers.copy(name, part), True
+            return one.expand(count, *one.shape), False
+
+        given = (
+            inputs
+            if everyone
+            else Inputs(count, *inputs.rebuilt([t[part] for t in inputs.tensors]))
+        )
+        return self._cleanly(direct.run, self._store.models[0], given, dice, lookup)
 
     def _vmap(self, inputs: Inputs, shared: dict[str, Tensor]) -> Any:
-        output, keep_buffers = self._cleanly(
-            vmapped.run_models, self._store.models, self._stand_ins.stacked, shared, inputs
-        )
-        keep_buffers()
+        first, buffers = self._store.models[0], Buffers(self._buffer_tables)
+        stacked = self._stand_ins.stacked
+        output = self._cleanly(vmapped.run_models, first, stacked, shared, buffers, inputs)
+        buffers.keep(edited_only=False)
         return output
 
     def _cleanly(self, run: Callable[..., Any], *args: Any) -> Any:
@@ -125,8 +168,8 @@ class Runner:
                 raise Unsupported
 
 
-def _first_try(route: _Route) -> Any:
+def _first_try(route: _Route, dice: Dice) -> Any:
     with warnings.catch_warnings():
         # Without a rule vmap loops by itself, more slowly than we do.
         warnings.filterwarnings("error", ".*batching rule")
-        return route()
+        return route(dice)

@@ -26,7 +26,10 @@ class StandIns:
         self._versions = dict.fromkeys(self._columns, -1)
         self._untracked = [param for block in store.blocks for param in block.params]
         self.stacked = {n: _stand_in(n, b, self._columns[n]) for n, b in store.block_of.items()}
+        self.name_of = {id(column[0]): name for name, column in self._columns.items()}
         self._shared: dict[str, Tensor] = {}
+        # For each block: its updates so far, and the spell of rest in which it was last read.
+        self._seen = dict.fromkeys(store.blocks, (-1, 0))
 
     def shared(self) -> dict[str, Tensor] | None:
         """The one copy of each loose parameter; ``None`` if some agent has its own."""
@@ -45,9 +48,16 @@ class StandIns:
     @eager
     def pass_on_edits(self, *_: Any) -> None:
         """Make autograd refuse a graph that saved a parameter which was changed in place since."""
+        names = [*self._loose]
+        for block, (updates, rest) in self._seen.items():
+            self._seen[block] = now = block.updates, block.rest()
+            if now[0] != updates:
+                torch.autograd.graph.increment_version([self.stacked[n] for n in block.names])
+            if not now[1] or now[1] != rest:
+                names += block.names
         with edits.unnoticed():
-            for name, column in self._columns.items():
-                if (version := sum(map(_version, column))) != self._versions[name]:
+            for name in names:
+                if (version := sum(map(_version, self._columns[name]))) != self._versions[name]:
                     self._versions[name] = version
                     if (tensor := self.stacked.get(name, self._shared.get(name))) is not None:
                         torch.autograd.graph.increment_version(tensor)
@@ -57,7 +67,7 @@ class Delivery:
     """Moves a stacked gradient into the parameters' ``.grad``."""
 
     def __init__(self, name: str, block: ParameterBlock, params: list[nn.Parameter]) -> None:
-        self._name, self._block, self.params = name, block, params
+        self.name, self.block, self.params = name, block, params
         self.only: set[int] | None = None  # the ids of a backward pass's ``inputs``
 
     @eager
@@ -65,7 +75,7 @@ class Delivery:
         grad, leaf.grad = leaf.grad, None
         if grad is None:
             return
-        if self.only is None and not grad.requires_grad and self._block.receive(self._name, grad):
+        if self.only is None and not grad.requires_grad and self.block.receive(self.name, grad):
             return
         pairs = [
             (param, row)
@@ -78,19 +88,51 @@ class Delivery:
         edits.note()
 
 
+def part_of(stacked: Tensor, index: tuple[Any, ...]) -> Tensor:
+    """``stacked[index]``. Its gradient goes straight to its place, without being padded out."""
+    source = vars(stacked).get("source")
+    if source is None or not (stacked.requires_grad and torch.is_grad_enabled()):
+        return stacked[index]
+    delivery, path = source
+    part = _Part.apply(stacked, index, delivery, (*path, index))
+    vars(part)["source"] = delivery, (*path, index)
+    return part
+
+
+class _Part(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, stacked: Tensor, index: Any, delivery: Delivery, path: Any) -> Tensor:
+        ctx.set_materialize_grads(False)
+        ctx.shape, ctx.index, ctx.delivery, ctx.path = stacked.shape, index, delivery, path
+        return stacked[index]
+
+    @staticmethod
+    @eager
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        delivery = ctx.delivery
+        # That is, in a plain backward(), which names no inputs.
+        plain = torch.autograd._is_checkpoint_valid() and not torch.is_grad_enabled()
+        if grad is None or (plain and delivery.block.receive(delivery.name, grad, ctx.path)):
+            return None, None, None, None
+        padded = grad.new_zeros(ctx.shape)
+        padded[ctx.index] = grad
+        return padded, None, None, None
+
+
 class _Reach(torch.autograd.Function):
     """Real edges to the parameters, for when nothing else would tell us that they are asked for."""
 
     @staticmethod
     def forward(ctx: Any, leaf: Tensor, *params: Tensor) -> Tensor:
+        ctx.set_materialize_grads(False)
         ctx.params = params
         return leaf.detach()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         # That is, unless inputs were named. A hook would be called with None.
-        if torch.autograd._is_checkpoint_valid() and not have_hooks(ctx.params):
-            return grad, *[None] * len(grad)
+        if grad is None or (torch.autograd._is_checkpoint_valid() and not have_hooks(ctx.params)):
+            return grad, *[None] * len(ctx.params)
         return None, *grad.unbind()
 
 
@@ -103,10 +145,12 @@ def _stand_in(name: str, block: ParameterBlock, params: list[nn.Parameter]) -> T
         delivery = Delivery(name, block, params)
         leaf.register_post_accumulate_grad_hook(delivery)
         if edits.trackable(params) and announces_inputs():
-            leaf.delivery = delivery
+            leaf.delivery, leaf.source = delivery, (delivery, ())
             return leaf
     with torch.inference_mode(False), torch.enable_grad():
-        return _Reach.apply(leaf, *params)
+        reaching = _Reach.apply(leaf, *params)
+    reaching.source = delivery, ()
+    return reaching
 
 
 @cache

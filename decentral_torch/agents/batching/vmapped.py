@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from decentral_torch.agents import sharing
-from decentral_torch.agents.batching.direct import Unsupported
+from decentral_torch.agents.batching.buffers import Buffers
 from decentral_torch.agents.batching.inputs import Inputs, own_copy
+from decentral_torch.agents.batching.refusals import Unsupported
 
 State = dict[str, Tensor]
 
@@ -19,28 +20,22 @@ _UNCHECKED = ("embedding", "index_fill", "max_unpool", "put")
 _IN_PLACE = frozenset(f"__{op}__" for op in ("setitem", "iadd", "isub", "imul", "idiv", "ipow"))
 
 
-def run_models(models: Sequence[nn.Module], stacked: State, shared: State, inputs: Inputs) -> Any:
-    """The outputs, and a function that writes the buffers back once the run is known to stand."""
-    columns = {n: [model.get_buffer(n) for model in models] for n, _ in models[0].named_buffers()}
-    common = {n: c[0] for n, c in columns.items() if sharing.is_lent(c[0]) and sharing.are_one(c)}
-    # Copies, so that an attempt that fails halfway leaves no trace.
-    buffers = {name: torch.stack(columns[name]) for name in columns if name not in common}
+def run_models(
+    first: nn.Module, stacked: State, shared: State, buffers: Buffers, inputs: Inputs
+) -> Any:
+    common = {n: kept for n in buffers.columns if (kept := buffers.common(n)) is not None}
+    copies = {name: buffers.copy(name) for name in buffers.columns if name not in common}
 
     def one(state: State, args: Any, kwargs: Any) -> Any:
         given = {**state, **shared, **common}
         used = dict(given)
-        output = torch.func.functional_call(models[0], used, args, kwargs)
+        output = torch.func.functional_call(first, used, args, kwargs)
         if any(used[name] is not given[name] for name in given):
             raise Unsupported
         return output
 
-    @torch.no_grad()
-    def keep_buffers() -> None:
-        for name, rows in buffers.items():
-            torch._foreach_copy_(columns[name], rows.unbind())
-
     fixed = [*stacked.values(), *shared.values(), *common.values()]
-    return run(one, {**stacked, **buffers}, inputs, fixed), keep_buffers
+    return run(one, {**stacked, **copies}, inputs, fixed)
 
 
 def run(fn: Callable[..., Any], state: State, inputs: Inputs, fixed: Sequence[Tensor] = ()) -> Any:

@@ -11,7 +11,7 @@ from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.gossip.wiring import Wiring
 from decentral_torch.step.kernels import threads
 from decentral_torch.step.kernels.cutting import cut
-from decentral_torch.step.kernels.job import NOWHERE, Job, place, struct
+from decentral_torch.step.kernels.job import NOWHERE, Inner, Job, Prox, Weights, place, struct
 from decentral_torch.step.state import Slice
 
 REALS = {torch.float32: "float32", torch.float64: "float64"}
@@ -50,14 +50,15 @@ class Call:
         agents, columns = part.x.shape
         self._cut = cut(part.x, ends, shape.rounds, shape.bits, shape.threads)
         self._calls = 0
+        self._numbers: Any = None
         self._kept = shape.share * (agents if shape.bits or shape.rounds > 1 else 1)
         self._alive: list[Tensor] = []  # the job holds only addresses
         self._tables: Tables | None = None
         self._bad = part.x.new_zeros(1, agents, dtype=torch.uint8)
         self.vectors: dict[str, tuple[Tensor, Tensor]] = {}  # for the first round, and the others
 
-        self.job = job = np.zeros((), struct(Job, REALS[part.x.dtype]))
-        self._address = job.ctypes.data
+        self._job = job = np.zeros((), struct(Job, REALS[part.x.dtype]))
+        self._address, self._turns = job.ctypes.data, job["turns"].reshape(1).view(np.int64)
         job["agents"], job["columns"] = agents, columns
         count, tile, pieces, homes = self._cut
         taken = np.zeros(len(pieces) + count)
@@ -82,6 +83,11 @@ class Call:
     def fits(self, part: Slice, shape: Shape) -> bool:
         return shape == self._shape and _addresses(part) == self._addresses
 
+    def use(self, inner: Inner, prox: Prox, weights: Weights) -> None:
+        if (inner, prox, weights) != self._numbers:
+            self._numbers = inner, prox, weights
+            self._job["inner"], self._job["prox"], self._job["weights"] = self._numbers
+
     def link(self, tables: Tables, lost: Sequence[int] = ()) -> None:
         """Mix over these links, but for those in the ``lost`` slots."""
         if tables is self._tables and not lost and self._links is tables.links:
@@ -92,21 +98,21 @@ class Call:
             self._links[self._links[:, 2] == slot, 1] = -1
         self.point("graph", links=self._links, starts=tables.starts, weights=tables.weights)
         self.point("graph", extrapolations=tables.omegas)
-        self.job["graph"]["phases"] = len(tables.starts)
+        self._job["graph"]["phases"] = len(tables.starts)
 
     def point(self, record: str, **grids: Tensor | None) -> None:
         """Say where some matrices are. The caller keeps them alive."""
         for name, tensor in grids.items():
-            self.job[record][name] = place(tensor)
+            self._job[record][name] = place(tensor)
 
     def __call__(self, first: int, last: int) -> list[int]:
         """Run those turns. Gives the rows that would have sent a NaN or an infinity."""
         edges = [] if self._cut.homes is None else [(0, 0, True)]
         for turns in [*edges, (first, last, False)]:
             self._calls += 1
-            self.job["turns"] = *turns, self._calls, False
+            self._turns[:] = *turns, self._calls, False
             threads.run(self._kernel, self._address, self._cut.threads)
-            if self.job["turns"]["faulty"]:
+            if self._turns[-1]:
                 rows = self._bad[0].nonzero().flatten().tolist()
                 self._bad.zero_()
                 return rows
@@ -115,7 +121,7 @@ class Call:
     def _lane(self, part: Slice, name: str, reference: str, total: str) -> None:
         rounds, bits, share, wired, *_ = self._shape
         value, near = self._vector()
-        self.job[name]["value"] = place(value), place(near)
+        self._job[name]["value"] = place(value), place(near)
         mixed = self._room(len(part.x), wired) if rounds > 1 else value
         self.vectors[name] = value, mixed
         self.point(
