@@ -128,7 +128,7 @@ def networks():
 
 def compressed():
     """The trainer's model, batch and momentum for Fashion-MNIST, on pixels that are made up."""
-    model, topology = built_in.mlp([1, 28, 28], 10, 128, 0), dt.Topology.ring(16)
+    model, topology = built_in.mlp([1, 28, 28], 10, 64, 0), dt.Topology.ring(16)
     x, y = torch.randn(16, 32, 1, 28, 28), torch.randint(10, (16, 32))
     thin = {"rounds": 7, "chebyshev": True, "compression": "int4"}
     many, mixed = ours(model, topology, x, y, momentum=0.9, **thin)

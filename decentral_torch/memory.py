@@ -1,13 +1,17 @@
 """Refusing what cannot fit in memory, before it is allocated."""
 
+import ctypes
 import math
+import mmap
 import os
 from functools import cache
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 _CPU = torch.device("cpu")
+_HUGE_PAGE = 1 << 21
 
 
 def require(size: float, what: str, remedy: str) -> None:
@@ -46,3 +50,13 @@ def keep_freed_memory() -> None:
     Until then it hands a step's temporaries back, and the page faults can triple that step.
     """
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+
+
+def large_matrix(like: Tensor, rows: int, columns: int, dtype: torch.dtype | None = None) -> Tensor:
+    """Uninitialised. A step reads many rows at once, which is quicker from huge pages."""
+    matrix = like.new_empty(rows, columns, dtype=dtype)
+    if matrix.is_cpu and matrix.nbytes >= 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
+        skip = -matrix.data_ptr() % _HUGE_PAGE
+        start, size = ctypes.c_void_p(matrix.data_ptr() + skip), matrix.nbytes - skip
+        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
+    return matrix

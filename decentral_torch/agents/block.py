@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.agents import edits
+from decentral_torch.memory import large_matrix
 
 _address = Tensor.data_ptr
 grad_of = attrgetter("grad")
@@ -32,7 +33,9 @@ class ParameterBlock:
             self._shapes = [first.shape for first in firsts]
             self._strides = [_strides(first, keep_formats) for first in firsts]
             self._edges = list(pairwise([0, *accumulate(map(Tensor.numel, firsts))]))
-            self.values = firsts[0].new_empty(len(self.params) // len(columns), self._edges[-1][1])
+            self.values = large_matrix(
+                firsts[0], len(self.params) // len(columns), self._edges[-1][1]
+            )
             for param, alias in zip(self.params, self._aliases(self.values), strict=True):
                 param.data = alias.copy_(param)
             self._places = self._look()
@@ -95,7 +98,7 @@ class ParameterBlock:
     @cached_property
     def grads(self) -> Tensor:
         with outside_autograd():
-            grads = torch.zeros_like(self.values)
+            grads = large_matrix(self.values, len(self.values), self.values.shape[1]).zero_()
             self._grad_aliases = list(self._aliases(grads))
         self._grad_addresses = list(map(_address, self._grad_aliases))
         return grads

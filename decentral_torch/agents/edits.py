@@ -5,6 +5,7 @@ the agents run batched, their parameters count each use, and are asked only afte
 """
 
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import torch
@@ -60,7 +61,15 @@ def tracked(params: Iterable[nn.Parameter]) -> bool:
     return set(map(type, params)) == {Parameter}
 
 
+@cache
+def _count_registrations() -> None:
+    """Putting a new parameter or layer in place of one touches none that is tracked."""
+    nn.modules.module.register_module_parameter_registration_hook(lambda *_: note())
+    nn.modules.module.register_module_module_registration_hook(lambda *_: note())
+
+
 def track(params: Iterable[nn.Parameter]) -> None:
+    _count_registrations()
     for param in params:
         if type(param) is nn.Parameter:
             param.__class__ = Parameter

@@ -73,7 +73,8 @@ class AgentStore:
         return [b.gradients(attach=True) for b in self.blocks if not active.isdisjoint(b.names)]
 
     def zero_grad(self) -> None:
-        self.refresh()
+        if not all(block.rest() for block in self.blocks if block.trainable) or not self._training:
+            self.refresh()
         with edits.unnoticed():
             stale = [param for param in self._frozen_params if param.grad is not None]
         for param in stale:

@@ -33,7 +33,8 @@ class Agreement:
         for peer, header in headers.items():
             if header[0] != _MARK:  # NCCL ignores tags
                 raise ValueError(f"{peers.name(peer)} is not taking a step, or has another release")
-        unlike = [peer for peer, header in headers.items() if header != self._header]
+        if not (unlike := [peer for peer, header in headers.items() if header != self._header]):
+            return
         for peer, theirs in zip(unlike, peers.swap(self._terms, unlike, unlike), strict=True):
             if found := disagreement(self._terms, theirs, peers.name(peers.rank), peers.name(peer)):
                 raise ValueError(found)

@@ -67,7 +67,7 @@ class Fused:
         for part in block.slices if wired or not block.slices else [block.whole]:
             if not ((call := part.call) and call.fits(part, shape)):
                 call = Call(compiled.kernel(REALS[part.x.dtype]).address, part, shape, ends)
-                part.call = None if wired else call  # or its vectors would outlive the step
+                part.call = None if wired and call.keeps_vectors else call
             call.use(inner, prox, weights)
             for index, exchange in enumerate(exchanges):
                 times = len(range(index, rounds, len(exchanges))) * len(call.vectors)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from decentral_torch.agents.block import ParameterBlock
+from decentral_torch.memory import large_matrix
 from decentral_torch.step.inner import Counters
 
 State = dict[str, Any]  # one parameter's entry in ``optimizer.state``, or its per-link state
@@ -28,7 +29,7 @@ class Matrices:
         """The matrix. A missing one is made from what the entries hold, or else of zeros."""
         if key not in self.by_name:
             values = self._block.values
-            matrix = values.new_zeros(self._rows, values.shape[1], dtype=self.dtype)
+            matrix = large_matrix(values, self._rows, values.shape[1], self.dtype).zero_()
             views = self._block.split(matrix).values()
             for entry, known, view in zip(self.entries, self._views, views, strict=True):
                 if key in entry and entry[key].shape == view.shape:

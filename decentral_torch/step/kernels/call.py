@@ -49,7 +49,7 @@ class Call:
         self._kernel, self._x, self._shape = kernel, part.x, shape
         agents, columns = part.x.shape
         self._cut = cut(part.x, ends, shape.rounds, shape.bits, shape.threads)
-        self._calls = 0
+        self._calls, self.keeps_vectors = 0, False  # as wide as the slice
         self._numbers: Any = None
         self._kept = shape.share * (agents if shape.bits or shape.rounds > 1 else 1)
         self._alive: list[Tensor] = []  # the job holds only addresses
@@ -120,7 +120,9 @@ class Call:
 
     def _lane(self, part: Slice, name: str, reference: str, total: str) -> None:
         rounds, bits, share, wired, *_ = self._shape
-        value, near = self._vector()
+        # An agent that is alone in its process sends its ψ from where X was.
+        in_place = wired and len(part.x) == 1 and total == "dual"
+        value, near = (part.x, None) if in_place else self._vector()
         self._job[name]["value"] = place(value), place(near)
         mixed = self._room(len(part.x), wired) if rounds > 1 else value
         self.vectors[name] = value, mixed
@@ -147,6 +149,7 @@ class Call:
     def _room(self, rows: int, whole: bool) -> Tensor:
         size = (rows, self._x.shape[1]) if whole else (self._cut.threads, rows, self._cut.tile)
         self._alive.append(self._x.new_empty(size))
+        self.keeps_vectors |= whole
         return self._alive[-1]
 
 

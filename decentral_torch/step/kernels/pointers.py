@@ -58,6 +58,20 @@ def ask(_: Any, address: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, row: Any) -> Any:
+    """Ask for a line of memory ahead of its use. Any address will do."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, bytes_ = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [bytes_, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [bytes_], kind)
+        builder.call(function, [builder.bitcast(args[0], bytes_), word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(row), build
+
+
+@intrinsic
 def as_type(_: Any, value: Any, like: Any) -> Any:
     """Numba would otherwise widen float32 that meets a literal or an integer."""
 

@@ -24,24 +24,31 @@ def plain_round(job: Job, lane: Lane, index: int, agent: int, tile: Tile) -> Non
     blank = summed and index == 0 and first < last
     for row in range(agent * graph.share, 0 if blank else (agent + 1) * graph.share):
         _begin(job, lane, index, row, tile)
-    # Two links at a time. A lost or missing one leads back to the agent, and so adds nothing.
     for link in range(first, last, 2 if summed else 1):
-        _, there, slot, weight = _link(job, index, link)
-        a, b, second = (
-            _sent(job, lane, index, there if _is_up(job, there) else agent, tile),
-            own,
-            weight,
-        )
-        if summed and link + 1 < last:
-            _, there, _, second = _link(job, index, link + 1)
-            b = _sent(job, lane, index, there if _is_up(job, there) else agent, tile)
-        flows = residual(job, lane, index, agent if summed else slot, tile)
+        a, weight, b, second = pair(job, lane, index, link, last if summed else link + 1, tile)
+        row = agent if summed else row_of(graph.links, link)[2]
+        flows = residual(job, lane, index, row, tile)
         if blank and link == first:
             for c in range(tile.width):
                 flows[c] = weight * (own[c] - a[c]) + second * (own[c] - b[c])
         else:
             for c in range(tile.width):
                 flows[c] = flows[c] + weight * (own[c] - a[c]) + second * (own[c] - b[c])
+
+
+@jit
+def pair(
+    job: Job, lane: Lane, index: int, link: int, end: int, tile: Tile
+) -> tuple[Row, float, Row, float]:
+    """What came over two links, and their weights.
+
+    One that is lost, or is past the ``end``, leads back to the agent, and so adds nothing.
+    """
+    here, there, _, weight = _link(job, index, link)
+    a = _sent(job, lane, index, there if _is_up(job, there) else here, tile)
+    _, there, _, second = _link(job, index, min(link + 1, end - 1))
+    b = _sent(job, lane, index, there if link + 1 < end and _is_up(job, there) else here, tile)
+    return a, weight, b, second
 
 
 @jit

@@ -8,7 +8,18 @@ columns are cut into tiles, or on which thread takes which.
 
 from decentral_torch.step.kernels import entries, rounds
 from decentral_torch.step.kernels.job import Job, Lane
-from decentral_torch.step.kernels.pointers import Row, Tile, ahead, ask, at, home, jit, row_of, swap
+from decentral_torch.step.kernels.pointers import (
+    Row,
+    Tile,
+    ahead,
+    ask,
+    at,
+    home,
+    jit,
+    prefetch,
+    row_of,
+    swap,
+)
 
 
 def work(job: Job) -> None:
@@ -58,8 +69,12 @@ def _open(job: Job, tile: Tile) -> bool:
             continue
         x, psi = at(job.x, agent, tile), home(job, job.psi.value, agent, tile)
         direction, bad = entries.direction(job, agent, tile), False
-        if job.psi.total.address:
-            dual = at(job.psi.total, agent, tile)
+        dual = at(job.psi.total, agent, tile)
+        if job.psi.total.address and _is_in_place(job):
+            for c in range(tile.width):
+                x[c] = value = x[c] - lr * direction[c] - weight * dual[c]
+                bad |= _is_bad(value)
+        elif job.psi.total.address:
             for c in range(tile.width):
                 psi[c] = value = x[c] - lr * direction[c] - weight * dual[c]
                 bad |= _is_bad(value)
@@ -83,10 +98,16 @@ def _close(job: Job, agent: int, tile: Tile) -> None:
     if not job.graph.rounds:
         for c in range(n):
             x[c] = psi[c]
+    elif _has_two_flows(job, agent):
+        _close_at_once(job, agent, tile)
     elif job.psi.total.address:
         gap, dual = _gap(job, job.psi, gain, agent, tile), at(job.psi.total, agent, tile)
-        for c in range(n):
-            x[c], dual[c] = psi[c] + pull * gap[c], dual[c] + gain * gap[c]
+        if _is_in_place(job):
+            for c in range(n):
+                x[c], dual[c] = x[c] + pull * gap[c], dual[c] + gain * gap[c]
+        else:
+            for c in range(n):
+                x[c], dual[c] = psi[c] + pull * gap[c], dual[c] + gain * gap[c]
     else:
         gap = _gap(job, job.psi, gain, agent, tile)
         for c in range(n):
@@ -96,6 +117,33 @@ def _close(job: Job, agent: int, tile: Tile) -> None:
         _add(at(job.second.total, agent, tile), job.weights.moment_gain, gap, n)
     if job.prox.on:
         entries.proximal(job, agent, tile)
+
+
+@jit
+def _has_two_flows(job: Job, agent: int) -> bool:
+    graph, starts = job.graph, row_of(job.graph.starts, 0)
+    simple = graph.rounds == graph.share == 1 and not graph.bits and not _is_in_place(job)
+    return simple and job.psi.total.address != 0 and 0 < starts[agent + 1] - starts[agent] <= 2
+
+
+@jit
+def _close_at_once(job: Job, agent: int, tile: Tile) -> None:
+    """The same sums in one loop, which is bound by memory, and so also fetches the next tile."""
+    starts, n = row_of(job.graph.starts, 0), tile.width
+    a, first, b, second = rounds.pair(job, job.psi, 0, starts[agent], starts[agent + 1], tile)
+    x, psi = at(job.x, agent, tile), home(job, job.psi.value, agent, tile)
+    grad, dual = at(job.grad, agent, tile), at(job.psi.total, agent, tile)
+    pull, gain = job.weights.pull, job.weights.gain
+    for start in range(0, n - 63, 64):
+        for c in range(start, start + 64, 16):
+            prefetch(ahead(x, n + c))
+            prefetch(ahead(grad, n + c))
+        for c in range(start, start + 64):
+            gap = first * (psi[c] - a[c]) + second * (psi[c] - b[c])
+            x[c], dual[c] = psi[c] + pull * gap, dual[c] + gain * gap
+    for c in range(n - n % 64, n):
+        gap = first * (psi[c] - a[c]) + second * (psi[c] - b[c])
+        x[c], dual[c] = psi[c] + pull * gap, dual[c] + gain * gap
 
 
 @jit
@@ -114,6 +162,12 @@ def _gap(job: Job, lane: Lane, gain: float, agent: int, tile: Tile) -> Row:
 def _add(total: Row, gain: float, term: Row, n: int) -> None:
     for c in range(n):
         total[c] += gain * term[c]
+
+
+@jit
+def _is_in_place(job: Job) -> bool:
+    """It needs loops of its own: one that is given the same row twice is not vectorised."""
+    return job.psi.value.far.address == job.x.address
 
 
 @jit
