@@ -5,11 +5,23 @@ import urllib.error
 import pytest
 import torch
 
+# The fork server does not get this process's sys.path.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [os.path.dirname(__file__), os.environ.get("PYTHONPATH")])
+)
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo"
 # Tests run side by side, and so do the processes that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+def pytest_sessionstart(session):
+    """Compile the kernels once, so that no test's peer times out waiting for that."""
+    from decentral_torch.step.kernels import compiled
+
+    if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+        compiled.kernel(("float32", "float64")[int(worker[2:]) % 2])
 
 
 @pytest.fixture(autouse=True)

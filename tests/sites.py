@@ -183,7 +183,9 @@ def context():
     """One import of torch serves every process."""
     found = multiprocessing.get_context("forkserver")
     trainer = ["decentral_torch.training.running.launch", "decentral_torch.training.data.table"]
-    found.set_forkserver_preload(["decentral_torch.optimizer", "torch._dynamo", "pytest", *trainer])
+    found.set_forkserver_preload(
+        ["decentral_torch.optimizer", "torch._dynamo", "preloaded", *trainer]
+    )
     return found
 
 

@@ -354,3 +354,44 @@ def test_other_group_keys_are_kept_in_silence():
     groups = [{"params": "x", **keys}]
     optimizer = dt.DecentralizedOptimizer(Quadratic(4).models(), RING, 0.1, param_groups=groups)
     assert optimizer.param_groups[1].items() >= keys.items()
+
+
+def at_rest(view=False):
+    """After some steps that touch no parameter, the library stops reading their versions."""
+    replicas = dt.Replicas(mlp(4, 4, 3), 4)
+    optimizer = dt.DecentralizedOptimizer(replicas, dt.Topology.ring(4), 0.1)
+    views = [replicas[2][2].weight.detach()] if view else []
+    x, y = batch()
+
+    def loss():
+        return replicas.losses(F.cross_entropy, x, y).sum()
+
+    for _ in range(8):
+        optimizer.zero_grad(), loss().backward(), optimizer.step()
+    return replicas, optimizer, loss, views
+
+
+@pytest.mark.parametrize("edit", ["step", "parameter", "view", "step under one agent's graph"])
+def test_a_stale_graph_is_refused_also_after_a_long_rest(edit):
+    replicas, optimizer, loss, views = at_rest(edit == "view")
+    assert bool(replicas._store.blocks[0].rest()) == (edit != "view")
+    stale = replicas[2](batch()[0][0]).sum() if "agent" in edit else loss()
+    if "step" in edit:
+        loss().backward(), optimizer.step()
+    else:
+        with torch.no_grad():
+            (views[0] if views else replicas[2][2].weight).mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        stale.backward()
+    fresh = loss()
+    replicas[0][0].weight.sum()  # a use that edits nothing
+    fresh.backward()
+
+
+def test_a_layer_that_is_swapped_in_during_a_rest_has_its_gradient_zeroed():
+    head = nn.Linear(4, 3).double()
+    head(batch()[0]).sum().backward()
+    replicas, optimizer, _, _ = at_rest()
+    replicas[1][2] = head
+    optimizer.zero_grad()
+    assert not head.weight.grad.any()

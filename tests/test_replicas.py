@@ -82,8 +82,9 @@ CASES = {
     "softmax": (lambda: Net(lambda m, x: F.log_softmax(m.b(x.softmax(0)), dim=1)), "direct"),
     "total": (lambda: Net(lambda m, x: m.b(x - x.mean()) ** 2), "direct"),
     "tied": (tied, "direct"),
-    "batch_norm": (lambda: Net(lambda m, x: m.b(m.n(m.a(x))), n=nn.BatchNorm1d(4)), "vmap"),
-    "batch_mean": (lambda: Net(lambda m, x: m.b(x - x.mean(0))), "vmap"),
+    "batch_norm": (lambda: Net(lambda m, x: m.b(m.n(m.a(x))), n=nn.BatchNorm1d(4)), "direct"),
+    "batch_mean": (lambda: Net(lambda m, x: m.b(x - x.mean(0))), "direct"),
+    "statistics": (lambda: Net(lambda m, x: m.b(m.n(m.a(x).sin())), n=nn.BatchNorm1d(4)), "vmap"),
     "constant": (lambda: Net(lambda m, x: m.b(x * torch.arange(4))), "vmap"),
     "convolution": (lambda: Net(lambda m, x: m.c(x[:, None])[:, 0], c=nn.Conv1d(1, 1, 2)), "loop"),
     "branch": (lambda: Net(lambda m, x: m.b(x) if m.a(x).sum() > 0 else -m.b(x)), "loop"),
@@ -93,6 +94,7 @@ CASES = {
     "checkpoint": (lambda: Net(lambda m, x: m.b(checkpoint(m.a, x, use_reentrant=False))), "loop"),
     "counting": (lambda: Net(counting), "loop"),
     "replacing": (lambda: Net(replacing), "loop"),
+    "assigning": (lambda: Net(lambda m, x: setattr(m, "seen", x.sum()) or m.b(x)), "loop"),
     "editing": (lambda: Net(editing), "loop"),
     "hooked": (hooked, "loop"),
 }
@@ -134,8 +136,7 @@ def test_each_route_gives_the_loops_outputs_gradients_and_buffers(name):
     replicas, models = twins(build)
     for _ in range(2):
         compare(replicas, models)
-    taken = [way for key, way in replicas._runner.routes.items() if key[0] == "model"]
-    assert (taken or ["loop"]) == [route]
+    assert replicas.route == route
     replicas.eval()
     x, _ = batch()
     output = replicas(x.clone())

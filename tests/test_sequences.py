@@ -29,16 +29,27 @@ def wide():
     return model
 
 
+class Image(nn.Module):
+    def forward(self, x):
+        return x.view(-1, 1, 2, 2)
+
+
 MODELS = {
     "direct": lambda: nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 4)),
     "tied": tied,
-    "vmap": lambda: nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.BatchNorm1d(5), nn.Linear(5, 4)),
+    "vmap": lambda: nn.Sequential(
+        nn.Linear(4, 5), nn.Softsign(), nn.BatchNorm1d(5), nn.Linear(5, 4)
+    ),
+    "convolution": lambda: nn.Sequential(
+        *(Image(), nn.Conv2d(1, 3, 2, padding=1), nn.Tanh(), nn.BatchNorm2d(3), nn.MaxPool2d(2)),
+        *(nn.Flatten(), nn.Linear(3, 4)),
+    ),
     "loop": lambda: nn.Sequential(
         nn.Unflatten(1, (1, 2, 2)), nn.Conv2d(1, 2, 1), nn.Tanh(), nn.Flatten(), nn.Linear(8, 4)
     ),
     "shared": wide,
     # torch saves LayerNorm's bias without needing it, and vmap does not, so refusals would differ.
-    "shared_vmap": lambda: wide().append(nn.LayerNorm(4, bias=False)),
+    "shared_vmap": lambda: wide().append(nn.LayerNorm(4, bias=False)).append(nn.Softsign()),
 }
 
 

@@ -42,7 +42,7 @@ def train(replicas, optimizer, steps=2):
 
 @pytest.mark.parametrize(
     ("more", "route"),
-    [((), "direct"), ((nn.LayerNorm(200),), "vmap"), ((nn.Conv1d(3, 3, 1),), "loop")],
+    [((), "direct"), ((nn.RMSNorm(200),), "vmap"), ((nn.Conv1d(3, 3, 1),), "loop")],
 )
 def test_sharing_changes_no_number_and_ends_with_unfreezing(more, route):
     model = backbone(*more).double()
@@ -55,7 +55,7 @@ def test_sharing_changes_no_number_and_ends_with_unfreezing(more, route):
         close(*(optimizer.average_model().state_dict() for optimizer in optimizers))
         assert optimizers[0].consensus_error() == pytest.approx(optimizers[1].consensus_error())
         assert copies(sides[0]) == (4 if thawed else 1, 1)
-        assert list(sides[0]._runner.routes.values()) == [route]
+        assert sides[0].route == route
         close(*map(stacked, sides))
 
 

@@ -157,7 +157,8 @@ class Peers:
         for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):
             alike = [tensor for tensor in tensors if tensor.dtype == dtype]
             flat = torch.cat([self._on_wire(tensor).reshape(-1) for tensor in alike])
-            posted = Posted()
+            # Kept: if gloo's thread freed it while Python exits, the process would abort.
+            posted = self._last_sum = Posted()
             posted.works = [(-1, dist.all_reduce(flat, group=self.group, async_op=True))]
             pieces = zip(flat.split([tensor.numel() for tensor in alike]), alike, strict=True)
             posted.staged = [(piece.view(tensor.shape), tensor) for piece, tensor in pieces]

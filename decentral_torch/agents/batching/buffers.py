@@ -31,7 +31,18 @@ class Buffers:
                 if first is not None and id(first) not in self.name_of:
                     self.name_of[id(first)] = prefix + key
                     self.columns[prefix + key] = [table[key] for table in each]  # type: ignore[misc]
+        self._before = [(each[0], dict(each[0])) for _, each in tables]
         self._copies: list[tuple[list[Tensor], Tensor]] = []
+
+    def undo_assignments(self) -> bool:
+        """Whether the call replaced one of the first agent's buffers. It is put back."""
+        changed = False
+        for table, before in self._before:
+            if len(table) != len(before) or any(table.get(k) is not before[k] for k in before):
+                changed = True
+                table.clear()
+                table.update(before)
+        return changed
 
     def common(self, name: str) -> Tensor | None:
         """The one copy of a large buffer that the agents share. It may not be written to."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from decentral_torch.agents.batching import channels
 from decentral_torch.agents.batching.refusals import Unsupported
 from decentral_torch.agents.batching.rules import Table, named
+from decentral_torch.agents.batching.stand_ins import relying_on
 
 
 def _each_channel(func: Any, x: Tensor, *args: Any, **options: Any) -> Tensor:
@@ -92,7 +93,7 @@ def _with_statistics(
         torch.autograd.graph.increment_version(kept)  # torch does not, and it shows what to keep
     whole = channels.grouped(x)
     output = func(whole, *map(_joined, [*statistics, weight, bias]), **options)
-    return channels.stacked(output, len(x))
+    return channels.stacked(relying_on(weight, output), len(x))
 
 
 def _group_norm(
@@ -107,7 +108,7 @@ def _group_norm(
         raise Unsupported
     whole = channels.grouped(x)
     output = func(whole, num_groups * len(x), _joined(weight), _joined(bias), **options)
-    return channels.stacked(output, len(x))
+    return channels.stacked(relying_on(weight, output), len(x))
 
 
 def _layer_norm(

@@ -11,10 +11,9 @@ from torch import Tensor
 from decentral_torch.agents.batching import channels
 from decentral_torch.agents.batching.refusals import TooWide, Unsupported
 from decentral_torch.agents.batching.rules import Table
-from decentral_torch.agents.batching.stand_ins import part_of
+from decentral_torch.agents.batching.stand_ins import part_of, relying_on
 
 CACHE_BYTES = 12 << 20  # of one activation, for all agents that run together
-_HEAVY = 1 << 16  # entries of one agent's weight
 
 _Sizes = int | Sequence[int]
 
@@ -35,13 +34,14 @@ def _convolve(
         return _grouped(func, x, weight, bias, steps, padding, spread, groups)
     pads, sides, taps = _each(padding, dims), x.shape[3:], weight.shape[3:]
     sizes = zip(sides, pads, spread, taps, steps, strict=True)
-    points = math.prod((n + 2 * p - d * (k - 1) - 1) // s + 1 for n, p, d, k, s in sizes)
+    points = math.prod(max(0, (n + 2 * p - d * (k - 1) - 1) // s + 1) for n, p, d, k, s in sizes)
     inputs, outputs = x.numel() // len(x), x.shape[1] * weight.shape[1] * points
     if x.is_cpu:
         _fit_in_cache(x, max(inputs, outputs))
-    if x.is_cpu and weight.numel() // len(x) >= max(_HEAVY, 2 * (inputs + outputs)):
+    if x.is_cpu and _is_heavy(weight.numel() // len(x), inputs + outputs):
         reach = [min(n, k - p) for n, k, p in zip(sides, taps, pads, strict=True)]
-        if points == groups == max(spread) == 1 and min(*reach, *steps, *spread) > 0 <= min(pads):
+        valid = min(*reach, *steps, *spread) > 0 and min(pads) >= 0  # or else torch says why not
+        if valid and points == groups == max(spread) == 1 and x.shape[2] == weight.shape[2]:
             return _one_point(x, weight, bias, pads, reach)
         return _apart(func, x, weight, bias, steps, pads, spread, groups)
     return _grouped(func, x, weight, bias, steps, pads, spread, groups)
@@ -63,7 +63,8 @@ def _transposed(
         widening = weight.shape[2] * groups * math.prod(_each(stride, dims)) / x.shape[2]
         _fit_in_cache(x, x.numel() // len(x) * max(1, math.ceil(widening)))
     options = (stride, padding, output_padding, groups * len(x), dilation)
-    return channels.stacked(func(*_together(x, weight, bias), *options), len(x))
+    output = func(*_together(x, weight, bias), *options)
+    return channels.stacked(relying_on(weight, output), len(x))
 
 
 def _grouped(
@@ -84,7 +85,7 @@ def _grouped(
         padding = padding if isinstance(padding, str) else [0, *padding]
         options: Any = ([1, *stride], padding, [1, *dilation], groups * len(x))
         output = F.conv2d(whole.unsqueeze(2), weights.unsqueeze(2), biases, *options).squeeze(2)
-    return channels.stacked(output, len(x))
+    return channels.stacked(relying_on(weight, output), len(x))
 
 
 def _apart(func: Any, x: Tensor, weight: Tensor, bias: Tensor | None, *options: Any) -> Tensor:
@@ -105,7 +106,7 @@ def _one_point(
     used = part_of(weight, (slice(None),) * 3 + tuple(taps)).flatten(2).contiguous()
     seen = x[(slice(None),) * 3 + tuple(map(slice, reach))].flatten(2).mT
     out = used.bmm(seen) if bias is None else bias.unsqueeze(2).baddbmm(used, seen)
-    return out.mT[(..., *[None] * len(reach))]
+    return relying_on(weight, out).mT[(..., *[None] * len(reach))]
 
 
 def _together(
@@ -123,6 +124,10 @@ def _check(func: Any, x: Tensor, weight: Tensor) -> int:
     if not x.ndim == weight.ndim == dims + 3 or weight.stride(0) == 0:
         raise Unsupported
     return dims
+
+
+def _is_heavy(weights: int, activations: int) -> bool:
+    return weights >= max(1 << 16, 2 * activations)
 
 
 def _fit_in_cache(x: Tensor, entries: int) -> None:

@@ -16,10 +16,10 @@ _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_
 _own_hooks = 0
 
 
-def before_backward(node: Any, call: Callable[..., None]) -> None:
+def own_hook(register: Callable[..., Any], call: Callable[..., None]) -> None:
     """A hook of the library's own, which is no sign that a user added one."""
     global _own_hooks
-    node.register_prehook(call)
+    register(call)
     _own_hooks += 1
 
 

@@ -17,9 +17,9 @@ from torch.utils import _pytree as pytree
 from decentral_torch.agents.batching import direct, vmapped
 from decentral_torch.agents.batching.buffers import Buffers, tables_of
 from decentral_torch.agents.batching.inputs import Inputs
-from decentral_torch.agents.batching.likeness import Likeness, before_backward
+from decentral_torch.agents.batching.likeness import Likeness, own_hook
 from decentral_torch.agents.batching.refusals import TooWide, Unsupported
-from decentral_torch.agents.batching.stand_ins import StandIns, part_of
+from decentral_torch.agents.batching.stand_ins import StandIns, node_of, part_of
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.randomness import Dice
 
@@ -64,9 +64,8 @@ class Runner:
         if output is not LOOP:
             stand_ins.track()
             for tensor in [output] if isinstance(output, Tensor) else pytree.tree_leaves(output):
-                # A view's own node is lost if the caller writes to it.
-                if node := (tensor if tensor._base is None else tensor._base).grad_fn:
-                    before_backward(node, stand_ins.pass_on_edits)
+                if node := node_of(tensor):
+                    own_hook(node.register_prehook, stand_ins.pass_on_edits)
         return output
 
     def losses(self, fn: Callable[..., Tensor], inputs: Inputs) -> Any:
@@ -151,20 +150,20 @@ class Runner:
             if everyone
             else Inputs(count, *inputs.rebuilt([t[part] for t in inputs.tensors]))
         )
-        return self._cleanly(direct.run, self._store.models[0], given, dice, lookup)
+        return self._cleanly(buffers, direct.run, self._store.models[0], given, dice, lookup)
 
     def _vmap(self, inputs: Inputs, shared: dict[str, Tensor]) -> Any:
         first, buffers = self._store.models[0], Buffers(self._buffer_tables)
         stacked = self._stand_ins.stacked
-        output = self._cleanly(vmapped.run_models, first, stacked, shared, buffers, inputs)
+        output = self._cleanly(buffers, vmapped.run_models, first, stacked, shared, buffers, inputs)
         buffers.keep(edited_only=False)
         return output
 
-    def _cleanly(self, run: Callable[..., Any], *args: Any) -> Any:
+    def _cleanly(self, buffers: Buffers, run: Callable[..., Any], *args: Any) -> Any:
         try:
             return run(*args)
         finally:
-            if self._likeness.undo_side_effects():
+            if self._likeness.undo_side_effects() | buffers.undo_assignments():
                 raise Unsupported
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.agents import edits, sharing
+from decentral_torch.agents.batching.likeness import own_hook
 from decentral_torch.agents.block import ParameterBlock, have_hooks, outside_autograd
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.eager import eager
@@ -86,6 +87,28 @@ class Delivery:
             params, rows = zip(*pairs, strict=True)
             torch.autograd.backward(params, rows, create_graph=grad.requires_grad)
         edits.note()
+
+
+def relying_on(weight: Tensor | None, output: Tensor) -> Tensor:
+    """For an output made from a copy of ``weight``: refuse a stale graph, as if it were saved."""
+    if weight is None or (node := node_of(output)) is None:
+        return output
+    version = weight._version
+
+    def check(*_: Any) -> None:
+        if weight._version != version:
+            raise RuntimeError(
+                "one of the variables needed for gradient computation has been modified by an "
+                f"inplace operation: a weight of shape {list(weight.shape[1:])}"
+            )
+
+    own_hook(node.register_hook, check)  # after the node, whose pre-hook may pass edits on
+    return output
+
+
+def node_of(output: Tensor) -> Any:
+    """A view's own node is lost if the caller writes to it."""
+    return (output if output._base is None else output._base).grad_fn
 
 
 def part_of(stacked: Tensor, index: tuple[Any, ...]) -> Tensor:

@@ -2,11 +2,14 @@
 a short row's arithmetic, and their negative indices keep loops from being vectorised.
 """
 
+import zlib
 from typing import Any, NamedTuple
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core.datamodel import models
 
 from decentral_torch.step.kernels.job import Grid, Job, Vector
 
@@ -23,6 +26,27 @@ class Tile(NamedTuple):
     width: int
     first: int  # of the agents; only plain single rounds are shared out by agent
     last: int
+
+
+class Struct(types.Record):
+    """Numba names compiled functions by a record's number within the process that compiled them.
+
+    Two kernels from its cache could then share a name, and one would run the other's code.
+    """
+
+    def __init__(self, layout: np.dtype) -> None:
+        fields: Any = [
+            (name, {"type": Struct(kind) if kind.names else numba.from_dtype(kind), "offset": at})
+            for name, (kind, at, *_) in (layout.fields or {}).items()
+        ]
+        super().__init__(fields, layout.itemsize, True)
+
+    @property
+    def mangling_args(self) -> Any:
+        return f"Struct{zlib.crc32(self.name.encode()):08x}", ()
+
+
+extending.register_model(Struct)(models.RecordModel)
 
 
 @intrinsic

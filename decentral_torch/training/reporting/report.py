@@ -133,6 +133,9 @@ class Report:
             "consensus error": f"{m['consensus_error']:.3g}",
             "traffic": f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB",
         }
+        update = "the fused kernel" if self._run.optimizer.fused else "tensor operations"
+        if self._run.route:
+            facts["ran by"] = f"the {self._run.route} route, and {update}"
         if "distance" in m:
             facts["distance to solution"] = f"{m['distance']:.3g}"
         if "absent" in m:

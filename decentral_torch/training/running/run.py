@@ -69,6 +69,7 @@ class Run:
         self._faults = FaultSchedule(self.topology.links, problem.faults)
         self._all_weights = problem.weights
         self._weigh(frozenset())
+        self.route: str | None = None  # of the last training step
         self._up = np.zeros(3)  # steps since it was last read, and the agents and links up in them
         self.label_counts = label_counts(problem) if processes.leads else np.empty(0)
         self.encoding: dict[str, Any] = {
@@ -92,6 +93,7 @@ class Run:
             self._weigh(away)
         self.optimizer.zero_grad()
         losses = self.replicas.losses(self.loss, *self.batches.at(self.step))
+        self.route = self.replicas.route
         (losses * self.weights).sum().backward()
         if self._ridge:
             store_of(self.replicas).add_to_gradients(2 * self._ridge * self.optimizer.penalty_scale)
