@@ -27,8 +27,9 @@ from benchmarks.timing import medians, ms, row
 def task():
     """The same model in both processes, and a batch for each."""
     torch.manual_seed(0)
+    wide = sized(1024, 16)
     model = nn.Sequential(
-        nn.Linear(784, 1024), nn.ReLU(), nn.Linear(1024, 1024), nn.ReLU(), nn.Linear(1024, 10)
+        nn.Linear(784, wide), nn.ReLU(), nn.Linear(wide, wide), nn.ReLU(), nn.Linear(wide, 10)
     )
     torch.manual_seed(1 + dist.get_rank())
     return model, torch.randn(64, 784), torch.randint(10, (64,))

@@ -85,6 +85,7 @@ def flat(models):
 
 
 def whole_step(title, model, shape, agents, batch):
+    agents, batch = sized((agents, batch), (4, 2))
     x, y = torch.randn(agents, batch, *shape), torch.randint(10, (agents, batch))
     topology = dt.Topology.ring(agents)
     fast, replicas = ours(model, topology, x, y)
@@ -106,15 +107,15 @@ def whole_step(title, model, shape, agents, batch):
 
 def training():
     whole_step("MLP 64-32-10", Mlp(64, 32), [64], 64, 16)
-    whole_step("MLP 64-32-10", Mlp(64, 32), [64], sized(1024, 8), 16)
+    whole_step("MLP 64-32-10", Mlp(64, 32), [64], 1024, 16)
     whole_step("MLP 784-128-10", Mlp(784, 128), [784], 16, 32)
     whole_step("LeNet", lenet(), [1, 28, 28], 16, 32)
-    whole_step("LeNet with 32 and 64 channels", lenet(32, 64), [1, 28, 28], sized(16, 3), 32)
+    whole_step("LeNet with 32 and 64 channels", lenet(32, 64), [1, 28, 28], 16, 32)
 
 
 def networks():
     """The trainer's own, on images of Fashion-MNIST's size."""
-    for name, agents, turns in (("cnn", 16, 15), ("resnet18", 8, 5)):
+    for name, agents, turns in [("cnn", 16, 15), ("resnet18", 8, 5)][: sized(2, 1)]:
         model = getattr(built_in, name)([1, 28, 28], 10)
         x = torch.randn(sized(agents, 2), sized(32, 4), 1, 28, 28)
         y, topology = torch.randint(10, x.shape[:2]), dt.Topology.ring(len(x))

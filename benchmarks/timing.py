@@ -3,7 +3,7 @@
 import statistics
 import time
 
-from benchmarks import sized
+from benchmarks import SMOKE, sized
 
 
 def medians(sides, turns=15, calls=None, between=lambda: None):
@@ -13,8 +13,9 @@ def medians(sides, turns=15, calls=None, between=lambda: None):
     """
     counts = {}
     for name, side in sides.items():
-        side(), side()
-        counts[name] = sized(calls or max(1, round(0.1 / timed(side))), 1)
+        for _ in range(sized(2, 0)):
+            side()
+        counts[name] = 1 if SMOKE else calls or max(1, round(0.1 / timed(side)))
     times = {name: [] for name in sides}
     for _ in range(sized(turns, 1)):
         for name, side in sides.items():
