@@ -5,7 +5,7 @@ defaults:
   - partition: dirichlet
   - model: mlp
   - prox: none
-  - optimizer: sgd
+  - optimizer: auto
   - backend: simulated
   - data: digits
   - experiment: null
@@ -19,7 +19,7 @@ lr: ${optimizer.lr}
 batch_size: null
 seed: 0
 resume: null
-rounds: 1
+rounds: null
 chebyshev: null
 local_steps: 1
 compression: null
@@ -30,12 +30,13 @@ faults:
   seed: ${seed}
 schedule: null
 warmup: 0
-weight_decay: 0.0
+weight_decay: null
 penalize_bias: false
 dtype: null
 device: cpu
 eval_every: null
 checkpoint_every: 500
+conventions: null
 
 hydra:
   # The trainer saves the config itself, once it knows that the folder is its own.
@@ -82,6 +83,9 @@ hydra:
         device            cpu (the default) or cuda, which is untested
         eval_every        steps between evaluations; 20 in a run by default
         checkpoint_every  steps between checkpoints (500); 0 for none until the end
+        conventions       2; or 1 to read files and choose defaults as the first release did
         hydra.run.dir     the run's folder; a new one under outputs/ by default
+
+      A table with no lr and no optimizer has defaults of its own, which the log gives.
 
       Your own configs: --config-dir FOLDER. Hydra's flags: --hydra-help.

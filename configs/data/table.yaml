@@ -3,6 +3,7 @@ path: ???
 target: ???
 columns: null
 task: null
+positive: null
 test_fraction: 0.2
 drop: []
 keep: []

@@ -6,14 +6,15 @@ from decentral_torch import lazy
 
 if TYPE_CHECKING:
     from decentral_torch.training.data.dataset import Dataset
-    from decentral_torch.training.saved import load_model, predict
+    from decentral_torch.training.prediction import predict
+    from decentral_torch.training.saved import load_model
 else:
     __getattr__ = lazy.names(
         __name__,
         {
             "Dataset": "training.data.dataset",
             "load_model": "training.saved",
-            "predict": "training.saved",
+            "predict": "training.prediction",
         },
     )
 

@@ -38,7 +38,14 @@ _TEXT = {
     "hydra.run.dir",
     "hydra.sweep.dir",
 }
-_TEXT_LISTS = {"data.columns", "data.drop", "data.keep", "data.categorical", "data.missing"}
+_TEXT_LISTS = {
+    "data.positive",
+    "data.columns",
+    "data.drop",
+    "data.keep",
+    "data.categorical",
+    "data.missing",
+}
 
 
 OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)

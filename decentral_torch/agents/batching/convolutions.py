@@ -131,9 +131,9 @@ def _is_heavy(weights: int, activations: int) -> bool:
 
 
 def _fit_in_cache(x: Tensor, entries: int) -> None:
-    fit = max(1, CACHE_BYTES // max(1, entries * x.element_size()))
-    if fit < len(x):
-        raise TooWide(fit)
+    size = entries * x.element_size()
+    if len(x) > 1 and len(x) * size > CACHE_BYTES:
+        raise TooWide(max(1, CACHE_BYTES * 2 // (3 * size)))  # once parted, smaller is better
 
 
 def _each(value: _Sizes, dims: int) -> list[int]:

@@ -9,13 +9,15 @@ import pandas as pd
 from decentral_torch import memory
 from decentral_torch.checks import listing
 from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.files.tables import Table
+from decentral_torch.training.data import kinds
+from decentral_torch.training.files.cells import Table
 
 log = logging.getLogger(__name__)
 
 DROPPED = "listed in data.drop"
 CONSTANT = "without variation in the training rows"
 IDENTIFIER = "identifiers or free text (data.keep=[...] keeps one)"
+CODES = "codes with too many values (data.categorical=[...] or data.keep=[...] keeps one)"
 _DATES = "dates (turn one into a number, such as an age, to use it)"
 
 
@@ -30,6 +32,8 @@ class Wishes(NamedTuple):
     categorical: Sequence[str]
     reading: dict[str, Any]
     most_features: int
+    positive: Sequence[Any]
+    conventions: int
 
 
 def present(labels: pd.Series, name: str) -> pd.Series:
@@ -39,36 +43,69 @@ def present(labels: pd.Series, name: str) -> pd.Series:
 
 
 def content(
-    source: Table, name: str, keep: bool, as_text: bool, pooled: bool = True
+    source: Table, name: str, keep: bool, as_text: bool, conventions: int, pooled: bool = True
 ) -> pd.Series | str:
     """A column's numbers or labels, or the reason that it is no feature.
 
-    Unless these are the ``pooled`` rows, whether text is free is left for all sites to judge.
+    Unless these are the ``pooled`` rows, whether there are too many different labels is left for
+    all sites to judge.
     """
     if as_text:
         return source.labels(name)
-    if not keep and codec.is_named_identifier(name):
+    if not keep and conventions > 1:
+        if kinds.is_personal_key(name):
+            return IDENTIFIER
+        # One site's zeros may be gone, so between sites only the name or the length counts.
+        if kinds.is_code(name, labels := source.labels(name), by_zeros=pooled):
+            source.codes.add(name)
+            present = labels[labels != ""]
+            many = pooled and not kinds.are_categories(present.nunique(), len(present))
+            return CODES if many else labels
+    if not keep and kinds.is_named_identifier(name):
         return IDENTIFIER
-    if (values := source.numbers(name)) is not None:
-        return IDENTIFIER if not keep and codec.is_serial(name, values) else values
+    values = source.numbers(name)
+    if values is None and conventions > 1:
+        values = _measurements(source, name)
+    if values is not None:
+        return IDENTIFIER if not keep and kinds.is_serial(name, values) else values
     labels = source.labels(name)
-    if not keep and codec.is_dates(labels):
+    if not keep and kinds.is_dates(labels):
         return _DATES
-    return IDENTIFIER if pooled and not keep and codec.is_free_text(labels) else labels
+    return IDENTIFIER if pooled and not keep and kinds.is_free_text(labels) else labels
 
 
-def target_numbers(source: Table, name: str, task: str | None) -> pd.Series | None:
+def _measurements(source: Table, name: str) -> pd.Series | None:
+    """The numbers in cells such as 39.1 mm."""
+    units = source.units_in(name)
+    cells, bare, _ = units.total(), units.pop("", 0), units.pop("?", 0)
+    measured = [count for _, count in units.most_common(2)]
+    if 2 * sum(measured) <= cells:
+        return None
+    # With cells in another unit it is still a fine category, unless it has too many values.
+    if measured[0] + bare < cells:
+        mostly = sum(measured) + bare >= 0.9 * cells
+        if not (mostly and kinds.is_free_text(source.labels(name))):
+            return None
+    source.drop_unit(name, units.most_common(1)[0][0])
+    return source.numbers(name, insist=True)
+
+
+def target_numbers(
+    source: Table, name: str, task: str | None, conventions: int
+) -> pd.Series | None:
+    labels = source.labels(name)
+    if conventions > 1 and task != "regression" and kinds.has_long_digits(labels):
+        return None
+    measured = task == "regression" or (task is None and kinds.is_free_text(labels))
     try:
-        return source.numbers(name, insist=task == "regression")
+        values = source.numbers(name)
     except ValueError:
         if task != "classification":
             raise
         return None
-
-
-def are_classes(different: int, whole: bool, rows: int) -> bool:
-    """Whether a target of numbers names classes."""
-    return different == 2 or (different <= min(20, rows / 2) and whole)
+    if values is None and measured and conventions > 1:
+        values = _measurements(source, name)
+    return source.numbers(name, insist=True) if values is None and task == "regression" else values
 
 
 def constant_target(name: str) -> ValueError:
@@ -83,6 +120,9 @@ def free_target(name: str) -> ValueError:
 
 
 def log_target(name: str, classes: Sequence[str] | None) -> None:
+    if classes and len(classes) == 2:
+        log.info("  target: %s, where %r is positive and %r is not", name, *classes[::-1])
+        return
     what = f"with the classes {listing(classes)}" if classes else "for regression"
     log.info("  target: %s, %s (data.task= changes that)", name, what)
 

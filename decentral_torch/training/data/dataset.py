@@ -1,5 +1,6 @@
 """What every data source returns."""
 
+import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -110,13 +111,16 @@ def split(x: Tensor, y: Tensor, test: np.ndarray, **rest: Any) -> Dataset:
 
 
 def standardised(images: Dataset, pooled: tuple[Tensor, Tensor] | None = None) -> Dataset:
-    """Pixels from 0 to 1, centred and scaled for each channel by the training images.
+    """Pixels, centred and scaled for each channel by the training images.
 
     ``pooled`` is the scale and the mean, where other sites hold some of those.
     """
     scale, mean = pooled or torch.std_mean(images.x, (0, 2, 3), correction=0, keepdim=True)
     # Rounded, so that every machine and thread count gets the same numbers.
-    mean, scale = mean.round(decimals=3), scale.round(decimals=3).clamp(min=1e-3)
+    digits = 3
+    if images.x.dtype == torch.float64 and scale.max() > 0:  # their levels may be of any size
+        digits -= math.floor(math.log10(scale.max()))
+    mean, scale = mean.round(decimals=digits), scale.round(decimals=digits).clamp(min=10.0**-digits)
     for x in (images.x, images.x_test):
         if x is not None:
             x.sub_(mean).div_(scale)

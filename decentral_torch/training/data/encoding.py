@@ -4,6 +4,7 @@ An encoded column is a dict of plain data, so that it can be saved as JSON.
 """
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,53 +13,6 @@ import pandas as pd
 from decentral_torch.training.files.text import sameness
 
 Column = dict[str, Any]
-
-_DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
-    r"|\d\d?[- .]+[^\W\d]{3,9}[- .]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})([ T,].*)?"
-)
-_IDENTIFIER = {"id", "uid", "uuid", "guid", "identifier", "mrn", "ssn"}
-_SERIAL = {
-    "no",
-    "nr",
-    "num",
-    "number",
-    "code",
-    "key",
-    "index",
-    "patient",
-    "subject",
-    "record",
-    "case",
-}
-
-
-def is_dates(labels: pd.Series) -> bool:
-    sample = labels[labels != ""].iloc[:200]
-    return bool(sum(bool(_DATE.fullmatch(label)) for label in sample) > len(sample) / 2)
-
-
-def is_named_identifier(name: str) -> bool:
-    words = _words(name)
-    fused = re.fullmatch(
-        "(patient|subject|record|case|user|customer|sample|row|p)id", "".join(words)
-    )
-    return bool(words) and (bool(fused) or words[0] in _IDENTIFIER or words[-1] in _IDENTIFIER)
-
-
-def is_serial(name: str, values: pd.Series) -> bool:
-    """Whole numbers, all different, that count the rows or are named like a key."""
-    values = values.dropna()
-    if len(values) < 10 or not values.is_unique or (values % 1 != 0).any():
-        return False
-    counting = values.max() - values.min() < 1.1 * len(values)
-    return bool(counting or _SERIAL.intersection(_words(name)[-1:]) or name.endswith("#"))
-
-
-def is_free_text(labels: pd.Series) -> bool:
-    present = labels[labels != ""]
-    distinct = present.nunique()
-    return bool(distinct > max(20, len(present) / 2) or distinct == len(labels) > 5)
 
 
 def fit_number(name: str, values: pd.Series) -> Column:
@@ -71,10 +25,16 @@ def fit_number(name: str, values: pd.Series) -> Column:
     return {"name": name, "kind": "number", "fill": fill, "mean": mean, "scale": scale or 1.0}
 
 
-def fit_text(name: str, labels: pd.Series) -> Column:
-    """One feature for each value, with "" for missing. Two values need only one."""
-    values = sorted(labels.unique(), key=sameness)
-    return {"name": name, "kind": "text", "values": values[1:] if len(values) == 2 else values}
+def fit_text(name: str, counts: Mapping[str, int]) -> Column:
+    """One feature for each value, with "" for missing. Two values need only one.
+
+    Coefficients are told against the ``reference``: that other value, or else the commonest.
+    """
+    values = sorted(counts, key=sameness)
+    if len(values) == 2:
+        return {"name": name, "kind": "text", "values": values[1:], "reference": values[0]}
+    reference = max(values, key=lambda value: (value != "", counts[value]))
+    return {"name": name, "kind": "text", "values": values, "reference": reference}
 
 
 def class_name(value: float) -> str:
@@ -105,14 +65,20 @@ def encode(columns: list[Column], contents: list[pd.Series]) -> np.ndarray:
         if column["kind"] == "number":
             x[:, start] = scaled(column, content)
         else:
-            known = {sameness(value): i for i, value in enumerate(column["values"])}
-            codes = content.map({v: known.get(sameness(v), -1) for v in content.unique()}).to_numpy(
-                int
-            )
+            codes = places(column["values"], content)
             x[codes >= 0, start + codes[codes >= 0]] = 1
         start += width(column)
     return x
 
 
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+def places(values: list[str], labels: pd.Series) -> np.ndarray:
+    """Each label's place among the values, or -1."""
+    known = {_number_in(value): i for i, value in enumerate(values)}
+    known |= {sameness(value): i for i, value in enumerate(values)}
+    found = {v: known.get(sameness(v), known.get(_number_in(v), -1)) for v in labels.unique()}
+    return np.asarray(labels.map(found), int)
+
+
+def _number_in(label: str) -> str:
+    """A spreadsheet turns the code 02139 into 2139, and pandas into 2139.0."""
+    return re.sub(r"^0*(\d+?)(\.0+)?$", r"\1", label)

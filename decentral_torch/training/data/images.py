@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
 from torch import Tensor
 
 from decentral_torch import memory
 from decentral_torch.checks import flag, listing, whole
+from decentral_torch.training import conventions as known
 from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import (
     Dataset,
@@ -22,15 +22,15 @@ from decentral_torch.training.data.dataset import (
     standardised,
 )
 from decentral_torch.training.files import text
+from decentral_torch.training.files.pixels import SYSTEM, files_in, read_image
 
 log = logging.getLogger(__name__)
 
 _HELD_OUT = ("test", "val", "valid", "validation")
-_SYSTEM = (".", "__MACOSX", "@eaDir")
 
 
 class Images(NamedTuple):
-    pixels: Tensor  # [images, 3, size, size], from 0 to 255
+    pixels: Tensor  # [images, 3, size, size]: bytes, or float64 if some image has more levels
     labels: list[str]
     test: np.ndarray
 
@@ -38,8 +38,13 @@ class Images(NamedTuple):
     def is_grey(self) -> bool:
         return bool((self.pixels == self.pixels[:, :1]).all())
 
+    @property
+    def is_deep(self) -> bool:
+        return self.pixels.is_floating_point()
+
     def scaled(self, grey: bool) -> Tensor:
-        return (self.pixels[:, :1] if grey else self.pixels).contiguous() / 255
+        pixels = (self.pixels[:, :1] if grey else self.pixels).contiguous()
+        return pixels if self.is_deep else pixels / 255
 
 
 def image_folder(
@@ -49,6 +54,7 @@ def image_folder(
     seed: int,
     by_site: bool = False,
     others: totals.Others | None = None,
+    conventions: int = known.CURRENT,
 ) -> Dataset:
     """With ``by_site``, each of the folder's subfolders is one site's."""
     root, size = Path(path).expanduser(), whole("data.size", size)
@@ -58,9 +64,12 @@ def image_folder(
         roots = {others.site: root} if others else {each.name: each for each in _subfolders(root)}
         totals.check_count(len(roots), root)
         return _of_sites(
-            {s: _read_folder(r, size) for s, r in roots.items()}, test_fraction, seed, others
+            {s: _read_folder(r, size, conventions) for s, r in roots.items()},
+            test_fraction,
+            seed,
+            others,
         )
-    images = _read_folder(root, size)
+    images = _read_folder(root, size, conventions)
     classes, y = np.unique(images.labels, return_inverse=True)
     check_classes(len(classes))
     test = images.test if images.test.any() else held_out(y, test_fraction, seed)
@@ -83,6 +92,7 @@ def _of_sites(
             "rows": [len(train), int(test.sum())],
             "classes": Counter(images.labels),
             "grey": images.is_grey,
+            "deep": images.is_deep,
             "channels": [
                 totals.moments(each.double().flatten().numpy()) for each in train.unbind(1)
             ],
@@ -102,13 +112,14 @@ def _of_sites(
             totals.pooled(each["channels"][c] for each in said.values())
             for c in range(1 if grey else 3)
         ]
-        mean, scale = torch.tensor([[m, math.sqrt(m2 / n)] for n, m, m2 in channels]).T
+        dtype = torch.float64 if any(each["deep"] for each in said.values()) else torch.float32
+        mean, scale = torch.tensor([[m, math.sqrt(m2 / n)] for n, m, m2 in channels], dtype=dtype).T
         rows = {site: each["rows"] for site, each in said.items()}
     check_classes(len(classes))
     code = {name: classes.index(usual[name]) for name in usual}
     parts = {
         site: (
-            images.scaled(grey),
+            images.scaled(grey).to(dtype),
             torch.tensor([code[name] for name in images.labels]),
             tests[site],
         )
@@ -119,7 +130,7 @@ def _of_sites(
     )
 
 
-def _read_folder(root: Path, size: int) -> Images:
+def _read_folder(root: Path, size: int, conventions: int) -> Images:
     folders = {folder.name.lower(): folder for folder in _subfolders(root)}
     presplit = "train" in folders and set(folders) <= {"train", *_HELD_OUT}
     roots = [folders[n] for n in ("train", *_HELD_OUT) if n in folders][:2] if presplit else [root]
@@ -127,19 +138,27 @@ def _read_folder(root: Path, size: int) -> Images:
         (file, folder.name, top != roots[0])
         for top in roots
         for folder in _subfolders(top)
-        for file in sorted(folder.rglob("*"))
-        if file.is_file() and not any(p.startswith(_SYSTEM) for p in file.relative_to(top).parts)
+        for file in files_in(folder, follow_links=conventions > 1)
     ]
     memory.require(30 * len(files) * size**2, f"{len(files):,} images", "lower data.size")
 
-    images = [_read(file, size) for file, _, _ in files]
+    images = [read_image(file, size, conventions) for file, _, _ in files]
     if skipped := [f for (f, _, _), image in zip(files, images, strict=True) if image is None]:
         names = listing(file.relative_to(root) for file in skipped)
         log.warning("skipped %d files that are not readable images: %s", len(skipped), names)
     kept = [entry for entry, image in zip(files, images, strict=True) if image is not None]
     if not kept:
         raise ValueError(f"{root} has no images in subfolders; put each class in a folder")
-    pixels = torch.from_numpy(np.stack([image for image in images if image is not None]))
+    arrays = [image for image in images if image is not None]
+    if any(each.dtype == float for each in arrays):
+        memory.require(80 * len(arrays) * size**2, f"{len(arrays):,} images", "lower data.size")
+        if narrow := sum(each.dtype != float for each in arrays):
+            log.warning(
+                "%d images have 8 bits and the rest more; each has its type's range", narrow
+            )
+        wide = (each if each.dtype == float else each / 255 for each in arrays)
+        arrays = [np.broadcast_to(each, (size, size, 3)) for each in wide]
+    pixels = torch.from_numpy(np.stack(arrays))
     _, labels, test = zip(*kept, strict=True)
     found = Images(pixels.permute(0, 3, 1, 2), list(labels), np.array(test))
     colour, classes = "grey" if found.is_grey else "colour", len(set(labels))
@@ -148,17 +167,4 @@ def _read_folder(root: Path, size: int) -> Images:
 
 
 def _subfolders(folder: Path) -> list[Path]:
-    return sorted(p for p in folder.iterdir() if p.is_dir() and not p.name.startswith(_SYSTEM))
-
-
-def _read(file: Path, size: int) -> np.ndarray | None:
-    try:
-        with Image.open(file) as opened:
-            image = ImageOps.exif_transpose(opened) or opened
-            if image.mode.startswith("I"):  # 16 bits, which convert() would clip to white
-                image = Image.fromarray((np.asarray(image) / 257).clip(0, 255).astype(np.uint8))
-            image = image.convert("RGBA")
-            flat = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image)
-            return np.asarray(flat.convert("RGB").resize((size, size)))
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
-        return None
+    return sorted(p for p in folder.iterdir() if p.is_dir() and not p.name.startswith(SYSTEM))

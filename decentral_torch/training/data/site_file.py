@@ -13,13 +13,13 @@ from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import totals
 from decentral_torch.training.data.columns import Wishes
-from decentral_torch.training.files import text
+from decentral_torch.training.files import sources, text
 from decentral_torch.training.files.tables import read_table
 
 log = logging.getLogger(__name__)
 
 _WHOLE = r"^(-?\d+)[.,]0{1,2}$"
-_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat", ".xlsx", ".xls", ".parquet", ".zip")
+_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat", ".xlsx", ".xls", ".parquet", ".dta")
 _PERSONAL = re.compile(r"\d{5}|@|(\S+ ){3}|.{41}")
 
 
@@ -46,18 +46,21 @@ class SiteFile:
         for key, name in self.names.items():
             if name == target:
                 task = "classification" if key in as_text else wishes.task
-                values = judge.target_numbers(source, name, task)
+                values = judge.target_numbers(source, name, task, wishes.conventions)
                 found = source.labels(name) if values is None else values
             elif key in dropped:
                 found = judge.DROPPED
             else:
-                found = judge.content(source, name, key in kept, key in as_text, pooled=False)
+                found = judge.content(
+                    source, name, key in kept, key in as_text, wishes.conventions, pooled=False
+                )
             if isinstance(found, str):
                 self._unused[key] = found
             elif found.dtype == float:
                 self.contents[key] = found[usable]
             else:  # one site may write a code as 1, and another as 1.0
                 self.contents[key] = found[usable].str.replace(_WHOLE, r"\1", regex=True)
+        self._codes, self._units = source.codes, source.units
 
     @property
     def rows(self) -> list[int]:
@@ -74,8 +77,8 @@ class SiteFile:
         }
         totals.warn_if_few(self.site, self.rows[0])
         log.info(
-            "%s shares its numbers of rows, and for each of these columns its name, its kind and "
-            "how many values and different values it has: %s",
+            "%s shares its numbers of rows, and for each of these columns its name, kind and unit, "
+            "and how many values and different values it has: %s",
             self.site,
             listing(self.names.values(), 200),
         )
@@ -112,14 +115,18 @@ class SiteFile:
         return target.map(codec.class_name) if target.dtype == float else target
 
     def _kind(self, key: str) -> dict[str, Any]:
-        content = self.contents[key]
+        content, name = self.contents[key], self.names[key]
         present = content.dropna() if content.dtype == float else content[content != ""]
         counts = present.value_counts()
         kind = "empty" if present.empty else "number" if content.dtype == float else "text"
         found = {"kind": kind, "values": len(present), "different": len(counts)}
         if kind == "number":
-            return {**found, "whole": bool((present % 1 == 0).all())}
-        return {**found, "once": int((counts == 1).sum())}
+            return {
+                **found,
+                "whole": bool((present % 1 == 0).all()),
+                "unit": self._units.get(name, ""),
+            }
+        return {**found, "once": int((counts == 1).sum()), "codes": name in self._codes}
 
     def _log(self, found: dict[str, Any], withheld: int) -> None:
         sums = [key for key, each in found.items() if isinstance(each, list)]
@@ -150,9 +157,10 @@ def site_files(folder: Path) -> dict[str, Path]:
     found: dict[str, Path] = {}
     skipped = []
     for file in sorted(folder.iterdir()):
-        name = file.name.removesuffix(".gz")
-        stem, suffix = Path(name).stem, Path(name).suffix.lower()
-        is_table = suffix in _SUFFIXES and stem.upper() not in ("README", "LICENSE", "NOTES")
+        packed = file.suffix.lower() in sources.PACKED_SUFFIXES
+        name = Path(file.stem if packed and Path(file.stem).suffix else file.name)
+        stem, suffix = name.stem, name.suffix.lower()
+        is_table = (packed or suffix in _SUFFIXES) and not sources.is_about_the_data(name.name)
         if file.name.startswith((".", "~$")):
             continue
         if not (file.is_file() and is_table):

@@ -14,6 +14,8 @@ from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import totals
 from decentral_torch.training.data.columns import Wishes
 from decentral_torch.training.data.dataset import Dataset, check_classes
+from decentral_torch.training.data.kinds import MOST_CODES, are_categories, are_classes
+from decentral_torch.training.data.positive import two_classes
 from decentral_torch.training.data.site_file import SiteFile, site_files
 from decentral_torch.training.files import text
 
@@ -51,6 +53,7 @@ def site_tables(path: Path, wishes: Wishes, seed: int, others: totals.Others | N
                 column = _text(names[key], said[key], usual[key])
             else:
                 column = _number(names[key], said[key], train_rows)
+                column = column and column | _unit(names[key], _about(outlines, key))
             if column:
                 columns[key] = column
             else:
@@ -58,12 +61,18 @@ def site_tables(path: Path, wishes: Wishes, seed: int, others: totals.Others | N
         goal, classes = _target(
             names[target], said[target], usual.get(target), kinds[target], train_rows
         )
+        goal |= _unit(names[target], _about(outlines, target))
+        class_of = {name: i for i, name in enumerate(classes or ())}
+        if classes and wishes.positive:
+            classes, sides = two_classes(names[target], classes, wishes.positive)
+            class_of = dict(zip(class_of, sides, strict=True))
+        judge.log_target(names[target], classes)
 
     parts, contents = {}, []
     for site, file in files.items():
         contents.append([_respelled(file.content(k, kinds[k]), usual.get(k)) for k in columns])
         if classes:
-            y = file.class_labels().map(usual[target]).map({c: i for i, c in enumerate(classes)})
+            y = file.class_labels().map(usual[target]).map(class_of)
         else:
             y = pd.Series(codec.scaled(goal, file.content(target, "number")))
         parts[site] = (contents[-1], torch.tensor(y.to_numpy()), file.test)
@@ -105,8 +114,11 @@ def _agree_on_kinds(outlines: Said, wishes: Wishes) -> tuple[dict[str, str], dic
                 f"{listing(holders['text'])}; correct it, or list it in data.categorical=[...] or "
                 "data.drop=[...]"
             )
-        if holders["text"] and key not in wanted and _is_free_text(about):
-            unused.append(judge.IDENTIFIER)
+        if holders["text"] and key not in wanted:
+            if any(each.get("codes") for each in about.values()) and _has_many_codes(about):
+                unused.append(judge.CODES)
+            elif _is_free_text(about):
+                unused.append(judge.IDENTIFIER)
         if unused:
             reasons[unused[0]].append(name)
         elif lacking := [site for site in outlines if site not in about]:
@@ -127,7 +139,28 @@ def _is_free_text(about: Said) -> bool:
     return varied or (values > 5 and 2 * sum(each["once"] for each in sites) > values)
 
 
+def _has_many_codes(about: Said) -> bool:
+    sites = [each for each in about.values() if each.get("kind") == "text"]
+    different = max(each["different"] for each in sites)  # the least that there can be
+    return not are_categories(different, sum(each["values"] for each in sites))
+
+
+def _unit(name: str, about: Said) -> dict[str, str]:
+    units = {each["unit"]: site for site, each in about.items() if each.get("unit")}
+    if len(units) > 1:
+        places = " but ".join(f"in {unit} at {site}" for unit, site in units.items())
+        raise ValueError(
+            f"the column {name!r} is {places}; convert it, or list it in data.drop=[...]"
+        )
+    return {"unit": next(iter(units))} if units else {}
+
+
 def _classifies(about: Said, name: str, kind: str, wishes: Wishes) -> bool:
+    if wishes.positive and max(each["different"] for each in about.values()) > MOST_CODES:
+        raise ValueError(
+            f"the target {name!r} has over {MOST_CODES} values, which the sites would have to "
+            "share; give it two values in each file, in place of data.positive"
+        )
     if wishes.task or text.fold(name) in map(text.fold, wishes.categorical):
         return wishes.task != "regression"
     if kind == "text":
@@ -136,7 +169,8 @@ def _classifies(about: Said, name: str, kind: str, wishes: Wishes) -> bool:
         return True
     different = max(each["different"] for each in about.values())
     whole = all(each["whole"] for each in about.values())
-    return judge.are_classes(max(different, 2), whole, sum(e["values"] for e in about.values()))
+    rows = sum(each["values"] for each in about.values())
+    return are_classes(name, max(different, 2), whole, rows, wishes.conventions)
 
 
 def _spellings(counts: Said) -> dict[str, str]:
@@ -169,8 +203,11 @@ def _number(name: str, said: Said, rows: int) -> codec.Column | None:
 
 
 def _text(name: str, said: Said, usual: dict[str, str]) -> codec.Column | None:
-    values = pd.Series(sorted(set(usual.values())))
-    return codec.fit_text(name, values) if len(values) > 1 else None
+    counts = Counter[str]()
+    for each in said.values():
+        for value, count in each.items():
+            counts[usual[value]] += count
+    return codec.fit_text(name, dict(sorted(counts.items()))) if len(counts) > 1 else None
 
 
 def _target(
@@ -179,9 +216,7 @@ def _target(
     if usual is None:
         if (goal := _number(name, said, rows)) is None:
             raise judge.constant_target(name)
-        judge.log_target(name, None)
         return goal, None
     classes = sorted(set(usual.values()), key=float if kind == "number" else str)
     check_classes(len(classes))
-    judge.log_target(name, classes)
     return {"name": name}, classes

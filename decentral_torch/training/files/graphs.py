@@ -1,22 +1,22 @@
 """``topology=file``: a graph in any of the usual formats, matched to the sites by name."""
 
-import json
 import logging
-import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
 
 from decentral_torch.checks import flag, listing, unknown
 from decentral_torch.topology import Topology
-from decentral_torch.training.files import graph_rows, numbers, tables, text
+from decentral_torch.training import conventions as known
+from decentral_torch.training.files import graph_formats, graph_rows, numbers, tables, text
+from decentral_torch.training.files.sources import Source, open_source
 
 log = logging.getLogger(__name__)
 
-_FORMATS = ("edges", "matrix", "graphml", "gml", "json")
+_FORMATS = ("edges", "matrix", *graph_formats.READERS)
 
 
 def read_topology(
@@ -29,25 +29,29 @@ def read_topology(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    conventions: int = known.CURRENT,
 ) -> Topology:
     if format not in (None, *_FORMATS):
         raise unknown("topology.format", format, _FORMATS)
-    file = text.existing(path, "topology")
+    file, symmetrize = open_source(path, "topology"), flag("topology.symmetrize", symmetrize)
     header = None if header is None else flag("topology.header", header)
     decimal = numbers.checked_decimal(decimal, "topology")
-    rows = _typed_rows(file)
-    if rows is None:
+    graph = rows = None
+    if file.kind == "SciPy":
+        graph = graph_formats.from_sparse(sparse.load_npz(file.stream()), 0)
+    elif file.kind != "text":
+        rows = _typed_rows(file)
+    else:
         content = text.read_text(file, encoding, "topology")
-        format = format or _marked_format(content)
+        format = format or graph_formats.format_of(file, content)
         if format in (None, "edges", "matrix"):
             rows, delimiter = graph_rows.split(content, delimiter)
         else:
-            graph = _structured(content, str(format), file)
+            graph = graph_formats.read(content, str(format), file, conventions)
     if rows is not None:
-        graph = graph_rows.graph_of(
-            rows, graph_rows.Hints(format, header, delimiter, decimal, sites)
-        )
-    graph = _in_agent_order(_undirected(graph, flag("topology.symmetrize", symmetrize)), sites)
+        hints = (format, header, delimiter, decimal, sites, symmetrize, conventions)
+        graph = graph_rows.graph_of(rows, graph_rows.Hints(*hints))
+    graph = _in_agent_order(_undirected(graph, symmetrize, conventions), sites)
 
     if graph.graph.get("mixing") and weights is None:
         topology, how = Topology.from_matrix(_rebalanced(graph)), "its own"
@@ -61,11 +65,11 @@ def read_topology(
     return topology
 
 
-def _typed_rows(file: Path) -> list[Any] | None:
-    if file.suffix.lower() == ".npy":
-        return list(enumerate(np.atleast_2d(np.load(file)).astype(float).tolist(), 1))
-    if tables.kind_of(file) != "excel":
-        return None
+def _typed_rows(file: Source) -> list[Any]:
+    if file.kind == "NumPy":
+        return list(enumerate(np.atleast_2d(np.load(file.stream())).astype(float).tolist(), 1))
+    if file.kind != "Excel":
+        raise file.refusal(file.kind, graph_formats.INSTEAD)
     sheets = {name: rows for name, rows in tables.read_sheets(file).items() if rows}
     if len(sheets) > 1:
         raise ValueError(
@@ -74,54 +78,7 @@ def _typed_rows(file: Path) -> list[Any] | None:
     return next(iter(sheets.values()), [])
 
 
-def _marked_format(content: str) -> str | None:
-    if re.match(r"\s*<[?!g]", content):
-        return "graphml"
-    if re.match(r"\s*\{", content):
-        return "json"
-    return "gml" if re.search(r"^\s*graph\s*\[", content[:5000], re.MULTILINE) else None
-
-
-def _structured(content: str, format: str, file: Path) -> nx.Graph:
-    try:
-        if format == "graphml":
-            graph = nx.parse_graphml(re.sub(r"<\?xml[^>]*>", "", content, count=1).strip())
-        elif format == "gml":
-            graph = nx.parse_gml(content, label=None)
-        else:
-            data = json.loads(content)
-            graph = nx.node_link_graph(data, edges="links" if "links" in data else "edges")
-            if strangers := list(graph)[len(data["nodes"]) :]:
-                raise ValueError(
-                    f"its links name {listing(map(repr, strangers))}, its nodes do not"
-                )
-    except (
-        nx.NetworkXError,
-        AttributeError,
-        KeyError,
-        SyntaxError,
-        TypeError,
-        ValueError,
-    ) as error:
-        fault = f"it has no {error}" if isinstance(error, KeyError) else error
-        raise ValueError(
-            f"{file.name} is not a graph in {format} ({fault}); see topology.format"
-        ) from None
-    names = {node: node for node in graph}
-    for attribute in ("name", "label"):
-        given = nx.get_node_attributes(graph, attribute)
-        if len(set(map(str, given.values()))) == len(graph):
-            names = given
-            break
-    plain = nx.DiGraph() if graph.is_directed() else nx.Graph()
-    plain.add_nodes_from(text.clean(str(names[node])) for node in graph)
-    for a, b, weight in graph.edges(data="weight", default=1.0):
-        start, stop = [text.clean(str(names[end])) for end in (a, b)]
-        graph_rows.link(plain, start, stop, weight, numbers.parse(str(weight), "."), file.name)
-    return plain
-
-
-def _undirected(graph: nx.Graph, symmetrize: bool) -> nx.Graph:
+def _undirected(graph: nx.Graph, symmetrize: bool, conventions: int) -> nx.Graph:
     if not graph.is_directed():
         return graph
     for a, b, attributes in graph.edges(data=True):
@@ -130,7 +87,10 @@ def _undirected(graph: nx.Graph, symmetrize: bool) -> nx.Graph:
                 f"the graph is directed, and {a!r} -> {b!r} has no equal link back; set "
                 "topology.symmetrize=true if every link works both ways"
             )
-    return graph.to_undirected()
+    both_ways = graph.to_undirected()
+    for a, b, weight in graph.edges(data="weight") if conventions > 1 else ():
+        both_ways[a][b]["weight"] = (weight + graph.get_edge_data(b, a, graph[a][b])["weight"]) / 2
+    return both_ways
 
 
 def _in_agent_order(graph: nx.Graph, sites: Sequence[str] | None) -> nx.Graph:

@@ -4,10 +4,12 @@ import codecs
 import csv
 import io
 import logging
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from pathlib import Path
+
+from decentral_torch.training.files.sources import Source
 
 log = logging.getLogger(__name__)
 
@@ -23,17 +25,9 @@ _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\u2060\ufeff]"
 Row = tuple[int, list[str]]  # the line that it starts on, and its cells
 
 
-def existing(path: object, group: str) -> Path:
-    file = Path(str(path)).expanduser()
-    if not file.is_file():
-        fault = "is a folder, not a file" if file.is_dir() else "does not exist"
-        raise ValueError(f"{file} {fault}; check {group}.path")
-    return file
-
-
-def read_text(file: Path, encoding: str | None, group: str) -> str:
+def read_text(file: Source, encoding: str | None, group: str) -> str:
     """``group`` is the config group whose keys the messages name."""
-    raw = file.read_bytes()
+    raw = file.data
     guess = encoding or _marked_encoding(raw)
     try:
         text = raw.decode(str(guess or "utf-8"))
@@ -70,8 +64,8 @@ def declared_delimiter(text: str, delimiter: str | None, group: str) -> tuple[st
     return text, delimiter
 
 
-def split_rows(text: str, delimiter: str) -> list[Row]:
-    """The rows that are not empty, without their empty cells at the end."""
+def split_rows(text: str, delimiter: str, empty_from: float = math.inf) -> list[Row]:
+    """The rows, without their empty cells at the end. An empty one counts if it has so many."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows: list[Row] = []
     line = 1
@@ -82,7 +76,7 @@ def split_rows(text: str, delimiter: str) -> list[Row]:
             cells = [clean(cell) for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells:
+            if cells or len(raw) >= empty_from:
                 rows.append((line, cells))
             line = reader.line_num + 1
     except csv.Error as error:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from decentral_torch import DecentralizedOptimizer, Replicas
 from decentral_torch.training.data.dataset import rows_by_value
+from decentral_torch.training.reporting.scores import Answers, Scorer, ranked
+from decentral_torch.training.reporting.slope import Slope
 from decentral_torch.training.running.processes import Processes
 from decentral_torch.training.setup.auto import Choice
 from decentral_torch.training.setup.batches import Batches
@@ -20,7 +22,18 @@ _GLANCE = 2000  # rows that an evaluation before the last one looks at
 _AT_ONCE = 1 << 23  # activations in one forward pass
 
 
+class Closing(NamedTuple):
+    """What the last evaluation leaves for the pictures and the verdict."""
+
+    answers: Answers  # at a site, for its own rows
+    confusion: np.ndarray
+    ranks: np.ndarray | None
+    idle_loss: float
+
+
 class Evaluation:
+    closing: Closing
+
     def __init__(
         self, problem: Problem, processes: Processes, batches: Batches, choice: Choice
     ) -> None:
@@ -42,15 +55,17 @@ class Evaluation:
         self._classifies, self._activations = bool(data.classes), problem.activations
         self._agents = problem.topology.num_agents
         self._unit = data.details.encoding.get("target", {}).get("scale", 1.0)
+        self._scorer = Scorer(data.classes, self._unit)
+        self._trained_on = self._scorer.spread(data.y.numpy())
+        self._slope = Slope.of(problem)
         self._site_of = data.details.test_sites
-        self._site_rows: dict[str, int] = {}
-        if data.details.sites is not None:
-            self._site_rows = dict(
-                zip(
-                    *(each.tolist() for each in np.unique(data.details.sites, return_counts=True)),
-                    strict=True,
+        self._sites: dict[str, tuple[int, list[float]]] = {}  # their training rows, and targets
+        if (sites := data.details.sites) is not None:
+            for rows in rows_by_value(sites):
+                self._sites[str(sites[rows[0]])] = (
+                    len(rows),
+                    self._scorer.spread(data.y.numpy()[rows]),
                 )
-            )
         self.score = "accuracy" if self._classifies else "rmse"
 
     @torch.no_grad()
@@ -95,6 +110,10 @@ class Evaluation:
             "rounds": optimizer.traffic.rounds,
             "bytes": sum(sent),
         }
+        answers = Answers.of(output, y)
+        metrics |= self._scorer.scores(
+            self._scorer.tally(self._trained_on, answers), self._trained_on
+        )
         if not self.held_out:
             del metrics["test_loss"]
         if self._choice.solution is not None:
@@ -105,7 +124,15 @@ class Evaluation:
             if (bound := self._choice.bound(step)) is not None:
                 metrics["distance_bound"] = bound
         if final and self._site_of is not None:
-            metrics["sites"] = self._by_site(marks.cpu().numpy(), self._site_of, every)
+            metrics["sites"] = self._by_site(marks.cpu().numpy(), answers, self._site_of, every)
+        if final:
+            scorer = self._scorer
+            ranks = ranked(answers) if scorer.binary else None
+            idle = scorer.idle_loss(self._trained_on)
+            self.closing = Closing(answers, scorer.confusion(answers), ranks, idle)
+            if self._slope:
+                parts = self._processes.gather(self._slope.totals(average, *self._train).tolist())
+                metrics["slope"] = self._slope.steepest(average, torch.tensor(np.sum(parts, 0)))
         return metrics, average
 
     def _leave_out(self, away: frozenset[int]) -> None:
@@ -116,18 +143,21 @@ class Evaluation:
         self._glances[0] = _thinned(self._train, _GLANCE // self._processes.size)
 
     def _by_site(
-        self, marks: np.ndarray, site_of: np.ndarray, scores: list[float]
+        self, marks: np.ndarray, answers: Answers, site_of: np.ndarray, scores: list[float]
     ) -> dict[str, Any]:
-        tested = {site_of[rows[0]]: marks[rows] for rows in rows_by_value(site_of)}
-        return {
-            site: {
+        tested, found = {site_of[rows[0]]: rows for rows in rows_by_value(site_of)}, {}
+        for i, (site, (count, train)) in enumerate(self._sites.items()):
+            rows = tested.get(site, np.zeros(0, int))
+            found[site] = {
                 "rows": count,
-                "test_rows": len(tested.get(site, ())),
-                self.score: self._score(float(tested[site].mean())) if site in tested else None,
+                "test_rows": len(rows),
+                self.score: self._score(float(marks[rows].mean())) if len(rows) else None,
                 f"agent_{self.score}": scores[min(i, len(scores) - 1)],
+                **self._scorer.scores(
+                    self._scorer.tally(train, answers.some(rows)), self._trained_on
+                ),
             }
-            for i, (site, count) in enumerate(self._site_rows.items())
-        }
+        return found
 
     def _outputs(self, model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         return torch.cat([model(part) for part in x.split(max(1, _AT_ONCE // self._activations))])

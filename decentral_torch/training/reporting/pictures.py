@@ -1,4 +1,4 @@
-"""Pictures of the graph and of each agent's labels."""
+"""Pictures of the graph, of each agent's labels, and of the model's answers."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -63,6 +63,43 @@ def labels_picture(
         if len(columns) <= _NAMED:
             turn = 90 * (max(map(len, columns)) > 3)
             axes.set_xticks(range(len(columns)), [name[:24] for name in columns], rotation=turn)
+        return _pixels(axes)
+
+
+def roc_picture(ranks: np.ndarray, metrics: dict[str, Any], title: str) -> np.ndarray:
+    from_the_top = np.pad(ranks[:, ::-1], ((0, 0), (1, 0))).cumsum(1)
+    with _axes() as axes:
+        axes.plot([0, 1], [0, 1], ":", c="0.5", label="chance")
+        axes.plot(*from_the_top / from_the_top[:, -1:], label=f"AUC {metrics['auc']:.3f}")
+        axes.plot(
+            1 - metrics["specificity"], metrics["sensitivity"], "o", label="at probability 0.5"
+        )
+        axes.set(xlabel="1 - specificity", ylabel="sensitivity", aspect="equal", title=title)
+        axes.legend(loc="lower right")
+        return _pixels(axes)
+
+
+def confusion_picture(counts: np.ndarray, classes: Sequence[str], title: str) -> np.ndarray:
+    names, places = [name[:24] for name in classes], range(len(classes))
+    with _axes() as axes:
+        image = axes.imshow(counts, cmap="Blues", vmin=0)
+        axes.set_xticks(places, names, rotation=90 * (len(names) * max(map(len, names)) > 48))
+        axes.set_yticks(places, names)
+        axes.set(xlabel="predicted", ylabel="true", title=title)
+        if len(names) > 12:
+            axes.figure.colorbar(image, label="rows")
+        for (true, said), count in np.ndenumerate(counts) if len(names) <= 12 else ():
+            colour = "white" if 2 * count > counts.max() else "black"
+            axes.text(said, true, f"{count:,}", ha="center", va="center", color=colour)
+        return _pixels(axes)
+
+
+def truth_picture(truth: np.ndarray, predicted: np.ndarray, name: str, title: str) -> np.ndarray:
+    shown = slice(None, None, 1 + len(truth) // 5000)
+    with _axes() as axes:
+        axes.scatter(truth[shown], predicted[shown], s=12, alpha=0.5, linewidths=0)
+        axes.axline((truth.mean(), truth.mean()), slope=1, c="0.5", ls=":")
+        axes.set(xlabel=f"true {name[:40]}", ylabel="predicted", title=title)
         return _pixels(axes)
 
 

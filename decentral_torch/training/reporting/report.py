@@ -11,10 +11,11 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
-from decentral_torch.checks import listing
-from decentral_torch.training.reporting import commands, events, pictures
+from decentral_torch.training.reporting import events, pictures
+from decentral_torch.training.reporting.summary import rows_name, summary
 from decentral_torch.training.running.run import Run
 
+_MOST_SITES = 40
 _TAGS = {
     "loss": "loss/train",
     "test_loss": "loss/test",
@@ -24,6 +25,9 @@ _TAGS = {
     "rmse": "rmse/average_model",
     "worst_agent_rmse": "rmse/worst_agent",
     "mean_agent_rmse": "rmse/mean_agent",
+    "auc": "two_classes/auc",
+    "sensitivity": "two_classes/sensitivity",
+    "specificity": "two_classes/specificity",
     "consensus_error": "model/consensus_error",
     "sparsity": "model/sparsity",
     "lr": "model/learning_rate",
@@ -68,7 +72,10 @@ class Report:
 
     def record(self, metrics: dict[str, Any]) -> None:
         values = {**metrics, **self._run.up(), "lr": self._run.optimizer.param_groups[0]["lr"]}
-        for key in values.keys() & _TAGS.keys():
+        if values["baseline"] is not None:
+            tag = f"{self._run.evaluation.score}/baseline"
+            self._board.add_scalar(tag, values["baseline"], metrics["steps"])
+        for key in (key for key in _TAGS if values.get(key) is not None):
             self._board.add_scalar(_TAGS[key], values[key], metrics["steps"])
             if key.startswith("distance") and values[key] > 0:
                 self._board.add_scalar(
@@ -87,6 +94,7 @@ class Report:
                 key: getattr(settings, key)
                 for key in ("steps", "seed", "local_steps", "schedule", "weight_decay")
             },
+            "optimizer": settings.optimizer_class.__name__.lower(),
             "agents": run.topology.num_agents,
             "lr": run.choice.lr,
             "rounds": run.choice.rounds,
@@ -97,7 +105,11 @@ class Report:
         for group in ("topology", "algorithm", "partition", "prox", "optimizer", "faults"):
             keys = settings.options if group == "optimizer" else settings.config.get(group) or {}
             chosen |= {f"{group}.{k}": v for k, v in keys.items() if isinstance(v, int | float)}
-        final = {f"final/{key}": value for key, value in metrics.items() if key in _TAGS}
+        final = {
+            f"final/{key}": value
+            for key in (*_TAGS, "baseline")
+            if (value := metrics.get(key)) is not None
+        }
         for file in self._earlier:
             events.drop_hyperparameters(file)
         # add_hparams would open a second log.
@@ -105,9 +117,37 @@ class Report:
             self._board._get_file_writer().add_summary(entry)
         for tag, value in final.items():
             self._board.add_scalar(tag, value, run.step)
-        summary = self._summary(metrics)
-        self._text("summary", summary)
-        return summary
+        self._by_site(metrics.get("sites", {}))
+        self._answers(metrics)
+        words = summary(run, metrics, self._folder)
+        self._text("summary", words)
+        return words
+
+    def _by_site(self, sites: dict[str, Any]) -> None:
+        keys = (self._run.evaluation.score, "baseline", "auc", "sensitivity", "specificity")
+        for site, result in list(sites.items())[:_MOST_SITES]:
+            for key in (key for key in keys if result.get(key) is not None):
+                self._board.add_scalar(f"sites_{key}/{site}", result[key], self._run.step)
+
+    def _answers(self, metrics: dict[str, Any]) -> None:
+        run, drawn = self._run, {}
+        answers, confusion, ranks, _ = run.evaluation.closing
+        title = f"{rows_name(run)} rows"
+        if ranks is not None and metrics["auc"] is not None:
+            drawn["roc"] = pictures.roc_picture(ranks, metrics, title)
+        if confusion.any():
+            drawn["confusion"] = pictures.confusion_picture(
+                confusion, run.encoding["classes"], title
+            )
+        if not run.encoding["classes"] and len(answers.truth):
+            target = run.encoding.get("target", {"name": "y", "scale": 1, "mean": 0})
+            both = [
+                each * target["scale"] + target["mean"] for each in (answers.truth, answers.values)
+            ]
+            title += f" at {metrics['site']}" if "site" in metrics else ""
+            drawn["predictions"] = pictures.truth_picture(both[0], both[1], target["name"], title)
+        for name, picture in drawn.items():
+            self._board.add_image(f"results/{name}", picture, run.step, dataformats="HWC")
 
     def close(self) -> None:
         self.bar.close()
@@ -116,39 +156,3 @@ class Report:
     def _text(self, tag: str, text: str) -> None:
         # As a code block, so that users' names are never read as Markdown or HTML.
         self._board.add_text(tag, textwrap.indent(text, "    "), self._run.step)
-
-    def _summary(self, m: dict[str, Any]) -> str:
-        score = self._run.evaluation.score
-        rows = "held-out" if self._run.evaluation.held_out else "training"
-
-        def shown(value: float | None) -> str:
-            return (
-                "-" if value is None else f"{value:.1%}" if score == "accuracy" else f"{value:.4g}"
-            )
-
-        worst = shown(m.get(f"worst_agent_{score}"))
-        facts = {
-            f"{rows} {score}": f"{shown(m.get(score))} (worst agent {worst})",
-            "training loss": f"{m['loss']:.4g}",
-            "consensus error": f"{m['consensus_error']:.3g}",
-            "traffic": f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB",
-        }
-        update = "the fused kernel" if self._run.optimizer.fused else "tensor operations"
-        if self._run.route:
-            facts["ran by"] = f"the {self._run.route} route, and {update}"
-        if "distance" in m:
-            facts["distance to solution"] = f"{m['distance']:.3g}"
-        if "absent" in m:
-            facts["ended without"] = f"{listing(m['absent'])}, which the scores leave out"
-        if len(m.get("groups", ())) > 1:
-            facts["split"] = (
-                f"into {len(m['groups'])} groups that trained apart; model.pt is their mean"
-            )
-        for site, result in list(m.get("sites", {}).items())[:20]:
-            facts[f"at {site}"] = f"{shown(result[score])} on {result['test_rows']:,} {rows} rows"
-        facts["files"] = f"{self._folder} (model.pt, summary.json, checkpoints)"
-        facts["to look"] = commands.tensorboard(self._folder)
-        width = max(map(len, facts))
-        title = f"Trained {self._run.topology.num_agents} agents for {m['steps']:,} steps"
-        title += f", as the site {m['site']}" if "site" in m else ""
-        return "\n".join([title, *(f"  {key:<{width}}  {fact}" for key, fact in facts.items())])

@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from decentral_torch import DecentralizedOptimizer, Replicas
-from decentral_torch.training.reporting.evaluation import Evaluation
+from decentral_torch.training.reporting.evaluation import Closing, Evaluation
+from decentral_torch.training.reporting.scores import Answers, Tally, added, area, ranked
 from decentral_torch.training.running.processes import Processes
 from decentral_torch.training.setup.auto import Choice
 from decentral_torch.training.setup.batches import Batches
@@ -50,22 +52,43 @@ class SiteEvaluation(Evaluation):
         point = torch.cat([param.flatten() for param in model.parameters()])
         metrics: dict[str, Any] = {"steps": step, "rounds": optimizer.traffic.rounds}
         metrics["sparsity"] = 1 - int(point.count_nonzero()) / len(point)
-        said = {self._site: list(map(float, mine))}
+        answers = Answers.of(output, y).some(np.arange(len(y) * self._has_test))
+        tally = self._scorer.tally(self._scorer.spread(train[1].cpu().numpy()), answers)
+        said: dict[str, Any] = {
+            self._site: {**dict(zip(_TALLIES, map(float, mine), strict=True)), "tally": tally}
+        }
         if final:
             metrics["consensus_error"] = optimizer.consensus_error()
             said = optimizer.everyone.by_site(said[self._site])
-        sites = {site: dict(zip(_TALLIES, each, strict=True)) for site, each in said.items()}
-        metrics |= self._combined(list(sites.values()))
+        metrics |= self._combined(list(said.values()))
+        total = {**tally, **added(each["tally"] for each in said.values())}
         if final:
-            metrics |= {
-                "site": self._site,
-                "sites": {s: self._of_site(t) for s, t in sites.items()},
-            }
-            if absent := [name for name in self._names if name not in sites]:
+            metrics |= self._close(model, answers, total, optimizer.everyone)
+            metrics["site"] = self._site
+            metrics["sites"] = {s: self._of_site(t, total["train"]) for s, t in said.items()}
+            if absent := [name for name in self._names if name not in said]:
                 metrics["absent"] = absent
-        return metrics, model
+        return metrics | self._scorer.scores(total, total["train"]), model
 
-    def _combined(self, sites: list[dict[str, float]]) -> dict[str, Any]:
+    def _close(
+        self, model: nn.Module, answers: Answers, total: Tally, everyone: Any
+    ) -> dict[str, Any]:
+        """Add up what the pictures need, which no site is told of site by site. It sets the AUC."""
+        scorer = self._scorer
+        sums = {"confusion": torch.from_numpy(scorer.confusion(answers)).double()}
+        if scorer.binary:
+            sums["ranks"] = torch.from_numpy(ranked(answers, binned=True)).double()
+        if self._slope:
+            sums["slope"] = self._slope.totals(model, *self._train)
+        everyone.add(list(sums.values()))
+        ranks = sums["ranks"].numpy() if scorer.binary else None
+        if ranks is not None:
+            total["auc"] = area(ranks)
+        confusion, idle = sums["confusion"].numpy().astype(int), scorer.idle_loss(total["train"])
+        self.closing = Closing(answers, confusion, ranks, idle)
+        return {"slope": self._slope.steepest(model, sums["slope"])} if self._slope else {}
+
+    def _combined(self, sites: list[dict[str, Any]]) -> dict[str, Any]:
         total = {key: sum(site[key] for site in sites) for key in _TALLIES}
         metrics = {"loss": total["loss"] / total["rows"], "bytes": int(total["bytes"])}
         if not (tested := total["test_rows"]):
@@ -79,11 +102,12 @@ class SiteEvaluation(Evaluation):
             f"mean_agent_{self.score}": sum(scores) / len(scores),
         }
 
-    def _of_site(self, tally: dict[str, float]) -> dict[str, Any]:
+    def _of_site(self, tally: dict[str, Any], pooled_train: list[float]) -> dict[str, Any]:
         tested = tally["test_rows"]
         return {
             "rows": int(tally["rows"]),
             "test_rows": int(tested),
             self.score: self._score(tally["marks"] / tested) if tested else None,
             f"agent_{self.score}": self._score(tally["own_marks"] / tested) if tested else None,
+            **self._scorer.scores(tally["tally"], pooled_train),
         }

@@ -43,15 +43,7 @@ def save(run: Run, folder: Path) -> None:
 
 def find(source: Path, identity: dict[str, str], steps: int) -> Checkpoint | None:
     """The newest whole checkpoint at or before ``source``; ``None`` if the run never saved one."""
-    if source.is_dir():
-        candidates = list(
-            existing(source.parent if source.name == "checkpoints" else source).values()
-        )
-    else:
-        siblings = [p.resolve() for p in existing(source.parent.parent).values()]
-        newest = siblings[:1] == [source.resolve()]
-        candidates = siblings if newest else [source]
-    for path in candidates:
+    for path in (candidates := _candidates(source)):
         checkpoint = _read(path)
         if checkpoint is None:
             log.warning("%s is damaged, and was passed over", path)
@@ -67,6 +59,19 @@ def find(source: Path, identity: dict[str, str], steps: int) -> Checkpoint | Non
     if candidates:
         raise ValueError(f"every checkpoint in {source} is damaged; start again in a new folder")
     return None
+
+
+def conventions_of(source: Path) -> int | None:
+    """Those that the run began with; ``None`` if it has no whole checkpoint."""
+    checkpoint = next(filter(None, map(_read, _candidates(source))), None)
+    return None if checkpoint is None else int(checkpoint.get("conventions", 1))
+
+
+def _candidates(source: Path) -> list[Path]:
+    if source.is_dir():
+        return list(existing(source.parent if source.name == "checkpoints" else source).values())
+    siblings = [p.resolve() for p in existing(source.parent.parent).values()]
+    return siblings if siblings[:1] == [source.resolve()] else [source]
 
 
 def restore(run: Run, checkpoint: Checkpoint | None) -> None:
@@ -126,6 +131,7 @@ def _merged(parts: list[dict[str, Any]], run: Run) -> Checkpoint:
     return {
         "version": VERSION,
         "step": run.step,
+        "conventions": run.settings.conventions,
         "identity": run.identity,
         "models": joined([part["models"] for part in parts]),
         "optimizer": optimizer,

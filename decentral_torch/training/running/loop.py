@@ -13,7 +13,8 @@ import torch
 import yaml
 
 from decentral_torch.gossip.peers import CutOff, PeerError
-from decentral_torch.training import saved
+from decentral_torch.training import conventions, saved
+from decentral_torch.training.reporting import coefficients, verdict
 from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.report import Report
 from decentral_torch.training.running import checkpoints, torchrun
@@ -39,6 +40,10 @@ def train(config: Config, folder: Path, choices: dict[str, str], processes: Proc
             if processes.leads:
                 source = cleanup.enter_context(claimed(folder, config["resume"]))
                 cleanup.enter_context(_logging_to(folder / "train.log"))
+            began = checkpoints.conventions_of(source) if source else None
+        if config.get("conventions", 1) is None:
+            config = {**config, "conventions": processes.gather(began)[0] or conventions.CURRENT}
+        with processes.together():
             company = None
             if config["backend"]["name"] == "sites":
                 company = Company(config, config["backend"]["timeout"])
@@ -70,20 +75,29 @@ def train(config: Config, folder: Path, choices: dict[str, str], processes: Proc
         run_steps(run, folder, report, stop)
         metrics, model = run.evaluation(run.replicas, run.optimizer, run.step, final=True)
         if not math.isfinite(metrics["loss"] + metrics["consensus_error"]):
-            raise FloatingPointError("training diverged: the loss is not finite; lower lr")
+            raise FloatingPointError(
+                f"training diverged: the loss is not finite; {verdict.lower_lr(run)}"
+            )
         if report:
             report.record(metrics)
             metrics |= {"lr": run.choice.lr, "seconds": time.perf_counter() - started}
             metrics |= run.absences()
+            if (confusion := run.evaluation.closing.confusion).size:
+                metrics["confusion"] = confusion.tolist()
+            metrics["warnings"] = verdict.warnings(run, metrics)
             saved.write_json(
                 folder / "encoding.json", {"version": saved.ENCODING_VERSION, **run.encoding}
             )
             with saved.atomically(folder / "model.pt") as file:
                 torch.save(model.cpu().state_dict(), file)
+            if run.settings.linear:
+                coefficients.write(folder / "coefficients.csv", model, run.encoding)
             saved.write_json(folder / "summary.json", metrics)
             report.bar.close()
             log.info("%s", report.conclude(metrics))
         processes.gather(None)  # nobody hangs up while another still listens
+        if diverged := verdict.divergence(run, metrics):
+            raise FloatingPointError(diverged)
 
 
 def run_steps(run: Run, folder: Path, report: Report | None, stop: "Stop") -> None:
@@ -92,6 +106,11 @@ def run_steps(run: Run, folder: Path, report: Report | None, stop: "Stop") -> No
         before, cut_off = run.step, None
         try:
             run.advance()
+        except FloatingPointError as error:
+            fault = str(error).rpartition(";")[0]
+            raise FloatingPointError(
+                f"training diverged: {fault}; {verdict.lower_lr(run)}"
+            ) from error
         except CutOff as error:
             cut_off = error
         last = run.step >= settings.steps

@@ -1,5 +1,6 @@
 """One process's part of a training run: its agents, their data, and the step."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.setup.settings import Config, Settings
 from decentral_torch.training.setup.weights import groups_without, reweighted
 
+log = logging.getLogger(__name__)
+
 
 class Run:
     """The whole data set is dropped when construction ends; only these agents' rows stay."""
@@ -31,6 +34,12 @@ class Run:
             self.settings = settings = Settings(config)
             problem = Problem(settings, processes.size, company)
             self.choice = auto.choose(problem)
+            if settings.for_table:
+                log.info(
+                    "For a table: %s, lr=%.3g, batch_size=%s, rounds=%d, weight_decay=%.3g",
+                    *(settings.optimizer_class.__name__, self.choice.lr),
+                    *(settings.batch_size or "full", self.choice.rounds, settings.weight_decay),
+                )
             self.identity = problem.identity()
         self.topology, data = problem.topology, problem.data
         with processes.together():

@@ -26,7 +26,7 @@ class Company:
         self.sites = Sites(backend["roster"], backend["site"], backend["key"], wait=backend["wait"])
         self.site, self.names = self.sites.site, self.sites.names
         self.agent = self.names.index(self.site)
-        self.topology = topology_of(config["topology"], self.names, settings.seed)
+        self.topology = topology_of(config["topology"], self.names, settings)
         self._config, self._timeout = config, timeout
         self._remembered: dict[str, Any] = {}
         self.others = Others(self.site, self.pool)
@@ -49,9 +49,8 @@ class Company:
         assembly.remembered = self._remembered
         if not assembly.agreed:
             shared = {"the graph": self.topology.links.summary, **dict(_flat(self._config))}
-            if not shared["data"].startswith(
-                "decentral_torch."
-            ):  # we cannot tell what its keys mean
+            # We cannot tell what the keys of someone else's source mean.
+            if not shared["data"].startswith("decentral_torch."):
                 shared = {key: text for key, text in shared.items() if not key.startswith("data.")}
             assembly.agree("the settings", self.sites.settings | shared)
         return assembly.pool(topic, value)
@@ -65,9 +64,10 @@ class Company:
         self.sites.connect(self.topology, self._timeout).node.interrupted = True
 
 
-def topology_of(choice: Config, sites: list[str], seed: int) -> Topology:
+def topology_of(choice: Config, sites: list[str], settings: Settings) -> Topology:
     """With its agents in the order of the sites, which a graph's own names are matched to."""
-    topology = as_topology(build(choice, n=len(sites), seed=seed, sites=sites))
+    offered = {"seed": settings.seed, "conventions": settings.conventions}
+    topology = as_topology(build(choice, n=len(sites), sites=sites, **offered))
     names = list(map(str, topology.nodes))
     named = all(isinstance(node, str) for node in topology.nodes)
     if not named or names == sites or sorted(names) != sorted(sites):

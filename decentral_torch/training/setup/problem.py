@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import logging
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from decentral_torch.step.plan import ExchangePlan
 from decentral_torch.topology import as_topology
 from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.files.sources import is_folder
 from decentral_torch.training.setup.company import Company, topology_of
 from decentral_torch.training.setup.losses import loss_of
 from decentral_torch.training.setup.settings import Config, Settings, accepts, build
@@ -59,6 +59,7 @@ class Problem:
             self.topology, self.shards = Topology.complete(1), [np.arange(rows)]
             self.batch_size = self.batch_size and self.batch_size * agents
             self.names, self.faults, self.sizes = ["0"], Faults(), [rows]
+        settings.fit(self.topology, rows, self.data.x.shape[1], bool(self.data.classes))
         self.chebyshev = settings.chebyshev(self.topology)
         # In proportion to its rows, so that the optimum is that of the pooled data.
         self.weights = np.array([scale * size * len(self.sizes) / rows for size in self.sizes])
@@ -67,15 +68,14 @@ class Problem:
     def _split(self, config: Config) -> None:
         seed, agents, company = self.settings.seed, self.settings.agents, self.company
         column, choice = config["partition"].get("column"), config["data"]
-        folder = (
-            accepts(choice, "site_column") and Path(str(choice.get("path"))).expanduser().is_dir()
-        )
+        conventions = self.settings.conventions
+        folder = accepts(choice, "site_column") and is_folder(choice.get("path"))
         named = column is not None or folder or choice.get("by_site")
         topology = company.topology if company else None
         if not (company or named) and (
             not accepts(config["topology"], "n") or "n" in config["topology"]
         ):
-            topology = as_topology(build(config["topology"], seed=seed))
+            topology = as_topology(build(config["topology"], seed=seed, conventions=conventions))
         if topology:
             agents = _count(agents, topology.num_agents, "the roster" if company else "the graph")
         self.data: Dataset = build(
@@ -83,6 +83,7 @@ class Problem:
             seed=seed,
             agents=agents or DEFAULT_AGENTS,
             site_column=column,
+            conventions=conventions,
             others=company and company.others,
         )
         if not isinstance(self.data, Dataset):
@@ -104,9 +105,15 @@ class Problem:
                 agents = _count(agents, len(self.sites), f"the column {column!r}")
             self._partition(config["partition"], agents or DEFAULT_AGENTS)
         if topology is None and self.sites:
-            topology = topology_of(config["topology"], self.sites, seed)
+            topology = topology_of(config["topology"], self.sites, self.settings)
         self.topology = topology or as_topology(
-            build(config["topology"], n=len(self.shards), seed=seed, sites=None)
+            build(
+                config["topology"],
+                n=len(self.shards),
+                seed=seed,
+                sites=None,
+                conventions=conventions,
+            )
         )
         _count(len(self.shards), self.topology.num_agents, "the graph")
 

@@ -15,7 +15,9 @@ from decentral_torch import Faults, Topology
 from decentral_torch.agents.structure import check_device
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, flag, real, unknown, whole
 from decentral_torch.gossip.quantiser import BITS
+from decentral_torch.training.conventions import CURRENT
 from decentral_torch.training.models import Linear
+from decentral_torch.training.setup import defaults
 
 Config = dict[str, Any]
 
@@ -24,6 +26,7 @@ _SCHEDULES: dict[str, Callable[[float], float]] = {
     "cosine": lambda progress: (1 + math.cos(math.pi * progress)) / 2,
     "step": lambda progress: 0.1 ** ((progress >= 0.5) + (progress >= 0.75)),
 }
+_SGD_LR = 0.05
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -44,18 +47,26 @@ class Settings:
         self.seed = whole("seed", config["seed"], 0, 2**32 - 1)
         self.warmup = whole("warmup", config["warmup"], 0)
         self.local_steps = whole("local_steps", config["local_steps"])
-        self.weight_decay = real("weight_decay", config["weight_decay"])
+        self.weight_decay = real("weight_decay", given("weight_decay", 0.0))
         self.penalize_bias = flag("penalize_bias", config["penalize_bias"])
         self.eval_every = whole("eval_every", given("eval_every", math.ceil(self.steps / 20)))
         self.checkpoint_every = whole("checkpoint_every", config["checkpoint_every"], 0)
         self.centralized = config["algorithm"].get("name") == "centralized"
 
+        # A config that an earlier release stored lacks this key, and those for links.
+        began = config.get("conventions", 1)
+        self.conventions = whole("conventions", CURRENT if began is None else began, high=CURRENT)
+        self.linear = factory(config["model"]).func is Linear
+        self.for_table = self.conventions > 1 and _leaves_a_table_to_us(config)
+        recipe = defaults.LINEAR if self.linear else defaults.NETWORK
+
         # None stands for auto.
-        self.lr = None if config["lr"] == "auto" else real("lr", config["lr"])
+        lr = given("lr", recipe.lr if self.for_table else _SGD_LR)
+        self.lr = None if lr == "auto" else real("lr", lr)
         auto_rounds = config["rounds"] == "auto"
-        self.rounds = None if auto_rounds else whole("rounds", config["rounds"], high=MAX_ROUNDS)
-        self._chebyshev = flag("chebyshev", given("chebyshev", auto_rounds))
-        # A config that an earlier release stored lacks these keys.
+        self.rounds = None if auto_rounds else whole("rounds", given("rounds", 1), high=MAX_ROUNDS)
+        self._own_rounds = self.for_table and config["rounds"] is None
+        self._chebyshev = flag("chebyshev", given("chebyshev", auto_rounds or self._own_rounds))
         self.compression = (
             None if config.get("compression") == "none" else config.get("compression")
         )
@@ -63,14 +74,15 @@ class Settings:
             raise unknown("compression", self.compression, [*BITS, "none"])
 
         # With lr=auto a linear model defaults to the conditions under which the theory holds.
-        self.linear = factory(config["model"]).func is Linear
         exact = self.linear and self.lr is None
-        size = given("batch_size", "full" if exact else 32)
+        size = given("batch_size", recipe.batch_size if self.for_table else "full" if exact else 32)
         self.batch_size = None if size == "full" else whole("batch_size", size)
         self.schedule = str(given("schedule", "constant" if exact else "cosine"))
         if self.schedule not in _SCHEDULES:
             raise unknown("schedule", self.schedule, _SCHEDULES)
-        dtype = str(given("dtype", "float64" if exact else "float32"))
+        dtype = str(
+            given("dtype", recipe.dtype if self.for_table else "float64" if exact else "float32")
+        )
         if dtype not in _DTYPES:
             raise unknown("dtype", dtype, _DTYPES)
         self.dtype, self.device = _DTYPES[dtype], checked_device(config["device"])
@@ -80,12 +92,25 @@ class Settings:
         self.options.pop("lr", None)
         if self.options.get("momentum", 0) is None:
             self.options["momentum"] = 0.0 if self.lr is None else 0.9
+        if self.for_table and _is_separable(config["prox"]):
+            self.optimizer_class, self.options = torch.optim.Adam, {"betas": recipe.betas}
+        elif self.for_table:  # which Adam cannot take
+            self.lr = None
         if "betas" in self.options:
             self.options["betas"] = tuple(self.options["betas"])
         if self.lr is None and self.optimizer_class is not torch.optim.SGD:
             raise ValueError(
                 "lr=auto rests on a theory of plain gradient steps; use optimizer=sgd, or give lr"
             )
+
+    def fit(self, topology: Topology, rows: int, features: int, classifies: bool) -> None:
+        """Fill in the defaults that follow from the graph and the size of the table."""
+        if self._own_rounds:
+            self.rounds = defaults.rounds_for(topology, self.chebyshev(topology))
+        if self.for_table and self.lr is not None:
+            self.options["eps"] = defaults.eps(self.linear, rows)
+        if self.for_table and self.config["weight_decay"] is None and not self.config["prox"]:
+            self.weight_decay = defaults.weight_decay(self.linear, classifies, rows, features)
 
     def chebyshev(self, topology: Topology) -> bool:
         """``rounds=auto`` turns it on, where the graph allows."""
@@ -102,6 +127,17 @@ class Settings:
         """The schedule has no state but the step, so it resumes by itself."""
         rise = min(1.0, (step + 1) / (self.warmup + 1))
         return rise * _SCHEDULES[self.schedule](step / self.steps)
+
+
+def _leaves_a_table_to_us(config: Config) -> bool:
+    """Whether the data is a table, and nothing was said of the optimizer."""
+    untouched = {"_target_": "torch.optim.SGD", "lr": None, "momentum": None, "nesterov": False}
+    is_table = config["data"].get("_target_") == "decentral_torch.training.data.table.table"
+    return is_table and config["lr"] is None and config["optimizer"] == untouched
+
+
+def _is_separable(prox: Config) -> bool:
+    return not prox or bool(getattr(factory(prox).func, "separable", True))
 
 
 def _numbered(outage: Any, names: Sequence[str]) -> Any:

@@ -1,0 +1,96 @@
+"""What a column is, by its name and its cells: a date, an identifier, a code or a quantity."""
+
+import re
+
+import pandas as pd
+
+from decentral_torch.training.files import numbers
+
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
+    r"|\d\d?[- .]+[^\W\d]{3,9}[- .]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})([ T,].*)?"
+)
+_IDENTIFIER = {"id", "uid", "uuid", "guid", "identifier", "mrn", "ssn"}
+_PERSONAL_KEYS = _IDENTIFIER - {"id", "identifier"}
+_KEYS = {"no", "nr", "num", "number", "code", "key"}
+_SERIAL = {*_KEYS, "index", "patient", "subject", "record", "case"}
+_PEOPLE = {
+    *("patient", "pat", "pt", "subject", "participant", "person", "member", "record", "case"),
+    *("user", "customer", "client", "account", "encounter", "sample", "row", "serial"),
+}
+_CODES = {"code", "zip", "zipcode", "postcode", "postalcode", "postal", "plz", "fips", "phone"}
+_CLASS_NAMES = {"class", "classes", "label", "category", "type", "group", "cluster", "code", "id"}
+MOST_CODES = 200
+
+
+def is_dates(labels: pd.Series) -> bool:
+    sample = labels[labels != ""].iloc[:200]
+    return bool(sum(bool(_DATE.fullmatch(label)) for label in sample) > len(sample) / 2)
+
+
+def is_named_identifier(name: str) -> bool:
+    words = _words(name)
+    fused = re.fullmatch(
+        "(patient|subject|record|case|user|customer|sample|row|p)id", "".join(words)
+    )
+    return bool(words) and (bool(fused) or words[0] in _IDENTIFIER or words[-1] in _IDENTIFIER)
+
+
+def is_serial(name: str, values: pd.Series) -> bool:
+    """Whole numbers, all different, that count the rows or are named like a key."""
+    values = values.dropna()
+    if len(values) < 10 or not values.is_unique or (values % 1 != 0).any():
+        return False
+    counting = values.max() - values.min() < 1.1 * len(values)
+    return bool(counting or _SERIAL.intersection(_words(name)[-1:]) or name.endswith("#"))
+
+
+def is_free_text(labels: pd.Series) -> bool:
+    present = labels[labels != ""]
+    distinct = present.nunique()
+    return bool(distinct > max(20, len(present) / 2) or distinct == len(labels) > 5)
+
+
+def is_personal_key(name: str) -> bool:
+    """Whether the name says that it tells people or rows apart, however often each recurs."""
+    words = _words(name) + ["no"] * name.endswith("#")
+    keys = "|".join({*_KEYS, "nbr", "id", "identifier"})
+    fused = rf"({'|'.join(_PEOPLE)})({keys})|id({'|'.join(_PEOPLE)})|p?id|identifier"
+    endings = {"".join(words), "".join(words[-2:])}
+    personal = not _PERSONAL_KEYS.isdisjoint(words[:1] + words[-1:])
+    return personal or any(re.fullmatch(fused, each) for each in endings)
+
+
+def is_code(name: str, labels: pd.Series, by_zeros: bool) -> bool:
+    """Whether a column that may be written in digits is no quantity."""
+    if is_named_identifier(name):
+        return True
+    words, sample = _words(name), labels[labels != ""].iloc[:1000]
+    if 2 * sum(map(numbers.is_number, sample)) <= len(sample):
+        return False
+    named = bool(words) and (words[-1] in _CODES or words[0] == "zip")
+    if named and {"of", "by", "per", "in"}.isdisjoint(words):
+        return True
+    padded = by_zeros and labels.str.fullmatch(r"0\d{4,}").any()
+    return bool(padded or has_long_digits(labels))
+
+
+def has_long_digits(labels: pd.Series) -> bool:
+    """As floats, neighbouring ones would merge."""
+    long = labels[labels.str.fullmatch(r"-?\d{16,20}")]
+    return any(abs(int(each)) > 2**53 for each in long.unique())
+
+
+def are_categories(different: int, values: int) -> bool:
+    """Whether codes recur enough to be learnt from."""
+    return different <= min(MOST_CODES, max(values / 10, min(5, values / 2)))
+
+
+def are_classes(name: str, different: int, whole: bool, rows: int, conventions: int) -> bool:
+    """Whether a target of numbers names classes. More than ten are usually a score or a count."""
+    most = 20 if conventions == 1 or not _CLASS_NAMES.isdisjoint(_words(name)) else 10
+    return different == 2 or (different <= min(most, rows / 2) and whole)
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold())

@@ -1,0 +1,50 @@
+"""``data.positive``: a target's values, sorted into two classes."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from decentral_torch.checks import listing
+from decentral_torch.training.files import numbers, text
+
+log = logging.getLogger(__name__)
+
+# YAML reads a bare yes or no as one of these.
+_WORDS = {True: ("true", "yes", "on", "1"), False: ("false", "no", "off", "0")}
+_MOST_NAMED = 5
+
+
+def two_classes(
+    name: str, values: Sequence[str], wanted: Sequence[Any]
+) -> tuple[list[str], list[int]]:
+    """The negative and the positive class's names, and the class of each of the values."""
+    matches = {str(each): _matching(values, each) for each in wanted}
+    positive = [value for value in values if any(value in found for found in matches.values())]
+    negative = [value for value in values if value not in positive]
+    if not (positive and negative):
+        fault = "all" if positive else "none"
+        raise ValueError(
+            f"data.positive={listing(matches)} takes in {fault} of the values of {name!r}, which "
+            f"are {listing(values, 20)}"
+        )
+    if absent := [each for each, found in matches.items() if not found]:
+        log.warning("data.positive names %s, which no row has for %s", listing(absent), name)
+    sides = {"negative": negative, "positive": positive}
+    names = [
+        " or ".join(each) if len(each) <= _MOST_NAMED else side for side, each in sides.items()
+    ]
+    return names, [int(value in positive) for value in values]
+
+
+def _matching(values: Sequence[str], wanted: Any) -> list[str]:
+    spellings = _WORDS[wanted] if isinstance(wanted, bool) else (text.clean(str(wanted)),)
+    for key in (str, str.casefold, _number):
+        keys = set(map(key, spellings)) - {None}
+        if found := [value for value in values if key(value) in keys]:
+            return found
+    return []
+
+
+def _number(value: str) -> float | None:
+    number = numbers.parse(value, ".")
+    return number if number is None or abs(number) < 2**53 else None

@@ -1,0 +1,101 @@
+"""A finished run's answers for new rows of its table."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from decentral_torch.checks import flag, listing, unknown
+from decentral_torch.training import saved
+from decentral_torch.training.data import encoding as codec
+from decentral_torch.training.files.cells import Table
+from decentral_torch.training.files.tables import from_frame, read_table
+from decentral_torch.training.setup.losses import predicted_class
+
+_READING = ("sheet", "delimiter", "decimal", "encoding", "missing", "columns")
+
+
+def predict(
+    run: str | os.PathLike[str], rows: Any, *, probabilities: bool = False, **reading: Any
+) -> Any:
+    """A list with a class name or a number for each new row, from a run on ``data=table``.
+
+    ``rows`` is a file or a pandas ``DataFrame``. Every row under the header gets an answer, in
+    order, even if its cells are empty. A value that training never saw gives a warning.
+
+    With ``probabilities`` the result is a ``DataFrame`` with a column for each class, indexed as
+    ``rows`` is; for a file, from 0. ``reading`` may hold ``sheet``, ``delimiter``, ``decimal``,
+    ``encoding``, ``missing`` and ``columns``.
+    """
+    if strange := [key for key in reading if key not in _READING]:
+        raise TypeError(
+            f"predict() got an {unknown('keyword', strange[0], ['probabilities', *_READING])}"
+        )
+    folder = Path(run)
+    record = saved.encoding_of(folder)
+    if "columns" not in record:
+        raise ValueError(f"{run} was not trained on data=table; use load_model(run)")
+    columns, classes = record["columns"], record["classes"]
+    if flag("probabilities", probabilities) and not classes:
+        raise ValueError(f"{run} predicts a number, so it has no probabilities")
+    reading = {"missing": record["missing"], **reading}
+    if isinstance(rows, pd.DataFrame):
+        table, index = from_frame(rows, reading.get("decimal"), reading["missing"]), rows.index
+    elif isinstance(rows, str | os.PathLike):
+        reading.setdefault("columns", saved.config_of(folder)["data"].get("columns"))
+        table, index = read_table(rows, columns[0]["name"], every_row=True, **reading), None
+    else:
+        raise TypeError(f"rows must be a file or a pandas DataFrame, got {type(rows).__name__}")
+    contents = [_content(table, column) for column in columns]
+    for column, content in zip(columns, contents, strict=True):
+        if unseen := _unseen(column, content if index is None else content.set_axis(index)):
+            warnings.warn(f"the column {column['name']!r} has {unseen}", stacklevel=2)
+
+    model = saved.load_model(run)
+    with torch.no_grad():
+        x = torch.from_numpy(codec.encode(columns, contents)).to(next(model.parameters()))
+        output = model(x).double()
+    if not classes:
+        return (output[:, 0] * record["target"]["scale"] + record["target"]["mean"]).tolist()
+    if not probabilities:
+        return [str(classes[i]) for i in predicted_class(output).tolist()]
+    logits = output if output.shape[1] > 1 else torch.cat([torch.zeros_like(output), output], 1)
+    return pd.DataFrame(logits.softmax(1).numpy(), index, classes)
+
+
+def _content(table: Table, column: codec.Column) -> pd.Series:
+    name = table.find(column["name"])
+    if column["kind"] == "text":
+        return table.labels(name)
+    if "unit" in column:
+        table.drop_unit(name, column["unit"])
+    return table.numbers(name, insist=True)
+
+
+def _unseen(column: codec.Column, content: pd.Series) -> str:
+    """In words; empty if training saw the like of every value."""
+    if column["kind"] == "number":
+        # Sites share no extremes.
+        usual = [column["mean"] + side * 5 * column["scale"] for side in (-1, 1)]
+        low, high = column.get("range", usual)
+        far = content[(content < low - (high - low)) | (content > high + (high - low))]
+        found = listing(f"{value:g} (row {row})" for row, value in far.items())
+        return found and f"values far from those in training, so check their unit: {found}"
+    values = column["values"]
+    strange = content[codec.places([*values, column.get("reference", values[0])], content) < 0]
+    groups = strange.groupby(strange, sort=False).groups
+    # A run that did not record the other of a column's two values saw just one of these.
+    unsure = len(values) == 1 and "reference" not in column
+    if len(groups) <= unsure:
+        return ""
+    found = listing(
+        f"{repr(value) if value else 'an empty cell'} (row{'s' * (len(rows) > 1)} {listing(rows)})"
+        for value, rows in groups.items()
+    )
+    if unsure:
+        return f"{found}, which all count as not {values[0]!r}; training saw at most one of them"
+    taken = repr(column["reference"]) if len(values) == 1 else "none of the known values"
+    return f"what training never saw, which counts as {taken}: {found}"

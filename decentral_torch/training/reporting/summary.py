@@ -1,0 +1,99 @@
+"""The words that end a run."""
+
+from pathlib import Path
+from typing import Any
+
+from decentral_torch.checks import listing
+from decentral_torch.training.reporting import commands
+from decentral_torch.training.running.run import Run
+
+_MOST_SITES = 20
+
+
+def summary(run: Run, m: dict[str, Any], folder: Path) -> str:
+    title = f"Trained {run.topology.num_agents} agents for {m['steps']:,} steps"
+    title += f", as the site {m['site']}" if "site" in m else ""
+    facts = _scores(run, m) | _training(run, m)
+    files = "model.pt, summary.json, " + "coefficients.csv, " * run.settings.linear
+    facts |= {"files": f"{folder} ({files}checkpoints)", "to look": commands.tensorboard(folder)}
+    width = max(map(len, facts))
+    lines = [title, *(f"  {key:<{width}}  {fact}" for key, fact in facts.items())]
+    return "\n".join([*lines, *_by_site(run, m), *(f"warning: {w}" for w in m["warnings"])])
+
+
+def rows_name(run: Run) -> str:
+    return "held-out" if run.evaluation.held_out else "training"
+
+
+def _scores(run: Run, m: dict[str, Any]) -> dict[str, str]:
+    score, counts = run.evaluation.score, m.get("class_counts")
+    worst = _shown(score, m.get(f"worst_agent_{score}"))
+    answer = repr(max(counts, key=counts.get)) if counts else "the mean"
+    facts = {
+        f"{rows_name(run)} {score}": f"{_shown(score, m.get(score))} (worst agent {worst})",
+        "baseline": f"{_shown(score, m['baseline'])}, by always answering {answer}",
+    }
+    if counts and "auc" in m:
+        negative, positive = counts
+        facts["AUC"] = _shown("auc", m["auc"])
+        for key, name in (("sensitivity", positive), ("specificity", negative)):
+            rows = m["test_class_counts"][name]
+            facts[key] = f"{_shown(key, m[key])} of the {rows:,} rows that are {name!r}"
+    if counts:
+        facts["trained on"] = listing((f"{n:,} of {name!r}" for name, n in counts.items()), 10)
+    return facts
+
+
+def _training(run: Run, m: dict[str, Any]) -> dict[str, str]:
+    facts = {
+        "training loss": f"{m['loss']:.4g}",
+        "consensus error": f"{m['consensus_error']:.3g}",
+        "traffic": f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB",
+    }
+    if run.settings.weight_decay and run.settings.config["weight_decay"] is None:
+        facts["penalty"] = f"weight_decay={run.settings.weight_decay:.3g}; set 0 for none"
+    if run.route:
+        update = "the fused kernel" if run.optimizer.fused else "tensor operations"
+        facts["ran by"] = f"the {run.route} route, and {update}"
+    if "distance" in m:
+        facts["distance to solution"] = f"{m['distance']:.3g}"
+    if "absent" in m:
+        facts["ended without"] = f"{listing(m['absent'])}, which the scores leave out"
+    if len(m.get("groups", ())) > 1:
+        facts["split"] = (
+            f"into {len(m['groups'])} groups that trained apart; model.pt is their mean"
+        )
+    return facts
+
+
+def _by_site(run: Run, m: dict[str, Any]) -> list[str]:
+    if not (sites := list(m.get("sites", {}).items())):
+        return []
+    keys = [run.evaluation.score, "baseline", *["auc", "sensitivity", "specificity"] * ("auc" in m)]
+    few = 0 < len(m.get("class_counts", ())) <= 5
+    titles = ["AUC" if key == "auc" else key for key in keys]
+    table = [["site", "trained on", "scored on", *titles]]
+    for site, result in sites[:_MOST_SITES]:
+        rows = [f"{result[key]:,}" for key in ("rows", "test_rows")]
+        if few:
+            counts = (result[key].values() for key in ("class_counts", "test_class_counts"))
+            rows = [" + ".join(f"{n:,}" for n in each) for each in counts]
+        table.append(
+            [
+                site,
+                *rows,
+                *(_shown(keys[0] if key == "baseline" else key, result[key]) for key in keys),
+            ]
+        )
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    lines = [
+        f"  {name:<{first}}  " + "  ".join(map(str.rjust, rest, widths)) for name, *rest in table
+    ]
+    more = [f"  and {len(sites) - _MOST_SITES:,} more, in summary.json"] * (
+        len(sites) > _MOST_SITES
+    )
+    return ["", *lines, *more]
+
+
+def _shown(key: str, value: float | None) -> str:
+    return "-" if value is None else format(value, {"rmse": ".4g", "auc": ".3f"}.get(key, ".1%"))

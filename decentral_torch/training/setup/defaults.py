@@ -1,0 +1,50 @@
+"""How a table is trained when neither ``lr`` nor ``optimizer`` is given.
+
+Its columns may be skewed, rare or nearly alike, and no one step size suits them all. Adam finds
+each its own, and cannot run away. All of this follows from the graph and the size of the
+table. ``python -m benchmarks.tables`` measures it.
+"""
+
+import math
+from typing import NamedTuple
+
+from decentral_torch import Topology
+
+
+class Recipe(NamedTuple):
+    lr: float
+    betas: tuple[float, float]
+    batch_size: int | str
+    dtype: str
+
+
+LINEAR = Recipe(0.3, (0.97, 0.999), "full", "float64")
+NETWORK = Recipe(0.01, (0.9, 0.999), 64, "float32")
+
+_RIPPLE = 0.01  # what a step leaves of the agents' disagreement
+_MOST_ROUNDS = 64
+
+
+def rounds_for(topology: Topology, chebyshev: bool) -> int:
+    if topology.period > 1:
+        return min(topology.period, _MOST_ROUNDS)
+    low, high = topology.links.eigenvalues[[0, -1]]
+    if high - low < 1e-9 and chebyshev:
+        return 1
+    if chebyshev:
+        rounds = math.acosh(1 / _RIPPLE) / (2 * math.atanh(math.sqrt(low / high)))
+    else:
+        rounds = math.log(_RIPPLE) / math.log1p(-low / 2)
+    return min(math.ceil(rounds - 1e-6), _MOST_ROUNDS)
+
+
+def eps(linear: bool, rows: int) -> float:
+    """Near the fit it steadies Adam's steps, but it must not drown a rare value's gradient."""
+    return min(0.1, 10 / rows) if linear else 1e-8
+
+
+def weight_decay(linear: bool, classifies: bool, rows: int, features: int) -> float:
+    if linear:  # those of scikit-learn's LogisticRegression and LinearRegression
+        return classifies / rows
+    # A network can learn a few hundred rows by heart, and the more easily the wider they are.
+    return min(0.12, (10 if classifies else 30) * features / rows**1.5)
