@@ -40,5 +40,12 @@ def cli(tmp_path, monkeypatch, capsys):
     return CommandLine(monkeypatch, capsys)
 
 
+@pytest.fixture
+def no_pictures(monkeypatch):
+    from sites import skip_pictures
+
+    skip_pictures(monkeypatch.setattr)
+
+
 def _no_network(*args, **kwargs):
     raise urllib.error.URLError("tests use no network")

@@ -83,12 +83,20 @@ class Cable:
             target.shutdown(socket.SHUT_RDWR)
 
 
-def _train(folder, arguments):
+def skip_pictures(put=setattr):
+    """Drawing them takes longer than a short run."""
     import numpy as np
+
+    from decentral_torch.training.reporting import pictures
+
+    for name in [name for name in vars(pictures) if name.endswith("_picture")]:
+        put(pictures, name, lambda *_: np.zeros((1, 1, 3)))
+
+
+def _train(folder, arguments):
     import torch
 
     from decentral_torch.training.cli import main
-    from decentral_torch.training.reporting import pictures
     from decentral_torch.training.running.run import Run
 
     def advance(run, step=Run.advance):
@@ -101,7 +109,7 @@ def _train(folder, arguments):
     log = os.open("output", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(log, 1), os.dup2(log, 2)
     torch.set_num_threads(1)
-    pictures.graph_picture = pictures.labels_picture = lambda *_: np.zeros((1, 1, 3))
+    skip_pictures()
     sys.argv = ["decentral-train", *map(str, arguments)]
     main()
 

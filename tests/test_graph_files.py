@@ -1,3 +1,4 @@
+import gzip
 import json
 import re
 
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 import trainer
 from problems import close
+from scipy import io, sparse
 
 import decentral_torch as dt
 from decentral_torch.training.files.graphs import read_topology
@@ -150,3 +152,97 @@ def test_names_match_in_any_letter_case(read):
 def test_the_file_sets_the_number_of_agents(cli):
     links = ["topology=file", f"topology.path={trainer.ROOT}/examples/links.csv"]
     assert "agents=5, but the graph has 4" in cli.refusal(*links, "agents=5")
+
+
+def lines(generated):
+    return "\n".join(generated) + "\n"
+
+
+NUMPY = nx.relabel_nodes(WEIGHTED, lambda name: name.replace(" ", "_"))
+nx.set_edge_attributes(
+    NUMPY, {(a, b): np.float64(w) for a, b, w in NUMPY.edges(data="weight")}, "weight"
+)
+PAJEK = "*Vertices 4\n" + "".join(f'{i} "{name}"\n' for i, name in enumerate(SITES, 1))
+FRAME = nx.to_pandas_edgelist(WEIGHTED, "origin", "destination").rename(columns={"weight": "count"})
+BACK = FRAME.rename(columns={"origin": "destination", "destination": "origin"})
+FORMATS = [
+    (lines(nx.generate_gexf(WEIGHTED)), WEIGHTED),
+    (lines(nx.generate_gexf(GRAPH)).replace("www.gexf.net/1.2draft", "gexf.net/1.3"), GRAPH),
+    (lines(nx.generate_pajek(WEIGHTED)), WEIGHTED),
+    (PAJEK + "*Arcs\n*Edges\n1 4\n1 3\n1 2\n2 3\n", GRAPH),
+    (PAJEK + "*Arcs\n1 4\n4 1\n*Edgeslist\n1 2 3\n2 3\n", GRAPH),
+    (json.dumps(nx.adjacency_data(WEIGHTED)), WEIGHTED),
+    (
+        lines(nx.generate_gml(nx.MultiGraph([*GRAPH.edges] * 2)))
+        .replace("multigraph 1", "")
+        .replace("key 1", "key 0")
+        .replace("&#227;", "ã"),
+        GRAPH,
+    ),
+    (gzip.compress(PLAIN.encode()), GRAPH),
+    ("4,4\n" + PLAIN, GRAPH),
+    ("4,4\n" + STRONG, WEIGHTED),
+    (FRAME.assign(remark="ok", year=2024).to_csv(index=False), WEIGHTED),
+    (FRAME.iloc[:, ::-1].to_csv(index=False), WEIGHTED),
+    (FRAME.iloc[:, ::-1].to_csv(index=False, header=["trips", "to_site", "from_site"]), WEIGHTED),
+    (FRAME.iloc[:, ::-1].to_csv(index=False, header=["trips", "here", "there"]), WEIGHTED),
+    (FRAME.iloc[:, ::-1].to_csv(index=False, header=["id", "target", "source"]), GRAPH),
+]
+
+
+@pytest.mark.parametrize("case", range(len(FORMATS)))
+def test_each_format_gives_the_same_graph(case, read):
+    content, graph = FORMATS[case]
+    topology = read(content)
+    order = [topology.nodes.index(site) for site in SITES]
+    close(topology.matrix[order][:, order], dt.Topology(graph, "weighted").matrix)
+
+
+def test_weights_in_their_other_places(read):
+    expected = dt.Topology(WEIGHTED, "weighted").matrix
+    both = pd.concat(
+        [FRAME.assign(count=FRAME["count"] + 0.25), BACK.assign(count=BACK["count"] - 0.25)]
+    )
+    with pytest.raises(ValueError, match=r"topology\.symmetrize=true"):
+        read(both.to_csv(index=False))
+    close(read(both.to_csv(index=False), sites=SITES, symmetrize=True).matrix, expected)
+    close(read(lines(nx.generate_edgelist(NUMPY)), sites=SITES).matrix, expected)
+    some = WEIGHTED.copy()
+    some.graph["edge_default"] = {"weight": some["Aix"]["Bern"].pop("weight")}
+    close(read(lines(nx.generate_graphml(some))).matrix, expected)
+
+
+def test_formats_with_numbered_nodes(read, tmp_path):
+    graph = nx.Graph([(0, 1), (0, 2), (0, 3), (1, 2), (2, 3)])
+    matrix, expected = nx.to_scipy_sparse_array(graph), dt.Topology(graph).matrix
+    edges = "".join(f"{a + 1} {b + 1}\n" for a, b in graph.edges)
+    for content in ("4 5\n" + edges, "4 4 5\n" + edges, "*Vertices 4\n*Edges\n" + edges):
+        close(read(content).matrix, expected)
+    assert read("4 5\n" + edges, header=False).num_agents == 5
+    with pytest.raises(ValueError, match="may count 4 nodes and 9 links, but 4 and 5"):
+        read("4 9\n" + edges)
+    close(read("4 9\n" + edges, header=True).matrix, expected)
+    close(read("4\n" + lines(" ".join(map(str, row)) for row in matrix.toarray())).matrix, expected)
+    io.mmwrite(tmp_path / "g.mtx", matrix, field="pattern", symmetry="symmetric")
+    io.mmwrite(tmp_path / "w.mtx", expected.numpy())
+    sparse.save_npz(tmp_path / "g.npz", matrix)
+    nx.write_adjlist(graph, tmp_path / "g.adjlist.gz")
+    (tmp_path / "even.adjlist").write_text("1 2 4\n2 1 3\n3 2 4\n4 1 3\n")
+    for name in ("g.mtx", "w.mtx", "g.npz", "g.adjlist.gz"):
+        close(read_topology(tmp_path / name).matrix, expected)
+    close(read_topology(tmp_path / "even.adjlist").matrix, dt.Topology.ring(4).matrix)
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("// links\nstrict graph G {\n a -- b;\n}\n", "DOT"),
+        ("digraph {\n graph [rankdir=LR];\n a -> b\n}", "DOT"),
+        ("c about\np edge 2 1\ne 1 2\n", "DIMACS"),
+        ("DL n=2\ndata:\n0 1\n1 0\n", "UCINET DL"),
+        (b"MATLAB 5.0 MAT-file", "MATLAB"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(content, name, read):
+    with pytest.raises(ValueError, match=f"in the {name} format"):
+        read(content)

@@ -23,14 +23,6 @@ def events(folder):
     return EventAccumulator(str(folder), {"scalars": 0}).Reload()
 
 
-@pytest.fixture
-def no_pictures(monkeypatch):
-    for name in ("graph_picture", "labels_picture"):
-        monkeypatch.setattr(
-            f"decentral_torch.training.reporting.pictures.{name}", lambda *_: np.zeros((1, 1, 3))
-        )
-
-
 def test_the_default_run(cli):
     result = cli("topology=ring")
     assert result["accuracy"] >= 0.95
@@ -52,7 +44,7 @@ def test_the_default_run(cli):
             "final/accuracy",
         ),
     } <= set(log.Tags()["scalars"])
-    assert set(log.Tags()["images"]) == {"setup/graph", "setup/labels"}
+    assert set(log.Tags()["images"]) == {"setup/graph", "setup/labels", "results/confusion"}
     assert log.PluginTagToContent("hparams")
     assert log.Scalars("accuracy/average_model")[-1].value == pytest.approx(result["accuracy"])
 

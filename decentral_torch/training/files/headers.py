@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -24,7 +25,7 @@ def under_header(rows: list[Any], landmark: str, every_row: bool) -> tuple[int, 
         most = filled(rows[top][1])
         top = next(i for i, (_, cells) in enumerate(rows) if filled(cells) >= most - 1)
     (line, header), body = rows[top], rows[top + 1 :]
-    if not score(header, landmark)[0] and _reads_as_data(header, body):
+    if _is_data(header, [row for row in body if row[1] != header], landmark):
         raise ValueError(
             f"the table has no header: row {line} is data like the rest; name its columns with "
             "data.columns=[...]"
@@ -47,6 +48,18 @@ def under_header(rows: list[Any], landmark: str, every_row: bool) -> tuple[int, 
         cells.extend([""] * (len(header) - len(cells)))
     frame = pd.DataFrame([cells for _, cells in body], [line for line, _ in body], dtype=object)
     return line, named(frame, [label(cell) for cell in header])
+
+
+def _is_data(first: list[Any], body: list[Any], landmark: str) -> bool:
+    """The landmark may be one of the table's values, such as 1, and yet names can be numbers."""
+    names, wanted = [text.fold(label(cell)) for cell in first], text.fold(landmark)
+    if not _reads_as_data(first, body):
+        return False
+    if wanted not in names or len(set(names) - {""}) < filled(first):
+        return True
+    at, digits = names.index(wanted), [int(name) for name in names if name.isdecimal()]
+    counting = len(digits) > 1 and all(b == a + 1 for a, b in pairwise(digits))
+    return not counting and any(cells[at : at + 1] == [first[at]] for _, cells in body[:200])
 
 
 def _reads_as_data(first: list[Any], body: list[Any]) -> bool:
