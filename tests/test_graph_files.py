@@ -127,6 +127,7 @@ def test_excel_and_npy(tmp_path):
         ("8 9\n0 1\n1 2\n", {}, "disconnected"),
         (PLAIN + "Oslo\n", {}, "row 5"),
         (STRONG.replace("1.5", "l.5"), {}, "row 2"),
+        ("a,b,count,remark\n" + STRONG.replace("1.5", "n/a").replace("\n", ",ok\n"), {}, "row 3"),
         (STRONG + "Bern,Aix,9\n", {}, "twice"),
         ("0 1 2\n1 0 3\n2 3 0\n", {}, "topology.format="),
         ("0.5 0.5\n0.4 0.6\n", {}, "not symmetric"),
@@ -216,7 +217,12 @@ def test_formats_with_numbered_nodes(read, tmp_path):
     graph = nx.Graph([(0, 1), (0, 2), (0, 3), (1, 2), (2, 3)])
     matrix, expected = nx.to_scipy_sparse_array(graph), dt.Topology(graph).matrix
     edges = "".join(f"{a + 1} {b + 1}\n" for a, b in graph.edges)
-    for content in ("4 5\n" + edges, "4 4 5\n" + edges, "*Vertices 4\n*Edges\n" + edges):
+    for content in (
+        "4 5\n" + edges,
+        "4 4 5\n" + edges,
+        "Links\n4 5\n" + edges,
+        "*Vertices 4\n*Edges\n" + edges,
+    ):
         close(read(content).matrix, expected)
     assert read("4 5\n" + edges, header=False).num_agents == 5
     with pytest.raises(ValueError, match="may count 4 nodes and 9 links, but 4 and 5"):

@@ -86,7 +86,7 @@ class Stepper:
         shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
         defer = method.plan.defers(any(map(is_proximal, shared)))
         fuses = [self._kernel.covers(block, groups[block.group]) for block in blocks]
-        self.fused = all(fuses)
+        self.fused = bool(fuses) and all(fuses)
         with self._whole_or_torn(), _full_precision(blocks):
             work = [(b, settle(method, b, groups[b.group], defer, scales)) for b in blocks]
             if method.faults.someone_leaves(self.steps):

@@ -75,8 +75,9 @@ def _roles(
 ) -> tuple[list[int], int | None]:
     """Which columns are a link's ends, and which its weight."""
 
-    def is_numeric(i: int) -> bool:
-        return any(numbers.is_number(cells[i]) for cells in rows if i < len(cells))
+    def is_numeric(i: int, share: float = 0) -> bool:
+        filled = [cells[i] for cells in rows if cells[i : i + 1] not in ([], [""])]
+        return sum(map(numbers.is_number, filled)) > share * len(filled)
 
     ends = [next((i for i, n in enumerate(heading) if n in words), -1) for words in _ENDS]
     if -1 in ends and conventions > 1:  # as in from_site, or else the only two that hold text
@@ -90,12 +91,8 @@ def _roles(
         return ends, at
     if len(heading) in (0, 3) and sorted(ends) == [0, 1]:
         return ends, 2 if not heading or is_numeric(2) else None
-    others = [
-        i
-        for i, name in enumerate(heading)
-        if name and i not in ends and is_numeric(i) and _NO_WEIGHTS.isdisjoint(name.split())
-        if all(numbers.is_number(cells[i]) for cells in rows if cells[i : i + 1] not in ([], [""]))
-    ]
+    named = [i for i, name in enumerate(heading) if name and _NO_WEIGHTS.isdisjoint(name.split())]
+    others = [i for i in named if i not in ends and is_numeric(i, 0.5)]
     if len(others) > 1:
         log.warning("the graph's links have no weights; to use a column for that, name it weight")
     return ends, others[0] if len(others) == 1 and conventions > 1 else None

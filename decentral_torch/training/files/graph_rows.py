@@ -41,13 +41,8 @@ def graph_of(rows: Rows, hints: Hints) -> nx.Graph:
     if not rows:
         raise ValueError("the graph's file has no links")
     rows = _trimmed(rows)
-    if hints.conventions > 1 and hints.header is None and opens_with_counts(rows):
-        log.warning(
-            "row %d of the graph's file, %s, was taken for its counts; if it is a link, set "
-            "topology.header=false",
-            *rows[0],
-        )
-        rows = rows[1:]
+    if hints.conventions > 1 and hints.header is None:
+        rows = _without_counts(rows)
     found = None if hints.format == "edges" else _square(rows)
     if found is None and hints.format == "matrix":
         raise ValueError("the graph's file is not a square matrix of numbers")
@@ -58,6 +53,20 @@ def graph_of(rows: Rows, hints: Hints) -> nx.Graph:
         if hints.format == "matrix" or _reads_as_matrix(matrix, len(rows[-1][1])):
             return _from_matrix(names, matrix)
     return from_edges(rows, hints)
+
+
+def _without_counts(rows: Rows) -> Rows:
+    """They stand first, or under a title."""
+    at = next((i for i, (_, cells) in enumerate(rows[:3]) if numbers.is_number(cells[0])), 0)
+    above = {cell for _, cells in rows[:at] for cell in cells}
+    if any(above.intersection(cells) for _, cells in rows[at:]) or not opens_with_counts(rows[at:]):
+        return rows
+    log.warning(
+        "row %d of the graph's file, %s, was taken for its counts; if it is a link, set "
+        "topology.header=false",
+        *rows[at],
+    )
+    return rows[:at] + rows[at + 1 :]
 
 
 def _trimmed(rows: Rows) -> Rows:

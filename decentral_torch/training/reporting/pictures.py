@@ -14,6 +14,7 @@ from decentral_torch.training.setup.problem import Problem
 
 _CELLS = 400  # agents or classes beyond this share a row or a column
 _NAMED = 40
+_WIDE, _CARD = (6.0, 5.0), (3.4, 2.8)  # inches; TensorBoard shrinks what is larger than a card
 
 
 def label_counts(problem: Problem) -> np.ndarray:
@@ -68,12 +69,10 @@ def labels_picture(
 
 def roc_picture(ranks: np.ndarray, metrics: dict[str, Any], title: str) -> np.ndarray:
     from_the_top = np.pad(ranks[:, ::-1], ((0, 0), (1, 0))).cumsum(1)
-    with _axes() as axes:
+    with _axes(_CARD) as axes:
         axes.plot([0, 1], [0, 1], ":", c="0.5", label="chance")
         axes.plot(*from_the_top / from_the_top[:, -1:], label=f"AUC {metrics['auc']:.3f}")
-        axes.plot(
-            1 - metrics["specificity"], metrics["sensitivity"], "o", label="at probability 0.5"
-        )
+        axes.plot(1 - metrics["specificity"], metrics["sensitivity"], "o", label="p = 0.5")
         axes.set(xlabel="1 - specificity", ylabel="sensitivity", aspect="equal", title=title)
         axes.legend(loc="lower right")
         return _pixels(axes)
@@ -81,9 +80,10 @@ def roc_picture(ranks: np.ndarray, metrics: dict[str, Any], title: str) -> np.nd
 
 def confusion_picture(counts: np.ndarray, classes: Sequence[str], title: str) -> np.ndarray:
     names, places = [name[:24] for name in classes], range(len(classes))
-    with _axes() as axes:
+    longest = max(map(len, names))
+    with _axes(_CARD if len(names) <= 6 and longest <= 16 else _WIDE) as axes:
         image = axes.imshow(counts, cmap="Blues", vmin=0)
-        axes.set_xticks(places, names, rotation=90 * (len(names) * max(map(len, names)) > 48))
+        axes.set_xticks(places, names, rotation=90 * (len(names) * longest > 28))
         axes.set_yticks(places, names)
         axes.set(xlabel="predicted", ylabel="true", title=title)
         if len(names) > 12:
@@ -96,7 +96,7 @@ def confusion_picture(counts: np.ndarray, classes: Sequence[str], title: str) ->
 
 def truth_picture(truth: np.ndarray, predicted: np.ndarray, name: str, title: str) -> np.ndarray:
     shown = slice(None, None, 1 + len(truth) // 5000)
-    with _axes() as axes:
+    with _axes(_CARD) as axes:
         axes.scatter(truth[shown], predicted[shown], s=12, alpha=0.5, linewidths=0)
         axes.axline((truth.mean(), truth.mean()), slope=1, c="0.5", ls=":")
         axes.set(xlabel=f"true {name[:40]}", ylabel="predicted", title=title)
@@ -104,14 +104,14 @@ def truth_picture(truth: np.ndarray, predicted: np.ndarray, name: str, title: st
 
 
 @contextmanager
-def _axes() -> Iterator[Any]:
+def _axes(inches: tuple[float, float] = _WIDE) -> Iterator[Any]:
     import matplotlib
     from matplotlib.figure import Figure
 
     # Users' names are text: a $ in one starts no formula, and may lack a glyph.
     with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        yield Figure((6, 5), layout="constrained").add_subplot()
+        yield Figure(inches, layout="constrained").add_subplot()
 
 
 def _pixels(axes: Any) -> np.ndarray:
