@@ -56,7 +56,8 @@ class SiteStepper(Stepper):
         weights, node = self.method.links.weights, self._node
         self._paired = node.neighbours
         # How many links away each site is; their number, for one that cannot be reached.
-        hops = sparse.csgraph.shortest_path(weights, unweighted=True, indices=node.me)
+        linked = weights.toarray() != 0  # older SciPy refuses 64-bit sparse indices here
+        hops = sparse.csgraph.shortest_path(linked, unweighted=True, indices=node.me)
         self._hops: np.ndarray = hops.astype(int)
 
     def _ready(self, blocks: list[BlockState], states: States) -> bool:

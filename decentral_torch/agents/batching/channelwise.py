@@ -107,6 +107,8 @@ def _group_norm(
     if x.numel() == len(x) * num_groups:  # torch refuses one value for each group
         raise Unsupported
     whole = channels.grouped(x)
+    if not whole.requires_grad:  # with the channels last, torch 2.6 would crash going backward
+        whole = whole.contiguous()
     output = func(whole, num_groups * len(x), _joined(weight), _joined(bias), **options)
     return channels.stacked(relying_on(weight, output), len(x))
 
