@@ -6,8 +6,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import torch
+from torch.compiler import is_compiling
 
 F = TypeVar("F", bound=Callable[..., Any])
+# Whether the compiler would take over the next call. Where torch cannot say, it may.
+_is_watching = getattr(torch._C._dynamo.eval_frame, "get_eval_frame_callback", lambda: True)
 
 
 def eager(function: F) -> F:
@@ -16,9 +19,9 @@ def eager(function: F) -> F:
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if "torch._dynamo" not in sys.modules or not (is_compiling() or _is_watching() is not None):
+            return function(*args, **kwargs)
         if not disabled:
-            if "torch._dynamo" not in sys.modules:
-                return function(*args, **kwargs)
             disabled.append(torch.compiler.disable(function))
         return disabled[0](*args, **kwargs)
 

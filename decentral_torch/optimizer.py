@@ -259,7 +259,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 
     @eager
-    @torch.no_grad()
     def _update(self, joined: bool = False) -> None:
         stepper = self._stepper
         if stepper.torn:
@@ -271,7 +270,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         # GradScaler leaves these two on the optimizer for the length of its call.
         scale, overflowed = getattr(self, "grad_scale", None), getattr(self, "found_inf", False)
         scales = Scales(1.0 if scale is None else float(scale), self.penalty_scale)
-        stepper.step(self.param_groups, self.state, scales, bool(overflowed))
+        with torch.set_grad_enabled(False):
+            stepper.step(self.param_groups, self.state, scales, bool(overflowed))
 
     def _members(self) -> average.Members:
         self._layout.follow_models(self.param_groups, self.state)

@@ -50,6 +50,7 @@ def forms(clean, header):
         clean.replace("São Bento", '"São Bento"').replace(",", "   "),
         "# who talks\n\n" + clean.replace("\n", "  # agreed\n\n"),
         "Hospital links\n\n" + header + clean + ",,\n",
+        "#" * 80 + "\n" + "// /* a */ /* b */ //" * 20 + "\n" + clean,
         "Links, as of May\n" + header + clean,
     ]
 

@@ -395,3 +395,13 @@ def test_a_layer_that_is_swapped_in_during_a_rest_has_its_gradient_zeroed():
     replicas[1][2] = head
     optimizer.zero_grad()
     assert not head.weight.grad.any()
+
+
+def test_a_parameter_that_is_replaced_during_a_rest_is_followed_by_the_step():
+    replicas, optimizer, loss, _ = at_rest()
+    optimizer.zero_grad(), loss().backward()
+    for replica in replicas:
+        replica[2].bias = nn.Parameter(torch.zeros(3).double())
+        replica[2].bias.grad = torch.ones(3).double()
+    optimizer.step()
+    close(optimizer.average_model()[2].bias, -0.1 * torch.ones(3).double())

@@ -34,10 +34,16 @@ class AgentStore:
     def __reduce__(self) -> tuple[Any, ...]:
         return store_of, (self.models,)
 
-    def refresh(self) -> None:
-        """Adopt whatever was replaced, frozen or unfrozen."""
+    def refresh(self, *, trusting: bool = False) -> None:
+        """Adopt whatever was replaced, frozen or unfrozen.
+
+        If ``trusting``, while the blocks rest a write straight into a module's private tables is
+        left for the next forward pass to find.
+        """
         with edits.unnoticed():
             thawed = any(map(trains, self._loose_params))
+        if trusting and not thawed and self._training and all(map(_rests, self.blocks)):
+            return
         if thawed or self._links.changed() or any(block.changed() for block in self.blocks):
             self._adopt()
 
@@ -73,8 +79,7 @@ class AgentStore:
         return [b.gradients(attach=True) for b in self.blocks if not active.isdisjoint(b.names)]
 
     def zero_grad(self) -> None:
-        if not all(block.rest() for block in self.blocks if block.trainable) or not self._training:
-            self.refresh()
+        self.refresh(trusting=True)
         with edits.unnoticed():
             stale = [param for param in self._frozen_params if param.grad is not None]
         for param in stale:
@@ -148,6 +153,10 @@ class AgentStore:
         self.version += blocks != self.blocks
         self.blocks = blocks
         self.block_of = {name: block for block in blocks for name in block.names}
+
+
+def _rests(block: ParameterBlock) -> bool:
+    return bool(block.rest()) if block.trainable else not block.changed()
 
 
 _STORES: weakref.WeakValueDictionary[tuple[int, ...], AgentStore] = weakref.WeakValueDictionary()

@@ -35,8 +35,8 @@ class Layout:
         """The groups or the state were replaced."""
         self._version, self._made_for = -1, None
 
-    def follow_models(self, groups: list[Group], states: States) -> None:
-        self.store.refresh()
+    def follow_models(self, groups: list[Group], states: States, trusting: bool = False) -> None:
+        self.store.refresh(trusting=trusting)
         if self._version != self.store.version:
             grouping.fill(groups, self.store.columns)
             kept = {name: states.pop(p) for name, p in self.key_of.items() if p in states}
@@ -55,7 +55,7 @@ class Layout:
         def entries(names: list[str]) -> list[State]:
             return [states[self.key_of[name]] for name in names]
 
-        self.follow_models(groups, states)
+        self.follow_models(groups, states, trusting=True)
         if partly := self.store.partly_frozen:
             raise ValueError(
                 f"the models differ: only some have {listing(partly)} frozen; "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cached_property, partial
 from itertools import count
 from typing import Any
@@ -178,12 +178,13 @@ def _unchecked(*vectors: Tensor) -> None:
     """For a device on which the state was screened all at once."""
 
 
-def _full_precision(blocks: list[BlockState]) -> ExitStack:
+def _full_precision(blocks: list[BlockState]) -> AbstractContextManager[Any]:
     """A product that autocast rounds would leak into the duals."""
+    if not (kinds := set(filter(torch.is_autocast_enabled, [b.x.device.type for b in blocks]))):
+        return nullcontext()
     stack = ExitStack()
-    for kind in {block.x.device.type for block in blocks}:
-        if torch.is_autocast_enabled(kind):
-            stack.enter_context(torch.autocast(kind, enabled=False))
+    for kind in kinds:
+        stack.enter_context(torch.autocast(kind, enabled=False))
     return stack
 
 

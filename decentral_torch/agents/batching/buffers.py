@@ -59,7 +59,8 @@ class Buffers:
 
     def keep(self, *, edited_only: bool) -> None:
         """Write the copies back, once the call is known to stand."""
-        edited = [pair for pair in self._copies if pair[1]._version or not edited_only]
+        if not (edited := [pair for pair in self._copies if pair[1]._version or not edited_only]):
+            return
         if edited_only and any(rows.requires_grad for _, rows in edited):
             raise Unsupported  # in a loop the buffer would join the graph
         with torch.no_grad():

@@ -1,6 +1,7 @@
-"""The layout in which one convolution serves all agents: their channels side by side, and last.
+"""The layouts in which one operator serves all agents. For a convolution their channels lie side
+by side, and last.
 
-Rules pass ``[agents, batch, channels, ...]`` views of it along, so a network is converted once.
+Rules pass ``[agents, batch, channels, ...]`` views of these along, so a network is converted once.
 """
 
 import torch
@@ -21,12 +22,24 @@ def stacked(whole: Tensor, agents: int) -> Tensor:
     return view
 
 
-def behind(x: Tensor) -> Tensor | None:
+def batch_last(rows: Tensor) -> Tensor:
+    """``[agents, features, batch]``, in which linear layers work."""
+    return rows.mT if (last := behind(rows, "_last")) is None else last
+
+
+def turned(last: Tensor) -> Tensor:
+    view = last.mT
+    vars(view)["_last"] = last
+    return view
+
+
+def behind(x: Tensor, layout: str = "_whole") -> Tensor | None:
     """What ``x`` is such a view of. Working on that keeps the views out of the backward pass."""
-    return vars(x).get("_whole")
+    return vars(x).get(layout)
 
 
 def forget(x: Tensor) -> Tensor:
     """For a tensor that goes back to the user."""
     vars(x).pop("_whole", None)
+    vars(x).pop("_last", None)
     return x

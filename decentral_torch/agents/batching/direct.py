@@ -29,6 +29,7 @@ _RULES = {
     for rule, funcs in module.TABLE
     for func in funcs
 }
+_PLAIN = frozenset((bool, int, float, str, type(None)))
 _RELUS = (F.relu, torch.relu, Tensor.relu)
 _RANDOM = frozenset(func for func in _RULES if "dropout" in func.__name__)
 
@@ -76,11 +77,11 @@ class Direct(TorchFunctionMode):
         self.refused = False  # in case the user's code catches the exception
 
     def stacked(self, value: Any) -> Any:
-        if not isinstance(value, Tensor):
-            if isinstance(value, list | tuple) and any(isinstance(v, Tensor) for v in value):
-                return list(map(self.stacked, value))
-            return value
         if (made := self._made.get(id(value))) and made() is value:
+            return value
+        if not isinstance(value, Tensor):
+            if isinstance(value, (list, tuple)) and any(isinstance(v, Tensor) for v in value):
+                return list(map(self.stacked, value))
             return value
         if relu := vars(value).get("_put_off"):
             return relu.value
@@ -119,7 +120,9 @@ class Direct(TorchFunctionMode):
             relu = vars(args[0]).get("_put_off") if func is F.max_pool2d and args else None
             relu = None if relu is None or relu.is_done else relu
             operands = list(map(self.stacked, (relu.source, *args[1:]) if relu else args))
-            options = {key: self.stacked(value) for key, value in kwargs.items()} if kwargs else {}
+            options = kwargs or {}
+            if not _PLAIN.issuperset(map(type, options.values())):
+                options = {key: self.stacked(value) for key, value in options.items()}
             if func in rules.IN_PLACE or options.get("inplace"):
                 self._before_writing(operands[0])
             elif func in _RELUS and channels.behind(operands[0]) is not None:

@@ -36,7 +36,7 @@ class Inputs:
                     f"{len(value)}; use a tuple for several tensors that go to every model"
                 )
         for tensor in self.tensors:
-            if tensor.shape[:1] != (agents,):
+            if not tensor.ndim or tensor.size(0) != agents:
                 raise ValueError(
                     f"expected shape [{agents} agents, batch, ...], got {list(tensor.shape)}; to "
                     f"give every agent the same input, use x.expand({agents}, *x.shape)"
@@ -93,6 +93,6 @@ def stack_outputs(outputs: list[Any]) -> Any:
 
 
 def _per_agent(value: Any) -> bool:
-    if isinstance(value, PerAgent):
-        return True
-    return isinstance(value, list) and any(isinstance(v, Tensor) for v in pytree.tree_leaves(value))
+    if not isinstance(value, list):
+        return False
+    return type(value) is PerAgent or any(isinstance(v, Tensor) for v in pytree.tree_leaves(value))

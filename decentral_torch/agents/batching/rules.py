@@ -24,9 +24,9 @@ def _linear(_: Any, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Te
         out = F.linear(rows, weight[0])
         out = out if bias is None else out + bias.unsqueeze(1).to(out.dtype)
     elif bias is None:
-        out = torch.bmm(weight, rows.mT).mT
+        out = channels.turned(torch.bmm(weight, channels.batch_last(rows)))
     else:
-        out = torch.baddbmm(bias.unsqueeze(2), weight, rows.mT).mT
+        out = channels.turned(torch.baddbmm(bias.unsqueeze(2), weight, channels.batch_last(rows)))
     return out if x.ndim == 3 else out.reshape(*x.shape[:-1], -1)
 
 
@@ -37,6 +37,8 @@ def _unary(func: Any, x: Tensor, *args: Any, **kwargs: Any) -> Any:
 
 
 def _entrywise(func: Callable[..., Tensor], x: Tensor, *others: Any) -> Tensor:
+    if not others and (last := channels.behind(x, "_last")) is not None:
+        return x if (result := func(last)) is last else channels.turned(result)
     if (whole := channels.behind(x)) is None:
         return func(x, *others)
     tensors = [each for each in others if isinstance(each, Tensor)]
@@ -120,7 +122,7 @@ def _class_loss(func: Any, x: Tensor, y: Tensor, reduction: str = "mean", **rest
     weighted = any(rest.get(key) is not None for key in ("weight", "size_average", "reduce"))
     if weighted or x.ndim != 3 or y.ndim != 2:
         raise Unsupported
-    losses = func(x.mT, y, reduction="none", **rest)
+    losses = func(channels.batch_last(x), y, reduction="none", **rest)
     ignored = rest.get("ignore_index", -100)
     if reduction != "mean" or (y.is_cpu and y.numel() and y.min().item() > ignored):
         return _reduce(losses, reduction)

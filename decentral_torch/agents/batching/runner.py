@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -113,9 +114,7 @@ class Runner:
         """All agents at once, or as many as keep their activations in cache."""
         agents, shapes = len(self._store.models), tuple(t.shape for t in inputs.tensors)
         while True:
-            groups = -(-agents // self._at_a_time.get(shapes, agents))
-            ends = pairwise(agents * k // groups for k in range(groups + 1))
-            parts = [slice(None)] if groups == 1 else [slice(*each) for each in ends]
+            parts = _parts(agents, self._at_a_time.get(shapes, agents))
             buffers = Buffers(self._buffer_tables)
             try:
                 outputs = [self._some(part, inputs, shared, buffers, dice) for part in parts]
@@ -123,7 +122,7 @@ class Runner:
             except TooWide as wide:
                 self._at_a_time[shapes] = wide.agents
                 dice.undo()
-        if groups > 1:
+        if len(parts) > 1:
             outputs = [pytree.tree_map(lambda *each: torch.cat(each), *outputs)]
         buffers.keep(edited_only=True)
         return outputs[0]
@@ -165,6 +164,13 @@ class Runner:
         finally:
             if self._likeness.undo_side_effects() | buffers.undo_assignments():
                 raise Unsupported
+
+
+@lru_cache(64)
+def _parts(agents: int, most: int) -> list[slice]:
+    if (count := -(-agents // most)) == 1:
+        return [slice(None)]
+    return [slice(*ends) for ends in pairwise(agents * k // count for k in range(count + 1))]
 
 
 def _first_try(route: _Route, dice: Dice) -> Any:

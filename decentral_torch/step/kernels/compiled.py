@@ -15,8 +15,6 @@ from decentral_torch.step.kernels.job import Job, struct
 log = logging.getLogger(__name__)
 
 _SOURCES = ("blocks", "entries", "job", "pointers", "rounds", "tiles")
-
-
 _LOCK = threading.Lock()
 
 

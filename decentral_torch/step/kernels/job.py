@@ -10,10 +10,10 @@ from torch import Tensor
 class Grid(NamedTuple):
     """Where a matrix lies, in entries of the parameters' type. Its rows are contiguous."""
 
-    address: int = 0
-    stride: int = 0
-    apart: int = 0  # if not 0 it is scratch: one tile wide, with a copy for each thread
-    zero: float = 0.0  # gives the entries' type
+    address: int
+    stride: int
+    apart: int  # if not 0 it is scratch: one tile wide, with a copy for each thread
+    zero: float  # gives the entries' type
 
 
 class Bytes(Grid):

@@ -2,8 +2,8 @@
 
     ψ = X - γ ∇f - U;   r = (I - M) ψ;   U = U + c r;   X = prox(ψ + b r)
 
-No column meets another, but for its quantiser's block. So the result does not depend on how the
-columns are cut into tiles, or on which thread takes which.
+No column meets another, but for its quantiser's block, and each agent's flows are added in the
+links' order. So the result does not depend on how the work is cut, or on which thread takes what.
 """
 
 from decentral_torch.step.kernels import entries, rounds

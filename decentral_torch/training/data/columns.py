@@ -56,8 +56,9 @@ def content(
         if kinds.is_personal_key(name):
             return IDENTIFIER
         # One site's zeros may be gone, so between sites only the name or the length counts.
-        if kinds.is_code(name, labels := source.labels(name), by_zeros=pooled):
+        if kinds.is_code(source, name, by_zeros=pooled):
             source.codes.add(name)
+            labels = source.labels(name)
             present = labels[labels != ""]
             many = pooled and not kinds.are_categories(present.nunique(), len(present))
             return CODES if many else labels

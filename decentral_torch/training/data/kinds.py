@@ -5,6 +5,7 @@ import re
 import pandas as pd
 
 from decentral_torch.training.files import numbers
+from decentral_torch.training.files.cells import Table
 
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
@@ -61,24 +62,27 @@ def is_personal_key(name: str) -> bool:
     return personal or any(re.fullmatch(fused, each) for each in endings)
 
 
-def is_code(name: str, labels: pd.Series, by_zeros: bool) -> bool:
+def is_code(source: Table, name: str, by_zeros: bool) -> bool:
     """Whether a column that may be written in digits is no quantity."""
     if is_named_identifier(name):
         return True
-    words, sample = _words(name), labels[labels != ""].iloc[:1000]
-    if 2 * sum(map(numbers.is_number, sample)) <= len(sample):
-        return False
+    words, cells = _words(name), source.cells[name]
     named = bool(words) and (words[-1] in _CODES or words[0] == "zip")
-    if named and {"of", "by", "per", "in"}.isdisjoint(words):
-        return True
-    padded = by_zeros and labels.str.fullmatch(r"0\d{4,}").any()
-    return bool(padded or has_long_digits(labels))
+    named = named and {"of", "by", "per", "in"}.isdisjoint(words)
+    if not (named or (by_zeros and _written_as(r"0\d{4,}", cells)) or has_long_digits(cells)):
+        return False
+    sample = source.labels(name).loc[lambda labels: labels != ""].iloc[:1000]
+    return 2 * sum(map(numbers.is_number, sample)) > len(sample)
 
 
-def has_long_digits(labels: pd.Series) -> bool:
+def has_long_digits(cells: pd.Series) -> bool:
     """As floats, neighbouring ones would merge."""
-    long = labels[labels.str.fullmatch(r"-?\d{16,20}")]
-    return any(abs(int(each)) > 2**53 for each in long.unique())
+    return any(abs(int(each)) > 2**53 for each in _written_as(r"-?\d{16,20}", cells))
+
+
+def _written_as(pattern: str, cells: pd.Series) -> list[str]:
+    fits = re.compile(pattern).fullmatch
+    return [cell for cell in cells.unique() if isinstance(cell, str) and fits(cell)]
 
 
 def are_categories(different: int, values: int) -> bool:

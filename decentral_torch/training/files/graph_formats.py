@@ -25,7 +25,10 @@ _OPENINGS = {
     "json": r"\s*\{",
     "mtx": r"(?i)\s*%%MatrixMarket",
     "pajek": r"(?i)(\s*(%|\*network).*\n)*\s*\*vertices\s",
-    "DOT": r"(?is)(\s*(//[^\n]*|#[^\n]*|/\*.*?\*/))*\s*(strict\s+)?(di)?graph\b[^\[{,;]{0,200}\{",
+    "DOT": (
+        r"(?i)(\s*((//|#).*\n|/\*([^*]|\*(?!/))*\*/))*"
+        r"\s*(strict\s+)?(di)?graph\b[^\[{,;]{0,200}\{"
+    ),
     "DIMACS": r"(c( .*)?\n|\n)*p [a-z]+ \d+ \d+",
     "UCINET DL": r"(?i)\s*dl[\s,]+n\s*=",
     "LEDA": r"(#.*\n)*\s*LEDA\.GRAPH",

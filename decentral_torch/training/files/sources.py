@@ -30,7 +30,7 @@ _KINDS = {
     rb"\x28\xb5\x2f\xfd": "Zstandard",
     rb"7z\xbc\xaf": "7-Zip",
     rb"Rar!\x1a": "RAR",
-    rb"(?s).{257}ustar[\x00 ]": "tar",
+    rb"(?s).{257}ustar(  )?\x00": "tar",
     rb"\$FL[23]@": "SPSS",
     rb"HEADER RECORD\*{7}|\x00{12}\xc2\xea\x81": "SAS",
     rb"RD[AX][23]\n|X\n\x00\x00\x00[\x02\x03]": "R data",

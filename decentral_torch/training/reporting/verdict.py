@@ -20,7 +20,9 @@ def divergence(run: Run, metrics: dict[str, Any]) -> str:
 
 
 def lower_lr(run: Run) -> str:
-    table = "columns" in run.encoding and not run.settings.for_table
+    if run.settings.for_table:  # giving lr alone would also change the optimizer
+        return f"try optimizer=adam lr={run.choice.lr / 10:.2g}, or lr=auto"
+    table = "columns" in run.encoding and run.settings.conventions > 1
     return f"lower lr from {run.choice.lr:.3g}" + ", or leave out lr and optimizer" * table
 
 
