@@ -226,3 +226,18 @@ def test_finding_how_many_fit_draws_no_extra_random_numbers(monkeypatch):
     close(*outputs, 0)
     dropped = (outputs[0] == 0).all(-1).all(-1)
     assert 0.2 < dropped.float().mean() < 0.8 and not torch.equal(dropped[0], dropped[1])
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_statistics_so_large_that_the_agents_start_out_sharing_them(named, monkeypatch):
+    def by_hand(m, x):
+        return F.batch_norm(m.wide(x), m.centre, m.spread, training=True)
+
+    monkeypatch.setattr(convolutions, "CACHE_BYTES", 1)  # one agent at a time
+    model = nn.Sequential(nn.Conv2d(3, 2048, 6), nn.BatchNorm2d(2048))
+    if not named:
+        model = Code(by_hand, wide=model[0], centre=torch.zeros(2048))
+        model.register_buffer("spread", torch.ones(2048))
+    replicas = dt.Replicas(model.double(), 3)
+    compare(replicas, [copy.deepcopy(model) for _ in range(3)], tolerance=1e-8)
+    assert replicas.route == ("direct" if named else "loop")

@@ -47,7 +47,8 @@ class Buffers:
     def common(self, name: str) -> Tensor | None:
         """The one copy of a large buffer that the agents share. It may not be written to."""
         column = self.columns[name]
-        return column[0] if sharing.is_lent(column[0]) and sharing.are_one(column) else None
+        shared = sharing.is_lent(column[0]) and sharing.are_one(column)
+        return column[0] if shared and not name.endswith(("running_mean", "running_var")) else None
 
     def copy(self, name: str, agents: slice = slice(None)) -> Tensor:
         column = self.columns[name][agents]

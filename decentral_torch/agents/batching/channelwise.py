@@ -9,7 +9,7 @@ from torch import Tensor
 
 from decentral_torch.agents.batching import channels
 from decentral_torch.agents.batching.refusals import Unsupported
-from decentral_torch.agents.batching.rules import Table, named
+from decentral_torch.agents.batching.rules import Table
 from decentral_torch.agents.batching.stand_ins import relying_on
 
 
@@ -75,6 +75,14 @@ def _drop_channels(
     return x if result is whole else channels.stacked(result, len(x))
 
 
+def written(
+    func: Any, x: Any, running_mean: Any = None, running_var: Any = None, *_: Any, **options: Any
+) -> list[Tensor]:
+    """The statistics that a call to one of ``NORMS`` updates."""
+    updates = options.get("training", options.get("use_input_stats"))
+    return [each for each in (running_mean, running_var) if updates and each is not None]
+
+
 def _with_statistics(
     func: Any,
     x: Tensor,
@@ -86,8 +94,7 @@ def _with_statistics(
 ) -> Tensor:
     """Batch and instance normalisation."""
     statistics = [running_mean, running_var]
-    if options.get("training", options.get("use_input_stats")):
-        kept = [each for each in statistics if each is not None]
+    if kept := written(func, x, *statistics, **options):
         if not all(each.is_contiguous() for each in kept):  # the update would go to a copy
             raise Unsupported
         torch.autograd.graph.increment_version(kept)  # torch does not, and it shows what to keep
@@ -141,6 +148,7 @@ def _in_all_dimensions(names: str) -> dict[Any, int]:
     return {getattr(F, f"{name}{n}d"): n for name in names.split() for n in (1, 2, 3)}
 
 
+NORMS = (F.batch_norm, F.instance_norm)
 _POOLS = _in_all_dimensions("max_pool avg_pool adaptive_max_pool adaptive_avg_pool")
 _DROPOUTS = _in_all_dimensions("dropout")
 _SPATIAL = _POOLS | _DROPOUTS
@@ -150,7 +158,7 @@ TABLE: Table = [
     (_drop_channels, [*_DROPOUTS]),
     (_pad, [F.pad]),
     (_each_channel, [F.interpolate]),
-    (_with_statistics, named("batch_norm instance_norm", F)),
+    (_with_statistics, [*NORMS]),
     (_group_norm, [F.group_norm]),
     (_layer_norm, [F.layer_norm]),
 ]

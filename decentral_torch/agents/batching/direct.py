@@ -127,6 +127,9 @@ class Direct(TorchFunctionMode):
                 self._before_writing(operands[0])
             elif func in _RELUS and channels.behind(operands[0]) is not None:
                 return self._put_off(operands[0])
+            elif func in channelwise.NORMS:
+                for statistic in channelwise.written(func, *operands, **options):
+                    self._before_writing(statistic)
             if func in _RANDOM:
                 self._dice.remember()
             result = rule(func, *operands, **options)
