@@ -30,10 +30,13 @@ def _seed():
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
+def cli(tmp_path, monkeypatch, capsys, request):
     """The command line, in this process and in an empty folder."""
+    from sites import skip_pictures
     from trainer import CommandLine
 
+    if "pictures" not in request.fixturenames:
+        skip_pictures(monkeypatch.setattr)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.path", [*sys.path])
     monkeypatch.setattr("urllib.request.urlopen", _no_network)
@@ -41,10 +44,8 @@ def cli(tmp_path, monkeypatch, capsys):
 
 
 @pytest.fixture
-def no_pictures(monkeypatch):
-    from sites import skip_pictures
-
-    skip_pictures(monkeypatch.setattr)
+def pictures():
+    """Ask for it to have `cli` really draw them."""
 
 
 def _no_network(*args, **kwargs):

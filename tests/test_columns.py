@@ -85,7 +85,7 @@ def test_leading_zeros_mark_a_code_and_the_keys_overrule(tmp_path):
     assert encoded(tmp_path, columns, keep=list(columns)).x.shape[1] == 4
 
 
-def test_units_are_never_mixed(tmp_path, cli, no_pictures):
+def test_units_are_never_mixed(tmp_path, cli):
     sizes = [f"{size} mm" for size in SIZES]
     with pytest.raises(ValueError, match=r"row 7 has '4.1 cm'.* numbers in mm"):
         encoded(tmp_path, {"size": [*sizes[:5], "4.1 cm", *sizes[6:]]})

@@ -68,7 +68,7 @@ def newton(x, y):
     return beta
 
 
-def test_unpenalised_coefficients_are_those_of_a_fit_on_the_raw_columns(cli, no_pictures):
+def test_unpenalised_coefficients_are_those_of_a_fit_on_the_raw_columns(cli):
     frame = clinic()
     result = train(cli, frame, "stay", "model=linear", ALL_ROWS)
     fit, found = LinearRegression().fit(raw(frame), frame.stay), coefficients(cli.folder)
@@ -87,9 +87,7 @@ def test_unpenalised_coefficients_are_those_of_a_fit_on_the_raw_columns(cli, no_
 
 
 @pytest.mark.parametrize("target", ["ill", "stage"])
-def test_the_default_penalty_gives_scikit_learns_fit_and_the_file_its_answers(
-    target, cli, no_pictures
-):
+def test_the_default_penalty_gives_scikit_learns_fit_and_the_file_its_answers(target, cli):
     frame = clinic()
     train(cli, frame, target, "model=linear", ALL_ROWS)
     data = table("t.csv", target, 0, "site", test_fraction=0)
@@ -115,7 +113,7 @@ def same_scores(result, truth, chance, commonest, tolerance=1e-12):
     assert list(result["test_class_counts"].values()) == [(~truth).sum(), truth.sum()]
 
 
-def test_the_scores_of_two_classes_are_scikit_learns(cli):
+def test_the_scores_of_two_classes_are_scikit_learns(cli, pictures):
     frame = clinic()
     result = train(cli, frame, "stage", "data.positive=[0,1.0]", "steps=60", ALL_ROWS)
     truth = frame.stage < 2
@@ -145,7 +143,7 @@ def test_the_area_counts_ties_as_halves():
             assert scores.area(scores.ranked(answers, binned)) == pytest.approx(expected)
 
 
-def test_the_baseline_is_chosen_by_the_training_rows_and_scored_on_the_held_out_ones(cli):
+def test_the_baseline_is_chosen_by_the_training_rows_and_scored_on_the_held_out_ones(cli, pictures):
     result = train(cli, clinic(), "stay", "steps=2")
     data = table("t.csv", "stay", 0, "site")
     errors = (data.y_test - data.y.mean()) * data.details.encoding["target"]["scale"]
@@ -153,7 +151,7 @@ def test_the_baseline_is_chosen_by_the_training_rows_and_scored_on_the_held_out_
     assert "results/predictions" in events(cli.folder).Tags()["images"]
 
 
-def test_sites_get_the_same_results_from_totals(cli, tmp_path, no_pictures):
+def test_sites_get_the_same_results_from_totals(cli, tmp_path):
     frame = clinic().drop(columns=["stay", "ill"]).sort_values("site", kind="stable")
     frame.loc[frame.site == "c", "stage"] = 3  # one class alone
     Path("tables").mkdir()
@@ -176,7 +174,7 @@ def test_sites_get_the_same_results_from_totals(cli, tmp_path, no_pictures):
     np.testing.assert_allclose(*(coefficients(f).coefficient for f in ("c/run", cli.folder)), 1e-6)
 
 
-def test_a_network_does_not_learn_noise_by_heart(cli, no_pictures):
+def test_a_network_does_not_learn_noise_by_heart(cli):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.standard_normal((1000, 10))).add_prefix("lab")
     frame = frame.assign(
@@ -187,14 +185,14 @@ def test_a_network_does_not_learn_noise_by_heart(cli, no_pictures):
 
 
 @pytest.mark.parametrize("more", ["lr=0.05", "optimizer=sgd", "optimizer.momentum=0.9"])
-def test_any_word_on_the_optimizer_gives_what_it_gave_before(more, cli, no_pictures):
+def test_any_word_on_the_optimizer_gives_what_it_gave_before(more, cli):
     train(cli, clinic(), "ill", "steps=5", "conventions=1")
     before = cli.folder
     train(cli, clinic(), "ill", "steps=5", more)
     identical(before, cli.folder)
 
 
-def test_a_run_that_is_of_no_use_says_so(cli, no_pictures):
+def test_a_run_that_is_of_no_use_says_so(cli):
     frame = clinic()
     result = train(
         cli, frame.assign(age=1, sex="x", smoker="x"), "ill", "model=linear", "steps=300"
@@ -209,7 +207,7 @@ def test_a_run_that_is_of_no_use_says_so(cli, no_pictures):
         assert "leave out lr" in cli.err
 
 
-def test_users_text_stays_text_in_a_spreadsheet(cli, no_pictures):
+def test_users_text_stays_text_in_a_spreadsheet(cli):
     frame = clinic().rename(columns={"age": "=1+1", "cost": "2024", "sex": "MARCH1"})
     frame["smoker"] = frame.smoker.map({"never": "-x", "former": "x;=é()", "current": '@"a"'})
     train(
@@ -227,7 +225,7 @@ def test_users_text_stays_text_in_a_spreadsheet(cli, no_pictures):
 
 
 @pytest.fixture
-def run(cli, no_pictures):
+def run(cli):
     train(cli, clinic().assign(zip=["02139", "10001", "94110"] * 100), "ill", "steps=30")
     return cli.folder
 
@@ -270,7 +268,7 @@ def test_each_answer_stays_with_its_row(run):
             predict(run, rows, probability=True)
 
 
-def test_a_table_run_of_the_first_release_resumes_and_predicts_by_its_own_choices(cli, no_pictures):
+def test_a_table_run_of_the_first_release_resumes_and_predicts_by_its_own_choices(cli):
     shutil.copy(STORED / "table-1.csv", ".")
     stored = STORED / "table-run-1"
     keys = ["data=table", "data.path=table-1.csv", "data.target=grade", *BY_SITE]

@@ -242,7 +242,7 @@ def test_very_unequal_sites_give_scikit_learns_pooled_coefficients(classify, cli
     assert [each["rows"] for each in result["sites"].values()] == [900, 80, 15, 3]
 
 
-def test_users_names_stay_text_and_the_model_predicts_new_rows(cli, tmp_path):
+def test_users_names_stay_text_and_the_model_predicts_new_rows(cli, pictures, tmp_path):
     odd = r"<b>$\nope{$ *x*</b>"
     path = written(tmp_path, CLEAN.replace("Westgate", odd).replace("readmitted", "réadmis (30 j)"))
     result = cli(

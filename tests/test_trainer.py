@@ -11,8 +11,10 @@ from trainer import ROOT
 
 from benchmarks import paper
 from benchmarks.runs import run_of
+from decentral_torch import Topology
 from decentral_torch.training import Dataset, load_model, partitions
 from decentral_torch.training.data import bundled, images, vision
+from decentral_torch.training.reporting import pictures as drawing
 
 CONFIGS = ROOT / "configs"
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONFIGS.glob("*/*.yaml"))
@@ -23,7 +25,7 @@ def events(folder):
     return EventAccumulator(str(folder), {"scalars": 0}).Reload()
 
 
-def test_the_default_run(cli):
+def test_the_default_run(cli, pictures):
     result = cli("topology=ring")
     assert result["accuracy"] >= 0.95
     assert result["worst_agent_accuracy"] >= 0.95
@@ -50,7 +52,7 @@ def test_the_default_run(cli):
 
 
 @pytest.mark.parametrize("choice", [c for c in CHOICES if c != "backend=sites"])  # it needs two
-def test_every_config_runs(choice, cli, tmp_path, monkeypatch, no_pictures):
+def test_every_config_runs(choice, cli, tmp_path, monkeypatch):
     files, more = tmp_path / "files", ["agents=4"]
     if choice in ("data=mnist", "data=fashion_mnist", "experiment=fashion_sorted"):
         trainer.write_idx(files)
@@ -71,14 +73,14 @@ def test_every_config_runs(choice, cli, tmp_path, monkeypatch, no_pictures):
     assert (result["rounds"] > 0) == ("centralized" not in choice + more[-1])
 
 
-def test_a_sweep_runs_each_job_in_its_own_folder(cli, no_pictures):
+def test_a_sweep_runs_each_job_in_its_own_folder(cli):
     assert (
         cli.status("--multirun", "algorithm=nids,diging", "steps=2", "hydra.sweep.dir=sweep") == 0
     )
     assert [trainer.summary(Path(f"sweep/{i}"))["rounds"] for i in (0, 1)] == [2, 4]
 
 
-def test_a_sweep_goes_on_after_a_job_fails(cli, no_pictures):
+def test_a_sweep_goes_on_after_a_job_fails(cli):
     assert cli.status("--multirun", "lr=-1,0.1", "steps=2", "hydra.sweep.dir=sweep") == 2
     assert trainer.summary(Path("sweep/1"))["lr"] == 0.1
 
@@ -90,7 +92,7 @@ def test_help_explains_every_plain_key(cli):
         assert (f"{key}: " if isinstance(value, dict) else f"  {key} ") in cli.out
 
 
-def test_resnet_learns_and_its_saved_model_scores_as_reported(cli, no_pictures):
+def test_resnet_learns_and_its_saved_model_scores_as_reported(cli):
     import torchvision
 
     result = cli("model=resnet18", "agents=2", "steps=24", "lr=0.02", "eval_every=100")
@@ -109,7 +111,7 @@ def normalised(shape, outputs):
     )
 
 
-def test_averaged_batch_norm_statistics_evaluate_well(cli, no_pictures):
+def test_averaged_batch_norm_statistics_evaluate_well(cli):
     result = cli(
         "model=cnn", "model._target_=test_trainer.normalised", "agents=8", "steps=300", "lr=0.02"
     )
@@ -142,7 +144,7 @@ def test_auto_reaches_scikit_learns_solution_within_its_bound(cli):
     assert all(distance.value <= bound.value for distance, bound in zip(*curves, strict=True))
 
 
-def test_auto_promises_nothing_for_a_network(cli, no_pictures):
+def test_auto_promises_nothing_for_a_network(cli):
     assert cli("lr=auto", "rounds=auto", "agents=4", "steps=300")["accuracy"] > 0.85
     assert "No guarantee holds" in cli.out
 
@@ -258,7 +260,18 @@ def test_bad_input_is_one_line(arguments, cause, cli):
     assert cause in cli.refusal(*arguments.split())
 
 
-def test_divergence_names_an_agent(cli, no_pictures):
+def test_divergence_names_an_agent(cli):
     assert cli.status("data=elastic_net", "lr=10") == 1
     assert "agent" in cli.err.splitlines()[-1]
     assert "lower lr" in cli.err
+
+
+@pytest.mark.parametrize(("agents", "classes"), [(1, 2), (60, 15), (200, 50)])
+def test_pictures_of_any_size_are_drawn(agents, classes):
+    names, labels = list(map(str, range(agents))), [f"class {i}" for i in range(classes)]
+    for picture in (
+        drawing.graph_picture(Topology.ring(agents), names),
+        drawing.labels_picture(np.eye(agents, classes), names, labels),
+        drawing.confusion_picture(np.eye(classes, dtype=int), labels, "title"),
+    ):
+        assert picture.shape[2] == 3 and picture.min() < picture.max()
