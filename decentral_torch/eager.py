@@ -9,8 +9,8 @@ import torch
 from torch.compiler import is_compiling
 
 F = TypeVar("F", bound=Callable[..., Any])
-# Whether the compiler would take over the next call. Where torch cannot say, it may.
-_is_watching = getattr(torch._C._dynamo.eval_frame, "get_eval_frame_callback", lambda: True)
+# None unless the compiler would take over the next call. Where torch cannot say, it may.
+_callback = getattr(torch._C._dynamo.eval_frame, "get_eval_frame_callback", lambda: True)
 
 
 def eager(function: F) -> F:
@@ -19,7 +19,7 @@ def eager(function: F) -> F:
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        if "torch._dynamo" not in sys.modules or not (is_compiling() or _is_watching() is not None):
+        if "torch._dynamo" not in sys.modules or (not is_compiling() and _callback() is None):
             return function(*args, **kwargs)
         if not disabled:
             disabled.append(torch.compiler.disable(function))

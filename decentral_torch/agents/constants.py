@@ -8,14 +8,14 @@ from torch import Tensor, nn
 
 from decentral_torch.agents import reparametrised, sharing
 
-_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 
 
 def constants(model: nn.Module, private: Collection[str]) -> dict[str, Tensor]:
     """Frozen parameters, and the buffers that are not known to follow the agent's own data."""
     own = {*private, *private_buffers(model, private), *reparametrised.estimates(model)}
     found: dict[str, Tensor] = {n: p for n, p in model.named_parameters() if not p.requires_grad}
-    found |= {n: b for n, b in model.named_buffers() if not n.endswith(_STATISTICS)}
+    found |= {n: b for n, b in model.named_buffers() if not n.endswith(STATISTICS)}
     return {
         name: tensor
         for name, tensor in found.items()

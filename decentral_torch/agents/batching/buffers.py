@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from decentral_torch.agents import sharing
 from decentral_torch.agents.batching.refusals import Unsupported
+from decentral_torch.agents.constants import STATISTICS
 
 Tables = list[tuple[str, list[dict[str, Tensor | None]]]]
 
@@ -48,7 +49,7 @@ class Buffers:
         """The one copy of a large buffer that the agents share. It may not be written to."""
         column = self.columns[name]
         shared = sharing.is_lent(column[0]) and sharing.are_one(column)
-        return column[0] if shared and not name.endswith(("running_mean", "running_var")) else None
+        return column[0] if shared and not name.endswith(STATISTICS) else None
 
     def copy(self, name: str, agents: slice = slice(None)) -> Tensor:
         column = self.columns[name][agents]

@@ -77,12 +77,16 @@ def _flatten(_: Any, x: Tensor, start_dim: int = 0, end_dim: int = -1) -> Tensor
 
 
 def _reshape(_: Any, x: Tensor, *shape: Any) -> Tensor:
-    return x.reshape(len(x), *(shape[0] if isinstance(shape[0], tuple | list) else shape))
+    return x.reshape(len(x), *_sizes(shape))
+
+
+def _sizes(given: tuple[Any, ...]) -> Any:
+    """torch takes a shape as one argument, or as several."""
+    return given[0] if isinstance(given[0], tuple | list) else given
 
 
 def _expand(_: Any, x: Tensor, *shape: Any) -> Tensor:
-    sizes = shape[0] if isinstance(shape[0], tuple | list) else shape
-    if len(sizes) != x.ndim - 1:
+    if len(sizes := _sizes(shape)) != x.ndim - 1:
         raise Unsupported
     return x.expand(-1, *sizes)
 

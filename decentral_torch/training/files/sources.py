@@ -86,7 +86,7 @@ def is_folder(path: object) -> bool:
     return Path(str(path)).expanduser().is_dir()
 
 
-def check_unpacked(name: str, size: int) -> None:
+def _check_unpacked(name: str, size: int) -> None:
     if size > MAX_UNPACKED:
         raise ValueError(
             f"{name} unpacks to more than the limit of {MAX_UNPACKED >> 20} MiB; if it is "
@@ -125,7 +125,7 @@ def is_about_the_data(name: str) -> bool:
 
 def _limited(name: str, stream: IO[bytes]) -> bytes:
     data = stream.read(MAX_UNPACKED + 1)
-    check_unpacked(name, len(data))
+    _check_unpacked(name, len(data))
     return data
 
 
@@ -134,7 +134,7 @@ def _kind(name: str, data: bytes) -> str:
         return next((kind for mark, kind in _KINDS.items() if re.match(mark, data[:512])), "text")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         # zipfile reads no more than a member declares.
-        check_unpacked(name, sum(member.file_size for member in archive.infolist()))
+        _check_unpacked(name, sum(member.file_size for member in archive.infolist()))
         names = archive.namelist()
     folders = {each.partition("/")[0] for each in names}
     kinds = {"xl": "Excel", "word": "Word", "content.xml": "OpenDocument", "format.npy": "SciPy"}
