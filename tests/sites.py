@@ -21,12 +21,16 @@ def free_ports(count):
 class Roster:
     def __init__(self, folder, names):
         self.folder, self.names = Path(folder), list(names)
-        self.lines = {name: keys.create(self.key(name)) for name in names}
+        self.lines = {name: self._line(self.key(name)) for name in names}
         self.ports = dict(zip(names, free_ports(len(names)), strict=True))
         self.path = self.write("roster.yaml")
 
     def key(self, name):
         return self.folder / f"{name}.key"
+
+    @staticmethod
+    def _line(key):
+        return keys.line_of(keys.read(key).certificate) if key.exists() else keys.create(key)
 
     def write(self, file, **ports):
         """A port of None leaves that site's address out."""

@@ -1,15 +1,23 @@
 """What an earlier release stored, or let users name, still works."""
 
 import importlib
+import json
 import pickle
+import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
+import trainer
 from hydra import compose, initialize_config_module
 from problems import close
+from sites import Group
+from test_checkpoints import identical
+from test_sites_trainer import LASSO, OWN, pooled_fit
 
 import decentral_torch as dt
+from decentral_torch.training import predict
 
 STORED = Path(__file__).parent / "stored"
 TARGETS = {
@@ -61,3 +69,54 @@ def test_other_pickled_objects_keep_their_meaning():
 def test_an_optimizer_pickled_whole_is_refused_with_the_way_out():
     with pytest.raises(pickle.UnpicklingError, match=r"state_dict\(\)"):
         torch.load(STORED / "pickled-optimizer-1.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_the_second_releases_pickles_train_on(whole):
+    stored = torch.load(STORED / "pickles-2.pt", weights_only=False)
+    replicas, optimizer = stored["replicas"], stored["whole optimizer"]
+    if not whole:
+        settings = {"compression": "int8", "faults": dt.Faults(0.2)}
+        optimizer = dt.DecentralizedOptimizer(replicas, stored["topology"], 0.1, **settings)
+        optimizer.load_state_dict(stored["optimizer"])
+    optimizer.zero_grad()
+    replicas(stored["x"]).square().mean().backward()
+    optimizer.step()
+    close(replicas.state_dict(), stored["a step later"], 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("run", "data"),
+    [
+        ("table-run-2", ["data.path=table-2.csv", "partition=column", "partition.column=site"]),
+        ("folder-run-2", ["data.path=tables-2"]),
+    ],
+)
+def test_the_second_releases_table_runs_resume_and_predict(run, data, cli):
+    shutil.copy(STORED / "table-2.csv", "."), shutil.copytree(STORED / "tables-2", "tables-2")
+    stored = STORED / run
+    keys = ["data=table", "data.target=days", "steps=4", "model=linear", *data]
+    cli(*keys, f"resume={stored}/checkpoints/step-00000002.pt")
+    assert "Resuming" in cli.out
+    identical(cli.folder, stored, 1e-10)
+    expected = json.loads((stored / "predictions.json").read_text())
+    for folder in (stored, cli.folder):
+        assert predict(folder, "table-2.csv") == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("back", [["east", "north", "south"], ["east", "south"]])
+def test_the_second_releases_stopped_sites_resume(back, tmp_path):
+    """The keys beside it were made for this test, and guard nothing."""
+    shutil.copytree(STORED / "sites-run-2", tmp_path, dirs_exist_ok=True)
+    frames = {file.stem: pd.read_csv(file) for file in sorted(tmp_path.glob("tables/*"))}
+    for name in frames:
+        (tmp_path / f"{name}.key").chmod(0o600)
+        assert dt.Sites(tmp_path / "roster.yaml", name, tmp_path / f"{name}.key").site == name
+    words = [*LASSO, OWN, "steps=300", "backend.timeout=1", "backend.wait=20", "resume=run"]
+    with Group(tmp_path, frames, *words) as group:  # it keeps the keys, and finds free ports
+        for name in back:
+            group.start(name)
+        assert group.finish() == [0] * len(back)
+        assert all("Resuming" in group.output(name) for name in back)
+    close(trainer.model(tmp_path / "east/run"), pooled_fit(frames, back), 1e-6)
+    assert len(predict(tmp_path / "south/run", frames["north"])) == 20

@@ -1,0 +1,59 @@
+agents: null
+steps: 4
+lr: null
+batch_size: null
+seed: 0
+resume: null
+rounds: null
+chebyshev: null
+local_steps: 1
+compression: null
+faults:
+  link_loss: 0.0
+  agent_absence: 0.0
+  outages: []
+  seed: 0
+schedule: null
+warmup: 0
+weight_decay: null
+penalize_bias: false
+dtype: null
+device: cpu
+eval_every: null
+checkpoint_every: 2
+conventions: 2
+topology:
+  _target_: decentral_torch.Topology.ring
+  weights: metropolis
+algorithm:
+  name: nids
+partition:
+  _target_: decentral_torch.training.partitions.by_column
+  column: site
+model:
+  _target_: decentral_torch.training.models.Linear
+prox: {}
+optimizer:
+  _target_: torch.optim.SGD
+  lr: null
+  momentum: null
+  nesterov: false
+backend:
+  name: simulated
+  timeout: 300
+data:
+  _target_: decentral_torch.training.data.table.table
+  path: table-2.csv
+  target: days
+  columns: null
+  task: null
+  positive: null
+  test_fraction: 0.2
+  drop: []
+  keep: []
+  categorical: []
+  missing: []
+  sheet: null
+  delimiter: null
+  decimal: null
+  encoding: null
