@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,6 +12,10 @@ MAX_LINKS = 5_000_000
 MAX_PERIOD = 10_000
 MAX_ROUNDS = 100_000
 MAX_SITES = 256
+
+_INEXACT = re.compile(
+    r"(checksum [\da-f|]+|(?<![\w.])-?\d+(?:\.\d+|(?=e[-+]))(?:e[-+]\d+)?(?:±\d\.\de[-+]\d+)?)"
+)
 
 
 def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
@@ -60,7 +65,34 @@ def differences(a: Mapping[str, Any], b: Mapping[str, Any], in_a: str, in_b: str
     found = [
         f"{key} is {a.get(key, 'absent')} {in_a} but {b.get(key, 'absent')} {in_b}"
         for key in {**a, **b}
-        if a.get(key) != b.get(key)
+        if not close(a.get(key), b.get(key))
     ]
     rest = f"; and {len(found) - 4} more" if len(found) > 4 else ""
     return "; ".join(found[:4]) + rest
+
+
+def close(a: Any, b: Any, margin: float = 1e-18) -> bool:
+    """Equal plain data, but for the last bits of floats, in which machines differ.
+
+    Within a text, ``1.5±2.0e-06`` states its own margin, and ``checksum a|b`` is either one.
+    """
+    if a == b:
+        return True
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(close(a[key], b[key]) for key in a)
+    if isinstance(a, list) and isinstance(b, list):
+        # A sum that cancels is only as exact as the sum of squares beside it.
+        margin += 1e-12 * math.sqrt(max([0.0, *(abs(v) for v in a if type(v) is float)]))
+        return len(a) == len(b) and all(close(x, y, margin) for x, y in zip(a, b, strict=True))
+    if isinstance(a, str) and isinstance(b, str):
+        ours, theirs = _INEXACT.split(a), _INEXACT.split(b)
+        return ours[::2] == theirs[::2] and all(map(_close_words, ours[1::2], theirs[1::2]))
+    floats = isinstance(a, float) and isinstance(b, float)
+    return floats and math.isclose(a, b, rel_tol=1e-11, abs_tol=margin)
+
+
+def _close_words(a: str, b: str) -> bool:
+    if "checksum" in a + b:
+        return not set(a.split(" ")[-1].split("|")).isdisjoint(b.split(" ")[-1].split("|"))
+    (x, *margins), (y, *more) = (map(float, word.split("±")) for word in (a, b))
+    return close(x, y, min(margins + more, default=0.0))

@@ -61,7 +61,11 @@ def test_replicas_pickled_whole_train_on():
 def test_other_pickled_objects_keep_their_meaning():
     stored = torch.load(STORED / "pickles-1.pt", weights_only=False)
     ring, constants = stored["topology"], stored["curvature"]._asdict()
-    assert dt.theory.certify(ring, **constants) == stored["certificate"]
+    now, then = vars(dt.theory.certify(ring, **constants)), vars(stored["certificate"])
+    assert now.keys() == then.keys()
+    for key, value in then.items():
+        numbers = key in ("lr", "rate", "_weights")
+        assert now[key] == (pytest.approx(value, rel=1e-12) if numbers else value)
     assert "no dual" in dt.theory.certify(ring, algorithm=stored["dgd"], **constants).violations[0]
     assert stored["prox"] == dt.prox.L1(0.5)
 

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.agents import copies, reparametrised, sharing
-from decentral_torch.agents.constants import checksum, private_buffers
+from decentral_torch.agents.constants import private_buffers
 from decentral_torch.agents.store import AgentStore
+from decentral_torch.sketches import checksum
 
 _Rows = Tensor | list[Tensor]
 

@@ -1,9 +1,7 @@
 """What training never mixes, so that the agents must start with it alike."""
 
-import zlib
 from collections.abc import Collection, Sequence
 
-import torch
 from torch import Tensor, nn
 
 from decentral_torch.agents import reparametrised, sharing
@@ -39,11 +37,3 @@ def private_buffers(model: nn.Module, private: Collection[str]) -> list[str]:
         if (ids := set(map(id, model.get_submodule(name.rpartition(".")[0]).parameters())))
         and ids <= kept
     ]
-
-
-def checksum(tensor: Tensor) -> str:
-    total = 0
-    for piece in tensor.detach().reshape(-1).split(1 << 20):
-        # A copy, since numpy() would end the tensor's sharing.
-        total = zlib.crc32(piece.to("cpu", copy=True).view(torch.uint8).numpy().data, total)
-    return f"{total:08x}"

@@ -4,10 +4,8 @@ A short header travels just ahead of the step's first message, so it adds no rou
 """
 
 import json
-import math
 import zlib
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 
@@ -45,23 +43,15 @@ def digest(terms: Label) -> int:
 
 
 def disagreement(ours: Label, theirs: Label, here: str, there: str) -> str:
-    """In words; empty if they agree up to the last bits, in which machines' cosines differ."""
-    keys = [key for key in ours if key in theirs and not close(ours[key], theirs[key])]
-    sides = [{key: terms[key] for key in keys} for terms in (ours, theirs)]
-    found = differences(sides[0], sides[1], f"on {here}", f"on {there}")
+    """In words; empty if they agree on what both name."""
+    found = differences(
+        {k: ours[k] for k in ours if k in theirs},
+        {k: theirs[k] for k in theirs if k in ours},
+        f"on {here}",
+        f"on {there}",
+    )
     return found and (
         f"the processes disagree: {found}. The agents would settle on a wrong solution, so make "
         "every change on all processes alike, and give a scheduler such as ReduceLROnPlateau the "
         "loss of all of them"
     )
-
-
-def close(a: Any, b: Any) -> bool:
-    """Equal plain data, but for the last bits of floats."""
-    if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(close(a[key], b[key]) for key in a)
-    if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(close, a, b))
-    if isinstance(a, float) and isinstance(b, float):
-        return math.isclose(a, b, rel_tol=1e-12, abs_tol=1e-18)
-    return bool(a == b)

@@ -7,15 +7,16 @@ import torch.distributed as dist
 
 from decentral_torch import memory
 from decentral_torch.agents.block import memory_format
-from decentral_torch.agents.constants import checksum, constants, private_buffers, unlike_constants
+from decentral_torch.agents.constants import constants, private_buffers, unlike_constants
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.agents.structure import describe
-from decentral_torch.checks import listing
+from decentral_torch.checks import close, listing
 from decentral_torch.gossip.agreement import digest
 from decentral_torch.gossip.network import links_of
 from decentral_torch.gossip.peers import Peers, in_group
 from decentral_torch.gossip.quantiser import BLOCK
 from decentral_torch.sites import Sites
+from decentral_torch.sketches import sketch
 from decentral_torch.step.groups import private_names
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import Layout
@@ -74,7 +75,7 @@ def meet_sites(
         frozen = {
             n: t for n, t in constants(store.models[0], private).items() if n in store.columns
         }
-        settings = {f"the checksum of the frozen {n}": checksum(t) for n, t in frozen.items()}
+        settings = {f"the frozen {n}": sketch(t) for n, t in frozen.items()}
         settings["the memory formats"] = f"checksum {digest(_formats(store, private)):08x}"
         assembly.agree(
             "the optimizer", sites.settings | _description(method, store, groups) | settings
@@ -118,8 +119,8 @@ def _description(method: Method, store: AgentStore, groups: list[Group]) -> dict
 
 
 def _compare_constants(peers: Peers, store: AgentStore, private: set[str]) -> None:
-    reports = peers.gather({n: checksum(t) for n, t in constants(store.models[0], private).items()})
-    unlike = [name for name in reports[0] if len({each.get(name) for each in reports}) > 1]
+    reports = peers.gather({n: sketch(t) for n, t in constants(store.models[0], private).items()})
+    unlike = [n for n in reports[0] if not all(close(r.get(n), reports[0][n]) for r in reports)]
     if frozen := [name for name in unlike if name in store.columns]:
         raise ValueError(
             f"the processes disagree on the frozen {listing(frozen)}, and training never mixes "

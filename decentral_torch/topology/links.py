@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -75,14 +76,17 @@ class Links:
 
     @cached_property
     def summary(self) -> str:
-        """Equal for equal links and weights, on any machine."""
-        checksum = 0
-        for phase in self.phases:
+        """For ``checks.close``: the same for equal links and weights, on any machine."""
+        # A weight on a boundary of the rounding may fall either way elsewhere.
+        checksums = dict.fromkeys((0.0, -0.01, 0.01), 0)
+        for phase, shift in product(self.phases, checksums):
             weights = phase.sorted_indices()
-            parts = (weights.indptr, weights.indices, np.round(weights.data * 1e9))
-            checksum = zlib.crc32(np.concatenate(parts).astype("<i8").tobytes(), checksum)
+            parts = (weights.indptr, weights.indices, np.round(weights.data * 1e9 + shift))
+            content = np.concatenate(parts).astype("<i8").tobytes()
+            checksums[shift] = zlib.crc32(content, checksums[shift])
+        either = "|".join(f"{each:08x}" for each in dict.fromkeys(checksums.values()))
         cycle = f" over {self.period} rounds" * (self.period > 1)
-        return f"{self.agents} agents, {self.count} links{cycle}, checksum {checksum:08x}"
+        return f"{self.agents} agents, {self.count} links{cycle}, checksum {either}"
 
 
 def _laplacian(weights: sparse.csr_array) -> sparse.csr_array:

@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from decentral_torch.checks import differences
-from decentral_torch.gossip.agreement import close, digest
+from decentral_torch.checks import close, differences
+from decentral_torch.gossip.agreement import digest
 from decentral_torch.gossip.peers import PeerError
 from decentral_torch.gossip.sites.frames import BadMessage
 from decentral_torch.gossip.sites.node import Node

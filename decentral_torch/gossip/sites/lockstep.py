@@ -13,8 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from decentral_torch.checks import differences
-from decentral_torch.gossip.agreement import close
+from decentral_torch.checks import close, differences
 from decentral_torch.gossip.peers import CutOff
 from decentral_torch.gossip.sites import frames
 from decentral_torch.gossip.sites.frames import MARKS, BadMessage, Frame, Kind, Position

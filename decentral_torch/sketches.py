@@ -1,0 +1,38 @@
+"""Short texts that tell tensors apart. ``checks.close`` compares them."""
+
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_MARGINS = {8: 1e-12, 4: 3e-6, 2: 1e-4}  # by the size of an entry
+
+
+def checksum(*tensors: Tensor) -> str:
+    """Equal for the same bits."""
+    total = 0
+    for piece in (p for tensor in tensors for p in tensor.detach().reshape(-1).split(1 << 20)):
+        # A copy, since numpy() would end the tensor's sharing.
+        total = zlib.crc32(piece.to("cpu", copy=True).view(torch.uint8).numpy().data, total)
+    return f"checksum {total:08x}"
+
+
+def sketch(tensor: Tensor, precision: torch.dtype | None = None) -> str:
+    """Close for numbers that differ only as two machines' last bits do.
+
+    A checksum of rounded numbers would not do: among millions, one lies on a boundary.
+    """
+    if not (tensor.is_floating_point() and tensor.numel()):
+        return checksum(tensor)
+    rows = tensor.detach().reshape(len(tensor) if tensor.ndim else 1, -1)
+    draw, sums, squares = np.random.RandomState(0).uniform, torch.zeros(()), torch.zeros(())
+    for piece in rows.split(max(1, (1 << 16) // rows.shape[1])):
+        piece = piece.to("cpu", torch.float64, copy=True).nan_to_num_(3.0, 5.0, -5.0)
+        sums = sums + torch.from_numpy(draw(-1, 1, (2, len(piece)))) @ piece
+        squares = squares + piece.square_().sum(0)
+    # Each column counts by its own size, so that a large one hides no change in a small one.
+    sizes = squares.sqrt() + 1e-4 * squares.max().sqrt() + 1e-300
+    found = torch.vstack([sums / sizes, sizes.log()]) @ torch.from_numpy(draw(-1, 1, len(sizes)))
+    margin = _MARGINS.get((precision or tensor.dtype).itemsize, 1e-4)
+    return " ".join(f"{value / len(sizes) ** 0.5:.13f}±{margin:.1e}" for value in found.tolist())
