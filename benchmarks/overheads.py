@@ -19,10 +19,10 @@ from benchmarks import SMOKE, sized
 from benchmarks.runs import config_of
 from benchmarks.steps import Mlp, ours
 from benchmarks.timing import medians, ms, row, timed
+from decentral_torch.training.methods.optimizer import Run
 from decentral_torch.training.reporting.report import Report
 from decentral_torch.training.running import loop
 from decentral_torch.training.running.processes import Processes
-from decentral_torch.training.running.run import Run
 
 
 def apart(function, *args):

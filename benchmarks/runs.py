@@ -12,8 +12,8 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
 from benchmarks import SMOKE
+from decentral_torch.training.methods.optimizer import Run
 from decentral_torch.training.running.processes import Processes
-from decentral_torch.training.running.run import Run
 
 FIGURES = Path("docs/figures")
 

@@ -8,10 +8,10 @@ if TYPE_CHECKING:
     from decentral_torch import algorithms, prox, theory
     from decentral_torch.algorithms import Algorithm
     from decentral_torch.faults import Faults
-    from decentral_torch.gossip.peers import PeerError, local_agents
+    from decentral_torch.federation.processes import PeerError, local_agents
+    from decentral_torch.federation.sites.sites import Sites
     from decentral_torch.optimizer import DecentralizedOptimizer
     from decentral_torch.replicas import Replicas
-    from decentral_torch.sites import Sites
     from decentral_torch.topology import Topology
 else:
     __getattr__ = lazy.names(
@@ -20,11 +20,11 @@ else:
             "Algorithm": "algorithms",
             "DecentralizedOptimizer": "optimizer",
             "Faults": "faults",
-            "PeerError": "gossip.peers",
+            "PeerError": "federation.processes",
             "Replicas": "replicas",
-            "Sites": "sites",
+            "Sites": "federation.sites.sites",
             "Topology": "topology",
-            "local_agents": "gossip.peers",
+            "local_agents": "federation.processes",
         },
     )
 

@@ -19,23 +19,27 @@ def _refuse(name: str) -> Any:
     )
 
 
-def _moved(path: str, name: str) -> dict[str, Any]:
-    return {"__getattr__": lazy.names(f"decentral_torch.{path}", {name: "theory"})}
+def _moved(path: str, home: str, *names: str) -> tuple[str, dict[str, Any]]:
+    return path, {"__getattr__": lazy.names(f"decentral_torch.{path}", dict.fromkeys(names, home))}
 
 
-_FIRST_RELEASE: dict[str, dict[str, Any]] = {
-    "_storage": {"stack_of": list},
-    "batching": {},
-    "batching.runner": {"Runner": lambda models: None},
-    "theory._certify": _moved("theory._certify", "Certificate"),
-    "theory._curvature": _moved("theory._curvature", "Curvature"),
-    "theory._merit": _moved("theory._merit", "RunningAverage"),
-    "_update": {"__getattr__": _refuse},
-}
+_RELEASED: list[tuple[str, dict[str, Any]]] = [
+    ("_storage", {"stack_of": list}),
+    ("batching", {}),
+    ("batching.runner", {"Runner": lambda models: None}),
+    ("_update", {"__getattr__": _refuse}),
+    _moved("theory._certify", "theory", "Certificate"),
+    _moved("theory._curvature", "theory", "Curvature"),
+    _moved("theory._merit", "theory", "RunningAverage"),
+    _moved("sites", "federation.sites.sites", "Sites"),
+    _moved("gossip.transport", "federation.transport", "Traffic"),
+    ("gossip.sites", {}),
+    _moved("gossip.sites.keys", "federation.sites.keys", "create", "main"),  # installed scripts
+]
 
 
 def register() -> None:
-    for path, names in _FIRST_RELEASE.items():
+    for path, names in _RELEASED:
         module = ModuleType(f"decentral_torch.{path}")
         vars(module).update(names)
         sys.modules[module.__name__] = module

@@ -20,9 +20,9 @@ from decentral_torch.agents.structure import as_models
 from decentral_torch.checks import real
 from decentral_torch.eager import eager
 from decentral_torch.faults import Faults
+from decentral_torch.federation.sites.sites import Sites
+from decentral_torch.federation.transport import Traffic
 from decentral_torch.gossip.presence import Presence
-from decentral_torch.gossip.transport import Traffic
-from decentral_torch.sites import Sites
 from decentral_torch.step import groups, joining
 from decentral_torch.step import state_dict as stored
 from decentral_torch.step.inner import defaults_of

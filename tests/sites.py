@@ -9,7 +9,7 @@ import threading
 import time
 from pathlib import Path
 
-from decentral_torch.gossip.sites import keys
+from decentral_torch.federation.sites import keys
 
 
 def free_ports(count):
@@ -101,7 +101,7 @@ def _train(folder, arguments):
     import torch
 
     from decentral_torch.training.cli import main
-    from decentral_torch.training.running.run import Run
+    from decentral_torch.training.methods.optimizer import Run
 
     def advance(run, step=Run.advance):
         step(run)

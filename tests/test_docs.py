@@ -19,7 +19,7 @@ from trainer import ROOT, finish, started
 
 import decentral_torch as dt
 from decentral_torch import training
-from decentral_torch.gossip.sites import keys
+from decentral_torch.federation.sites import keys
 
 SITES = ["east", "north", "south", "west"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

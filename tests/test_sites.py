@@ -16,8 +16,8 @@ from problems import Point, Quadratic, close, stacked
 from sites import Roster
 
 import decentral_torch as dt
-from decentral_torch.gossip.sites import frames, keys, streams
-from decentral_torch.gossip.sites.frames import Kind
+from decentral_torch.federation.sites import frames, keys, streams
+from decentral_torch.federation.sites.frames import Kind
 
 NAMES = ["a", "b", "c", "d"]
 

@@ -5,9 +5,9 @@ from typing import TypeVar
 
 from torch import Tensor
 
+from decentral_torch.federation.transport import Traffic
 from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.mixing import Mixing
-from decentral_torch.gossip.transport import Traffic
 
 T = TypeVar("T")
 # A computation that pauses once for each round, while its messages are on their way.

@@ -5,12 +5,12 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 from torch import Tensor
 
+from decentral_torch.federation.transport import Transport
 from decentral_torch.gossip import quantiser
 from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.gossip.plain import PlainExchange
 from decentral_torch.gossip.quantised import QuantisedExchange
-from decentral_torch.gossip.transport import Transport
 from decentral_torch.gossip.wiring import RoundLinks, Wiring
 from decentral_torch.topology.links import Links
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from decentral_torch.federation.processes import PeerError
+from decentral_torch.federation.transport import Transport, Wait
 from decentral_torch.gossip.differences import Differences
-from decentral_torch.gossip.peers import PeerError
-from decentral_torch.gossip.transport import Transport, Wait
 from decentral_torch.gossip.wiring import Route, Wiring
 
 

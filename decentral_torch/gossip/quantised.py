@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentral_torch.federation.transport import Transport
 from decentral_torch.gossip import quantiser
 from decentral_torch.gossip.products import Product
-from decentral_torch.gossip.transport import Transport
 from decentral_torch.gossip.wiring import Wiring
 
 

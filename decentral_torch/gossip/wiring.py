@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch.gossip.transport import Transport
+from decentral_torch.federation.transport import Transport
 
 
 class RoundLinks(NamedTuple):

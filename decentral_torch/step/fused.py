@@ -6,11 +6,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from decentral_torch.federation.transport import Traffic, Transport, Wait
 from decentral_torch.gossip import quantiser
 from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.gossip import Rounds
 from decentral_torch.gossip.network import Network
-from decentral_torch.gossip.transport import Traffic, Transport, Wait
 from decentral_torch.gossip.wiring import Wiring
 from decentral_torch.step import proximal
 from decentral_torch.step.inner import Group

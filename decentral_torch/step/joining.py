@@ -9,7 +9,7 @@ from typing import Any
 
 from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
-from decentral_torch.gossip.peers import Peers
+from decentral_torch.federation.processes import Peers
 from decentral_torch.step.groups import settings_of
 from decentral_torch.step.inner import Group
 

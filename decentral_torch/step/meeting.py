@@ -11,11 +11,11 @@ from decentral_torch.agents.constants import constants, private_buffers, unlike_
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.agents.structure import describe
 from decentral_torch.checks import close, listing
-from decentral_torch.gossip.agreement import digest
+from decentral_torch.federation.agreement import digest
+from decentral_torch.federation.processes import Peers, in_group
+from decentral_torch.federation.sites.sites import Sites
 from decentral_torch.gossip.network import links_of
-from decentral_torch.gossip.peers import Peers, in_group
 from decentral_torch.gossip.quantiser import BLOCK
-from decentral_torch.sites import Sites
 from decentral_torch.sketches import sketch
 from decentral_torch.step.groups import private_names
 from decentral_torch.step.inner import Group
@@ -60,7 +60,7 @@ def meet(
 def meet_sites(
     method: Method, layout: Layout, groups: list[Group], sites: Sites, timeout: float | None
 ) -> Stepper:
-    from decentral_torch.gossip.sites.lockstep import Lockstep
+    from decentral_torch.federation.sites.lockstep import Lockstep
     from decentral_torch.step.site_stepper import SiteStepper
 
     store, private = layout.store, private_names(groups)

@@ -9,14 +9,14 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
+from decentral_torch.federation.processes import PeerError
+from decentral_torch.federation.sites import frames
+from decentral_torch.federation.sites.collectives import Collectives
+from decentral_torch.federation.sites.lockstep import Lockstep
+from decentral_torch.federation.sites.transport import SiteExchange, SiteTransport
+from decentral_torch.federation.transport import Label, Traffic
 from decentral_torch.gossip.network import Network
-from decentral_torch.gossip.peers import PeerError
 from decentral_torch.gossip.presence import Presence
-from decentral_torch.gossip.sites import frames
-from decentral_torch.gossip.sites.collectives import Collectives
-from decentral_torch.gossip.sites.lockstep import Lockstep
-from decentral_torch.gossip.sites.transport import SiteExchange, SiteTransport
-from decentral_torch.gossip.transport import Label, Traffic
 from decentral_torch.step import absence
 from decentral_torch.step.inner import Counters
 from decentral_torch.step.layout import Layout, States

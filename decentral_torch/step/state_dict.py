@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from decentral_torch.checks import differences
-from decentral_torch.gossip.transport import Traffic
+from decentral_torch.federation.transport import Traffic
 from decentral_torch.step import proximal
 from decentral_torch.step.groups import Columns
 from decentral_torch.step.inner import Group

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from decentral_torch.agents.average import Everyone
-from decentral_torch.gossip.distributed import Distributed
+from decentral_torch.federation.distributed import Distributed
+from decentral_torch.federation.processes import PeerError, Peers
+from decentral_torch.federation.simulated import Simulated
+from decentral_torch.federation.transport import Traffic
 from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.gossip import Gossip, Rounds
 from decentral_torch.gossip.network import Network
-from decentral_torch.gossip.peers import PeerError, Peers
 from decentral_torch.gossip.presence import Presence
-from decentral_torch.gossip.simulated import Simulated
-from decentral_torch.gossip.transport import Traffic
 from decentral_torch.memory import keep_freed_memory
 from decentral_torch.step import absence
 from decentral_torch.step.fused import Fused

@@ -15,10 +15,10 @@ from decentral_torch.training import conventions as known
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import kinds
+from decentral_torch.training.data.agreement import site_tables
 from decentral_torch.training.data.columns import Wishes
 from decentral_torch.training.data.dataset import Dataset, Details, check_classes, held_out, split
 from decentral_torch.training.data.positive import two_classes
-from decentral_torch.training.data.site_tables import site_tables
 from decentral_torch.training.data.totals import Others
 from decentral_torch.training.files.cells import Table
 from decentral_torch.training.files.sources import is_folder

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 from decentral_torch import DecentralizedOptimizer, Replicas
 from decentral_torch.training.data.dataset import rows_by_value
-from decentral_torch.training.reporting.scores import Answers, Scorer, ranked
+from decentral_torch.training.methods.auto import Choice
 from decentral_torch.training.reporting.slope import Slope
 from decentral_torch.training.running.processes import Processes
-from decentral_torch.training.setup.auto import Choice
 from decentral_torch.training.setup.batches import Batches
-from decentral_torch.training.setup.losses import predicted_class
 from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.tasks.losses import predicted_class
+from decentral_torch.training.tasks.scores import Answers, Scorer, ranked
 
 _GLANCE = 2000  # rows that an evaluation before the last one looks at
 _AT_ONCE = 1 << 23  # activations in one forward pass

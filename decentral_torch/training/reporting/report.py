@@ -11,9 +11,9 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
+from decentral_torch.training.methods.optimizer import Run
 from decentral_torch.training.reporting import events, pictures
 from decentral_torch.training.reporting.summary import rows_name, summary
-from decentral_torch.training.running.run import Run
 
 _MOST_SITES = 40
 _TAGS = {

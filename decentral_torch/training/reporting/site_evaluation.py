@@ -8,12 +8,12 @@ import torch
 from torch import nn
 
 from decentral_torch import DecentralizedOptimizer, Replicas
+from decentral_torch.training.methods.auto import Choice
 from decentral_torch.training.reporting.evaluation import Closing, Evaluation
-from decentral_torch.training.reporting.scores import Answers, Tally, added, area, ranked
 from decentral_torch.training.running.processes import Processes
-from decentral_torch.training.setup.auto import Choice
 from decentral_torch.training.setup.batches import Batches
 from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.tasks.scores import Answers, Tally, added, area, ranked
 
 _TALLIES = ("rows", "loss", "test_rows", "test_loss", "marks", "own_marks", "bytes")
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from decentral_torch.training.setup.losses import Loss
 from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.tasks.losses import Loss
 
 
 class Slope(NamedTuple):

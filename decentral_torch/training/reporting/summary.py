@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from decentral_torch.checks import listing
+from decentral_torch.training.methods.optimizer import Run
 from decentral_torch.training.reporting import commands
-from decentral_torch.training.running.run import Run
 
 _MOST_SITES = 20
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from decentral_torch.training.running.run import Run
+from decentral_torch.training.methods.optimizer import Run
 
 _DIVERGED = 100  # times the loss of answering zero
 _SETTLED = 1e-3  # the steepest slope of the loss, in standardised units

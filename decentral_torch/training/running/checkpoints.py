@@ -17,8 +17,8 @@ from decentral_torch.checks import differences
 from decentral_torch.gossip.network import links_of
 from decentral_torch.randomness import random_state, set_random_state
 from decentral_torch.topology.links import Links
+from decentral_torch.training.methods.optimizer import Run
 from decentral_torch.training.running.folder import existing
-from decentral_torch.training.running.run import Run
 from decentral_torch.training.saved import atomically
 
 log = logging.getLogger(__name__)

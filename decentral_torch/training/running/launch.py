@@ -15,7 +15,7 @@ import torch.distributed as dist
 
 from decentral_torch import PeerError
 from decentral_torch.checks import real, unknown, whole
-from decentral_torch.gossip.peers import blocks_of
+from decentral_torch.federation.processes import blocks_of
 from decentral_torch.training.running import torchrun
 from decentral_torch.training.running.endings import Ending, explain
 from decentral_torch.training.running.loop import Stopped, train

@@ -12,15 +12,15 @@ from typing import Any
 import torch
 import yaml
 
-from decentral_torch.gossip.peers import CutOff, PeerError
+from decentral_torch.federation.processes import CutOff, PeerError
 from decentral_torch.training import conventions, saved
+from decentral_torch.training.methods.optimizer import Run
 from decentral_torch.training.reporting import coefficients, verdict
 from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.report import Report
 from decentral_torch.training.running import checkpoints, torchrun
 from decentral_torch.training.running.folder import claimed
 from decentral_torch.training.running.processes import Processes
-from decentral_torch.training.running.run import Run
 from decentral_torch.training.setup.company import Company
 from decentral_torch.training.setup.settings import Config
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from decentral_torch.gossip.peers import Peers, blocks_of, in_group
+from decentral_torch.federation.processes import Peers, blocks_of, in_group
 from decentral_torch.training.running.endings import BAD_INPUT, explain
 
 

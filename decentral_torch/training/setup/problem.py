@@ -20,8 +20,8 @@ from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.files.sources import is_folder
 from decentral_torch.training.setup.company import Company, topology_of
-from decentral_torch.training.setup.losses import loss_of
 from decentral_torch.training.setup.settings import Config, Settings, accepts, build
+from decentral_torch.training.tasks.losses import loss_of
 
 log = logging.getLogger(__name__)
 

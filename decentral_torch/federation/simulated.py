@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from decentral_torch.gossip.transport import Label, Message, Valid, Wait
+from decentral_torch.federation.transport import Label, Message, Valid, Wait
 
 # In entries. A slice's temporaries stay in cache, so a large model is read from memory once.
 _SLICE = 1 << 18

@@ -8,8 +8,8 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from decentral_torch.gossip.sites import frames
-from decentral_torch.gossip.sites.frames import BadMessage, Kind
+from decentral_torch.federation.sites import frames
+from decentral_torch.federation.sites.frames import BadMessage, Kind
 
 _MOST_TOPICS = 32
 

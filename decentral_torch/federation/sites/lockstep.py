@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from decentral_torch.checks import close, differences
-from decentral_torch.gossip.peers import CutOff
-from decentral_torch.gossip.sites import frames
-from decentral_torch.gossip.sites.frames import MARKS, BadMessage, Frame, Kind, Position
-from decentral_torch.gossip.sites.node import Node
-from decentral_torch.gossip.sites.session import Session
+from decentral_torch.federation.processes import CutOff
+from decentral_torch.federation.sites import frames
+from decentral_torch.federation.sites.frames import MARKS, BadMessage, Frame, Kind, Position
+from decentral_torch.federation.sites.node import Node
+from decentral_torch.federation.sites.session import Session
 
 _CHUNK = 1 << 20  # bytes
 

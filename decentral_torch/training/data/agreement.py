@@ -14,9 +14,9 @@ from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import totals
 from decentral_torch.training.data.columns import Wishes
 from decentral_torch.training.data.dataset import Dataset, check_classes
+from decentral_torch.training.data.holder import SiteFile, site_files
 from decentral_torch.training.data.kinds import MOST_CODES, are_categories, are_classes
 from decentral_torch.training.data.positive import two_classes
-from decentral_torch.training.data.site_file import SiteFile, site_files
 from decentral_torch.training.files import text
 
 Said = dict[str, Any]  # by site

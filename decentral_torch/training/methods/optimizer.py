@@ -9,16 +9,16 @@ import torch
 from decentral_torch import Replicas
 from decentral_torch.agents.store import store_of
 from decentral_torch.gossip.presence import FaultSchedule
+from decentral_torch.training.methods import auto
+from decentral_torch.training.methods.weights import groups_without, reweighted
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.pictures import label_counts
 from decentral_torch.training.reporting.site_evaluation import SiteEvaluation
 from decentral_torch.training.running.processes import Processes
-from decentral_torch.training.setup import auto
 from decentral_torch.training.setup.batches import Batches
 from decentral_torch.training.setup.company import Company
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.setup.settings import Config, Settings
-from decentral_torch.training.setup.weights import groups_without, reweighted
 
 log = logging.getLogger(__name__)
 

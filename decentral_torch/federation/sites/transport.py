@@ -5,9 +5,9 @@ from collections.abc import Callable, Hashable, Sequence
 import torch
 from torch import Tensor
 
+from decentral_torch.federation.sites.lockstep import Lockstep
+from decentral_torch.federation.transport import Label, Message, Valid, Wait
 from decentral_torch.gossip import quantiser
-from decentral_torch.gossip.sites.lockstep import Lockstep
-from decentral_torch.gossip.transport import Label, Message, Valid, Wait
 from decentral_torch.gossip.wiring import Wiring
 
 

@@ -18,7 +18,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from decentral_torch.checks import differences
-from decentral_torch.gossip.transport import Message
+from decentral_torch.federation.transport import Message
 from decentral_torch.topology import Topology, as_topology
 
 _CONTROL, HEADER, FIRST_FREE_TAG = 1, 2, 4  # the first tags everything but a step's messages

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from decentral_torch.gossip.agreement import Agreement, digest
-from decentral_torch.gossip.peers import FIRST_FREE_TAG, Peers
-from decentral_torch.gossip.transport import Label, Message, Valid, Wait
+from decentral_torch.federation.agreement import Agreement, digest
+from decentral_torch.federation.processes import FIRST_FREE_TAG, Peers
+from decentral_torch.federation.transport import Label, Message, Valid, Wait
 from decentral_torch.gossip.wiring import process_of
 from decentral_torch.topology.links import Links
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from decentral_torch.checks import close, differences
-from decentral_torch.gossip.agreement import digest
-from decentral_torch.gossip.peers import PeerError
-from decentral_torch.gossip.sites.frames import BadMessage
-from decentral_torch.gossip.sites.node import Node
+from decentral_torch.federation.agreement import digest
+from decentral_torch.federation.processes import PeerError
+from decentral_torch.federation.sites.frames import BadMessage
+from decentral_torch.federation.sites.node import Node
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from decentral_torch.gossip.sites.frames import Frame, Kind, Position
+from decentral_torch.federation.sites.frames import Frame, Kind, Position
 
 _MOST_WAITING = 64 << 20  # bytes; past it we stop reading, which holds the sender back
 _OVERHEAD = 500  # about what an empty frame takes in memory

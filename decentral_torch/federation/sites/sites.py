@@ -11,8 +11,8 @@ from decentral_torch.checks import real, unknown
 from decentral_torch.topology import Topology
 
 if TYPE_CHECKING:
-    from decentral_torch.gossip.sites.assembly import Assembly
-    from decentral_torch.gossip.sites.node import Node
+    from decentral_torch.federation.sites.assembly import Assembly
+    from decentral_torch.federation.sites.node import Node
 
 __all__ = ["Sites"]
 
@@ -46,8 +46,8 @@ class Sites:
         *,
         wait: float | None = None,
     ) -> None:
-        from decentral_torch.gossip.sites import keys
-        from decentral_torch.gossip.sites import roster as rosters
+        from decentral_torch.federation.sites import keys
+        from decentral_torch.federation.sites import roster as rosters
 
         if "PRIVATE KEY" in f"{roster}{site}{key}":
             raise ValueError("give the path of the secret key's file, and never its content")
@@ -66,10 +66,10 @@ class Sites:
 
     def connect(self, topology: Topology, timeout: float | None) -> Connection:
         """Start listening and calling, unless that has begun. The optimizer does this."""
-        from decentral_torch.gossip.agreement import digest
-        from decentral_torch.gossip.sites import keys, roster
-        from decentral_torch.gossip.sites.assembly import Assembly
-        from decentral_torch.gossip.sites.node import Node
+        from decentral_torch.federation.agreement import digest
+        from decentral_torch.federation.sites import keys, roster
+        from decentral_torch.federation.sites.assembly import Assembly
+        from decentral_torch.federation.sites.node import Node
 
         if self._connection is None:
             entries = roster.in_agent_order(self._roster, topology.nodes)

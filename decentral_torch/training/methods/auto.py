@@ -15,8 +15,8 @@ from decentral_torch.checks import MAX_ROUNDS
 from decentral_torch.gossip.presence import FaultSchedule
 from decentral_torch.theory.certificates import centralised_rate, fewest_rounds
 from decentral_torch.training.data import totals
-from decentral_torch.training.setup.losses import CURVATURE, half_squared
 from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.tasks.losses import CURVATURE, half_squared
 
 log = logging.getLogger(__name__)
 

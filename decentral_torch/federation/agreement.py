@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import torch
 
 from decentral_torch.checks import differences
-from decentral_torch.gossip.peers import HEADER, Peers
-from decentral_torch.gossip.transport import Label
+from decentral_torch.federation.processes import HEADER, Peers
+from decentral_torch.federation.transport import Label
 
 _MARK = 0x6474_0001  # "dt", and the version of the messages
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from decentral_torch.training.setup.losses import predicted_class
+from decentral_torch.training.tasks.losses import predicted_class
 
 BINS = 4096  # of the log odds, between sites
 MOST_CONFUSED = 40  # classes

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, Protocol
 
-from decentral_torch.gossip.sites import frames, keys
-from decentral_torch.gossip.sites.roster import Entry
-from decentral_torch.gossip.sites.session import Session
+from decentral_torch.federation.sites import frames, keys
+from decentral_torch.federation.sites.roster import Entry
+from decentral_torch.federation.sites.session import Session
 
 # We log failures ourselves, once. A DataLoader's forked workers never use these connections.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from decentral_torch.gossip.sites.frames import same_form
-from decentral_torch.gossip.sites.lockstep import Lockstep
+from decentral_torch.federation.sites.frames import same_form
+from decentral_torch.federation.sites.lockstep import Lockstep
 
 
 class Collectives:

@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 from decentral_torch.checks import listing
-from decentral_torch.gossip.sites import frames, streams
-from decentral_torch.gossip.sites.facts import Facts
-from decentral_torch.gossip.sites.frames import BadMessage, Frame, Kind, Position
-from decentral_torch.gossip.sites.keys import Key
-from decentral_torch.gossip.sites.roster import Entry
-from decentral_torch.gossip.sites.session import Session
+from decentral_torch.federation.sites import frames, streams
+from decentral_torch.federation.sites.facts import Facts
+from decentral_torch.federation.sites.frames import BadMessage, Frame, Kind, Position
+from decentral_torch.federation.sites.keys import Key
+from decentral_torch.federation.sites.roster import Entry
+from decentral_torch.federation.sites.session import Session
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from decentral_torch.checks import MAX_SITES, listing, unknown
-from decentral_torch.gossip.sites import keys
+from decentral_torch.federation.sites import keys
 
 _FORM = 'north: {address: "host:7001", key: "the line that decentral-key printed"}'
 

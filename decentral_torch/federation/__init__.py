@@ -1,0 +1,1 @@
+"""Who else there is, and the only ways to reach them."""
