@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from benchmarks import sized
 from benchmarks.runs import FIGURES, in_parallel, publish, run_of
 from benchmarks.timing import header, row
+from decentral_torch.training.reporting.evaluation import Evaluation
 
 TASK = ("data=fashion_mnist", "partition=sorted")
 FOUR = ("rounds=4", "chebyshev=true")
@@ -41,7 +42,7 @@ def final(overrides, lr, seed):
             run.advance()
     except FloatingPointError:
         return {"mean_agent_accuracy": 0.0, "accuracy": 0.0, "bytes": 0, "rounds": 0, "steps": 1}
-    return run.evaluation(run.replicas, run.optimizer, run.step, final=True)[0]
+    return Evaluation(run)(final=True)[0]
 
 
 def measured(inner, method, more):

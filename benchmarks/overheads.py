@@ -16,13 +16,12 @@ import torch
 
 import decentral_torch as dt
 from benchmarks import SMOKE, sized
-from benchmarks.runs import config_of
+from benchmarks.runs import run_of
 from benchmarks.steps import Mlp, ours
 from benchmarks.timing import medians, ms, row, timed
-from decentral_torch.training.methods.optimizer import Run
+from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.report import Report
 from decentral_torch.training.running import loop
-from decentral_torch.training.running.processes import Processes
 
 
 def apart(function, *args):
@@ -118,21 +117,21 @@ def memory():
 
 def trainer():
     """The default run's loop, with its batches, evaluations, logs and checkpoints, and without."""
-    config, full, bare, pictures = config_of(), [], [], []
+    full, bare, pictures = [], [], []
     for _ in range(sized(7, 1)):
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-            run, started = Run(config, Processes()), time.perf_counter()
+            run, started = Evaluation(run_of()), time.perf_counter()
             report = Report(run, Path(folder), {})
             pictures.append(time.perf_counter() - started)
             started = time.perf_counter()
-            loop.run_steps(run, Path(folder), report, loop.Stop(run.processes))
-            run.evaluation(run.replicas, run.optimizer, run.step, final=True)
+            loop.run_steps(run, {}, Path(folder), report, loop.Stop(run.problem.federation))
+            run(final=True)
             report.close()
             full.append(time.perf_counter() - started)
-        run = Run(config, Processes())
+        run = run_of()
         batch = run.batches.at(0)
         run.batches.at = lambda step, batch=batch: batch
-        bare.append(sum(timed(run.advance) for _ in range(config["steps"])))
+        bare.append(sum(timed(run.advance) for _ in range(run.settings.steps)))
     full, bare, pictures = map(statistics.median, (full, bare, pictures))
     row(
         "the default run's loop", ms(full), f"its steps alone {ms(bare)}", f"+{full / bare - 1:.0%}"

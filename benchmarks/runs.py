@@ -12,8 +12,10 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
 from benchmarks import SMOKE
-from decentral_torch.training.methods.optimizer import Run
-from decentral_torch.training.running.processes import Processes
+from decentral_torch.training import methods
+from decentral_torch.training.running import checkpoints
+from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.setup.settings import Settings
 
 FIGURES = Path("docs/figures")
 
@@ -25,7 +27,9 @@ def config_of(*overrides):
 
 
 def run_of(*overrides):
-    return Run(config_of(*overrides), Processes())
+    method = methods.for_problem(Problem(Settings(config_of(*overrides))))
+    checkpoints.restore(method, None)
+    return method
 
 
 @functools.cache

@@ -14,10 +14,9 @@ import pandas as pd
 from sklearn import datasets, linear_model, neural_network
 
 from benchmarks import sized
-from benchmarks.runs import config_of, in_parallel, run_of
+from benchmarks.runs import in_parallel, run_of
 from benchmarks.timing import header, row
-from decentral_torch.training.setup.problem import Problem
-from decentral_torch.training.setup.settings import Settings
+from decentral_torch.training.reporting.evaluation import Evaluation
 
 HEART = "age,sex,cp,trestbps,chol,fbs,restecg,thalach,exang,oldpeak,slope,ca,thal,num"
 
@@ -94,10 +93,10 @@ def scores(keys, model, seed):
     run = run_of(*overrides)
     while run.step < run.settings.steps:
         run.advance()
-    ours, _ = run.evaluation(run.replicas, run.optimizer, run.step, final=True)
+    ours, _ = Evaluation(run)(final=True)
     logging.disable(logging.NOTSET)
 
-    data = Problem(Settings(config_of(*overrides))).data
+    data = run.problem.data
     linear = (linear_model.LinearRegression, linear_model.LogisticRegression)
     network = (neural_network.MLPRegressor, neural_network.MLPClassifier)
     peer = (linear if model == "linear" else network)[bool(data.classes)]()

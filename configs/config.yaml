@@ -8,6 +8,7 @@ defaults:
   - optimizer: auto
   - backend: simulated
   - data: digits
+  - task: auto
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -83,7 +84,7 @@ hydra:
         device            cpu (the default) or cuda, which is untested
         eval_every        steps between evaluations; 20 in a run by default
         checkpoint_every  steps between checkpoints (500); 0 for none until the end
-        conventions       2; or 1 to read files and choose defaults as the first release did
+        conventions       3; or 1 or 2, to read files and choose defaults as that release did
         hydra.run.dir     the run's folder; a new one under outputs/ by default
 
       A table with no lr and no optimizer has defaults of its own, which the log gives.

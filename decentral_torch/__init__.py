@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING
 from decentral_torch import aliases, lazy
 
 if TYPE_CHECKING:
-    from decentral_torch import algorithms, prox, theory
+    from decentral_torch import algorithms, federation, prox, theory
     from decentral_torch.algorithms import Algorithm
     from decentral_torch.faults import Faults
-    from decentral_torch.federation.processes import PeerError, local_agents
-    from decentral_torch.federation.sites.sites import Sites
+    from decentral_torch.federation import PeerError, Sites, local_agents
     from decentral_torch.optimizer import DecentralizedOptimizer
     from decentral_torch.replicas import Replicas
     from decentral_torch.topology import Topology
@@ -20,11 +19,11 @@ else:
             "Algorithm": "algorithms",
             "DecentralizedOptimizer": "optimizer",
             "Faults": "faults",
-            "PeerError": "federation.processes",
+            "PeerError": "federation",
             "Replicas": "replicas",
-            "Sites": "federation.sites.sites",
+            "Sites": "federation",
             "Topology": "topology",
-            "local_agents": "federation.processes",
+            "local_agents": "federation",
         },
     )
 
@@ -41,6 +40,7 @@ __all__ = [
     "Sites",
     "Topology",
     "algorithms",
+    "federation",
     "local_agents",
     "prox",
     "theory",

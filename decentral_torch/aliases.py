@@ -1,13 +1,29 @@
-"""Module paths that users' pickles and configs name, where no file of that path exists."""
+"""Names that earlier releases had, and that users' pickles, configs or programs may use."""
 
 import importlib.util
 import pickle
 import sys
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from decentral_torch import lazy
+
+
+def everyone(optimizer: Any) -> Any:
+    """The second release's view of ``optimizer.federation``."""
+    others = optimizer.federation
+    return (
+        None
+        if others.size == 1
+        else SimpleNamespace(
+            add=lambda tensors: [
+                t.copy_(s) for t, s in zip(tensors, others.total(tensors), strict=True)
+            ],
+            gather=lambda value: list(others.gather(value).values()),
+            by_site=others.gather,
+        )
+    )
 
 
 def _refuse(name: str) -> Any:
@@ -31,7 +47,7 @@ _RELEASED: list[tuple[str, dict[str, Any]]] = [
     _moved("theory._certify", "theory", "Certificate"),
     _moved("theory._curvature", "theory", "Curvature"),
     _moved("theory._merit", "theory", "RunningAverage"),
-    _moved("sites", "federation.sites.sites", "Sites"),
+    _moved("sites", "federation", "Sites"),
     _moved("gossip.transport", "federation.transport", "Traffic"),
     ("gossip.sites", {}),
     _moved("gossip.sites.keys", "federation.sites.keys", "create", "main"),  # installed scripts

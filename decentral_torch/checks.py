@@ -1,9 +1,11 @@
 """Argument checks, so that every refusal names the value and the way out in one voice."""
 
 import difflib
+import json
 import math
 import numbers
 import re
+import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -96,3 +98,21 @@ def _close_words(a: str, b: str) -> bool:
         return not set(a.split(" ")[-1].split("|")).isdisjoint(b.split(" ")[-1].split("|"))
     (x, *margins), (y, *more) = (map(float, word.split("±")) for word in (a, b))
     return close(x, y, min(margins + more, default=0.0))
+
+
+def explain(error: BaseException) -> str:
+    """The error on one line, without what Hydra appends."""
+    text = str(error).split("\n    full_key")[0].split("\nfull_key")[0]
+    return " ".join(text.split()) or repr(error)
+
+
+def digest(value: Any) -> int:
+    return zlib.crc32(json.dumps(value).encode())
+
+
+def check_device(device: Any) -> None:
+    if device.type == "mps":
+        raise ValueError(
+            "the mps device is not supported: it has no float64, and cannot share one tensor's "
+            "memory among the agents' parameters; use the CPU"
+        )

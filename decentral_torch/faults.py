@@ -38,6 +38,14 @@ class Faults:
         plain["outages"] = tuple(map(_outage, self.outages))
         vars(self).update(plain)
 
+    @property
+    def any(self) -> bool:
+        return bool(self.link_loss or self.agent_absence or self.outages)
+
+    def away(self, step: int) -> frozenset[int]:
+        """The agents that are in an outage at that step."""
+        return frozenset(a for a, first, back in self.outages if first <= step < (back or step + 1))
+
 
 def _is_list(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | dict)

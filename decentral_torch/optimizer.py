@@ -13,21 +13,21 @@ from torch import Tensor, nn
 from torch.distributed.algorithms.join import Joinable, JoinHook
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from decentral_torch import algorithms
+from decentral_torch import algorithms, aliases
 from decentral_torch.agents import average
 from decentral_torch.agents.store import store_of
 from decentral_torch.agents.structure import as_models
 from decentral_torch.checks import real
 from decentral_torch.eager import eager
 from decentral_torch.faults import Faults
-from decentral_torch.federation.sites.sites import Sites
+from decentral_torch.federation import Federation, processes
 from decentral_torch.federation.transport import Traffic
 from decentral_torch.gossip.presence import Presence
-from decentral_torch.step import groups, joining
+from decentral_torch.step import groups, joining, snapshots
 from decentral_torch.step import state_dict as stored
 from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
-from decentral_torch.step.meeting import meet, meet_sites
+from decentral_torch.step.meeting import meet, state_bytes
 from decentral_torch.step.method import Method
 from decentral_torch.step.sizes import Scales
 from decentral_torch.step.stepper import TORN, Stepper
@@ -66,14 +66,15 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             With ``sites``, the seconds of silence after which a link counts as broken (60).
         compression: ``"int8"`` or ``"int4"``, to send quantised messages. It stays exact.
         faults: lost links and absent agents to simulate.
-        sites: makes this process one site, with one model, in place of ``torch.distributed``.
+        sites: a ``Sites`` makes this process one site, with one model, in place of
+            ``torch.distributed``. It may be any other ``Federation`` too.
         fused: ``False`` keeps to tensor operations, where a compiled kernel could make the step.
         **defaults: for ``optimizer_class``, such as ``momentum`` or ``betas``.
     """
 
     # Asks GradScaler to call step() after an overflow too, or the neighbours would hang.
     _step_supports_amp_scaling = True
-    # The trainer's, which weighs agents by their rows, and so must rescale G when some leave.
+    # On G. A loop that weighs agents by their rows must lower it when heavy ones leave.
     penalty_scale = 1.0
 
     def __init__(
@@ -94,12 +95,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         timeout: float | None = None,
         compression: str | None = None,
         faults: Faults | None = None,
-        sites: Sites | None = None,
+        sites: Federation | None = None,
         fused: bool | None = None,
         **defaults: Any,
     ) -> None:
         real("lr", lr)
-        if sites is not None and (not isinstance(sites, Sites) or process_group is not None):
+        if sites is not None and (not isinstance(sites, Federation) or process_group is not None):
             raise TypeError("sites must be a Sites(roster, site, key), with no process_group")
         timeout = None if timeout is None else real("timeout", timeout, positive=True)
         self._method = Method(
@@ -111,7 +112,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             optimizer_class,
             compression,
             faults,
-            sites is not None,
+            sites is not None and sites.lossy,
             fused is None or bool(fused),
         )
         defaults = defaults_of(optimizer_class, defaults)
@@ -123,14 +124,26 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         Joinable.__init__(self)
         for group in param_groups:
             self.add_param_group(group)
-        self._sites = sites  # its links last as long as it does
-        if sites is None:
-            peers = meet(self._method, self._store, self.param_groups, process_group, timeout)
-            self._stepper = Stepper(self._method, self._layout, peers)
-        else:
-            self._stepper = meet_sites(
-                self._method, self._layout, self.param_groups, sites, timeout
-            )
+        method, models = self._method, self._store.models
+        device = next(models[0].parameters()).device
+        sites = sites or processes.usual(len(models) != method.agents, process_group, device)
+        transport = sites.transport(method.topology, len(models), timeout)
+        meet(sites, method, self._store, self.param_groups, transport.agents)
+        self._stepper = Stepper(method, self._layout, sites, transport)
+
+    @property
+    def federation(self) -> Federation:
+        """Who else there is: nobody, the other processes, or the other sites."""
+        return self._stepper.federation
+
+    everyone = property(aliases.everyone)
+
+    @property
+    def state_bytes(self) -> int:
+        """About how large the state of this process's agents and links will be."""
+        return state_bytes(
+            self._method, self._store, self.param_groups, self._stepper.transport.agents
+        )
 
     @property
     def traffic(self) -> Traffic:
@@ -151,11 +164,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     def presence(self) -> Presence:
         """Which agents and links were up in the last step."""
         return self._stepper.presence
-
-    @property
-    def everyone(self) -> Any:
-        """The other processes or sites, for gathering and adding; ``None`` if there are none."""
-        return self._stepper.everyone
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Move parameters out of the first group, into one with its own settings.
@@ -235,6 +243,19 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
+    def snapshot(self) -> dict[str, Any] | None:
+        """Every agent's model and state, on the first process. All must call it.
+
+        Any number of processes can ``restore`` it. A site's holds that site alone.
+        """
+        return snapshots.collect(self._stepper, self.state_dict())
+
+    def restore(self, snapshot: dict[str, Any] | None) -> None:
+        """Every process must call it. Only the first one's argument is read."""
+        part = snapshots.deal(self._stepper, snapshot)
+        self.load_state_dict(part["optimizer"])
+        snapshots.load_models(self._stepper, part["models"])
+
     def join_hook(self, **kwargs: Any) -> JoinHook:
         """For torch's ``Join``: a process with no batch left steps on without a gradient."""
 
@@ -242,17 +263,19 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             self.zero_grad()
             self._update(joined=True)
 
-        peers = self._stepper.peers
-        return joining.Shadow(peers, lambda: self.param_groups, step) if peers else JoinHook()
+        crew = self.federation.crew
+        return (
+            joining.Shadow(crew, lambda: self.param_groups, step) if crew.size > 1 else JoinHook()
+        )
 
     @property
     def join_device(self) -> torch.device:
-        peers = self._stepper.peers
-        return peers.device if peers else next(self._store.models[0].parameters()).device
+        wire = self._stepper.transport.wire
+        return wire.device if wire else next(self._store.models[0].parameters()).device
 
     @property
     def join_process_group(self) -> Any:
-        return self._stepper.peers.group if self._stepper.peers else None
+        return self._stepper.transport.wire and self._stepper.transport.wire.group
 
     def __getstate__(self) -> dict[str, Any]:
         own = ("_method", "_store", "_layout", "_stepper", "_join_config")
@@ -265,8 +288,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             raise RuntimeError(TORN)
         for group in self.param_groups:
             groups.check(group, self._method.rule)
-        if stepper.peers and self._join_config.enable and not joined:
-            joining.announce_step(self, stepper.peers, self.param_groups)
+        if self._join_config.enable and stepper.transport.wire and not joined:
+            joining.announce_step(self, stepper.federation, self.param_groups)
         # GradScaler leaves these two on the optimizer for the length of its call.
         scale, overflowed = getattr(self, "grad_scale", None), getattr(self, "found_inf", False)
         scales = Scales(1.0 if scale is None else float(scale), self.penalty_scale)
@@ -279,6 +302,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         away = stepper.presence.away if len(stepper.presence.away) < agents else frozenset()
         if self._method.between_sites:  # a neighbour that is behind may need our blocks
             self._layout.blocks(self.param_groups, self.state, stepper.network)
-        rows = [i for i, agent in enumerate(stepper.network.transport.agents) if agent not in away]
+        rows = [i for i, agent in enumerate(stepper.transport.agents) if agent not in away]
         private = groups.private_names(self.param_groups)
-        return average.Members(rows, private, stepper.everyone)
+        return average.Members(rows, private, stepper.federation)

@@ -14,7 +14,7 @@ from decentral_torch.agents import copies, sharing
 from decentral_torch.agents.batching.inputs import Inputs, stack_outputs
 from decentral_torch.agents.batching.runner import LOOP, Runner
 from decentral_torch.agents.store import store_of
-from decentral_torch.agents.structure import as_models, columns_of
+from decentral_torch.agents.structure import as_models, columns_of, describe
 from decentral_torch.checks import MAX_AGENTS, real, whole
 from decentral_torch.eager import eager
 
@@ -106,6 +106,18 @@ class Replicas(nn.Module, Sequence[nn.Module]):
         for grad in grads:
             grad.mul_(scales)
         return norms
+
+    @eager
+    def decay_grad_(self, strength: float) -> None:
+        """Add the gradient of ``(strength / 2)·‖x‖²``, as torch's own ``weight_decay`` does."""
+        self._store.refresh(trusting=True)
+        for block in self._store.blocks:
+            if block.trainable:
+                block.gradients(attach=True).add_(block.values, alpha=strength)
+
+    def outline(self) -> dict[str, str]:
+        """Each parameter's and buffer's type, shape and ties, which all the agents have alike."""
+        return describe(self[0])
 
     @eager
     def zero_grad(self, set_to_none: bool = True) -> None:

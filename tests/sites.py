@@ -101,7 +101,7 @@ def _train(folder, arguments):
     import torch
 
     from decentral_torch.training.cli import main
-    from decentral_torch.training.methods.optimizer import Run
+    from decentral_torch.training.methods.optimizer import Optimizing as Run
 
     def advance(run, step=Run.advance):
         step(run)

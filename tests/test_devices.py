@@ -12,7 +12,7 @@ from problems import Point
 
 import decentral_torch as dt
 from decentral_torch import randomness
-from decentral_torch.federation import processes as peers
+from decentral_torch.federation import wire as peers
 from decentral_torch.training.data import vision
 from decentral_torch.training.running.launch import claim_device
 

@@ -14,7 +14,7 @@ from torch import nn
 from torch.distributed.algorithms.join import Join
 
 import decentral_torch as dt
-from decentral_torch.federation.processes import Peers
+from decentral_torch.federation.wire import Wire as Peers
 
 pytestmark = pytest.mark.filterwarnings("ignore:the agents start with different count")
 PAIR = dt.Topology.path(2)

@@ -18,7 +18,7 @@ from test_trainer import events
 
 from decentral_torch.training import predict
 from decentral_torch.training.data.table import table
-from decentral_torch.training.tasks import scores
+from decentral_torch.training.tasks import classification as scores
 
 STORED = Path(__file__).parent / "stored"
 BY_SITE = ["partition=column", "partition.column=site"]

@@ -174,7 +174,7 @@ def test_batches_hold_an_agents_own_rows_about_equally_often():
     run = run_of("partition=sorted", "agents=10", "batch_size=16")
     labels = torch.stack([run.batches.at(step)[1] for step in range(90)], dim=1).flatten(1)
     for agent, mine in enumerate(labels):
-        own = run.label_counts[agent]
+        own = run.problem.label_counts[agent]
         np.testing.assert_allclose(
             mine.bincount(minlength=10) / len(mine), own / own.sum(), atol=0.005
         )
@@ -193,7 +193,7 @@ def test_dirichlet_uses_each_row_once_and_leaves_nobody_empty(agents, alpha):
 
 def test_the_default_partition_is_unlike():
     def skew(*overrides):
-        counts = run_of(*overrides).label_counts
+        counts = run_of(*overrides).problem.label_counts
         return (counts.max(1) / counts.sum(1)).mean()
 
     assert skew("partition=iid") < 0.2 < 0.35 < skew() < skew("partition=sorted")

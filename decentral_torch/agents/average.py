@@ -6,7 +6,7 @@ It goes name by name, since processes may lay out their frozen parameters differ
 import copy
 import math
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,16 +14,10 @@ from torch import Tensor, nn
 from decentral_torch.agents import copies, reparametrised, sharing
 from decentral_torch.agents.constants import private_buffers
 from decentral_torch.agents.store import AgentStore
+from decentral_torch.federation import Federation
 from decentral_torch.sketches import checksum
 
 _Rows = Tensor | list[Tensor]
-
-
-class Everyone(Protocol):
-    """The other processes, as far as an average needs them."""
-
-    def add(self, tensors: list[Tensor]) -> None: ...
-    def gather(self, value: Any) -> list[Any]: ...
 
 
 class Members(NamedTuple):
@@ -31,13 +25,14 @@ class Members(NamedTuple):
 
     rows: list[int]  # this process's agents that do
     private: Collection[str]  # parameters that are averaged in this process alone
-    everyone: Everyone | None
+    federation: Federation
 
-    def add(self, tensors: list[Tensor]) -> int:
-        """Sum each over the processes, in place, and give the number of agents in the sums."""
-        count = torch.tensor([float(len(self.rows))], dtype=torch.float64)
-        if self.everyone:
-            self.everyone.add([count, *tensors])
+    def add(self, sums: dict[str, Tensor]) -> int:
+        """Replace each shared sum by its total over the federation, and give the agents in it."""
+        shared = {name: each for name, each in sums.items() if name not in self.private}
+        count = torch.tensor(float(len(self.rows)), dtype=torch.float64)
+        count, *totals = self.federation.total([count, *shared.values()])
+        sums.update(zip(shared, totals, strict=True))
         return int(count)
 
 
@@ -50,7 +45,7 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
         rows[name] = [model.get_buffer(name) for model in store.models]
     private = {*members.private, *private_buffers(first, members.private)}
     delicate = reparametrised.delicate_buffers(first)
-    equal = _equal(rows, {*_unchanging(store, rows), *delicate}, private, members.everyone)
+    equal = _equal(rows, {*_unchanging(store, rows), *delicate}, private, members.federation)
     reparametrised.refuse_unlike({name: why for name, why in delicate.items() if name not in equal})
 
     here = members.rows or list(range(len(store.models)))
@@ -59,7 +54,7 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
         for name, each in rows.items()
         if name not in equal
     }
-    agents = members.add([total for name, total in sums.items() if name not in private])
+    agents = members._replace(private=private).add(sums)
     model = copy.deepcopy(first, copies.prepared([first], {}))
     targets = dict(model.named_parameters()) | dict(model.named_buffers())
     for name, total in sums.items():
@@ -75,16 +70,16 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
 @torch.no_grad()
 def consensus_error(store: AgentStore, members: Members) -> float:
     rows = {name: store.rows(name) for name in store.columns if name not in members.private}
-    equal = _equal(rows, _unchanging(store, rows), (), members.everyone)
+    equal = _equal(rows, _unchanging(store, rows), (), members.federation)
     sums = {name: _sum(each, members.rows) for name, each in rows.items() if name not in equal}
-    agents = members.add(list(sums.values()))
+    agents = members.add(sums)
     total = torch.zeros(1, dtype=torch.float64)
     for name, mean in sums.items():
         mean /= agents
         for piece in _pieces(rows[name], members.rows):
             total += (piece - mean).square_().sum().cpu()
-    agents = members.add([total])
-    return math.sqrt(total.item() / agents)
+    agents = members.add(squares := {"": total})
+    return math.sqrt(squares[""].item() / agents)
 
 
 def _unchanging(store: AgentStore, rows: dict[str, _Rows]) -> set[str]:
@@ -94,14 +89,14 @@ def _unchanging(store: AgentStore, rows: dict[str, _Rows]) -> set[str]:
 
 
 def _equal(
-    rows: dict[str, _Rows], names: set[str], private: Collection[str], everyone: Everyone | None
+    rows: dict[str, _Rows], names: set[str], private: Collection[str], federation: Federation
 ) -> set[str]:
     """Those of the names for which all agents have the same values."""
     here = {name for name in names if sharing.are_equal(list(rows[name]))}
-    if not everyone:
+    if federation.size == 1:
         return here
     mine = {name: checksum(rows[name][0]) for name in here if name not in private}
-    reports = everyone.gather(mine)
+    reports = federation.gather(mine).values()
     return {name for name in here if all(each.get(name) == mine.get(name) for each in reports)}
 
 

@@ -88,12 +88,6 @@ class AgentStore:
             if block.trainable:
                 block.gradients(attach=True, keep=False).zero_()
 
-    def add_to_gradients(self, multiple: float) -> None:
-        """Add that multiple of each trainable parameter to its gradient."""
-        for block in self.blocks:
-            if block.trainable:
-                block.gradients(attach=True).add_(block.values, alpha=multiple)
-
     def _keeps_gradient(self, name: str) -> bool:
         """``zero_grad`` leaves zeros where torch leaves ``None``, so zeros count as no gradient."""
         column = self.columns[name]

@@ -5,11 +5,10 @@ from itertools import pairwise
 from operator import is_not
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from decentral_torch.agents import sharing
-from decentral_torch.checks import differences
+from decentral_torch.checks import check_device, differences
 
 
 class Watch:
@@ -121,14 +120,6 @@ def columns_of(models: Sequence[nn.Module], *, first_time: bool) -> dict[str, li
             raise ValueError(f"{name} is on several devices; use one process for each device")
     _refuse_sharing(columns, first_time)
     return columns
-
-
-def check_device(device: torch.device) -> None:
-    if device.type == "mps":
-        raise ValueError(
-            "the mps device is not supported: it has no float64, and cannot share one tensor's "
-            "memory among the agents' parameters; use the CPU"
-        )
 
 
 def _refuse_sharing(columns: dict[str, list[nn.Parameter]], first_time: bool) -> None:

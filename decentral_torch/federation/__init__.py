@@ -1,1 +1,11 @@
-"""Who else there is, and the only ways to reach them."""
+"""Who else there is, and the only ways to reach them.
+
+Nothing leaves a process but through a ``Federation``'s ``agree``, ``announce``, ``gather`` and
+``total``, the ``Transport`` that it lends to gossip, and its crew's ``collect`` and ``deal``.
+"""
+
+from decentral_torch.federation.base import CutOff, Federation, PeerError, Refusal
+from decentral_torch.federation.processes import Processes, local_agents
+from decentral_torch.federation.sites.sites import Sites
+
+__all__ = ["CutOff", "Federation", "PeerError", "Processes", "Refusal", "Sites", "local_agents"]

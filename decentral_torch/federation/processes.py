@@ -1,14 +1,7 @@
-"""The other processes of a ``torch.distributed`` group: messages, waiting, and their loss."""
+"""``Processes``: the federation of a ``torch.distributed`` group, on a network that is trusted."""
 
-from __future__ import annotations
-
-import json
-import re
 import secrets
-import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from datetime import timedelta
+from collections.abc import Callable, Iterable
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -16,201 +9,121 @@ import networkx as nx
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
-from decentral_torch.checks import differences
-from decentral_torch.federation.transport import Message
+from decentral_torch.federation.base import Federation, Refusal, Said
+from decentral_torch.federation.distributed import Distributed
+from decentral_torch.federation.transport import Transport
+from decentral_torch.federation.wire import Wire
 from decentral_torch.topology import Topology, as_topology
-
-_CONTROL, HEADER, FIRST_FREE_TAG = 1, 2, 4  # the first tags everything but a step's messages
-
-
-class PeerError(RuntimeError):
-    """Another process died, or did not answer in time."""
-
-
-class CutOff(PeerError):
-    """No neighbour of this site can be reached. Its state is that of its last whole step."""
 
 
 def local_agents(topology: Topology | nx.Graph, process_group: Any = None) -> range:
     """This process's agents: a contiguous block in rank order, or all with no group."""
-    count = as_topology(topology).num_agents
-    if not in_group():
-        return range(count)
-    return blocks_of(count, dist.get_world_size(process_group))[_rank(process_group)]
+    federation = Processes(process_group) if _in_group() else Federation()
+    return federation.agents(as_topology(topology))
 
 
-def blocks_of(agents: int, processes: int) -> list[range]:
-    if processes > agents:
-        raise ValueError(f"{processes} processes are too many for {agents} agents; use fewer")
-    each, extra = divmod(agents, processes)
-    return _blocks([each + (rank < extra) for rank in range(processes)])
+def usual(spread: bool, group: Any, device: torch.device) -> Federation:
+    """For an optimizer that was given none. It is ``spread`` if it lacks some of the agents."""
+    several = _in_group() and (spread or group is not None) and dist.get_world_size(group) != 1
+    return Processes(group, device) if several else Federation()
 
 
-def in_group() -> bool:
+class Processes(Federation):
+    """``group`` is the default one unless given, and so is its ``timeout``, in seconds."""
+
+    def __init__(
+        self, group: Any = None, device: torch.device | None = None, timeout: float | None = None
+    ) -> None:
+        self.wire = Wire(group, device or torch.device("cpu"), timeout)
+        super().__init__(self.wire.names, self.wire.rank)
+
+    def agents(self, topology: Topology) -> range:
+        each, extra = divmod(agents := topology.num_agents, self.size)
+        if not each:
+            raise ValueError(f"{self.size} processes are too many for {agents} agents; use fewer")
+        return _blocks(each + (rank < extra) for rank in range(self.size))[self.rank]
+
+    def gather(self, value: Any, fault: str = "") -> Said:
+        # A process that failed early meets the others in whichever call they have reached.
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        said = self.wire.swap([fault, value], others, others)
+        said.insert(self.rank, [fault, value])
+        faults, values = zip(*said, strict=True)
+        for rank, text in enumerate(faults):
+            if text:
+                raise Refusal(text if all(faults) or not rank else f"on rank {rank}: {text}")
+        return dict(zip(self.names, values, strict=True))
+
+    def _refusal(self, fault: str) -> Refusal:
+        self.gather(None, fault)
+        return Refusal(fault)
+
+    def _total(self, tensors: list[Tensor]) -> list[Tensor]:
+        self.gather(None)  # a collective cannot tell who is missing, so call the roll first
+        return self.wire.total(tensors)
+
+    def transport(self, topology: Topology, held: int, timeout: float | None) -> Transport:
+        self.wire.timeout = timeout or self.wire.timeout
+        self.agree("the graph", {"the graph": topology.links.summary})
+        counts, tokens = zip(*self.gather([held, secrets.token_hex(4)]).values(), strict=True)
+        if sum(counts) != topology.num_agents:
+            raise ValueError(
+                f"the processes hold {list(counts)} models, {sum(counts)} in all, but the topology "
+                f"has {topology.num_agents} agents; give each len(local_agents(topology)) models"
+            )
+        self.wire.blocks = _blocks(counts)
+        return Distributed(topology.links, self.wire, tokens[0])
+
+    def collect(self, tree: Any) -> list[Any]:
+        if not self.leads:
+            self._send(0, tree)
+            return []
+        return [tree, *map(self._receive, range(1, self.size))]
+
+    def deal(self, share_of: Callable[[int], Any]) -> Any:
+        if not self.leads:
+            return self._receive(0)
+        for rank in range(1, self.size):
+            self._send(rank, share_of(rank))
+        return share_of(0)
+
+    def _send(self, rank: int, tree: Any) -> None:
+        tensors: list[Tensor] = []
+
+        def outline(tensor: Tensor) -> dict[str, Any]:
+            tensors.append(tensor)
+            return {"_tensor": [str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]}
+
+        self.wire.swap(pytree.tree_map_only(Tensor, outline, tree), [rank], [])
+        for tensor in tensors:
+            self.wire.wait(self.wire.post([(rank, _raw(tensor))], []))
+
+    def _receive(self, rank: int) -> Any:
+        wire = self.wire
+
+        def fill(leaf: Any) -> Any:
+            if not is_outline(leaf):
+                return leaf
+            dtype, shape = leaf["_tensor"]
+            tensor = torch.empty(shape, dtype=getattr(torch, dtype))
+            wire.wait(wire.post([], [(rank, _raw(tensor))]))
+            return tensor
+
+        def is_outline(node: Any) -> bool:
+            return isinstance(node, dict) and "_tensor" in node
+
+        return pytree.tree_map(fill, wire.swap(None, [], [rank])[0], is_leaf=is_outline)
+
+
+def _raw(tensor: Tensor) -> Tensor:
+    return tensor.contiguous().view(-1).view(torch.uint8)
+
+
+def _in_group() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
-class Posted:
-    """Messages on their way."""
-
-    def __init__(self) -> None:
-        self.works: list[tuple[int, Any]] = []
-        self.staged: list[tuple[Tensor, Tensor]] = []  # where each arrives, and where it belongs
-
-
-class Peers:
-    """Ranks are those within the group. Only tensors cross the wire; words go as JSON."""
-
-    def __init__(self, group: Any, device: torch.device, timeout: float | None) -> None:
-        self.rank, self.size = _rank(group), dist.get_world_size(group)
-        self.group = group or dist.group.WORLD
-        self.device = wire_device(dist.get_backend_config(group), device)
-        self.blocks: list[range] = []
-        self.meeting = ""  # tells this optimizer's messages from another's
-        self._timeout, self._usable = timeout, True
-        self._global = dist.get_process_group_ranks(self.group)
-        self._others = [rank for rank in range(self.size) if rank != self.rank]
-
-    def __deepcopy__(self, memo: Any) -> Peers:
-        return self  # a process group is a connection, and cannot be copied
-
-    def name(self, peer: int) -> str:
-        return f"rank {self._global[peer]}"
-
-    def agree(self, settings: Mapping[str, str], held: int, agents: int) -> None:
-        """Learn who holds which agents. A mismatch raises on every process."""
-        reports = self.gather({"settings": settings, "held": held, "token": secrets.token_hex(4)})
-        first = reports[0]["settings"]
-        for peer, report in enumerate(reports):
-            places = f"on {self.name(0)}", f"on {self.name(peer)}"
-            if found := differences(first, report["settings"], *places):
-                raise ValueError(f"the processes disagree: {found}")
-        counts = [report["held"] for report in reports]
-        if sum(counts) != agents:
-            raise ValueError(
-                f"the processes hold {counts} models, {sum(counts)} in all, but the topology has "
-                f"{agents} agents; give each len(local_agents(topology)) models"
-            )
-        self.blocks, self.meeting = _blocks(counts), reports[0]["token"]
-
-    def give_up(self) -> None:
-        """Messages were left uncollected, and a later step could take them for its own."""
-        self._usable = False
-
-    def check_usable(self) -> None:
-        if not self._usable:
-            raise PeerError(
-                "an earlier failure left this process group unusable, whoever is alive; start "
-                "every process again from a checkpoint, or load it into an optimizer on a new group"
-            )
-
-    def post(
-        self, sends: Sequence[Message], receives: Sequence[Message], tag: int = _CONTROL
-    ) -> Posted:
-        """Start them all and wait for none, so that no order of peers can deadlock."""
-        self.check_usable()
-        posted = Posted()
-        calls: list[tuple[Any, int, Tensor]] = []
-        for peer, tensor in receives:
-            if (landing := self._on_wire(tensor)) is not tensor:
-                posted.staged.append((landing, tensor))
-            calls.append((dist.irecv, peer, landing))
-        calls += [(dist.isend, peer, self._on_wire(tensor)) for peer, tensor in sends]
-        if calls and self.device.type != "cpu":
-            # NCCL runs ungrouped calls one after another.
-            batch = [dist.P2POp(f, t, self._global[p], self.group, tag) for f, p, t in calls]
-            posted.works = [(-1, work) for work in dist.batch_isend_irecv(batch)]
-            return posted
-        for call, peer, tensor in calls:
-            with self._naming(peer):
-                posted.works.append((peer, call(tensor, self._global[peer], self.group, tag)))
-        return posted
-
-    def wait(self, *posted: Posted) -> None:
-        for each in posted:
-            for peer, work in each.works:
-                with self._naming(peer):
-                    work.wait(*([timedelta(seconds=self._timeout)] if self._timeout else []))
-            for landing, tensor in each.staged:
-                tensor.copy_(landing)
-
-    def swap(self, value: Any, to: Sequence[int], back: Sequence[int]) -> list[Any]:
-        """Send plain data to some ranks, and give what each of the others sends."""
-        text = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
-        lengths = [(peer, torch.zeros(1, dtype=torch.int64)) for peer in back]
-        self.wait(self.post([(peer, torch.tensor([len(text)])) for peer in to], lengths))
-        texts = [(peer, text.new_empty(int(length))) for peer, length in lengths]
-        self.wait(self.post([(peer, text) for peer in to], texts))
-        return [json.loads(each.numpy().tobytes()) for _, each in texts]
-
-    def gather(self, value: Any) -> list[Any]:
-        """Every process's ``value``, in rank order."""
-        values = self.swap(value, self._others, self._others)
-        values.insert(self.rank, json.loads(json.dumps(value)))
-        return values
-
-    def add(self, tensors: list[Tensor]) -> None:
-        """Sum each tensor over the processes, in place."""
-        # A collective cannot tell who is missing, so call the roll first.
-        self.gather(None)
-        for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):
-            alike = [tensor for tensor in tensors if tensor.dtype == dtype]
-            flat = torch.cat([self._on_wire(tensor).reshape(-1) for tensor in alike])
-            # Kept: if gloo's thread freed it while Python exits, the process would abort.
-            posted = self._last_sum = Posted()
-            posted.works = [(-1, dist.all_reduce(flat, group=self.group, async_op=True))]
-            pieces = zip(flat.split([tensor.numel() for tensor in alike]), alike, strict=True)
-            posted.staged = [(piece.view(tensor.shape), tensor) for piece, tensor in pieces]
-            self.wait(posted)
-
-    def _on_wire(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self.device)
-
-    @contextmanager
-    def _naming(self, peer: int) -> Iterator[None]:
-        started = time.monotonic()
-        try:
-            yield
-        except RuntimeError as error:
-            self.give_up()  # after a timeout gloo closes every connection
-            who = self.name(peer) if peer >= 0 else "a process"
-            if self.blocks and peer >= 0:
-                who += f" ({name_agents(self.blocks[peer])})"
-            raise PeerError(f"{who} {fault_of(error, time.monotonic() - started)}") from error
-
-
-def wire_device(backends: str, device: torch.device) -> torch.device:
-    """Where a tensor must be to be sent. gloo sends nothing but the CPU's point to point."""
-    of = dict(entry.split(":") for entry in backends.split(","))
-    if of.get(device.type, "gloo") != "gloo":
-        return device
-    if of.keys() == {"cuda"} and of["cuda"] != "gloo":
-        return torch.device("cuda", torch.cuda.current_device())
-    return torch.device("cpu")
-
-
-def fault_of(error: Exception, waited: float) -> str:
-    if re.search("tim(ed|ing) out", str(error), re.IGNORECASE):
-        return (
-            f"did not answer within the timeout ({waited:.0f} s): "
-            "it is stopped, slow, waiting for a lost peer, or not making the same calls"
-        )
-    return "closed its connection: it died, or gave up waiting for this or another process"
-
-
-def name_agents(block: range) -> str:
-    if len(block) > 4:
-        return f"agents {block[0]} to {block[-1]}"
-    return f"agent{'s' * (len(block) > 1)} {', '.join(map(str, block))}"
-
-
-def _rank(group: Any) -> int:
-    rank = dist.get_rank(group)
-    if rank < 0:
-        raise ValueError("this process is not in process_group; only its members hold agents")
-    return rank
-
-
-def _blocks(counts: list[int]) -> list[range]:
+def _blocks(counts: Iterable[int]) -> list[range]:
     return [range(*ends) for ends in pairwise([0, *accumulate(counts)])]

@@ -1,9 +1,10 @@
-"""The one interface between the exchanges and whatever carries their messages."""
+"""What carries gossip's messages. Within one process there are none."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 Label = dict[str, Any]  # plain data, under names that an error can show
@@ -20,22 +21,46 @@ class Traffic:
     bytes: int = 0
 
 
-class Transport(Protocol):
-    blocks: list[range]
-    """The agents of each process."""
-    agents: range
-    """Those of this one."""
-    window: int
-    """How many slices to keep in flight."""
+class Standing(NamedTuple):
+    """Where a member is, and all that a neighbour that fell behind may take from it."""
+
+    steps: int = 0
+    label: str = ""  # what it trains
+    counters: Sequence[Any] = ()
+    model: Sequence[Tensor] = ()
+
+
+class Transport:
+    window = 1  # how many slices to keep in flight
+    wire: Any = None  # over torch.distributed, where messages can also be sent ahead
+
+    def __init__(self, blocks: list[range], rank: int) -> None:
+        """``blocks`` has the agents of each process."""
+        self.blocks, self.agents = blocks, blocks[rank]
 
     def width(self, rows: int) -> int:
         """Columns to update and send at a time, where a slice has at most that many rows."""
+        return max(64, (1 << 18) // rows // 16 * 16)  # so that its temporaries stay in cache
+
+    def restart(self, standing: Callable[[], Standing]) -> None:
+        """The optimizer is new, or has loaded a state."""
+
+    def catch_up(self, exchanging: bool, valid: Callable[[Any], bool]) -> Standing | None:
+        """Before a step: where to go instead of taking it. ``valid`` tests a block's counters."""
+        return None
 
     def begin(self, label: Label, terms: Label | None) -> None:
         """Start a step. A neighbour's message is used only if its label and terms are ours.
 
         Without terms, what follows is sent ahead of that step.
         """
+
+    def broken(self) -> list[int]:
+        """Which of our links, counted in order, have broken since the last call."""
+        return []
+
+    def carries(self, peer: int) -> bool:
+        return True
 
     def post(
         self,
@@ -45,9 +70,14 @@ class Transport(Protocol):
         valid: Valid = None,
     ) -> Wait:
         """Start these messages. Within a lane, a neighbour's arrive in the order it sent them."""
+        return tuple
 
     def end(self) -> None:
         """The step's exchanges are over."""
 
     def abandon(self) -> None:
         """The step failed, and its messages will not be collected."""
+
+    def reach(self) -> tuple[np.ndarray, list[bool]] | None:
+        """Which agents the last step reached, and which of our links it used, if any can fail."""
+        return None

@@ -1,6 +1,6 @@
 """This process's part of the graph: the exchange for each round of each step."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from torch import Tensor
@@ -17,17 +17,12 @@ from decentral_torch.topology.links import Links
 
 class Network:
     def __init__(
-        self,
-        links: Links,
-        mixing: Mixing,
-        bits: int | None,
-        transport: Transport,
-        make: Callable[[Wiring], Exchange] | None = None,
+        self, links: Links, mixing: Mixing, bits: int | None, transport: Transport, by_link: bool
     ) -> None:
-        """``make`` gives a round's exchange, where the transport has its own kind."""
+        """With ``by_link`` an exchange gives each link's flow apart, so that it can be undone."""
         self.transport, self._bits, self._rounds = transport, bits, mixing.rounds
-        self._kind = make or self._usual
         self.held = links_of(links, transport.agents)
+        self._apart = len(self.held) if by_link else 0
         self._phases = []
         for index, pace in enumerate(mixing.paces):
             used, weights = links.phase(index)
@@ -64,9 +59,7 @@ class Network:
             exchange.anticipate(key, vectors)
 
     def _make(self, links: RoundLinks) -> Exchange:
-        return self._kind(Wiring(links, self.transport, bool(self._bits)))
-
-    def _usual(self, wiring: Wiring) -> Exchange:
+        wiring = Wiring(links, self.transport, bool(self._bits), self._apart)
         if self._bits:
             return QuantisedExchange(wiring, self.transport, self._bits)
         return PlainExchange(wiring, self.transport)

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from decentral_torch.federation.processes import PeerError
+from decentral_torch.federation.base import PeerError
 from decentral_torch.federation.transport import Transport, Wait
 from decentral_torch.gossip.differences import Differences
 from decentral_torch.gossip.wiring import Route, Wiring
@@ -36,12 +36,12 @@ class PlainExchange:
         return Differences(wiring.rows, wiring.links.weights, wiring.agents, table)
 
     def bytes_sent(self, vector: Tensor) -> int:
-        return self.wiring.ends_here * vector.shape[1] * vector.element_size()
+        return self.wiring.ends_up * vector.shape[1] * vector.element_size()
 
     def start(
         self, key: Hashable, vectors: Sequence[Tensor], references: Sequence[Tensor]
     ) -> Callable[[], list[Tensor]]:
-        if not self._routes:
+        if not (self._routes or self.wiring.apart):
             return lambda: [self._differences(vector) for vector in vectors]
         early, kept = self._early.pop(key, []), []
         for flight in early:
@@ -54,12 +54,21 @@ class PlainExchange:
         fresh = [self._launch(vector) for vector in vectors[len(kept) :]]
 
         def finish() -> list[Tensor]:
-            flights = amend() + fresh
-            for flight in flights:
-                flight.wait()
-            return [self._differences(flight.own, flight.others) for flight in flights]
+            return list(map(self._landed, amend() + fresh))
 
         return finish
+
+    def _landed(self, flight: _Flight) -> Tensor:
+        wiring, own, lost = self.wiring, flight.own, flight.wait()
+        if not wiring.apart:
+            return self._differences(own, flight.others)
+        flows = own.new_zeros(wiring.apart, own.shape[1])
+        for route, slot, weight in zip(
+            self._routes, wiring.links.slots, wiring.links.weights, strict=True
+        ):
+            if route.peer not in lost:
+                torch.sub(own[0], flight.others[route.into.start], out=flows[slot]).mul_(weight)
+        return flows
 
     def anticipate(self, key: Hashable, vectors: Sequence[Tensor]) -> None:
         """Hint at how the next exchange under ``key`` will open. A wrong hint costs only time."""

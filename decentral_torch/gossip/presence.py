@@ -31,7 +31,7 @@ class FaultSchedule:
                 raise ValueError(
                     f"an outage names agent {agent}, but the last is {links.agents - 1}"
                 )
-        self.any = bool(faults.link_loss or faults.agent_absence or faults.outages)
+        self.any = faults.any
         self.share_up = (1 - faults.link_loss) * (1 - faults.agent_absence) ** 2
         self._departures = {first for _, first, _ in faults.outages}
         gone = {agent for agent, _, back in faults.outages if back is None}
@@ -39,17 +39,14 @@ class FaultSchedule:
             raise ValueError("the outages take every agent away for good; let one stay or return")
         self.whole = Presence(np.ones(links.agents, bool), np.ones(links.count, bool))
 
-    def away(self, step: int) -> frozenset[int]:
-        outages = self._faults.outages
-        return frozenset(a for a, first, back in outages if first <= step < (back or step + 1))
-
     def someone_leaves(self, step: int) -> bool:
-        return step in self._departures and bool(self.away(step) - self.away(step - 1))
+        away = self._faults.away
+        return step in self._departures and bool(away(step) - away(step - 1))
 
     def at(self, step: int) -> Presence:
         if not self.any:
             return self.whole
-        faults, away = self._faults, self.away(step)
+        faults, away = self._faults, self._faults.away(step)
         if not (away or faults.link_loss or faults.agent_absence):
             return self.whole
         rng = np.random.default_rng([faults.seed, step])

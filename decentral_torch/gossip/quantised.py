@@ -26,7 +26,7 @@ class _Indices(NamedTuple):
     slot: Tensor
     ends: Tensor  # [2, links]
     out: list[Tensor]  # our ends that each route carries
-    total: Product  # the links' flows, by agent
+    total: Product  # the links' flows, by agent or apart
 
 
 class QuantisedExchange:
@@ -42,16 +42,17 @@ class QuantisedExchange:
         ends[side, link] = np.arange(len(link))
         crossing = np.argsort(letter, kind="stable")[len(link) - wiring.received :]
         signed = links.weights[link] * (1 - 2 * side)
+        rows = links.slots[link] if wiring.apart else agent
         return _Indices(
             torch.from_numpy(agent),
             torch.from_numpy(links.slots[link]),
             torch.from_numpy(ends),
             [torch.from_numpy(crossing[route.into]) for route in wiring.routes],
-            Product(agent, link, signed, (wiring.agents, len(links.weights))),
+            Product(rows, link, signed, (wiring.apart or wiring.agents, len(links.weights))),
         )
 
     def bytes_sent(self, vector: Tensor) -> int:
-        return self.wiring.ends_here * quantiser.packed_size(vector.shape[1], self._bits)
+        return self.wiring.ends_up * quantiser.packed_size(vector.shape[1], self._bits)
 
     def start(
         self, key: Hashable, vectors: Sequence[Tensor], references: Sequence[Tensor]
@@ -61,7 +62,7 @@ class QuantisedExchange:
 
     def _launch(self, vector: Tensor, reference: Tensor) -> Callable[[], Tensor]:
         if not self.wiring.ends_here:
-            return lambda: torch.zeros_like(vector)
+            return lambda: vector.new_zeros(self.wiring.apart or len(vector), vector.shape[1])
         columns, bits, device = vector.shape[1], self._bits, vector.device
         indices, slots = self._indices, torch.from_numpy(self.wiring.links.slots).to(device)
         gaps = vector.index_select(0, indices.agent.to(device))
@@ -72,14 +73,17 @@ class QuantisedExchange:
             for route, out in zip(self.wiring.routes, indices.out, strict=True)
         ]
         receives = [(peer, torch.empty_like(message)) for peer, message in sends]
-        wait = self._transport.post(sends, receives)
+        wait = self._transport.post(sends, receives, valid=quantiser.soundness(columns))
 
         def finish() -> Tensor:
-            wait()
+            lost = wait()
             parts = [quantiser.unpack(each, columns, bits, vector.dtype) for _, each in receives]
             tables = [quantiser.restore(*part, columns) for part in [(levels, scales), *parts]]
             table = torch.cat(tables) if parts else tables[0]
             low, high = (table.index_select(0, rows) for rows in indices.ends.to(device))
+            for link, route in enumerate(self.wiring.routes if lost else ()):
+                if route.peer in lost:  # a lone agent has a route for each link
+                    low[link] = high[link] = 0
             reference.index_add_(0, slots, (low + high).mul_(0.5))
             return indices.total(low.sub_(high))
 

@@ -31,8 +31,11 @@ class Wiring:
     a row for each link between the two, which both list in the same order.
     """
 
-    def __init__(self, links: RoundLinks, transport: Transport, quantised: bool) -> None:
-        self.links, self._quantised = links, quantised
+    def __init__(
+        self, links: RoundLinks, transport: Transport, quantised: bool, apart: int
+    ) -> None:
+        self.links, self._quantised, self._transport = links, quantised, transport
+        self.apart = apart  # rows of a result that has one for each of a lone agent's links, or 0
         mine = transport.agents
         self.held = (links.ends >= mine.start) & (links.ends < mine.stop)
         self.agents, self.ends_here = len(mine), int(self.held.sum())
@@ -44,13 +47,20 @@ class Wiring:
         if not len(link):
             return
         theirs, ours = links.ends[side, link], self.rows[1 - side, link]
-        holders = process_of(theirs, transport.blocks)
+        holders = np.searchsorted([block.stop for block in transport.blocks], theirs, "right")
         keys = holders * len(links.weights) + link if quantised else theirs
         _, first, places = np.unique(keys, return_index=True, return_inverse=True)
         self.rows[side, link], self.received = len(mine) + places, len(first)
         for peer in np.unique(holders).tolist():
             into = slice(*np.searchsorted(holders[first], [peer, peer + 1]).tolist())
             self.routes.append(Route(peer, _selector(np.unique(ours[holders == peer])), into))
+
+    @property
+    def ends_up(self) -> int:
+        """How many of our links' ends send."""
+        if not self.apart:
+            return self.ends_here
+        return sum(self._transport.carries(route.peer) for route in self.routes)
 
     def slots_to(self, agent: int) -> list[int]:
         """Those of our links that lead to another process's agent."""
@@ -73,10 +83,6 @@ class Wiring:
             starts = np.searchsorted(self.rows[side, link], np.arange(self.agents + 1))
         columns = [self.rows[side, link], self.rows[1 - side, link], self.links.slots[link]]
         return np.stack(columns, axis=1), self.links.weights[link], starts
-
-
-def process_of(agents: np.ndarray, blocks: list[range]) -> np.ndarray:
-    return np.searchsorted([block.stop for block in blocks], agents, "right")
 
 
 def _selector(rows: np.ndarray) -> slice | Tensor:

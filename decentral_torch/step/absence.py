@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
 from decentral_torch.step.state import BlockState
 
 ZERO_SUM = ("dual", "moment_correction")
+_COUNTS = {"updates": int, "step": int, "momentum_steps": int, "owed": str}  # others are floats
 
 
 def forget_duals(entries: Sequence[dict[str, torch.Tensor]]) -> None:
@@ -39,3 +41,11 @@ def unchanged(blocks: list[BlockState], rows: list[int]) -> Iterator[None]:
     finally:
         for matrix, before in saved:
             matrix[rows] = before
+
+
+def are_counters(given: Any) -> bool:
+    """Whether a site that is behind can take these from a neighbour."""
+    if not (isinstance(given, dict) and given.keys() <= {*_COUNTS, "peak_step", "momentum_weight"}):
+        return False
+    typed = all(type(value) is _COUNTS.get(key, float) for key, value in given.items())
+    return typed and all(v == "" if k == "owed" else 0 <= v < 1e18 for k, v in given.items())

@@ -9,25 +9,25 @@ from typing import Any
 
 from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
-from decentral_torch.federation.processes import Peers
+from decentral_torch.federation import Federation
 from decentral_torch.step.groups import settings_of
 from decentral_torch.step.inner import Group
 
 
-def announce_step(optimizer: Joinable, peers: Peers, groups: list[Group]) -> None:
+def announce_step(optimizer: Joinable, crew: Federation, groups: list[Group]) -> None:
     """Once the optimizer has been given to a ``Join``, every step begins with this."""
     if work := Join.notify_join_context(optimizer):
         work.wait()
-    peers.gather(_settings(groups))
+    crew.gather(_settings(groups))
 
 
 class Shadow(JoinHook):
     """Stands in for each step that other processes still take."""
 
     def __init__(
-        self, peers: Peers, groups: Callable[[], list[Group]], step: Callable[[], None]
+        self, crew: Federation, groups: Callable[[], list[Group]], step: Callable[[], None]
     ) -> None:
-        self._peers, self._groups, self._step = peers, groups, step
+        self._crew, self._groups, self._step = crew, groups, step
 
     def main_hook(self) -> None:
         self._follow(None)
@@ -37,7 +37,7 @@ class Shadow(JoinHook):
         self._follow(_settings(self._groups()) if is_last_joiner else None)
 
     def _follow(self, mine: list[Any] | None) -> None:
-        theirs = next(filter(None, self._peers.gather(mine)))
+        theirs = next(filter(None, self._crew.gather(mine).values()))
         for group, settings in zip(self._groups(), theirs if mine is None else (), strict=False):
             for key, value in (settings or {}).items():
                 group[key] = tuple(value) if isinstance(value, list) else value

@@ -21,7 +21,7 @@ VERSION = 1
 
 def pack(stepper: Stepper, groups: list[Group], states: States) -> dict[str, Any]:
     stepper.layout.follow_models(groups, states)
-    agents, key_of = stepper.network.transport.agents, stepper.layout.key_of
+    agents, key_of = stepper.transport.agents, stepper.layout.key_of
     links = {name: dict(entry) for name, entry in stepper.layout.link_states.items() if entry}
     links = {name: entry for name, entry in links.items() if name in key_of}
     held = torch.from_numpy(stepper.network.held)
@@ -43,7 +43,7 @@ def load(
     """Put the stepper back, and give the optimizer's new groups and state."""
     layout = stepper.layout
     layout.follow_models(groups, states)
-    _check(saved, stepper.method.settings, stepper.network.transport.agents, layout.store.columns)
+    _check(saved, stepper.method.settings, stepper.transport.agents, layout.store.columns)
     links = saved.get("links", {}).get("state", {})
     _check_shapes(links, len(stepper.network.held), layout.store.columns)
     groups = _unpack_groups(saved["param_groups"], groups)

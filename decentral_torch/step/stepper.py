@@ -9,14 +9,12 @@ from functools import cached_property, partial
 from itertools import count
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch.agents.average import Everyone
-from decentral_torch.federation.distributed import Distributed
-from decentral_torch.federation.processes import PeerError, Peers
-from decentral_torch.federation.simulated import Simulated
-from decentral_torch.federation.transport import Traffic
+from decentral_torch.federation.base import Federation, PeerError
+from decentral_torch.federation.transport import Standing, Traffic, Transport
 from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.gossip import Gossip, Rounds
 from decentral_torch.gossip.network import Network
@@ -42,9 +40,11 @@ _Work = list[tuple[BlockState, StepSizes]]
 
 
 class Stepper:
-    def __init__(self, method: Method, layout: Layout, peers: Peers | None) -> None:
-        self.method, self.layout, self.peers = method, layout, peers
-        self.everyone: Everyone | None = peers
+    def __init__(
+        self, method: Method, layout: Layout, federation: Federation, transport: Transport
+    ) -> None:
+        self.method, self.layout = method, layout
+        self.federation, self.transport = federation, transport
         self.fused = False  # whether the kernel made all of the last step
         self.restart(0, Traffic())
         keep_freed_memory()
@@ -54,11 +54,20 @@ class Stepper:
             key: value for key, value in vars(self).items() if key not in ("network", "_kernel")
         }
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "federation" not in state:  # the second release's, which only one process could pickle
+            self.federation, self.transport = (
+                Federation(),
+                Transport([range(self.method.agents)], 0),
+            )
+
     @cached_property
     def network(self) -> Network:
-        method, peers = self.method, self.peers
-        transport = Simulated(method.agents) if peers is None else Distributed(method.links, peers)
-        return Network(method.links, method.mixing, method.bits, transport)
+        method = self.method
+        return Network(
+            method.links, method.mixing, method.bits, self.transport, method.between_sites
+        )
 
     @cached_property
     def _kernel(self) -> Fused:
@@ -69,18 +78,20 @@ class Stepper:
         self.presence = self.method.faults.at(steps - 1) if steps else self.method.faults.whole
         self._terms: dict[str, Any] = {}  # what neighbours must match, since the last exchange
         self.layout.forget()
+        self.transport.restart(self._standing)
 
     def step(self, groups: list[Group], states: States, scales: Scales, overflowed: bool) -> None:
-        method, agents = self.method, self.network.transport.agents
+        method, agents = self.method, self.transport.agents
+        apart = self.federation.size > 1
         blocks = self.layout.blocks(groups, states, self.network)
-        if not self._ready(blocks, states):
+        if apart and self._caught_up():
             return
         presence = method.faults.at(self.steps)
         asleep = [] if presence is method.faults.whole else presence.asleep(agents)
         screen_gradients([b.block.for_step() for b in blocks], agents, overflowed, asleep)
         if overflowed and method.agents == 1:
             return  # nobody is waiting, so skip it as torch.optim does
-        if self.everyone is not None:
+        if apart:
             when = f" at step {self.steps + 1}" * (method.local_steps > 1)
             self._terms |= {key + when: value for key, value in terms(groups).items()}
         shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
@@ -94,22 +105,37 @@ class Stepper:
             for block in blocks:
                 block.read_parameters()
             with absence.unchanged(blocks, asleep) if asleep else nullcontext():
-                sent = self._update(work, fuses, presence)
+                sent = self._update(work, fuses, presence, states)
                 _apply_whole_proxes(work)
             for block in blocks:
                 block.write_parameters()
             self._count(sent, presence)
-        if method.plan.early(defer) and method.is_steady and self.peers is not None:
+        if self.transport.wire and method.is_steady and method.plan.early(defer):
             self._send_early(work)
 
-    def _ready(self, blocks: list[BlockState], states: States) -> bool:
-        """Whether the step is to be taken."""
-        if self.peers is not None:
-            self.peers.check_usable()
+    def _standing(self) -> Standing:
+        sent = self.layout.sent
+        return Standing(
+            self.steps, self.layout.label, [b.counters for b in sent], [b.x for b in sent]
+        )
+
+    def _caught_up(self) -> bool:
+        """Whether we skipped to a neighbour's step. The gradient is then out of date."""
+        exchanging = self.method.exchanges_after(self.steps)
+        if (ahead := self.transport.catch_up(exchanging, absence.are_counters)) is None:
+            return False
+        for i, block in enumerate(self.layout.sent):
+            block.count(ahead.counters[i])
+            if ahead.model:
+                block.x.copy_(ahead.model[i])
+                block.write_parameters()
+        self.steps, self._terms = ahead.steps, {}
         return True
 
-    def _update(self, work: _Work, fuses: list[bool], presence: Presence) -> Traffic:
-        method, network, transport = self.method, self.network, self.network.transport
+    def _update(
+        self, work: _Work, fuses: list[bool], presence: Presence, states: States
+    ) -> Traffic:
+        method, network, transport = self.method, self.network, self.transport
         check: Callable[..., None] = partial(screen_outgoing, transport.agents)
         exchanges: list[Exchange] = []
         if method.exchanges_after(self.steps):
@@ -120,6 +146,11 @@ class Stepper:
                 check = _unchecked
             up = None if presence is method.faults.whole else presence.up
             exchanges = network.exchanges(self.steps // method.local_steps, up)
+        for slot in transport.broken():
+            for name, key in self.layout.key_of.items():
+                absence.forget_link(
+                    states.get(key, {}), self.layout.link_states.get(name, {}), slot
+                )
         sent, keys = Traffic(), count()
 
         def jobs() -> Iterator[Rounds[None]]:
@@ -140,6 +171,10 @@ class Stepper:
         return sent
 
     def _count(self, sent: Traffic, presence: Presence) -> None:
+        if reach := self.transport.reach():
+            reached, up = reach[0], np.zeros_like(presence.up)
+            up[self.network.held] = reach[1]
+            presence = Presence(reached, up, frozenset(np.flatnonzero(~reached).tolist()))
         self.steps, self.presence = self.steps + 1, presence
         if self.method.agents > 1:
             self.traffic.rounds += sent.rounds
@@ -148,7 +183,7 @@ class Stepper:
     def _send_early(self, work: _Work) -> None:
         """Start what the next step sends before it needs a gradient."""
         if self.method.exchanges_after(self.steps):
-            self.network.transport.begin(self._label(), None)
+            self.transport.begin(self._label(), None)
             for key, (sizes, part) in enumerate(_sent(work)):
                 opening = [part.x, part.state["z"]] if sizes.keeps_z else [part.x]
                 if not is_queued(part.x.device):  # checking that it still holds would stall
@@ -163,8 +198,8 @@ class Stepper:
             yield
         except BaseException as error:
             # Half a step leaves the duals' sum intact only if all agents are in one process.
-            self.torn = self.everyone is not None
-            self.network.transport.abandon()
+            self.torn = self.federation.size > 1
+            self.transport.abandon()
             if isinstance(error, PeerError):
                 raise PeerError(f"{error}; {TORN}") from error
             raise

@@ -144,12 +144,12 @@ def tune(
     if mu == 0:
         raise ValueError("tune needs strong_convexity above 0; without it, use certify")
     topology = as_topology(topology)
-    nids, chebyshev = algorithms.resolve("nids"), chebyshev and topology.period == 1
+    chebyshev = chebyshev and topology.period == 1
     return certify(
         topology,
         smoothness=L,
         strong_convexity=mu,
-        rounds=fewest_rounds(topology, nids, centralised_rate(L, mu), chebyshev),
+        rounds=fewest_rounds(topology, "nids", centralised_rate(L, mu), chebyshev),
         chebyshev=chebyshev,
     )
 
@@ -159,8 +159,11 @@ def centralised_rate(L: float, mu: float) -> float:
     return ((L - mu) / (L + mu)) ** 2
 
 
-def fewest_rounds(topology: Topology, method: Algorithm, target: float, chebyshev: bool) -> int:
+def fewest_rounds(
+    topology: Topology, algorithm: str | Algorithm, target: float, chebyshev: bool
+) -> int:
     """The fewest rounds that bring ``M``'s second eigenvalue down to ``target``."""
+    method = algorithms.resolve(algorithm)
     halved = chebyshev and method.A != method.B and method.dual_of is not None
     floor = 0.5 if halved else 0.0  # M = (I + P) / 2 gets no lower
 

@@ -72,8 +72,7 @@ class Topology:
                     f"graphs 0 and {i} do not both have {listing(map(repr, odd))}; give every "
                     "graph all the nodes, with add_nodes_from"
                 )
-            order = [place[node] for node in nodes]
-            phases += [sparse.csr_array(phase[order][:, order]) for phase in own]
+            phases += _permuted(own, [place[node] for node in nodes])
             whole("the number of graphs", len(phases), high=MAX_PERIOD)
         if not phases:
             raise ValueError("the sequence is empty; give at least one graph")
@@ -151,7 +150,7 @@ class Topology:
 
     def reordered(self, order: list[int]) -> Topology:
         """The same graph, with its agents in that order."""
-        phases = [sparse.csr_array(phase[order][:, order]) for phase in self.links.phases]
+        phases = _permuted(self.links.phases, order)
         return self._of([self.nodes[i] for i in order], Links(*phases, exact=self.links.exact))
 
     @property
@@ -184,6 +183,10 @@ class Topology:
 
 def as_topology(topology: Topology | nx.Graph) -> Topology:
     return topology if isinstance(topology, Topology) else Topology(topology)
+
+
+def _permuted(phases: Iterable[sparse.csr_array], order: list[int]) -> list[sparse.csr_array]:
+    return [sparse.csr_array(phase[order][:, order]) for phase in phases]
 
 
 def _connected(nodes: list[Hashable], links: sparse.csr_array) -> tuple[Hashable, ...]:

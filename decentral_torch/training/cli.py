@@ -17,8 +17,8 @@ from hydra.errors import MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from decentral_torch.checks import unknown
-from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed, explain
+from decentral_torch.checks import explain, unknown
+from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed
 from decentral_torch.training.running.folder import default_folder
 
 _TEXT = {

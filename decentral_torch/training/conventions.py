@@ -1,8 +1,36 @@
 """How files are read and defaults chosen. A run keeps the conventions that it began with.
 
-1. Only names and row counts tell an identifier, and a table trains as any other data does.
-2. Codes, units, scales of images and a graph's count line are understood, and a table has
-   defaults of its own.
+A change to either is a new rule here, which is off in the runs that began before it.
 """
 
-CURRENT = 2
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from decentral_torch.checks import whole
+
+CURRENT = 3
+
+
+def _since(number: int) -> Any:
+    return field(metadata={"since": number})
+
+
+@dataclass(frozen=True)
+class Conventions:
+    table_defaults: bool = _since(2)  # a table has an optimizer, a penalty and rounds of its own
+    codes: bool = _since(2)  # digits may be a code or a person's key, and no quantity
+    units: bool = _since(2)  # 39.1 mm is a number
+    scores_are_numbers: bool = _since(2)  # a target with 11 to 20 whole values is no class
+    missing_sites: bool = _since(2)  # "?" in the sites' column is no site
+    deep_images: bool = _since(2)  # more than 8 bits are kept
+    linked_folders: bool = _since(2)
+    graph_counts: bool = _since(2)  # a first row may count the nodes and links
+    graph_columns: bool = _since(2)  # an edge list's ends and weight are found under any heading
+    graph_weights: bool = _since(2)  # a file's default weight, and the mean of two directions
+    joint_columns: bool = _since(3)  # sites judge a column by all their values together
+    rough_matrices: bool = _since(3)  # a sparse matrix that is nearly W is refused, as a dense is
+
+
+def of(number: int) -> Conventions:
+    number = whole("conventions", number, high=CURRENT)
+    return Conventions(*(number >= rule.metadata["since"] for rule in fields(Conventions)))

@@ -13,7 +13,7 @@ from decentral_torch.training import saved
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.files.cells import Table
 from decentral_torch.training.files.tables import from_frame, read_table
-from decentral_torch.training.tasks.losses import predicted_class
+from decentral_torch.training.tasks.classification import predicted_class
 
 _READING = ("sheet", "delimiter", "decimal", "encoding", "missing", "columns")
 

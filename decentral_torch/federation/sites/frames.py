@@ -95,7 +95,7 @@ def same_form(ours: Any, theirs: Any) -> bool:
     if isinstance(ours, list):
         fits = isinstance(theirs, list) and len(ours) == len(theirs)
         return fits and all(map(same_form, ours, theirs))
-    return type(ours) is type(theirs)
+    return type(ours) is type(theirs) or {type(ours), type(theirs)} == {float, type(None)}
 
 
 def _finite(text: str) -> float:

@@ -5,20 +5,24 @@ the same position. The site that is ahead waits, and the one that is behind skip
 the site that is furthest behind never waits for a header, and nothing can deadlock.
 """
 
+from __future__ import annotations
+
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from decentral_torch.checks import close, differences
-from decentral_torch.federation.processes import CutOff
+from decentral_torch.checks import differences
+from decentral_torch.federation.base import CutOff
 from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.frames import MARKS, BadMessage, Frame, Kind, Position
-from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.session import Session
+
+if TYPE_CHECKING:
+    from decentral_torch.federation.sites.node import Node
 
 _CHUNK = 1 << 20  # bytes
 
@@ -85,9 +89,7 @@ class Lockstep:
         model = [torch.empty_like(tensor) for tensor in like]
         return model if all(self._read(peer, tensor) for tensor in model) else None
 
-    def open(
-        self, position: Position, header: dict[str, Any], model: Callable[[], Sequence[Tensor]]
-    ) -> None:
+    def open(self, position: Position, header: dict[str, Any], model: Sequence[Tensor]) -> None:
         with self.node.changed:
             self._take_in_links()
             self.node.position = position
@@ -98,7 +100,7 @@ class Lockstep:
             behind = session.ready.body["fresh"] and session.ready.body["steps"] < position[0]
             if behind and peer in self._new:
                 session.send(frames.encode(Kind.MODEL, at=position))
-                for tensor in model():
+                for tensor in model:
                     self.send(peer, tensor)
             session.send(raw)
         self._new.clear()
@@ -196,12 +198,9 @@ class Lockstep:
         return False
 
     def _agrees(self, peer: int, theirs: dict[str, Any]) -> bool:
-        unlike = [k for k in self._terms.keys() & theirs if not close(self._terms[k], theirs[k])]
-        if unlike:
-            sides = [{key: terms[key] for key in sorted(unlike)} for terms in (self._terms, theirs)]
-            found = differences(sides[0], sides[1], "here", "there")
+        if found := differences(theirs | self._terms, self._terms | theirs, "here", "there"):
             self.drop(peer, f"the sites disagree: {found[:500]}")
-        return not unlike
+        return not found
 
     def _front(self, peer: int) -> Frame | None:
         """A neighbour that is only slow is waited for, however long."""

@@ -2,41 +2,44 @@
 
 from __future__ import annotations
 
+import json
+import logging
 import os
 import weakref
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
-from decentral_torch.checks import real, unknown
+from torch import Tensor
+
+from decentral_torch.checks import close, differences, digest, real, unknown
+from decentral_torch.federation.base import Federation, PeerError, Said
+from decentral_torch.federation.sites import collectives
+from decentral_torch.federation.sites.frames import BadMessage
+from decentral_torch.federation.sites.transport import SiteTransport
 from decentral_torch.topology import Topology
 
-if TYPE_CHECKING:
-    from decentral_torch.federation.sites.assembly import Assembly
-    from decentral_torch.federation.sites.node import Node
-
-__all__ = ["Sites"]
+log = logging.getLogger(__name__)
 
 _TIMEOUT = 60.0
 _START_WAIT = 24 * 3600.0
 _TIMEOUTS_ALONE = 10
 
 
-class Connection(NamedTuple):
-    node: Node
-    assembly: Assembly
-    patience: float  # seconds that a site waits once it is cut off
-
-
-class Sites:
+class Sites(Federation):
     """Which site this is. Its links are encrypted, and only the roster's neighbours get in.
 
     Args:
         roster: a YAML file, the same at every site, with each one's address and public key.
         site: this site's name in it.
         key: the secret file that ``decentral-key`` wrote here.
-        wait: seconds to wait for the other sites. By default, a day at the start, and ten of
-            the optimizer's timeouts once this site is cut off from all its neighbours.
+        wait: seconds to wait for the other sites. By default, a day at the start, and ten
+            timeouts once this site is cut off from all its neighbours.
+        timeout: the seconds of silence after which a link counts as broken; 60, or the optimizer's.
     """
+
+    site: str
+    lossy = True
 
     def __init__(
         self,
@@ -45,6 +48,7 @@ class Sites:
         key: str | os.PathLike[str],
         *,
         wait: float | None = None,
+        timeout: float | None = None,
     ) -> None:
         from decentral_torch.federation.sites import keys
         from decentral_torch.federation.sites import roster as rosters
@@ -52,54 +56,160 @@ class Sites:
         if "PRIVATE KEY" in f"{roster}{site}{key}":
             raise ValueError("give the path of the secret key's file, and never its content")
         self._wait = None if wait is None else real("wait", wait, positive=True)
+        self._timeout = _TIMEOUT if timeout is None else real("timeout", timeout, positive=True)
         self._roster, self.site = rosters.read(Path(roster).expanduser()), str(site)
-        self.names = list(self._roster)
         if self.site not in self._roster:
-            raise unknown("site", site, self.names)
+            raise unknown("site", site, self._roster)
+        super().__init__(list(self._roster), list(self._roster).index(self.site))
         self._key = keys.read(Path(key).expanduser())
         if self._key.certificate != self._roster[self.site].certificate:
             raise ValueError(
                 f"{key} is not the key that the roster has for {site}; "
                 f"`decentral-key --show {key}` prints the line that belongs there"
             )
-        self._connection: Connection | None = None
+        self._links: SiteTransport | None = None
+        self._topology: Topology | None = None
+        self._first: dict[str, str] = {}  # to be agreed before anything is announced
+        self._remembered: Mapping[str, Said] = {}
 
-    def connect(self, topology: Topology, timeout: float | None) -> Connection:
-        """Start listening and calling, unless that has begun. The optimizer does this."""
-        from decentral_torch.federation.agreement import digest
+    @property
+    def crew(self) -> Federation:
+        return Federation()
+
+    def agents(self, topology: Topology) -> range:
+        from decentral_torch.federation.sites.roster import in_agent_order
+
+        me = in_agent_order(self._roster, topology.nodes).index(self._roster[self.site])
+        return range(me, me + 1)
+
+    def connect(
+        self, topology: Topology | None = None, timeout: float | None = None
+    ) -> SiteTransport:
+        """Start listening and calling, unless that has begun. The first call that needs it does."""
         from decentral_torch.federation.sites import keys, roster
-        from decentral_torch.federation.sites.assembly import Assembly
         from decentral_torch.federation.sites.node import Node
 
-        if self._connection is None:
+        if self._links is None:
+            topology = self._topology = topology or self._topology or Topology.ring(self.size)
             entries = roster.in_agent_order(self._roster, topology.nodes)
-            me, timeout = [entry.name for entry in entries].index(self.site), timeout or _TIMEOUT
+            me, timeout = self.agents(topology).start, timeout or self._timeout
             neighbours = sorted(topology.links.weights[[me]].indices.tolist())
             node = Node(entries, me, neighbours, self._key, timeout)
             self._closer = weakref.finalize(self, node.close)
             lines = {entry.name: keys.line_of(entry.certificate) for entry in entries}
-            self.settings = {
+            self._about = {
                 "the order of the sites": ", ".join(lines),
                 "the checksum of the roster's keys": f"{digest(lines):08x}",
             }
-            assembly = Assembly(node, self._wait or _START_WAIT)
-            self._connection = Connection(node, assembly, self._wait or _TIMEOUTS_ALONE * timeout)
-        return self._connection
+            self._links = SiteTransport(
+                node, topology.links, self._wait or _TIMEOUTS_ALONE * timeout
+            )
+        return self._links
+
+    def introduce(
+        self, settings: Mapping[str, str], topology: Topology | None, remembered: Mapping[str, Said]
+    ) -> None:
+        """It waits for the first announcement, so that a fault in our own file shows at once."""
+        self._topology, self._remembered = topology or Topology.ring(self.size), remembered
+        self._first = {"the graph": self._topology.links.summary, **settings}
+
+    def agree(self, topic: str, settings: Mapping[str, str]) -> None:
+        links = self.connect()
+        ours = {**self._about, **settings}
+
+        def conflicts(said: Said) -> list[str]:
+            tables = {site: each if isinstance(each, dict) else {} for site, each in said.items()}
+            others = sorted(tables, key=lambda site: site == self.site)  # our own, if it was sealed
+            found = (differences(ours, tables[s], f"at {self.site}", f"at {s}") for s in others)
+            return list(filter(None, found))
+
+        try:
+            if found := conflicts(self._pool(topic, ours, True, conflicts)):
+                raise ValueError(f"the sites disagree: {found[0][:1000]}")
+        except BaseException:
+            self.close()
+            raise
+        links.mark = digest(self.agreed)
+
+    def announce(self, topic: str, words: Said, *, exact: bool = True) -> Said:
+        return self._pool(topic, words[self.site], exact)
+
+    def gather(self, value: Any) -> Said:
+        with self.connect().call("gather") as lockstep:
+            known, _ = collectives.flood(lockstep, value)
+        return dict(sorted(known.items()))
+
+    def _total(self, tensors: list[Tensor]) -> list[Tensor]:
+        with self.connect().call(f"sum of {sum(map(Tensor.numel, tensors))} numbers") as lockstep:
+            sums, self.members = collectives.total(lockstep, tensors)
+        return sums
+
+    def transport(self, topology: Topology, held: int, timeout: float | None) -> SiteTransport:
+        if held != 1:
+            raise ValueError(f"a site is one agent, so give it one model; got {held}")
+        if "the optimizer" in self.agreed:
+            raise ValueError("these sites have an optimizer already; close() them before the next")
+        if (
+            self._links
+            and self._topology
+            and self._topology.links.summary != topology.links.summary
+        ):
+            raise ValueError("these sites are linked in another graph; close() them first")
+        return self.connect(topology, timeout)
+
+    def interrupt(self) -> None:
+        if self._links:
+            self._links.node.interrupted = True
 
     def close(self) -> None:
         """Leave, and free the port. It also happens at exit, and at the end of a ``with``."""
-        if self._connection is not None:
+        if self._links is not None:
             self._closer()
-            self._connection = None
+            self._links, self.agreed = None, {}
 
-    def __enter__(self) -> Sites:
-        return self
+    def _pool(
+        self, topic: str, value: Any, exact: bool, hopeless: Callable[[Said], object] = lambda _: 0
+    ) -> Said:
+        """Every site's ``value``. Once it is ``hopeless``, latecomers get only the timeout."""
+        if first := self._first:
+            self._first = {}
+            self.agree("the settings", first)
+        node, me, value = self.connect().node, self.site, json.loads(json.dumps(value))
+        facts, patience = node.facts, self._wait or _START_WAIT
 
-    def __exit__(self, *_: Any) -> None:
-        self.close()
+        def missing() -> list[int]:
+            said = facts.on(topic)
+            return [i for i, name in enumerate(node.names) if name not in said]
+
+        with node.changed:
+            earlier = self._remembered.get(topic, {})
+            try:
+                if earlier.keys() == set(node.names) and (not exact or close(earlier[me], value)):
+                    node.broadcast(facts.seal(topic, earlier))
+                node.broadcast(facts.say(topic, value))
+            except BadMessage as error:
+                raise ValueError(f"{topic} cannot be shared: {error}") from None
+            if missing() and not self.agreed:
+                log.info("Waiting for %s", node.described(missing()))
+            node.wait(lambda: not missing() or hopeless(facts.on(topic)), missing, patience)
+            if hopeless(facts.on(topic)):
+                node.wait(lambda: not missing(), missing, node.timeout)
+                return facts.on(topic)
+            if missing():
+                raise PeerError(
+                    f"gave up waiting for {node.described(missing())} after {patience:,.0f} s"
+                )
+            said = self.agreed[topic] = facts.on(topic)
+            if exact and not close(said[me], value):
+                raise ValueError(
+                    f"{topic} of {me} changed since this run began; repeat its first command on "
+                    "the same data, or start every site anew"
+                )
+            node.broadcast(facts.seal(topic, said))
+        return said
 
     def __reduce__(self) -> Any:
         raise TypeError("a Sites holds a secret key, so it cannot be pickled or copied")
 
     def __repr__(self) -> str:
-        return f"Sites({self.site!r} of {len(self.names)})"
+        return f"Sites({self.site!r} of {self.size})"

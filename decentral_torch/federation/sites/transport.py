@@ -1,35 +1,84 @@
-"""The transport for one site, and its exchange, in which any link may fail at any moment."""
+"""A site's steps and other calls. Links come and go, and a site that is behind catches up."""
 
-from collections.abc import Callable, Hashable, Sequence
+from __future__ import annotations
 
-import torch
-from torch import Tensor
+import logging
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NoReturn
 
+import numpy as np
+from scipy import sparse
+
+from decentral_torch.federation.base import PeerError
+from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.lockstep import Lockstep
-from decentral_torch.federation.transport import Label, Message, Valid, Wait
-from decentral_torch.gossip import quantiser
-from decentral_torch.gossip.wiring import Wiring
+from decentral_torch.federation.transport import Label, Message, Standing, Transport, Valid, Wait
+from decentral_torch.topology.links import Links
+
+if TYPE_CHECKING:
+    from decentral_torch.federation.sites.node import Node
+
+log = logging.getLogger(__name__)
 
 
-class SiteTransport:
-    """``opened`` is told when a step begins, and ``closed`` who was in it."""
-
+class SiteTransport(Transport):
     window = 4
 
-    def __init__(
-        self, lockstep: Lockstep, opened: Callable[[Label], None], closed: Callable[[], None]
-    ) -> None:
-        self.lockstep, self._opened, self._closed = lockstep, opened, closed
-        self.blocks = [range(i, i + 1) for i in range(len(lockstep.node.names))]
-        self.agents = self.blocks[lockstep.node.me]
-        self._is_open = False
+    def __init__(self, node: Node, links: Links, patience: float) -> None:
+        super().__init__([range(i, i + 1) for i in range(len(node.names))], node.me)
+        self.node, self._lockstep = node, Lockstep(node, patience)
+        self.mark = 0  # equal at sites that agreed on the same
+        self._optimizer: Callable[[], Callable[[], Standing] | None] = lambda: None
+        # How many links away each site is; their number, for one that cannot be reached.
+        linked = links.weights.toarray() != 0  # older SciPy refuses 64-bit sparse indices here
+        hops = sparse.csgraph.shortest_path(linked, unweighted=True, indices=node.me)
+        self._hops = self._whole = hops.astype(int)
+        self._paired, self._is_open, self._calls = node.neighbours, False, (0, 0)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an optimizer with sites= holds connections; copy its state_dict() instead")
 
     def width(self, rows: int) -> int:
         return 1 << 19
 
+    def restart(self, standing: Callable[[], Standing]) -> None:
+        self._optimizer = weakref.WeakMethod(standing)  # the links end with their last user
+        self._lockstep.restart()
+        self._paired, self._hops, self._calls = self.node.neighbours, self._whole, (0, 0)
+
+    def catch_up(self, exchanging: bool, valid: Callable[[Any], bool]) -> Standing | None:
+        lockstep, ours = self._lockstep, self._standing()
+        self._before = ours  # a step counts itself before it begins to send
+        if not exchanging:
+            return None
+        lockstep.await_company((ours.steps, frames.STEP))
+        if (found := lockstep.furthest(ours.steps)) is None:
+            return None
+        peer, header, model = *found, None
+        counters = header.body["counters"]
+        if header.body["trains"] != ours.label or len(counters) != len(ours.counters):
+            lockstep.drop(peer, "the sites disagree on which parameters train")
+        elif not all(map(valid, counters)):
+            lockstep.reject(peer, "misshapen counters")
+        else:
+            model = lockstep.read_model(peer, ours.model)
+        if peer not in lockstep.links:
+            return ours._replace(model=())
+        taken = " and its parameters" * bool(model)
+        log.info("Took step %d%s from %s", header.at[0], taken, self.node.names[peer])
+        return Standing(header.at[0], ours.label, counters, model or ())
+
     def begin(self, label: Label, terms: Label | None) -> None:
-        self._opened(label | (terms or {}))
-        self._is_open = True
+        self._open((self._before.steps, frames.STEP), label | (terms or {}), self._before)
+
+    def broken(self) -> list[int]:
+        peers, self._lockstep.broken = self._lockstep.broken, set()
+        return list(map(self.node.neighbours.index, peers))
+
+    def carries(self, peer: int) -> bool:
+        return self._lockstep.may_pair(peer)
 
     def post(
         self,
@@ -39,88 +88,60 @@ class SiteTransport:
         valid: Valid = None,
     ) -> Wait:
         for peer, tensor in sends:
-            self.lockstep.send(peer, tensor)
-        return lambda: [p for p, into in receives if not self.lockstep.receive(p, into, valid)]
+            self._lockstep.send(peer, tensor)
+        return lambda: [p for p, into in receives if not self._lockstep.receive(p, into, valid)]
 
     def end(self) -> None:
-        if self._is_open:
-            self._is_open = False
-            self._closed()
+        if not self._is_open:
+            return
+        lockstep, sites, self._is_open = self._lockstep, len(self._hops), False
+        self._paired, hops = lockstep.close(), np.full(sites, sites)
+        for peer, session in list(lockstep.links.items()):
+            if session.header is None:
+                hops[peer] = 1
+            elif frames.are_whole(theirs := session.header.body["hops"], sites, 0, sites):
+                hops = np.minimum(hops, np.array(theirs) + 1)
+            else:
+                lockstep.reject(peer, "misshapen distances")
+        hops[self.node.me], self._hops = 0, hops
 
     def abandon(self) -> None:
         self._is_open = False
-        for peer in list(self.lockstep.links):
-            self.lockstep.drop(peer, "our step failed")
+        for peer in list(self._lockstep.links):
+            self._lockstep.drop(peer, "our step failed")
 
+    def reach(self) -> tuple[np.ndarray, list[bool]]:
+        return self._hops < len(self._hops), [p in self._paired for p in self.node.neighbours]
 
-class SiteExchange:
-    """It gives each link's flow in a row of its own, so that one link's share can be undone."""
+    @contextmanager
+    def call(self, what: str) -> Iterator[Lockstep]:
+        """One of the calls between two steps."""
+        ours = self._standing()
+        self._calls = (ours.steps, self._calls[1] + 1 if self._calls[0] == ours.steps else 1)
+        self._lockstep.await_company(self._calls)
+        self._open(self._calls, {"the call": what}, ours)
+        try:
+            yield self._lockstep
+        except BaseException:
+            self.abandon()
+            raise
+        self._is_open = False
+        if not self._lockstep.close():
+            raise PeerError(
+                "no neighbour took part in this call, so it has no joint result; every site must "
+                "make it, after the same step"
+            )
 
-    def __init__(self, wiring: Wiring, transport: SiteTransport, bits: int | None) -> None:
-        self.wiring, self._transport, self._bits, links = wiring, transport, bits, wiring.links
-        peers = links.ends.T[~wiring.held.T]
-        self._links = list(
-            zip(peers.tolist(), links.weights.tolist(), links.slots.tolist(), strict=True)
-        )
+    def _standing(self) -> Standing:
+        ask = self._optimizer()
+        return ask() if ask else Standing(self._calls[0])
 
-    def bytes_sent(self, vector: Tensor) -> int:
-        size = quantiser.packed_size(vector.shape[1], self._bits) if self._bits else vector.nbytes
-        return size * sum(self._transport.lockstep.may_pair(peer) for peer, _, _ in self._links)
-
-    def start(
-        self, key: Hashable, vectors: Sequence[Tensor], references: Sequence[Tensor]
-    ) -> Callable[[], list[Tensor]]:
-        if self._bits:
-            flights = [
-                self._quantised(*pair, self._bits) for pair in zip(vectors, references, strict=True)
-            ]
-        else:
-            flights = list(map(self._plain, vectors))
-        return lambda: [finish() for finish in flights]
-
-    def _plain(self, vector: Tensor) -> Callable[[], Tensor]:
-        flows = self._rows(vector)
-        sends = [(peer, vector) for peer, _, _ in self._links]
-        wait = self._transport.post(sends, [(peer, flows[slot]) for peer, _, slot in self._links])
-
-        def finish() -> Tensor:
-            lost = wait()
-            for peer, weight, slot in self._links:
-                if peer in lost:
-                    flows[slot] = 0
-                else:
-                    flows[slot].sub_(vector[0]).mul_(-weight)
-            return flows
-
-        return finish
-
-    def _quantised(self, vector: Tensor, reference: Tensor, bits: int) -> Callable[[], Tensor]:
-        columns, flows = vector.shape[1], self._rows(vector)
-        ours = [quantiser.quantise(vector - reference[slot], bits) for _, _, slot in self._links]
-        packed = [quantiser.pack(levels, scales, columns, bits) for levels, scales in ours]
-        sends = [(peer, message) for (peer, _, _), message in zip(self._links, packed, strict=True)]
-        receives = [(peer, torch.empty_like(message)) for peer, message in sends]
-        wait = self._transport.post(sends, receives, valid=quantiser.soundness(columns))
-
-        def finish() -> Tensor:
-            lost = wait()
-            for (peer, weight, slot), own, (_, theirs) in zip(
-                self._links, ours, receives, strict=True
-            ):
-                if peer in lost:
-                    flows[slot] = 0
-                    continue
-                here = quantiser.restore(*own, columns)[0]
-                there = quantiser.restore(
-                    *quantiser.unpack(theirs, columns, bits, vector.dtype), columns
-                )[0]
-                torch.sub(here, there, out=flows[slot]).mul_(weight)
-                reference[slot].add_(here.add_(there), alpha=0.5)
-            return flows
-
-        return finish
-
-    def _rows(self, vector: Tensor) -> Tensor:
-        count = len(self._transport.lockstep.node.neighbours)
-        make = vector.new_empty if len(self._links) == count else vector.new_zeros
-        return make(count, vector.shape[1])
+    def _open(self, position: frames.Position, terms: Label, ours: Standing) -> None:
+        header = {
+            "terms": {"what was agreed at the start": self.mark, **terms},
+            "counters": ours.counters,
+            "trains": ours.label,
+            "hops": self._hops.tolist(),
+        }
+        self._lockstep.open(position, header, ours.model)
+        self._is_open = True

@@ -1,222 +1,215 @@
-"""One encoding for tables that stay at their sites, agreed from totals in two rounds."""
+"""What the holders of a table make of its columns, from what each has announced."""
 
 import math
-from collections import Counter, defaultdict
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
-import torch
 
 from decentral_torch.checks import listing, unknown
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.data import totals
+from decentral_torch.training.data import kinds, totals
 from decentral_torch.training.data.columns import Wishes
-from decentral_torch.training.data.dataset import Dataset, check_classes
-from decentral_torch.training.data.holder import SiteFile, site_files
-from decentral_torch.training.data.kinds import MOST_CODES, are_categories, are_classes
+from decentral_torch.training.data.dataset import check_classes
 from decentral_torch.training.data.positive import two_classes
 from decentral_torch.training.files import text
 
-Said = dict[str, Any]  # by site
+Said = dict[str, Any]  # by holder
 
 
-def site_tables(path: Path, wishes: Wishes, seed: int, others: totals.Others | None) -> Dataset:
-    """``path`` is this site's file; or, without ``others``, a folder with every site's."""
-    files = {}
-    for site, place in ({others.site: path} if others else site_files(path)).items():
-        with totals.at(site):
-            files[site] = SiteFile(site, place, wishes, seed)
-    outlines = totals.share(others, "the outline", {s: f.outline() for s, f in files.items()})
-    target = text.fold(wishes.target)
-    with totals.checked(others):
-        names, kinds, reasons = _agree_on_kinds(outlines, wishes)
-        classifies = _classifies(_about(outlines, target), names[target], kinds[target], wishes)
-    own = {}
-    for site, file in files.items():
-        with totals.at(site):
-            own[site] = file.totals(kinds, classifies)
-    sums = totals.share(others, "the totals", own)
-    with totals.checked(others):
-        rows = {site: outline["rows"] for site, outline in outlines.items()}
-        train_rows = sum(train for train, _ in rows.values())
-        said = {key: {site: each[key] for site, each in sums.items()} for key in kinds}
-        usual = {
-            k: _spellings(said[k])
-            for k in kinds
-            if kinds[k] == "text" or (k == target and classifies)
-        }
-        columns = {}
-        for key in [key for key in kinds if key != target]:
-            if kinds[key] == "text":
-                column = _text(names[key], said[key], usual[key])
-            else:
-                column = _number(names[key], said[key], train_rows)
-                column = column and column | _unit(names[key], _about(outlines, key))
-            if column:
-                columns[key] = column
-            else:
-                reasons[judge.CONSTANT].append(names[key])
-        goal, classes = _target(
-            names[target], said[target], usual.get(target), kinds[target], train_rows
-        )
-        goal |= _unit(names[target], _about(outlines, target))
-        class_of = {name: i for i, name in enumerate(classes or ())}
-        if classes and wishes.positive:
-            classes, sides = two_classes(names[target], classes, wishes.positive)
-            class_of = dict(zip(class_of, sides, strict=True))
-        judge.log_target(names[target], classes)
+class Agreement:
+    """The outlines settle which totals are wanted, and ``settle`` takes those."""
 
-    parts, contents = {}, []
-    for site, file in files.items():
-        contents.append([_respelled(file.content(k, kinds[k]), usual.get(k)) for k in columns])
-        if classes:
-            y = file.class_labels().map(usual[target]).map(class_of)
-        else:
-            y = pd.Series(codec.scaled(goal, file.content(target, "number")))
-        parts[site] = (contents[-1], torch.tensor(y.to_numpy()), file.test)
-    features = list(columns.values())
-    judge.report(
-        features,
-        [pd.concat(each) for each in zip(*contents, strict=True)],
-        reasons,
-        wishes.most_features,
-    )
-    encoded = {
-        s: (torch.from_numpy(codec.encode(features, x)), y, t) for s, (x, y, t) in parts.items()
-    }
-    return totals.joined(encoded, rows, classes, judge.record(features, goal, wishes))
-
-
-def _about(outlines: Said, key: str) -> Said:
-    return {site: each["columns"][key] for site, each in outlines.items() if key in each["columns"]}
-
-
-def _agree_on_kinds(outlines: Said, wishes: Wishes) -> tuple[dict[str, str], dict[str, str], Any]:
-    """Each column's name and kind, in the first site's order; and why the rest are not used."""
-    names: dict[str, str] = {}
-    for outline in outlines.values():
-        names |= {key: c["name"] for key, c in outline["columns"].items() if key not in names}
-    for key in ("drop", "keep", "categorical"):
-        for name in getattr(wishes, key):
-            if text.fold(name) not in names:
-                raise unknown(f"column in data.{key}", name, names.values())
-    wanted = set(map(text.fold, (wishes.target, *wishes.keep, *wishes.categorical)))
-    kinds, reasons = {}, defaultdict(list)
-    for key, name in names.items():
-        about = _about(outlines, key)
-        unused = [each["unused"] for each in about.values() if "unused" in each]
-        holders = {k: [s for s in about if about[s].get("kind") == k] for k in ("number", "text")}
-        if all(holders.values()):
+    def __init__(self, outlines: Said, target: str, wishes: Wishes) -> None:
+        self._outlines, self._target, self._wishes = outlines, target, wishes
+        self._names: dict[str, str] = {}  # in the first holder's order and spelling
+        for outline in outlines.values():
+            self._names |= {
+                k: c["name"] for k, c in outline["columns"].items() if k not in self._names
+            }
+        for key in ("drop", "keep", "categorical"):
+            for name in getattr(wishes, key):
+                if text.fold(name) not in map(text.fold, self._names.values()):
+                    raise unknown(f"column in data.{key}", name, self._names.values())
+        self.site_rows = {site: each["rows"] for site, each in outlines.items() if "rows" in each}
+        self.reasons: dict[str, list[str]] = {}  # why the other columns are not used
+        self.kinds = {key: kind for key in self._names if (kind := self._kind(key))}
+        if wishes.positive and self.site_rows and self._different(target) > kinds.MOST_CODES:
             raise ValueError(
-                f"the column {name!r} holds numbers at {listing(holders['number'])} but text at "
-                f"{listing(holders['text'])}; correct it, or list it in data.categorical=[...] or "
+                f"the target {self._names[target]!r} has over {kinds.MOST_CODES} values, which the "
+                "sites would have to share; give it two values in each file, in place of "
+                "data.positive"
+            )
+        self.may_classify = self._classifies(0)
+
+    def settle(self, sums: Said) -> bool:
+        """False if the target's classes prove too many, and so its sums are wanted instead."""
+        said = {key: {holder: each[key] for holder, each in sums.items()} for key in self.kinds}
+        self._usual = {
+            key: _spellings(said[key], self._fold)
+            for key, kind in self.kinds.items()
+            if kind == "text" or (key == self._target and self.may_classify)
+        }
+        if self.may_classify and not self._classifies(self._joint(self._target)):
+            self.may_classify = False
+            return False
+        self._settle_target(said.pop(self._target))
+        self.columns = {key: column for key in said if (column := self._column(key, said[key]))}
+        return True
+
+    def respelled(self, key: str, content: pd.Series) -> pd.Series:
+        if content.dtype == float:
+            return content
+        usual = self._usual[key]
+        folded = {self._fold(value): spelling for value, spelling in usual.items()}
+        return content.map(
+            {v: usual.get(v, folded.get(self._fold(v), v)) for v in content.unique()}
+        )
+
+    def _about(self, key: str, kind: str | None = None) -> Said:
+        found = {
+            s: each["columns"][key] for s, each in self._outlines.items() if key in each["columns"]
+        }
+        return {s: each for s, each in found.items() if kind in (None, each.get("kind"))}
+
+    def _different(self, key: str) -> int:
+        """The least that there can be."""
+        return max(each["different"] for each in self._about(key).values())
+
+    def _joint(self, key: str) -> int:
+        """How many different values the totals have shown."""
+        return len(set(self._usual[key].values()) - {""}) * self._wishes.rules.joint_columns
+
+    def _fold(self, value: str) -> str:
+        return (
+            text.bare_code(value.casefold())
+            if self._wishes.rules.joint_columns
+            else value.casefold()
+        )
+
+    def _drop(self, key: str, reason: str) -> None:
+        self.reasons.setdefault(reason, []).append(self._names[key])
+
+    def _kind(self, key: str) -> str | None:
+        name, about = self._names[key], self._about(key)
+        numbers, texts = self._about(key, "number"), self._about(key, "text")
+        # One site's codes may have lost the zeros that show another's to be codes.
+        codes = self._wishes.rules.joint_columns and all(t["codes"] for t in texts.values())
+        if numbers and texts and not codes:
+            raise ValueError(
+                f"the column {name!r} holds numbers at {listing(numbers)} but text at "
+                f"{listing(texts)}; correct it, or list it in data.categorical=[...] or "
                 "data.drop=[...]"
             )
-        if holders["text"] and key not in wanted:
-            if any(each.get("codes") for each in about.values()) and _has_many_codes(about):
-                unused.append(judge.CODES)
-            elif _is_free_text(about):
-                unused.append(judge.IDENTIFIER)
-        if unused:
-            reasons[unused[0]].append(name)
-        elif lacking := [site for site in outlines if site not in about]:
+        unused = [each["unused"] for each in about.values() if "unused" in each]
+        if reason := next(iter(unused), None) or self._too_varied(key, 0):
+            self._drop(key, reason)
+            return None
+        if lacking := [site for site in self._outlines if site not in about]:
             raise ValueError(
                 f"the column {name!r} is at {listing(about)} but not at {listing(lacking)}; add "
                 "or rename it there, or list it in data.drop=[...]"
             )
-        else:
-            kinds[key] = "text" if holders["text"] else "number"
-    return names, kinds, reasons
+        return "text" if texts else "number"
+
+    def _too_varied(self, key: str, different: int) -> str | None:
+        """Why these labels are no categories, if they are none and nobody insists."""
+        wanted = map(text.fold, (*self._wishes.keep, *self._wishes.categorical))
+        texts, about = self._about(key, "text").values(), self._about(key).values()
+        if not texts or key == self._target or text.fold(self._names[key]) in wanted:
+            return None
+        least, values = max(different, self._different(key)), sum(each["values"] for each in about)
+        if any(each["codes"] for each in texts) and not kinds.are_categories(least, values):
+            return judge.CODES
+        return judge.IDENTIFIER if self._is_free_text(key, different) else None
+
+    def _is_free_text(self, key: str, different: int) -> bool:
+        """It is first judged before any of it is shared, which a small site cannot do by itself."""
+        texts = self._about(key, "text").values()
+        values, once = (sum(each[count] for each in texts) for count in ("values", "once"))
+        sizes = [(different, values), *((each["different"], each["values"]) for each in texts)]
+        return any(kinds.are_varied(*size) for size in sizes) or 2 * once > values > 5
+
+    def _classifies(self, different: int) -> bool:
+        key, wishes, name = self._target, self._wishes, self._names[self._target]
+        if text.fold(name) in map(text.fold, wishes.categorical):
+            return True
+        if wishes.task:
+            return wishes.task != "regression"
+        if self.kinds[key] == "text":
+            if self._is_free_text(key, different):
+                raise ValueError(
+                    f"the target {name!r} is text that differs in most rows; choose another "
+                    "data.target, or insist with data.task=classification"
+                )
+            return True
+        about = self._about(key).values()
+        whole, rows = all(each["whole"] for each in about), sum(each["values"] for each in about)
+        different = max(2, different, self._different(key))
+        return kinds.are_classes(name, different, whole, rows, wishes.rules)
+
+    def _settle_target(self, said: Said) -> None:
+        key, name, self.classes = self._target, self._names[self._target], None
+        numeric, goal = self.kinds[key] == "number", None
+        if not self.may_classify:
+            goal = self._number(key, said)
+        elif len(classes := set(self._usual[key].values())) > numeric:
+            goal, self.classes = {"name": name}, sorted(classes, key=float if numeric else str)
+            places: Any = range(len(classes))
+            values = self.classes
+            if self._wishes.positive:
+                self.classes, places = two_classes(name, values, self._wishes.positive)
+            check_classes(len(self.classes))
+            self.class_of = dict(zip(values, places, strict=True))
+        if goal is None:
+            raise ValueError(
+                f"the target {name!r} has only one value, so there is nothing to learn"
+            )
+        self.goal = goal
+
+    def _column(self, key: str, said: Said) -> codec.Column | None:
+        column, reason = None, None
+        if self.kinds[key] == "number":
+            column = self._number(key, said)
+        elif not (reason := self._too_varied(key, self._joint(key))):
+            counts = Counter[str]()
+            for value, count in (pair for each in said.values() for pair in each.items()):
+                counts[self._usual[key][value]] += count
+            column = codec.fit_text(self._names[key], counts) if len(counts) > 1 else None
+        if column is None:
+            self._drop(key, reason or judge.CONSTANT)
+        return column
+
+    def _number(self, key: str, said: Said) -> codec.Column | None:
+        """From totals alone a gap gets the mean, and so adds nothing to the squares."""
+        count, mean, squares = totals.pooled(each[:3] for each in said.values())
+        scale = math.sqrt(squares / (sum(n for n, _ in self.site_rows.values()) or count or 1))
+        fill, *ends = next(iter(said.values()))[3:] or [mean]
+        if ends[0] == ends[1] if ends else scale <= 1e-13 * abs(mean):
+            return None
+        name = self._names[key]
+        units = {each["unit"]: site for site, each in self._about(key).items() if each.get("unit")}
+        if len(units) > 1:
+            places = " but ".join(f"in {unit} at {site}" for unit, site in units.items())
+            raise ValueError(
+                f"the column {name!r} is {places}; convert it, or list it in data.drop=[...]"
+            )
+        column = {"name": name, "kind": "number", "fill": fill, "mean": mean, "scale": scale or 1.0}
+        more = {"range": ends, "unit": next(iter(units), "")}
+        return column | {key: value for key, value in more.items() if value}
 
 
-def _is_free_text(about: Said) -> bool:
-    """Judged before any of it is shared. A small site cannot tell by itself."""
-    sites = [each for each in about.values() if each.get("kind") == "text"]
-    values = sum(each["values"] for each in sites)
-    varied = any(each["different"] > max(20, each["values"] / 2) for each in sites)
-    return varied or (values > 5 and 2 * sum(each["once"] for each in sites) > values)
-
-
-def _has_many_codes(about: Said) -> bool:
-    sites = [each for each in about.values() if each.get("kind") == "text"]
-    different = max(each["different"] for each in sites)  # the least that there can be
-    return not are_categories(different, sum(each["values"] for each in sites))
-
-
-def _unit(name: str, about: Said) -> dict[str, str]:
-    units = {each["unit"]: site for site, each in about.items() if each.get("unit")}
-    if len(units) > 1:
-        places = " but ".join(f"in {unit} at {site}" for unit, site in units.items())
-        raise ValueError(
-            f"the column {name!r} is {places}; convert it, or list it in data.drop=[...]"
-        )
-    return {"unit": next(iter(units))} if units else {}
-
-
-def _classifies(about: Said, name: str, kind: str, wishes: Wishes) -> bool:
-    if wishes.positive and max(each["different"] for each in about.values()) > MOST_CODES:
-        raise ValueError(
-            f"the target {name!r} has over {MOST_CODES} values, which the sites would have to "
-            "share; give it two values in each file, in place of data.positive"
-        )
-    if wishes.task or text.fold(name) in map(text.fold, wishes.categorical):
-        return wishes.task != "regression"
-    if kind == "text":
-        if _is_free_text(about):
-            raise judge.free_target(name)
-        return True
-    different = max(each["different"] for each in about.values())
-    whole = all(each["whole"] for each in about.values())
-    rows = sum(each["values"] for each in about.values())
-    return are_classes(name, max(different, 2), whole, rows, wishes.conventions)
-
-
-def _spellings(counts: Said) -> dict[str, str]:
-    """Each value's commonest spelling. Short codes differ by case only if one site has both."""
+def _spellings(counts: Said, fold: Callable[[str], str]) -> dict[str, str]:
+    """Each value's commonest spelling. Two that fold alike differ only if one holder has both."""
     total = sum(map(Counter, counts.values()), Counter[str]())
-    folded = [Counter(map(str.casefold, each)) for each in counts.values()]
+    folded = [Counter(map(fold, each)) for each in counts.values()]
     apart = {value for each in folded for value, spellings in each.items() if spellings > 1}
     usual: dict[str, str] = {}
     return {
         value: usual.setdefault(
-            text.sameness(value if value.casefold() in apart else value.casefold()), value
+            text.sameness(value if fold(value) in apart else fold(value)), value
         )
         for value in sorted(total, key=lambda value: (-total[value], value))
     }
-
-
-def _respelled(content: pd.Series, usual: dict[str, str] | None) -> pd.Series:
-    if usual is None:
-        return content
-    folded = {value.casefold(): spelling for value, spelling in usual.items()}
-    return content.map({v: usual.get(v, folded.get(v.casefold(), v)) for v in content.unique()})
-
-
-def _number(name: str, said: Said, rows: int) -> codec.Column | None:
-    _, mean, squares = totals.pooled(said.values())
-    scale = math.sqrt(squares / rows)  # a gap filled with the mean adds nothing to the squares
-    if scale <= 1e-13 * abs(mean):
-        return None
-    return {"name": name, "kind": "number", "fill": mean, "mean": mean, "scale": scale}
-
-
-def _text(name: str, said: Said, usual: dict[str, str]) -> codec.Column | None:
-    counts = Counter[str]()
-    for each in said.values():
-        for value, count in each.items():
-            counts[usual[value]] += count
-    return codec.fit_text(name, dict(sorted(counts.items()))) if len(counts) > 1 else None
-
-
-def _target(
-    name: str, said: Said, usual: dict[str, str] | None, kind: str, rows: int
-) -> tuple[codec.Column, list[str] | None]:
-    if usual is None:
-        if (goal := _number(name, said, rows)) is None:
-            raise judge.constant_target(name)
-        return goal, None
-    classes = sorted(set(usual.values()), key=float if kind == "number" else str)
-    check_classes(len(classes))
-    return {"name": name}, classes

@@ -1,4 +1,4 @@
-"""Which columns are features, what the target is, and a report of both."""
+"""What one holder makes of a column, and a report of which columns are features."""
 
 import logging
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import pandas as pd
 
 from decentral_torch import memory
 from decentral_torch.checks import listing
+from decentral_torch.training.conventions import Conventions
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import kinds
 from decentral_torch.training.files.cells import Table
@@ -18,6 +19,7 @@ DROPPED = "listed in data.drop"
 CONSTANT = "without variation in the training rows"
 IDENTIFIER = "identifiers or free text (data.keep=[...] keeps one)"
 CODES = "codes with too many values (data.categorical=[...] or data.keep=[...] keeps one)"
+SITES = "as it names the sites"
 _DATES = "dates (turn one into a number, such as an age, to use it)"
 
 
@@ -33,7 +35,8 @@ class Wishes(NamedTuple):
     reading: dict[str, Any]
     most_features: int
     positive: Sequence[Any]
-    conventions: int
+    seed: int
+    rules: Conventions
 
 
 def present(labels: pd.Series, name: str) -> pd.Series:
@@ -43,36 +46,27 @@ def present(labels: pd.Series, name: str) -> pd.Series:
 
 
 def content(
-    source: Table, name: str, keep: bool, as_text: bool, conventions: int, pooled: bool = True
+    source: Table, name: str, keep: bool, rules: Conventions, by_zeros: bool
 ) -> pd.Series | str:
     """A column's numbers or labels, or the reason that it is no feature.
 
-    Unless these are the ``pooled`` rows, whether there are too many different labels is left for
-    all sites to judge.
+    Whether there are too many different labels is left for all holders to judge together.
     """
-    if as_text:
-        return source.labels(name)
-    if not keep and conventions > 1:
+    if not keep and rules.codes:
         if kinds.is_personal_key(name):
             return IDENTIFIER
-        # One site's zeros may be gone, so between sites only the name or the length counts.
-        if kinds.is_code(source, name, by_zeros=pooled):
+        if kinds.is_code(source, name, by_zeros):
             source.codes.add(name)
-            labels = source.labels(name)
-            present = labels[labels != ""]
-            many = pooled and not kinds.are_categories(present.nunique(), len(present))
-            return CODES if many else labels
+            return source.labels(name)
     if not keep and kinds.is_named_identifier(name):
         return IDENTIFIER
     values = source.numbers(name)
-    if values is None and conventions > 1:
+    if values is None and rules.units:
         values = _measurements(source, name)
     if values is not None:
         return IDENTIFIER if not keep and kinds.is_serial(name, values) else values
     labels = source.labels(name)
-    if not keep and kinds.is_dates(labels):
-        return _DATES
-    return IDENTIFIER if pooled and not keep and kinds.is_free_text(labels) else labels
+    return _DATES if not keep and kinds.is_dates(labels) else labels
 
 
 def _measurements(source: Table, name: str) -> pd.Series | None:
@@ -91,47 +85,23 @@ def _measurements(source: Table, name: str) -> pd.Series | None:
     return source.numbers(name, insist=True)
 
 
-def target_numbers(
-    source: Table, name: str, task: str | None, conventions: int
-) -> pd.Series | None:
+def target(source: Table, name: str, task: str | None, rules: Conventions) -> pd.Series:
+    """Its numbers, or else its labels."""
     labels = source.labels(name)
-    if conventions > 1 and task != "regression" and kinds.has_long_digits(labels):
-        return None
+    if rules.codes and task != "regression" and kinds.has_long_digits(labels):
+        return labels
     measured = task == "regression" or (task is None and kinds.is_free_text(labels))
     try:
         values = source.numbers(name)
     except ValueError:
         if task != "classification":
             raise
-        return None
-    if values is None and measured and conventions > 1:
+        return labels
+    if values is None and measured and rules.units:
         values = _measurements(source, name)
-    return source.numbers(name, insist=True) if values is None and task == "regression" else values
-
-
-def constant_target(name: str) -> ValueError:
-    return ValueError(f"the target {name!r} has only one value, so there is nothing to learn")
-
-
-def free_target(name: str) -> ValueError:
-    return ValueError(
-        f"the target {name!r} is text that differs in most rows; choose another data.target, "
-        "or insist with data.task=classification"
-    )
-
-
-def log_target(name: str, classes: Sequence[str] | None) -> None:
-    if classes and len(classes) == 2:
-        log.info("  target: %s, where %r is positive and %r is not", name, *classes[::-1])
-        return
-    what = f"with the classes {listing(classes)}" if classes else "for regression"
-    log.info("  target: %s, %s (data.task= changes that)", name, what)
-
-
-def record(columns: list[codec.Column], goal: codec.Column, wishes: Wishes) -> dict[str, Any]:
-    """What ``encoding.json`` keeps."""
-    features, missing = codec.feature_names(columns), wishes.reading["missing"]
-    return {"columns": columns, "features": features, "missing": missing, "target": goal}
+    if values is None and task == "regression":
+        values = source.numbers(name, insist=True)
+    return labels if values is None else values
 
 
 def check_width(features: int, most: int, remedy: str) -> None:

@@ -1,7 +1,6 @@
 """What every data source returns."""
 
 import math
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from decentral_torch.checks import real
+from decentral_torch.sketches import checksum, sketch
 
 MAX_CLASSES = 25_000
 
@@ -72,11 +72,23 @@ class Dataset:
         return len(self.classes) if self.classes and len(self.classes) > 2 else 1
 
     def fingerprint(self) -> str:
-        checksum = 0
-        for tensor in (self.x, self.y):
-            # Rounded, since the last bit of a computed feature may differ between machines.
-            checksum = zlib.crc32(tensor.float().contiguous().numpy().data, checksum)
-        return f"{len(self.y)} rows of shape {list(self.x.shape[1:])}, checksum {checksum:08x}"
+        """For ``checks.close``. A computed feature's last bits differ between machines."""
+        return self._described(" ".join(sketch(t, torch.float32) for t in (self.x, self.y)))
+
+    def released_fingerprint(self) -> tuple[str, bool]:
+        """As earlier checkpoints have it, and whether any machine is sure to get the same."""
+        sure = all(
+            not t.is_floating_point()
+            or (
+                t.dtype == torch.float64
+                and torch.equal((t * (1 - 1e-13)).float(), (t * (1 + 1e-13)).float())
+            )
+            for t in (self.x, self.y)
+        )
+        return self._described(checksum(self.x.float(), self.y.float())), sure
+
+    def _described(self, mark: str) -> str:
+        return f"{len(self.y)} rows of shape {list(self.x.shape[1:])}, {mark}"
 
 
 def check_classes(count: int) -> None:

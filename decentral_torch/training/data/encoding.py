@@ -3,26 +3,15 @@
 An encoded column is a dict of plain data, so that it can be saved as JSON.
 """
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from decentral_torch.training.files.text import sameness
+from decentral_torch.training.files.text import bare_code, sameness
 
 Column = dict[str, Any]
-
-
-def fit_number(name: str, values: pd.Series) -> Column:
-    fill = float(values.median())
-    filled = values.fillna(fill)
-    with np.errstate(over="ignore", invalid="ignore"):
-        mean, scale = float(filled.mean()), float(filled.std(ddof=0))
-    if not np.isfinite(scale):
-        raise ValueError(f"the numbers in the column {name!r} are too large to scale")
-    return {"name": name, "kind": "number", "fill": fill, "mean": mean, "scale": scale or 1.0}
 
 
 def fit_text(name: str, counts: Mapping[str, int]) -> Column:
@@ -73,12 +62,7 @@ def encode(columns: list[Column], contents: list[pd.Series]) -> np.ndarray:
 
 def places(values: list[str], labels: pd.Series) -> np.ndarray:
     """Each label's place among the values, or -1."""
-    known = {_number_in(value): i for i, value in enumerate(values)}
+    known = {bare_code(value): i for i, value in enumerate(values)}
     known |= {sameness(value): i for i, value in enumerate(values)}
-    found = {v: known.get(sameness(v), known.get(_number_in(v), -1)) for v in labels.unique()}
+    found = {v: known.get(sameness(v), known.get(bare_code(v), -1)) for v in labels.unique()}
     return np.asarray(labels.map(found), int)
-
-
-def _number_in(label: str) -> str:
-    """A spreadsheet turns the code 02139 into 2139, and pandas into 2139.0."""
-    return re.sub(r"^0*(\d+?)(\.0+)?$", r"\1", label)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from decentral_torch import memory
 from decentral_torch.checks import flag, listing, whole
+from decentral_torch.federation import Federation
 from decentral_torch.training import conventions as known
 from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import (
@@ -53,23 +54,20 @@ def image_folder(
     test_fraction: float,
     seed: int,
     by_site: bool = False,
-    others: totals.Others | None = None,
+    federation: Federation | None = None,
     conventions: int = known.CURRENT,
 ) -> Dataset:
     """With ``by_site``, each of the folder's subfolders is one site's."""
     root, size = Path(path).expanduser(), whole("data.size", size)
     if not root.is_dir():
         raise ValueError(f"there is no folder {root}; check data.path")
-    if others or flag("data.by_site", by_site):
-        roots = {others.site: root} if others else {each.name: each for each in _subfolders(root)}
+    federation, rules = federation or Federation(), known.of(conventions)
+    if (site := federation.site) or flag("data.by_site", by_site):
+        roots = {site: root} if site else {each.name: each for each in _subfolders(root)}
         totals.check_count(len(roots), root)
-        return _of_sites(
-            {s: _read_folder(r, size, conventions) for s, r in roots.items()},
-            test_fraction,
-            seed,
-            others,
-        )
-    images = _read_folder(root, size, conventions)
+        sites = {name: _read_folder(roots[name], size, rules) for name in sorted(roots)}
+        return _of_sites(sites, test_fraction, seed, federation)
+    images = _read_folder(root, size, rules)
     classes, y = np.unique(images.labels, return_inverse=True)
     check_classes(len(classes))
     test = images.test if images.test.any() else held_out(y, test_fraction, seed)
@@ -78,7 +76,7 @@ def image_folder(
 
 
 def _of_sites(
-    sites: dict[str, Images], fraction: float, seed: int, others: totals.Others | None
+    sites: dict[str, Images], fraction: float, seed: int, federation: Federation
 ) -> Dataset:
     own: dict[str, Any] = {}
     tests = {}
@@ -104,8 +102,8 @@ def _of_sites(
             site,
             listing(sorted(own[site]["classes"]), 100),
         )
-    said = totals.share(others, "the totals", own)
-    with totals.checked(others):
+    said = federation.announce("the totals", own)
+    with totals.checked(federation):
         usual = text.spellings(sorted({name for each in said.values() for name in each["classes"]}))
         classes, grey = sorted(set(usual.values())), all(each["grey"] for each in said.values())
         channels = [
@@ -117,20 +115,14 @@ def _of_sites(
         rows = {site: each["rows"] for site, each in said.items()}
     check_classes(len(classes))
     code = {name: classes.index(usual[name]) for name in usual}
-    parts = {
-        site: (
-            images.scaled(grey).to(dtype),
-            torch.tensor([code[name] for name in images.labels]),
-            tests[site],
-        )
-        for site, images in sites.items()
-    }
-    return standardised(
-        totals.joined(parts, rows, classes, {}), (scale.view(1, -1, 1, 1), mean.view(1, -1, 1, 1))
-    )
+    x = torch.cat([images.scaled(grey).to(dtype) for images in sites.values()])
+    y = torch.tensor([code[name] for images in sites.values() for name in images.labels])
+    parts = [(np.full(len(test), site), test) for site, test in tests.items()]
+    pooled = scale.view(1, -1, 1, 1), mean.view(1, -1, 1, 1)
+    return standardised(totals.joined(x, y, parts, rows, classes, {}), pooled)
 
 
-def _read_folder(root: Path, size: int, conventions: int) -> Images:
+def _read_folder(root: Path, size: int, rules: known.Conventions) -> Images:
     folders = {folder.name.lower(): folder for folder in _subfolders(root)}
     presplit = "train" in folders and set(folders) <= {"train", *_HELD_OUT}
     roots = [folders[n] for n in ("train", *_HELD_OUT) if n in folders][:2] if presplit else [root]
@@ -138,11 +130,11 @@ def _read_folder(root: Path, size: int, conventions: int) -> Images:
         (file, folder.name, top != roots[0])
         for top in roots
         for folder in _subfolders(top)
-        for file in files_in(folder, follow_links=conventions > 1)
+        for file in files_in(folder, follow_links=rules.linked_folders)
     ]
     memory.require(30 * len(files) * size**2, f"{len(files):,} images", "lower data.size")
 
-    images = [read_image(file, size, conventions) for file, _, _ in files]
+    images = [read_image(file, size, rules.deep_images) for file, _, _ in files]
     if skipped := [f for (f, _, _), image in zip(files, images, strict=True) if image is None]:
         names = listing(file.relative_to(root) for file in skipped)
         log.warning("skipped %d files that are not readable images: %s", len(skipped), names)

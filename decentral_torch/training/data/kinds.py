@@ -4,6 +4,7 @@ import re
 
 import pandas as pd
 
+from decentral_torch.training.conventions import Conventions
 from decentral_torch.training.files import numbers
 from decentral_torch.training.files.cells import Table
 
@@ -49,7 +50,11 @@ def is_serial(name: str, values: pd.Series) -> bool:
 def is_free_text(labels: pd.Series) -> bool:
     present = labels[labels != ""]
     distinct = present.nunique()
-    return bool(distinct > max(20, len(present) / 2) or distinct == len(labels) > 5)
+    return are_varied(distinct, len(present)) or distinct == len(labels) > 5
+
+
+def are_varied(different: int, values: int) -> bool:
+    return different > max(20, values / 2)
 
 
 def is_personal_key(name: str) -> bool:
@@ -90,9 +95,9 @@ def are_categories(different: int, values: int) -> bool:
     return different <= min(MOST_CODES, max(values / 10, min(5, values / 2)))
 
 
-def are_classes(name: str, different: int, whole: bool, rows: int, conventions: int) -> bool:
+def are_classes(name: str, different: int, whole: bool, rows: int, rules: Conventions) -> bool:
     """Whether a target of numbers names classes. More than ten are usually a score or a count."""
-    most = 20 if conventions == 1 or not _CLASS_NAMES.isdisjoint(_words(name)) else 10
+    most = 10 if rules.scores_are_numbers and _CLASS_NAMES.isdisjoint(_words(name)) else 20
     return different == 2 or (different <= min(most, rows / 2) and whole)
 
 

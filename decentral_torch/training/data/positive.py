@@ -19,8 +19,8 @@ def two_classes(
 ) -> tuple[list[str], list[int]]:
     """The negative and the positive class's names, and the class of each of the values."""
     matches = {str(each): _matching(values, each) for each in wanted}
-    positive = [value for value in values if any(value in found for found in matches.values())]
-    negative = [value for value in values if value not in positive]
+    side_of = dict(zip(values, sides_of(values, wanted), strict=True))
+    negative, positive = ([value for value in values if side_of[value] == k] for k in (0, 1))
     if not (positive and negative):
         fault = "all" if positive else "none"
         raise ValueError(
@@ -33,7 +33,12 @@ def two_classes(
     names = [
         " or ".join(each) if len(each) <= _MOST_NAMED else side for side, each in sides.items()
     ]
-    return names, [int(value in positive) for value in values]
+    return names, list(side_of.values())
+
+
+def sides_of(values: Sequence[str], wanted: Sequence[Any]) -> list[int]:
+    positive = {value for each in wanted for value in _matching(values, each)}
+    return [int(value in positive) for value in values]
 
 
 def _matching(values: Sequence[str], wanted: Any) -> list[str]:

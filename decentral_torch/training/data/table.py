@@ -1,28 +1,25 @@
-"""``data=table``: one table for all agents, or one for each site."""
+"""``data=table``: one encoding, agreed in two rounds. One file is a federation of one."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 
 from decentral_torch.checks import listing, unknown
+from decentral_torch.federation import Federation
 from decentral_torch.training import conventions as known
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.data import kinds
-from decentral_torch.training.data.agreement import site_tables
+from decentral_torch.training.data import totals
+from decentral_torch.training.data.agreement import Agreement
 from decentral_torch.training.data.columns import Wishes
-from decentral_torch.training.data.dataset import Dataset, Details, check_classes, held_out, split
-from decentral_torch.training.data.positive import two_classes
-from decentral_torch.training.data.totals import Others
-from decentral_torch.training.files.cells import Table
+from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.data.holder import Holder
+from decentral_torch.training.data.site_file import SiteFile, site_files
 from decentral_torch.training.files.sources import is_folder
-from decentral_torch.training.files.tables import read_table
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +39,7 @@ def table(
     categorical: Sequence[str] = (),
     missing: Sequence[str] = (),
     columns: Sequence[str] | None = None,
-    others: Others | None = None,
+    federation: Federation | None = None,
     positive: Any = None,
     conventions: int = known.CURRENT,
     **reading: Any,
@@ -60,119 +57,62 @@ def table(
     }
     drop, keep, categorical = map(_listed, (drop, keep, categorical))
     wishes = Wishes(
-        str(target),
-        task,
-        test_fraction,
-        drop,
-        keep,
-        categorical,
-        reading,
-        MAX_FEATURES,
-        positive,
-        conventions,
+        *(str(target), task, test_fraction, drop, keep, categorical, reading, MAX_FEATURES),
+        *(positive, seed, known.of(conventions)),
     )
-    if others is None and not is_folder(path):
-        return _one_table(path, wishes, site_column, seed)
-    if site_column is not None:
+    federation = federation or Federation()
+    holders = _holders(path, wishes, site_column, federation.site)
+    outlines = federation.announce("the outline", totals.at_each(holders, lambda h: h.outline()))
+    with totals.checked(federation):
+        agreed = Agreement(outlines, next(iter(holders.values())).target, wishes)
+    for topic in ("the totals", "the totals, with a target of numbers"):
+        own = totals.at_each(holders, lambda h: h.totals(agreed.kinds, agreed.may_classify))
+        sums = federation.announce(topic, own)
+        with totals.checked(federation):
+            if agreed.settle(sums):
+                break
+    return _encoded(list(holders.values()), agreed, wishes)
+
+
+def _holders(path: str, wishes: Wishes, column: str | None, site: str | None) -> dict[str, Holder]:
+    """A site's own file, a folder with every site's, or one table, whose holder has no name."""
+    if site is None and not is_folder(path):
+        return {"": Holder(path, wishes, column)}
+    if column is not None:
         raise ValueError("each site has a file of its own here, so leave out partition=column")
-    return site_tables(Path(str(path)).expanduser(), wishes, seed, others)
+    place = Path(str(path)).expanduser()
+    files = {site: place} if site else site_files(place)
+    named = {name: (name, files[name]) for name in sorted(files)}
+    return totals.at_each(named, lambda pair: SiteFile(pair[0], pair[1], wishes))
 
 
-def _one_table(path: str, wishes: Wishes, site_column: str | None, seed: int) -> Dataset:
-    source = read_table(path, wishes.target, **wishes.reading)
-    target = source.find(wishes.target, "data.target")
-    site = None if site_column is None else source.find(site_column, "partition.column")
-    if site == target:
-        raise ValueError(f"{target!r} is both data.target and partition.column; change one")
-    dropped, kept, as_text = (
-        {source.find(name, f"column in data.{key}") for name in getattr(wishes, key)}
-        for key in ("drop", "keep", "categorical")
-    )
-    width = source.cells.shape[1] - len({target, site or target, *dropped})
-    judge.check_width(width, wishes.most_features, "use fewer columns")
-    log.info("Read %d rows and %d columns from %s", *source.cells.shape, path)
+def _encoded(holders: list[Holder], agreed: Agreement, wishes: Wishes) -> Dataset:
+    def content(key: str, kind: str) -> pd.Series:
+        return agreed.respelled(key, pd.concat([each.content(key, kind) for each in holders]))
 
-    sites = None
-    if site is not None:
-        released = wishes.conventions == 1
-        sites = source.labels(site, literal=True) if released else source.site_labels(site)
-    usable = judge.present(source.labels(target), target)
-    if sites is not None:
-        usable &= judge.present(sites, str(site))
-        sizes = sites[usable].value_counts().sort_index().items()
-        log.info("  sites: %s", listing((f"{name} ({size:,} rows)" for name, size in sizes), 30))
-    if not usable.any():
-        raise ValueError(f"no row has a value for {target!r}" + (f" and {site!r}" if site else ""))
-    task = "classification" if target in as_text else wishes.task
-    y, classes = _target(source, target, task, usable, wishes)
-    site_of = None if sites is None else sites[usable].to_numpy(str)
-    strata = site_of if site_of is not None else y.to_numpy() if classes else np.zeros(len(y))
-    test = held_out(strata, wishes.test_fraction, seed)
-
-    columns, contents, reasons = [], [], defaultdict(list)
-    for name in source.cells.columns.drop([target] + ([site] if site else [])):
-        found = (
-            judge.DROPPED
-            if name in dropped
-            else judge.content(source, name, name in kept, name in as_text, wishes.conventions)
-        )
-        if not isinstance(found, str) and found[usable][~test].nunique() < 2:
-            found = judge.CONSTANT
-        if isinstance(found, str):
-            reasons[found].append(name)
-            continue
-        contents.append(found[usable])
-        columns.append(_fitted(source, name, contents[-1][~test]))
-    judge.report(columns, contents, reasons, wishes.most_features)
-
-    goal = {"name": target} if classes else _fitted(source, target, y[~test])
-    return split(
+    classes, name, target = agreed.classes, agreed.goal["name"], holders[0].target
+    if classes and len(classes) == 2:
+        log.info("  target: %s, where %r is positive and %r is not", name, *classes[::-1])
+    else:
+        what = f"with the classes {listing(classes)}" if classes else "for regression"
+        log.info("  target: %s, %s (data.task= changes that)", name, what)
+    if classes:
+        y = content(target, "text").map(agreed.class_of).to_numpy(int)
+    else:
+        y = codec.scaled(agreed.goal, content(target, "number"))
+    columns = list(agreed.columns.values())
+    contents = [content(key, agreed.kinds[key]) for key in agreed.columns]
+    judge.report(columns, contents, agreed.reasons, wishes.most_features)
+    encoding = {"columns": columns, "features": codec.feature_names(columns)}
+    return totals.joined(
         torch.from_numpy(codec.encode(columns, contents)),
-        torch.tensor(y.to_numpy() if classes else codec.scaled(goal, y)),
-        test,
-        classes=classes,
-        details=Details(
-            sites=None if site_of is None else site_of[~test],
-            test_sites=None if site_of is None else site_of[test if test.any() else ~test],
-            encoding=judge.record(columns, goal, wishes),
-        ),
+        torch.tensor(y),
+        [(each.site_of, each.test) for each in holders],
+        agreed.site_rows,
+        classes,
+        {**encoding, "missing": wishes.reading["missing"], "target": agreed.goal},
     )
-
-
-def _fitted(source: Table, name: str, train: pd.Series) -> codec.Column:
-    if train.dtype != float:
-        return codec.fit_text(name, train.value_counts().to_dict())
-    unit = {"unit": source.units[name]} if name in source.units else {}
-    return {**codec.fit_number(name, train), "range": [train.min(), train.max()], **unit}
 
 
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
-
-
-def _target(
-    source: Table, name: str, task: str | None, usable: pd.Series, wishes: Wishes
-) -> tuple[pd.Series, list[str] | None]:
-    labels, values = (
-        source.labels(name)[usable],
-        judge.target_numbers(source, name, task, wishes.conventions),
-    )
-    if values is not None:
-        values = values[usable]
-        if (different := values.nunique()) < 2:
-            raise judge.constant_target(name)
-        whole = bool((values % 1 == 0).all())
-        few = kinds.are_classes(name, different, whole, len(values), wishes.conventions)
-        if task == "regression" or not (task or few):
-            judge.log_target(name, None)
-            return values, None
-    codes, found = pd.factorize(labels if values is None else values, sort=True)
-    classes = [each if values is None else codec.class_name(each) for each in found]
-    if wishes.positive:
-        classes, sides = two_classes(name, classes, wishes.positive)
-        codes = np.array(sides)[codes]
-    check_classes(len(classes))
-    if task is None and len(classes) > max(20, len(labels) / 2):
-        raise judge.free_target(name)
-    judge.log_target(name, classes)
-    return pd.Series(codes, labels.index), classes

@@ -1,18 +1,17 @@
 """What data sources do where each site has its own rows, and may share only totals."""
 
-import json
 import logging
 import math
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from decentral_torch.checks import MAX_SITES, listing
+from decentral_torch.federation import Federation
 from decentral_torch.training.data.dataset import Dataset, Details, held_out, split
 
 log = logging.getLogger(__name__)
@@ -20,18 +19,15 @@ log = logging.getLogger(__name__)
 FEW_ROWS = 10
 
 
-class Others(NamedTuple):
-    """This process is ``site``. ``pool`` sends its value on a topic, and gives every site's."""
-
-    site: str
-    pool: Callable[[str, Any], dict[str, Any]]
-
-
-def share(others: Others | None, topic: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Every site's value, by sorted name. Without ``others``, all are simulated here."""
-    if others is None:
-        return {site: json.loads(json.dumps(values[site])) for site in sorted(values)}
-    return others.pool(topic, values[others.site])
+def at_each(holders: Mapping[str, Any], work: Callable[[Any], Any]) -> dict[str, Any]:
+    """An error names its site."""
+    found = {}
+    for site, holder in holders.items():
+        try:
+            found[site] = work(holder)
+        except ValueError as error:
+            raise ValueError(f"at {site}: " * bool(site) + str(error)) from None
+    return found
 
 
 def check_count(sites: int, folder: object) -> None:
@@ -66,37 +62,30 @@ def pooled(parts: Iterable[list[float]]) -> tuple[float, float, float]:
 
 
 def joined(
-    parts: Mapping[str, tuple[Tensor, Tensor, np.ndarray]],
+    x: Tensor,
+    y: Tensor,
+    parts: Sequence[tuple[Any, np.ndarray]],
     site_rows: Mapping[str, Any],
     classes: list[str] | None,
     encoding: dict[str, Any],
 ) -> Dataset:
-    """From the ``x``, ``y`` and held-out marks of each site that is here."""
-    xs, ys, marks = zip(*(parts[site] for site in sorted(parts)), strict=True)
-    site_of, test = np.repeat(sorted(parts), list(map(len, ys))), np.concatenate(marks)
-    details = Details(
-        sites=site_of[~test],
-        test_sites=site_of[test if test.any() else ~test],
-        site_rows={site: (int(train), int(held)) for site, (train, held) in site_rows.items()},
-        encoding=encoding,
-    )
-    return split(torch.cat(xs), torch.cat(ys), test, classes=classes, details=details)
+    """``parts`` has, for each holder's stretch of the rows, their sites and the held-out marks."""
+    test, details = np.concatenate([marks for _, marks in parts]), Details(encoding=encoding)
+    if parts[0][0] is not None:
+        site_of = np.concatenate([sites for sites, _ in parts])
+        details.sites, details.test_sites = site_of[~test], site_of[test if test.any() else ~test]
+    details.site_rows = {
+        s: (int(train), int(held)) for s, (train, held) in site_rows.items()
+    } or None
+    return split(x, y, test, classes=classes, details=details)
 
 
 @contextmanager
-def at(site: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"at {site}: {error}") from None
-
-
-@contextmanager
-def checked(others: Others | None) -> Iterator[None]:
+def checked(federation: Federation) -> Iterator[None]:
     try:
         yield
     except (ArithmeticError, AttributeError, LookupError, TypeError) as error:
-        if others is None:
+        if federation.size == 1:
             raise
         raise ValueError(
             f"some site's totals are misshapen ({error!r}); compare releases"

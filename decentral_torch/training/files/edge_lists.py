@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
+from decentral_torch.training.conventions import Conventions
 from decentral_torch.training.files import numbers, text
 from decentral_torch.training.files.cells import label
 
@@ -30,7 +31,7 @@ class Hints(NamedTuple):
     decimal: str | None
     sites: Sequence[str] | None
     symmetrize: bool
-    conventions: int
+    rules: Conventions
 
 
 def from_edges(rows: Rows, hints: Hints) -> nx.Graph:
@@ -38,7 +39,7 @@ def from_edges(rows: Rows, hints: Hints) -> nx.Graph:
     for line, cells in rows[: len(rows) - len(links)]:
         log.info("Row %d of the graph's file was taken for a title or a header: %s", line, cells)
     rows = links
-    ends, at = _roles(heading, [cells for _, cells in rows], hints.conventions)
+    ends, at = _roles(heading, [cells for _, cells in rows], hints.rules)
     width = len(heading) or 3
     if unused := [name for i, name in enumerate(heading) if i not in (*ends, at)]:
         log.info("The graph's columns %s were not used", ", ".join(unused))
@@ -71,7 +72,7 @@ def from_edges(rows: Rows, hints: Hints) -> nx.Graph:
 
 
 def _roles(
-    heading: list[str], rows: list[list[Any]], conventions: int
+    heading: list[str], rows: list[list[Any]], rules: Conventions
 ) -> tuple[list[int], int | None]:
     """Which columns are a link's ends, and which its weight."""
 
@@ -80,7 +81,7 @@ def _roles(
         return sum(map(numbers.is_number, filled)) > share * len(filled)
 
     ends = [next((i for i, n in enumerate(heading) if n in words), -1) for words in _ENDS]
-    if -1 in ends and conventions > 1:  # as in from_site, or else the only two that hold text
+    if -1 in ends and rules.graph_columns:  # as in from_site, or else the only two that hold text
         words = [set(name.split()[:1] + name.split()[-1:]) for name in heading]
         ends = [next((i for i, w in enumerate(words) if w & each), -1) for each in _ENDS]
         if -1 in ends or ends[0] == ends[1]:
@@ -95,7 +96,7 @@ def _roles(
     others = [i for i in named if i not in ends and is_numeric(i, 0.5)]
     if len(others) > 1:
         log.warning("the graph's links have no weights; to use a column for that, name it weight")
-    return ends, others[0] if len(others) == 1 and conventions > 1 else None
+    return ends, others[0] if len(others) == 1 and rules.graph_columns else None
 
 
 def _preamble(rows: Rows, hints: Hints) -> tuple[list[str], Rows]:

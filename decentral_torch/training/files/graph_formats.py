@@ -13,7 +13,8 @@ from scipy import io as matrix_market
 from scipy import sparse
 
 from decentral_torch.checks import MAX_AGENTS, MAX_LINKS, listing, whole
-from decentral_torch.training.files import edge_lists, graph_rows, numbers, text
+from decentral_torch.training.conventions import Conventions
+from decentral_torch.training.files import edge_lists, numbers, text
 from decentral_torch.training.files.sources import Source
 
 log = logging.getLogger(__name__)
@@ -57,7 +58,7 @@ def format_of(file: Source, content: str) -> str | None:
     return found
 
 
-def read(content: str, format: str, file: Source, conventions: int) -> nx.Graph:
+def read(content: str, format: str, file: Source, rules: Conventions) -> nx.Graph:
     """With nodes named by text, and one weighted link for each pair."""
     try:
         graph = READERS[format](content)
@@ -72,9 +73,9 @@ def read(content: str, format: str, file: Source, conventions: int) -> nx.Graph:
         if len(set(map(str, given.values()))) == len(graph):
             names = given
             break
-    plain = nx.DiGraph() if graph.is_directed() else nx.Graph(mixing=graph.graph.get("mixing"))
+    plain = nx.DiGraph() if graph.is_directed() else nx.Graph(form=graph.graph.get("form"))
     plain.add_nodes_from(text.clean(str(names[node])) for node in graph)
-    default = graph.graph.get("edge_default", {}).get("weight", 1.0) if conventions > 1 else 1.0
+    default = graph.graph.get("edge_default", {}).get("weight", 1.0) if rules.graph_weights else 1.0
     weights: dict[tuple[str, str], list[float]] = {}
     for a, b, cell in graph.edges(data="weight", default=default):
         start, stop = (text.clean(str(names[end])) for end in (a, b))
@@ -93,8 +94,7 @@ def from_sparse(matrix: sparse.sparray, first: int) -> nx.Graph:
         raise ValueError(f"its matrix is {matrix.shape[0]} by {matrix.shape[1]}, and not square")
     kind = nx.DiGraph if abs(matrix - matrix.T).max() > 1e-6 else nx.Graph
     graph = nx.from_scipy_sparse_array(matrix, create_using=kind)
-    stochastic = abs(matrix.sum(axis=1) - 1).max() <= graph_rows.ROUNDING
-    graph.graph["mixing"] = stochastic and (matrix.data % 1 != 0).any()
+    graph.graph["form"] = "sparse"
     return nx.relabel_nodes(graph, lambda node: str(node + first))
 
 

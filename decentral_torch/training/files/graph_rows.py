@@ -19,8 +19,6 @@ from decentral_torch.training.files.edge_lists import (
 
 log = logging.getLogger(__name__)
 
-ROUNDING = 0.021  # how far from 1 a row written with two decimals may sum
-
 
 def split(content: str, delimiter: str | None) -> tuple[Rows, str]:
     content, delimiter = text.declared_delimiter(content, delimiter, "topology")
@@ -41,7 +39,7 @@ def graph_of(rows: Rows, hints: Hints) -> nx.Graph:
     if not rows:
         raise ValueError("the graph's file has no links")
     rows = _trimmed(rows)
-    if hints.conventions > 1 and hints.header is None:
+    if hints.rules.graph_counts and hints.header is None:
         rows = _without_counts(rows)
     found = None if hints.format == "edges" else _square(rows)
     if found is None and hints.format == "matrix":
@@ -131,7 +129,5 @@ def _from_matrix(names: list[str], matrix: np.ndarray) -> nx.Graph:
             i, j = np.argwhere(bad)[0]
             raise ValueError(f"the matrix's entry in row {i + 1}, column {j + 1} {fault}")
     graph = nx.relabel_nodes(nx.from_numpy_array(matrix), dict(enumerate(names)))
-    # Anything else is an adjacency matrix, whose entries are the links' strengths.
-    stochastic = abs(matrix.sum(axis=1) - 1).max() <= ROUNDING
-    graph.graph["mixing"] = (matrix % 1 != 0).any() and (stochastic or matrix.diagonal().any())
+    graph.graph["form"] = "dense"
     return graph

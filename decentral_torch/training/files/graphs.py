@@ -17,6 +17,7 @@ from decentral_torch.training.files.sources import Source, open_source
 log = logging.getLogger(__name__)
 
 _FORMATS = ("edges", "matrix", *graph_formats.READERS)
+_ROUNDING = 0.021  # how far from 1 a row written with two decimals may sum
 
 
 def read_topology(
@@ -37,6 +38,7 @@ def read_topology(
     header = None if header is None else flag("topology.header", header)
     decimal = numbers.checked_decimal(decimal, "topology")
     graph = rows = None
+    rules = known.of(conventions)
     if file.kind == "SciPy":
         graph = graph_formats.from_sparse(sparse.load_npz(file.stream()), 0)
     elif file.kind != "text":
@@ -47,13 +49,13 @@ def read_topology(
         if format in (None, "edges", "matrix"):
             rows, delimiter = graph_rows.split(content, delimiter)
         else:
-            graph = graph_formats.read(content, str(format), file, conventions)
+            graph = graph_formats.read(content, str(format), file, rules)
     if rows is not None:
-        hints = (format, header, delimiter, decimal, sites, symmetrize, conventions)
+        hints = (format, header, delimiter, decimal, sites, symmetrize, rules)
         graph = graph_rows.graph_of(rows, graph_rows.Hints(*hints))
-    graph = _in_agent_order(_undirected(graph, symmetrize, conventions), sites)
+    graph = _in_agent_order(_undirected(graph, symmetrize, rules), sites)
 
-    if graph.graph.get("mixing") and weights is None:
+    if weights is None and _is_meant_as_w(graph, rules):
         topology, how = Topology.from_matrix(_rebalanced(graph)), "its own"
         topology.nodes = tuple(graph)
     else:
@@ -78,7 +80,7 @@ def _typed_rows(file: Source) -> list[Any]:
     return next(iter(sheets.values()), [])
 
 
-def _undirected(graph: nx.Graph, symmetrize: bool, conventions: int) -> nx.Graph:
+def _undirected(graph: nx.Graph, symmetrize: bool, rules: known.Conventions) -> nx.Graph:
     if not graph.is_directed():
         return graph
     for a, b, attributes in graph.edges(data=True):
@@ -88,7 +90,7 @@ def _undirected(graph: nx.Graph, symmetrize: bool, conventions: int) -> nx.Graph
                 "topology.symmetrize=true if every link works both ways"
             )
     both_ways = graph.to_undirected()
-    for a, b, weight in graph.edges(data="weight") if conventions > 1 else ():
+    for a, b, weight in graph.edges(data="weight") if rules.graph_weights else ():
         both_ways[a][b]["weight"] = (weight + graph.get_edge_data(b, a, graph[a][b])["weight"]) / 2
     return both_ways
 
@@ -114,11 +116,22 @@ def _in_agent_order(graph: nx.Graph, sites: Sequence[str] | None) -> nx.Graph:
     return ordered
 
 
+def _is_meant_as_w(graph: nx.Graph, rules: known.Conventions) -> bool:
+    """Any other matrix has the links' strengths. One that is nearly ``W`` has a slip in it."""
+    if not (form := graph.graph.get("form")):
+        return False
+    matrix = nx.to_scipy_sparse_array(graph)
+    off = abs(matrix.sum(axis=1) - 1)
+    nearly = matrix.diagonal().any() and np.median(off) < 0.5
+    meant = off.max() <= _ROUNDING or (nearly and (form == "dense" or rules.rough_matrices))
+    return bool(meant and (matrix.data % 1 != 0).any())
+
+
 def _rebalanced(graph: nx.Graph) -> np.ndarray:
     """The matrix, with what rounding to a few decimals lost put back on the diagonal."""
     matrix = nx.to_numpy_array(graph)
     lost = 1 - matrix.sum(axis=1)
-    if abs(lost).max() <= graph_rows.ROUNDING:
+    if abs(lost).max() <= _ROUNDING:
         matrix += np.diag(lost)
         excess = max(0.0, -matrix.diagonal().min())
         matrix = (matrix + excess * np.eye(len(matrix))) / (1 + excess)

@@ -28,13 +28,13 @@ def files_in(folder: Path, follow_links: bool) -> list[Path]:
     return sorted(walk(folder, frozenset(map(str, (inside, *inside.parents)))))
 
 
-def read_image(file: Path, size: int, conventions: int) -> np.ndarray | None:
+def read_image(file: Path, size: int, deep: bool) -> np.ndarray | None:
     """``[size, size, 3]``: bytes, or else floats on which 1 is 255 of them. Floats that are grey
     have one channel. ``None`` if the file is no image.
     """
     try:
         with Image.open(file) as opened:
-            if conventions > 1 and (levels := _deep_levels(file, opened)) is not None:
+            if deep and (levels := _deep_levels(file, opened)) is not None:
                 return np.stack([_resized(each, size) for each in np.moveaxis(levels, 2, 0)], 2)
             image = _upright(opened)
             if image.mode.startswith("I"):  # 16 bits, which convert() would clip to white

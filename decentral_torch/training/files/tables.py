@@ -46,7 +46,7 @@ def read_table(
     names = [text.clean(str(name)) for name in columns or ()]
     file, decimal = sources.open_source(path, "data"), numbers.checked_decimal(decimal, "data")
     if file.kind not in ("text", "Excel"):
-        return from_frame(_typed_frame(file, conventions), decimal, missing)
+        return from_frame(_typed_frame(file, known.of(conventions).codes), decimal, missing)
     content, lines = "", []
     if file.kind == "Excel":
         rows = _choose_sheet(read_sheets(file), sheet, landmark)
@@ -107,11 +107,11 @@ def read_sheets(file: Source) -> dict[str, list[tuple[int, list[Any]]]]:
     return sheets
 
 
-def _typed_frame(file: Source, conventions: int) -> pd.DataFrame:
+def _typed_frame(file: Source, codes: bool) -> pd.DataFrame:
     if file.kind == "Stata":
         return _through_pandas(pd.read_stata, file)
     # Without these types, one null would turn a column of 64-bit codes into floats.
-    exact = {"dtype_backend": "numpy_nullable"} if conventions > 1 else {}
+    exact = {"dtype_backend": "numpy_nullable"} if codes else {}
     if file.kind != "Parquet":
         raise file.refusal(file.kind, _INSTEAD)
     from pyarrow import parquet

@@ -104,6 +104,16 @@ def sameness(value: str) -> str:
     return folded if len(folded) > 2 or folded == "no" else value
 
 
+def whole_code(value: str) -> str:
+    """pandas writes the code 7 as 7.0, if its column has a gap."""
+    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", value)
+
+
+def bare_code(value: str) -> str:
+    """A spreadsheet also turns the code 02139 into 2139."""
+    return re.sub(r"^0+(?=\d+$)", "", whole_code(value))
+
+
 def spellings(values: Iterable[str]) -> dict[str, str]:
     """Each value's usual spelling: the first of those that are the same."""
     usual: dict[str, str] = {}

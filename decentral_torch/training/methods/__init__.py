@@ -1,1 +1,13 @@
-"""What the loop advances."""
+"""What the loop advances. A new method is a file here, and a config in ``configs/algorithm/``."""
+
+from decentral_torch.training.methods.method import Method
+from decentral_torch.training.methods.optimizer import Optimizing
+from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.setup.settings import build
+
+
+def for_problem(problem: Problem) -> Method:
+    """The config gives a ``Method``, or an algorithm for the optimizer."""
+    choice = problem.settings.config["algorithm"]
+    found = build(choice, problem=problem) if "_target_" in choice else choice["name"]
+    return found if isinstance(found, Method) else Optimizing(problem, found)

@@ -10,13 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import Topology, theory
+from decentral_torch import Algorithm, Topology, theory
 from decentral_torch.checks import MAX_ROUNDS
-from decentral_torch.gossip.presence import FaultSchedule
-from decentral_torch.theory.certificates import centralised_rate, fewest_rounds
 from decentral_torch.training.data import totals
 from decentral_torch.training.setup.problem import Problem
-from decentral_torch.training.tasks.losses import CURVATURE, half_squared
+from decentral_torch.training.tasks.regression import half_squared
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +38,7 @@ class Choice:
         )
 
 
-def choose(problem: Problem) -> Choice:
+def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
     settings = problem.settings
     if settings.lr is not None and settings.rounds is not None:
         return Choice(settings.lr, settings.rounds)
@@ -51,19 +49,18 @@ def choose(problem: Problem) -> Choice:
         )
     source = "exact for a linear model" if settings.linear else "estimated at the starting point"
     log.info("Smoothness %.4g and strong convexity %.4g, %s", L, mu, source)
-    rounds = settings.rounds or _rounds(problem, L, mu)
+    rounds = settings.rounds or _rounds(problem, algorithm, L, mu)
     certificate = theory.certify(
         problem.topology,
         smoothness=L,
         strong_convexity=mu,
-        algorithm="nids" if settings.centralized else problem.algorithm,
+        algorithm="nids" if settings.centralized else algorithm,
         rounds=rounds,
-        chebyshev=problem.chebyshev,
+        chebyshev=settings.chebyshev(problem.topology),
         composite=bool(problem.prox or settings.weight_decay),
         lr=settings.lr or None,
     )
-    faulty = FaultSchedule(problem.topology.links, problem.faults).any
-    unsteady = faulty or bool(settings.compression)
+    unsteady = problem.faults.any or bool(settings.compression)
     lr, momentum = settings.lr, settings.options.get("momentum", 0)
     if lr is None:
         if certificate.lr is None:
@@ -82,7 +79,7 @@ def choose(problem: Problem) -> Choice:
         or settings.optimizer_class is not torch.optim.SGD,
         "a changing learning rate": settings.schedule != "constant" or settings.warmup or not lr,
         "compression": settings.compression,
-        "faults": faulty,
+        "faults": problem.faults.any,
         "local steps": settings.local_steps > 1,
     }
     if found := [what for what, present in departures.items() if present]:
@@ -94,15 +91,16 @@ def choose(problem: Problem) -> Choice:
         choice.certificate = certificate
     # Once an agent has left, the pooled solution is no longer the one to reach.
     stay = all(back is not None for _, _, back in problem.faults.outages)
-    if settings.linear and problem.loss is half_squared and stay and not problem.company:
+    if settings.linear and problem.task.is_quadratic and stay and not problem.federation.site:
         _solve(problem, choice)
     return choice
 
 
-def _rounds(problem: Problem, L: float, mu: float) -> int:
+def _rounds(problem: Problem, algorithm: str | Algorithm, L: float, mu: float) -> int:
     # Past a hundredth, more rounds gain next to nothing even at a condition number of 1.
-    target = max(0.01, centralised_rate(L, mu)) if mu else 0.5
-    rounds = fewest_rounds(problem.topology, problem.algorithm, target, problem.chebyshev)
+    target = max(0.01, theory.centralised_rate(L, mu)) if mu else 0.5
+    chebyshev = problem.settings.chebyshev(problem.topology)
+    rounds = theory.fewest_rounds(problem.topology, algorithm, target, chebyshev)
     if rounds > MAX_ROUNDS:
         raise ValueError(
             f"rounds=auto needs {rounds:,} rounds, over the limit of {MAX_ROUNDS:,}; "
@@ -114,22 +112,22 @@ def _rounds(problem: Problem, L: float, mu: float) -> int:
 
 
 def _curvature(problem: Problem) -> theory.Curvature:
-    data, model, company = problem.data, problem.model, problem.company
-    here = [company.agent] if company else list(range(len(problem.shards)))
+    data, model, task, federation = problem.data, problem.model, problem.task, problem.federation
+    here = list(problem.agents if federation.site else range(len(problem.shards)))
     shards = [problem.shards[agent] for agent in here]
-    if problem.settings.linear:
+    if problem.settings.linear and task.curvature:
         # The Hessian is the loss's curvature times that of one least-squares output.
         model = nn.Linear(data.x[0].numel(), 1, bias=data.details.intercept)
         rows = [(data.x[s].flatten(1), torch.zeros(len(s))) for s in shards]
-        factor, loss = CURVATURE[problem.loss], half_squared
+        factor, loss = task.curvature, half_squared
     else:
-        seed, apart = problem.settings.seed, company or data.details.site_rows
+        seed, apart = problem.settings.seed, federation.site or data.details.site_rows
         rng = np.random.default_rng(seed)
         samples = [
             (np.random.default_rng(seed) if apart else rng).permutation(s)[:256] for s in shards
         ]
         rows = [(problem.cast(data.x[s]), problem.targets(data.y[s])) for s in samples]
-        factor, loss = 1.0, problem.loss
+        factor, loss = 1.0, task.loss
     # Each agent's weight rides along as a second column of its targets.
     weighted = [
         (x, torch.stack([y.double(), torch.full_like(y, w, dtype=torch.float64)], 1))
@@ -139,12 +137,12 @@ def _curvature(problem: Problem) -> theory.Curvature:
     L, mu = theory.estimate_smoothness(
         model, lambda out, y: y[0, 1] * loss(out, y[:, 0].to(kind)), weighted
     )
-    if company:
-        log.info("%s shares the greatest and least curvature of its loss", company.site)
-        said = company.pool("the curvature", [L, mu]).values()
-        with totals.checked(company.others):
+    if site := federation.site:
+        log.info("%s shares the greatest and least curvature of its loss", site)
+        said = federation.announce("the curvature", {site: [L, mu]}, exact=False).values()
+        with totals.checked(federation):
             L, mu = max(float(each[0]) for each in said), min(float(each[1]) for each in said)
-    quadratic = problem.settings.linear and problem.loss is half_squared
+    quadratic = problem.settings.linear and task.is_quadratic
     ridge = 2 * data.details.ridge
     return theory.Curvature(factor * L + ridge, mu * quadratic + ridge * problem.settings.linear)
 

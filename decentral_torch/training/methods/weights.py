@@ -5,13 +5,13 @@ from collections.abc import Collection
 import numpy as np
 from scipy import sparse
 
-from decentral_torch.topology.links import Links
+from decentral_torch import Topology
 
 
-def groups_without(links: Links, away: Collection[int]) -> list[np.ndarray]:
+def groups_without(topology: Topology, away: Collection[int]) -> list[np.ndarray]:
     """The agents that can still reach each other."""
-    present = np.setdiff1d(np.arange(links.agents), list(away))
-    count, group = sparse.csgraph.connected_components(links.weights[present][:, present])
+    present = np.setdiff1d(np.arange(topology.num_agents), list(away))
+    count, group = sparse.csgraph.connected_components(topology.links.weights[present][:, present])
     return [present[group == each] for each in range(count)]
 
 

@@ -1,177 +1,178 @@
-"""Scores of the average model and of each agent. Every process must take part."""
+"""Scores of the joint model and of each agent's own. Every member must take part."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import DecentralizedOptimizer, Replicas
+from decentral_torch.federation import Federation
 from decentral_torch.training.data.dataset import rows_by_value
-from decentral_torch.training.methods.auto import Choice
+from decentral_torch.training.methods import Method
 from decentral_torch.training.reporting.slope import Slope
-from decentral_torch.training.running.processes import Processes
-from decentral_torch.training.setup.batches import Batches
-from decentral_torch.training.setup.problem import Problem
-from decentral_torch.training.tasks.losses import predicted_class
-from decentral_torch.training.tasks.scores import Answers, Scorer, ranked
+from decentral_torch.training.tasks.task import Tally
 
 _GLANCE = 2000  # rows that an evaluation before the last one looks at
 _AT_ONCE = 1 << 23  # activations in one forward pass
 
-
-class Closing(NamedTuple):
-    """What the last evaluation leaves for the pictures and the verdict."""
-
-    answers: Answers  # at a site, for its own rows
-    confusion: np.ndarray
-    ranks: np.ndarray | None
-    idle_loss: float
+_Rows = tuple[Tensor, Tensor]
 
 
 class Evaluation:
-    closing: Closing
+    """Each process has its agents' training rows. A crew has the same test rows throughout."""
 
-    def __init__(
-        self, problem: Problem, processes: Processes, batches: Batches, choice: Choice
-    ) -> None:
-        data = problem.data
-        self.held_out = data.x_test is not None
-        self._processes, self._choice, self._loss = processes, choice, problem.loss
-        self._batches, self._away = batches, frozenset[int]()
-        self._train = batches.x, batches.y
-        # With nothing held out, the scores are those of all the training rows.
-        self._test = self._train
+    # From the last evaluation: the tally of all, and this process's targets and outputs.
+    tally: Tally
+    answers: _Rows
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.problem, self.task = method, method.problem, method.problem.task
+        problem, data = self.problem, self.problem.data
+        counted = data.details.site_rows or {}
+        self.held_out = data.x_test is not None or any(held for _, held in counted.values())
         if data.x_test is not None and data.y_test is not None:
             self._test = problem.cast(data.x_test), problem.targets(data.y_test)
-        elif (processes.size > 1 or problem.sites) and not problem.company:
+        elif self.held_out:  # a site too small to hold out a row adds nothing to those scores
+            self._test = problem.batches.x[:0], problem.batches.y[:0]
+        elif data.details.sites is None and problem.federation.crew.size == 1:
+            self._test = problem.batches.x, problem.batches.y
+        else:
             self._test = problem.cast(data.x), problem.targets(data.y)
-        self._glances = [
-            _thinned(self._train, _GLANCE // processes.size),
-            _thinned(self._test, _GLANCE),
-        ]
-        self._classifies, self._activations = bool(data.classes), problem.activations
-        self._agents = problem.topology.num_agents
-        self._unit = data.details.encoding.get("target", {}).get("scale", 1.0)
-        self._scorer = Scorer(data.classes, self._unit)
-        self._trained_on = self._scorer.spread(data.y.numpy())
+        self._glance = _thinned(self._test, _GLANCE)
+        self._away: frozenset[int] | None = None
+        self._trained_on = self.task.spread(
+            problem.batches.y if problem.federation.site else data.y
+        )
         self._slope = Slope.of(problem)
-        self._site_of = data.details.test_sites
-        self._sites: dict[str, tuple[int, list[float]]] = {}  # their training rows, and targets
+        self._sites: dict[str, tuple[int, Tensor, np.ndarray]] = {}  # rows, their spread, test rows
         if (sites := data.details.sites) is not None:
+            labels = sites[:0] if data.details.test_sites is None else data.details.test_sites
+            labels = labels[: len(self._test[1])]
+            tested = {labels[rows[0]]: rows for rows in rows_by_value(labels) if len(rows)}
             for rows in rows_by_value(sites):
-                self._sites[str(sites[rows[0]])] = (
-                    len(rows),
-                    self._scorer.spread(data.y.numpy()[rows]),
-                )
-        self.score = "accuracy" if self._classifies else "rmse"
+                own = tested.get(sites[rows[0]], rows[:0])
+                self._sites[str(sites[rows[0]])] = len(rows), self.task.spread(data.y[rows]), own
 
     @torch.no_grad()
-    def __call__(
-        self, replicas: Replicas, optimizer: DecentralizedOptimizer, step: int, *, final: bool
-    ) -> tuple[dict[str, Any], nn.Module]:
-        if (away := optimizer.presence.away) != self._away:
-            self._leave_out(away)
-        train, (x, y) = (self._train, self._test) if final else self._glances
-        average = optimizer.average_model().eval()
-        losses = self._losses(self._outputs(average, train[0]), train[1])
-        output = self._outputs(average, x)
-        marks = self._marks(output, y)
-
-        replicas.eval()
-        rows = max(1, _AT_ONCE // (self._activations * len(replicas)))
-        each = sum(
-            self._marks(replicas(part.expand(len(replicas), *part.shape)), labels).sum(1)
-            for part, labels in zip(x.split(rows), y.split(rows), strict=True)
-        )
-        replicas.train()
-        mine = [
-            float(losses.mean()) * len(self._train[1]) if len(losses) else 0.0,
-            len(self._train[1]),
-            optimizer.traffic.bytes,
-        ]
-        reports = self._processes.gather([*mine, (torch.as_tensor(each) / len(y)).tolist()])
-        loss, count, sent, means = zip(*reports, strict=True)
-        every = [self._score(mean) for part in means for mean in part]
-        scores = [score for agent, score in enumerate(every) if agent not in away] or every
-
-        point = torch.cat([param.flatten() for param in average.parameters()])
-        metrics: dict[str, Any] = {
-            "steps": step,
-            "loss": sum(loss) / max(1, sum(count)),
-            "test_loss": float(self._losses(output, y).mean()),
-            self.score: self._score(float(marks.mean())),
-            f"worst_agent_{self.score}": min(scores) if self._classifies else max(scores),
-            f"mean_agent_{self.score}": sum(scores) / len(scores),
-            "consensus_error": optimizer.consensus_error(),
-            "sparsity": 1 - int(point.count_nonzero()) / len(point),
-            "rounds": optimizer.traffic.rounds,
-            "bytes": sum(sent),
+    def __call__(self, *, final: bool) -> tuple[dict[str, Any], nn.Module]:
+        method, task, federation = self.method, self.task, self.problem.federation
+        # Until the end no failure may hold training up, so a site scores its own model alone.
+        joint = final or not federation.lossy
+        federation = federation if joint else Federation()
+        model = (method.model() if joint else method.replicas[0]).eval()
+        train, (x, y) = self._training_rows(final), self._test if final else self._glance
+        output, (rounds, sent) = self._outputs(model, x), method.traffic()
+        loss = self._loss(self._outputs(model, train[0]), train[1]) / max(1, len(train[1]))
+        own: dict[str, Any] = {
+            "loss": loss * len(self._train[1]),
+            "count": len(self._train[1]),
+            "bytes": sent,
         }
-        answers = Answers.of(output, y)
-        metrics |= self._scorer.scores(
-            self._scorer.tally(self._trained_on, answers), self._trained_on
+        if final and self._slope:
+            own["slope"] = self._slope.totals(model, *train)
+        exact = federation.size == federation.crew.size  # all the test rows are here
+        common = self._tally(self._trained_on, output, y, exact)
+        shares = own | {key: value * federation.leads for key, value in common.items()}
+        self.tally = total = federation.total(
+            {key: torch.as_tensor(value, dtype=torch.float64) for key, value in shares.items()}
         )
-        if not self.held_out:
-            del metrics["test_loss"]
-        if self._choice.solution is not None:
-            offset = float((point.cpu() - self._choice.solution).norm())
-            metrics["distance"] = math.sqrt(self._agents) * math.hypot(
-                offset, metrics["consensus_error"]
+
+        point = torch.cat([param.flatten() for param in model.parameters()])
+        metrics: dict[str, Any] = {"steps": method.step, "rounds": rounds}
+        metrics["loss"] = float(total["loss"] / total["count"].clamp(min=1))
+        metrics["bytes"] = int(total["bytes"])
+        metrics["sparsity"] = 1 - int(point.count_nonzero()) / len(point)
+        metrics |= self._scores(total, total["train"]) | (method.measures(model) if joint else {})
+        if self.held_out and total["test_rows"]:
+            metrics["test_loss"] = float(total["test_loss"] / total["test_rows"])
+        if final and not math.isfinite(metrics["loss"] + metrics["consensus_error"]):
+            raise FloatingPointError(
+                f"training diverged: the loss is not finite; {method.remedy()}"
             )
-            if (bound := self._choice.bound(step)) is not None:
-                metrics["distance_bound"] = bound
-        if final and self._site_of is not None:
-            metrics["sites"] = self._by_site(marks.cpu().numpy(), answers, self._site_of, every)
+        if "slope" in total and self._slope:
+            metrics["slope"] = self._slope.steepest(model, total["slope"])
+
+        agents = _merged(federation, self._agents(x, y))
+        names, away = self.problem.names, method.away()
+        present = [name for agent, name in enumerate(names) if name in agents and agent not in away]
+        if scores := [agents[name] for name in present or agents if agents[name] is not None]:
+            metrics[f"worst_agent_{task.score}"] = (min if task.higher_is_better else max)(scores)
+            metrics[f"mean_agent_{task.score}"] = sum(scores) / len(scores)
         if final:
-            scorer = self._scorer
-            ranks = ranked(answers) if scorer.binary else None
-            idle = scorer.idle_loss(self._trained_on)
-            self.closing = Closing(answers, scorer.confusion(answers), ranks, idle)
-            if self._slope:
-                parts = self._processes.gather(self._slope.totals(average, *self._train).tolist())
-                metrics["slope"] = self._slope.steepest(average, torch.tensor(np.sum(parts, 0)))
-        return metrics, average
+            self.answers = y.cpu(), output.cpu()
+            metrics |= {"site": federation.site} if federation.site else {}
+            if absent := sorted(set(names) - set(present), key=names.index):
+                metrics["absent"] = absent
+            if self._sites:
+                metrics["sites"] = _merged(federation, self._by_site(output, y, agents))
+        return metrics, model
 
-    def _leave_out(self, away: frozenset[int]) -> None:
-        """The training loss is over the rows of the agents that are there."""
-        batches, self._away = self._batches, away
-        kept = torch.from_numpy(~np.isin(batches.holder, list(away)))
-        self._train = (batches.x[kept], batches.y[kept]) if away else (batches.x, batches.y)
-        self._glances[0] = _thinned(self._train, _GLANCE // self._processes.size)
+    def _training_rows(self, every: bool) -> _Rows:
+        """Those of the agents that are there."""
+        if (away := self.method.away()) != self._away:
+            batches = self.problem.batches
+            kept = torch.from_numpy(~np.isin(batches.holder, list(away)))
+            self._train = (batches.x[kept], batches.y[kept]) if away else (batches.x, batches.y)
+            self._few = _thinned(self._train, _GLANCE // self.problem.federation.crew.size)
+            self._away = away
+        return self._train if every else self._few
 
-    def _by_site(
-        self, marks: np.ndarray, answers: Answers, site_of: np.ndarray, scores: list[float]
-    ) -> dict[str, Any]:
-        tested, found = {site_of[rows[0]]: rows for rows in rows_by_value(site_of)}, {}
-        for i, (site, (count, train)) in enumerate(self._sites.items()):
-            rows = tested.get(site, np.zeros(0, int))
-            found[site] = {
+    def _agents(self, x: Tensor, y: Tensor) -> dict[str, float | None]:
+        """The main score of each agent here, on the test rows here."""
+        replicas, task, marks = self.method.replicas.eval(), self.task, torch.zeros(())
+        rows = max(1, _AT_ONCE // (self.problem.activations * len(replicas)))
+        for part, labels in zip(x.split(rows), y.split(rows), strict=True) if len(y) else ():
+            output = replicas(part.expand(len(replicas), *part.shape))
+            marks = marks + task.marks(output, labels).double().sum(1).cpu()
+        replicas.train()
+        names = [self.problem.names[agent] for agent in self.problem.agents]
+        if not len(y):
+            return dict.fromkeys(names)
+        return dict(zip(names, map(task.score_of, (marks / len(y)).tolist()), strict=True))
+
+    def _by_site(self, output: Tensor, y: Tensor, agents: dict[str, Any]) -> dict[str, Any]:
+        return {
+            site: {
                 "rows": count,
                 "test_rows": len(rows),
-                self.score: self._score(float(marks[rows].mean())) if len(rows) else None,
-                f"agent_{self.score}": scores[min(i, len(scores) - 1)],
-                **self._scorer.scores(
-                    self._scorer.tally(train, answers.some(rows)), self._trained_on
+                f"agent_{self.task.score}": agents.get(site, agents.get("0")),
+                **self._scores(
+                    self._tally(spread, output[rows], y[rows], True), self.tally["train"]
                 ),
             }
-        return found
+            for site, (count, spread, rows) in self._sites.items()
+        }
+
+    def _tally(self, train: Tensor, output: Tensor, y: Tensor, exact: bool) -> Tally:
+        return {
+            "train": train,
+            "test": self.task.spread(y),
+            "test_rows": torch.tensor(len(y)),
+            "test_loss": self._loss(output, y),
+            "marks": self.task.marks(output, y).double().sum().cpu(),
+            **self.task.tally(output, y, exact),
+        }
+
+    def _scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
+        rows = float(tally["test_rows"])
+        score = self.task.score_of(float(tally["marks"]) / rows) if rows else None
+        return {self.task.score: score, **self.task.scores(tally, pooled_train)}
 
     def _outputs(self, model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        return torch.cat([model(part) for part in x.split(max(1, _AT_ONCE // self._activations))])
+        given = x if len(x) else self.problem.batches.x[:1]  # some models refuse an empty batch
+        parts = given.split(max(1, _AT_ONCE // self.problem.activations))
+        return torch.cat(list(map(model, parts)))[: len(x)]
 
-    def _losses(self, output: Tensor, y: Tensor) -> Tensor:
-        return self._loss(output, y, reduction="none").double()
+    def _loss(self, output: Tensor, y: Tensor) -> Tensor:
+        return self.task.loss(output, y, reduction="none").double().sum().cpu()
 
-    def _marks(self, output: Tensor, y: Tensor) -> Tensor:
-        """For each row, whether it is right, or its squared error."""
-        marks = predicted_class(output) == y if self._classifies else (output[..., 0] - y).square()
-        return marks.double()
 
-    def _score(self, mean_mark: float) -> float:
-        return mean_mark if self._classifies else self._unit * math.sqrt(mean_mark)
+def _merged(federation: Federation, ours: dict[str, Any]) -> dict[str, Any]:
+    """As pairs, so that another site's entry is held to the form of ours."""
+    said = federation.gather(list(map(list, ours.items())))
+    return {name: value for pairs in said.values() for name, value in pairs}
 
 
 def _thinned(rows: tuple[Tensor, Tensor], most: int) -> tuple[Tensor, Tensor]:

@@ -9,21 +9,9 @@ import networkx as nx
 import numpy as np
 
 from decentral_torch import Topology
-from decentral_torch.training.partitions import labels_of
-from decentral_torch.training.setup.problem import Problem
 
-_CELLS = 400  # agents or classes beyond this share a row or a column
 _NAMED = 40
 _WIDE, _CARD = (6.0, 5.0), (3.4, 2.8)  # inches; TensorBoard shrinks what is larger than a card
-
-
-def label_counts(problem: Problem) -> np.ndarray:
-    labels, agents = labels_of(problem.data), len(problem.shards)
-    classes = len(problem.data.classes or range(10))
-    holder = np.repeat(np.arange(agents), [len(shard) for shard in problem.shards])
-    cells = [min(agents, _CELLS), min(classes, _CELLS)]
-    held = labels[np.concatenate(problem.shards)]
-    return np.histogram2d(holder, held, cells, [[0, agents], [0, classes]])[0]
 
 
 def graph_picture(topology: Topology, names: Sequence[str]) -> np.ndarray:

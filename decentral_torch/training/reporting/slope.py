@@ -1,16 +1,16 @@
 """How far a linear model of a table is from its exact fit, from totals over the training rows."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from decentral_torch.training.setup.problem import Problem
-from decentral_torch.training.tasks.losses import Loss
 
 
 class Slope(NamedTuple):
-    loss: Loss
+    loss: Callable[..., Tensor]
     weight_decay: float
     penalize_bias: bool
 
@@ -19,9 +19,9 @@ class Slope(NamedTuple):
         """``None`` where the gradient need not vanish at the end."""
         settings = problem.settings
         exact = settings.linear and settings.batch_size is None and problem.prox is None
-        if not exact or "columns" not in problem.data.details.encoding:
+        if not exact or "columns" not in problem.encoding:
             return None
-        return cls(problem.loss, settings.weight_decay, settings.penalize_bias)
+        return cls(problem.task.loss, settings.weight_decay, settings.penalize_bias)
 
     def totals(self, model: nn.Module, x: Tensor, y: Tensor) -> Tensor:
         """The loss's gradient for each output, and then the inputs' squares. The bias is last."""

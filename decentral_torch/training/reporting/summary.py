@@ -4,29 +4,30 @@ from pathlib import Path
 from typing import Any
 
 from decentral_torch.checks import listing
-from decentral_torch.training.methods.optimizer import Run
 from decentral_torch.training.reporting import commands
+from decentral_torch.training.reporting.evaluation import Evaluation
 
 _MOST_SITES = 20
+_FORMS = {"auc": ".3f", "accuracy": ".1%", "sensitivity": ".1%", "specificity": ".1%"}
 
 
-def summary(run: Run, m: dict[str, Any], folder: Path) -> str:
-    title = f"Trained {run.topology.num_agents} agents for {m['steps']:,} steps"
+def summary(run: Evaluation, m: dict[str, Any], folder: Path) -> str:
+    title = f"Trained {run.problem.topology.num_agents} agents for {m['steps']:,} steps"
     title += f", as the site {m['site']}" if "site" in m else ""
     facts = _scores(run, m) | _training(run, m)
-    files = "model.pt, summary.json, " + "coefficients.csv, " * run.settings.linear
+    files = "model.pt, summary.json, " + "coefficients.csv, " * run.problem.settings.linear
     facts |= {"files": f"{folder} ({files}checkpoints)", "to look": commands.tensorboard(folder)}
     width = max(map(len, facts))
     lines = [title, *(f"  {key:<{width}}  {fact}" for key, fact in facts.items())]
     return "\n".join([*lines, *_by_site(run, m), *(f"warning: {w}" for w in m["warnings"])])
 
 
-def rows_name(run: Run) -> str:
-    return "held-out" if run.evaluation.held_out else "training"
+def rows_name(run: Evaluation) -> str:
+    return "held-out" if run.held_out else "training"
 
 
-def _scores(run: Run, m: dict[str, Any]) -> dict[str, str]:
-    score, counts = run.evaluation.score, m.get("class_counts")
+def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
+    score, counts = run.task.score, m.get("class_counts")
     worst = _shown(score, m.get(f"worst_agent_{score}"))
     answer = repr(max(counts, key=counts.get)) if counts else "the mean"
     facts = {
@@ -44,17 +45,16 @@ def _scores(run: Run, m: dict[str, Any]) -> dict[str, str]:
     return facts
 
 
-def _training(run: Run, m: dict[str, Any]) -> dict[str, str]:
+def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     facts = {
         "training loss": f"{m['loss']:.4g}",
         "consensus error": f"{m['consensus_error']:.3g}",
         "traffic": f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB",
     }
-    if run.settings.weight_decay and run.settings.config["weight_decay"] is None:
-        facts["penalty"] = f"weight_decay={run.settings.weight_decay:.3g}; set 0 for none"
-    if run.route:
-        update = "the fused kernel" if run.optimizer.fused else "tensor operations"
-        facts["ran by"] = f"the {run.route} route, and {update}"
+    settings = run.problem.settings
+    if settings.weight_decay and settings.config["weight_decay"] is None:
+        facts["penalty"] = f"weight_decay={settings.weight_decay:.3g}; set 0 for none"
+    facts |= run.method.facts()
     if "distance" in m:
         facts["distance to solution"] = f"{m['distance']:.3g}"
     if "absent" in m:
@@ -66,10 +66,10 @@ def _training(run: Run, m: dict[str, Any]) -> dict[str, str]:
     return facts
 
 
-def _by_site(run: Run, m: dict[str, Any]) -> list[str]:
+def _by_site(run: Evaluation, m: dict[str, Any]) -> list[str]:
     if not (sites := list(m.get("sites", {}).items())):
         return []
-    keys = [run.evaluation.score, "baseline", *["auc", "sensitivity", "specificity"] * ("auc" in m)]
+    keys = [run.task.score, "baseline", *["auc", "sensitivity", "specificity"] * ("auc" in m)]
     few = 0 < len(m.get("class_counts", ())) <= 5
     titles = ["AUC" if key == "auc" else key for key in keys]
     table = [["site", "trained on", "scored on", *titles]]
@@ -96,4 +96,4 @@ def _by_site(run: Run, m: dict[str, Any]) -> list[str]:
 
 
 def _shown(key: str, value: float | None) -> str:
-    return "-" if value is None else format(value, {"rmse": ".4g", "auc": ".3f"}.get(key, ".1%"))
+    return "-" if value is None else format(value, _FORMS.get(key, ".4g"))

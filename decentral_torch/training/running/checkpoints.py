@@ -10,14 +10,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from decentral_torch.agents import sharing
 from decentral_torch.checks import differences
-from decentral_torch.gossip.network import links_of
 from decentral_torch.randomness import random_state, set_random_state
-from decentral_torch.topology.links import Links
-from decentral_torch.training.methods.optimizer import Run
+from decentral_torch.training.methods import Method
 from decentral_torch.training.running.folder import existing
 from decentral_torch.training.saved import atomically
 
@@ -29,42 +25,62 @@ _KEPT = 2
 Checkpoint = dict[str, Any]
 
 
-def save(run: Run, folder: Path) -> None:
-    states = [replica.state_dict() for replica in run.replicas]
-    random = {"agents": [run.agents.start, run.agents.stop], **random_state(run.settings.device)}
-    models = {key: _rows([state[key] for state in states]) for key in states[0]}
-    parts = run.processes.collect(
-        {"models": models, "optimizer": run.optimizer.state_dict(), "random": random}
-    )
-    with run.processes.together():
-        if run.processes.leads:
-            _write(_merged(parts, run), folder)
+def save(method: Method, identity: dict[str, str], folder: Path) -> None:
+    agents, federation = method.problem.agents, method.problem.federation
+    random = {"agents": [agents.start, agents.stop], **random_state(method.settings.device)}
+    snapshot, randoms = method.snapshot(), federation.crew.collect(random)
+    with federation.together(OSError):
+        if snapshot is not None:
+            about = {"version": VERSION, "step": method.step, "identity": identity}
+            about["conventions"] = method.settings.conventions
+            _write({**about, **snapshot, "random": randoms}, folder)
 
 
-def find(source: Path, identity: dict[str, str], steps: int) -> Checkpoint | None:
+def find(source: Path) -> Checkpoint | None:
     """The newest whole checkpoint at or before ``source``; ``None`` if the run never saved one."""
     for path in (candidates := _candidates(source)):
-        checkpoint = _read(path)
-        if checkpoint is None:
-            log.warning("%s is damaged, and was passed over", path)
-            continue
-        if found := differences(checkpoint["identity"], identity, "in the checkpoint", "now"):
-            raise ValueError(f"cannot resume from {path}: {found}; repeat the first run's settings")
-        if checkpoint["step"] > steps:
-            raise ValueError(
-                f"{path} is at step {checkpoint['step']}, past steps={steps}; raise steps"
-            )
-        log.info("Resuming from %s", path)
-        return checkpoint
+        if (checkpoint := _read(path)) is not None:
+            return {**checkpoint, "path": path}
+        log.warning("%s is damaged, and was passed over", path)
     if candidates:
         raise ValueError(f"every checkpoint in {source} is damaged; start again in a new folder")
     return None
 
 
-def conventions_of(source: Path) -> int | None:
-    """Those that the run began with; ``None`` if it has no whole checkpoint."""
-    checkpoint = next(filter(None, map(_read, _candidates(source))), None)
-    return None if checkpoint is None else int(checkpoint.get("conventions", 1))
+def check(checkpoint: Checkpoint, method: Method, identity: dict[str, str]) -> None:
+    path, then, steps = checkpoint["path"], checkpoint["identity"], method.settings.steps
+    if (
+        then["the data"].count("checksum") == 1 and "±" not in then["the data"]
+    ):  # an earlier release's
+        now, sure = method.problem.data.released_fingerprint()
+        if not sure and now != then["the data"] and now[:-8] == then["the data"][:-8]:
+            log.warning(
+                "the rows' checksum is not that in %s: they were changed, or this machine rounds "
+                "them differently, and so early a checkpoint cannot tell which",
+                path,
+            )
+            now = then["the data"]
+        identity = {**identity, "the data": now}
+    if found := differences(then, identity, "in the checkpoint", "now"):
+        raise ValueError(f"cannot resume from {path}: {found}; repeat the first run's settings")
+    if checkpoint["step"] > steps:
+        raise ValueError(f"{path} is at step {checkpoint['step']}, past steps={steps}; raise steps")
+    log.info("Resuming from %s", path)
+
+
+def restore(method: Method, checkpoint: Checkpoint | None) -> None:
+    """Every process calls it, also at a fresh start. Only the leader has the checkpoint."""
+    agents, settings = method.problem.agents, method.settings
+    about = checkpoint and {key: checkpoint[key] for key in ("step", "random")}
+    if about := method.problem.federation.crew.deal(lambda rank: about):
+        method.restore(checkpoint)
+        method.step = about["step"]
+    # Dropout's masks must differ between processes, which all built the model from one seed.
+    entropy = np.random.SeedSequence([settings.seed, agents.start, method.step])
+    torch.manual_seed(int(entropy.generate_state(1)[0]))
+    for random in about["random"] if about else ():
+        if random["agents"] == [agents.start, agents.stop]:
+            set_random_state(random, settings.device)
 
 
 def _candidates(source: Path) -> list[Path]:
@@ -72,106 +88,6 @@ def _candidates(source: Path) -> list[Path]:
         return list(existing(source.parent if source.name == "checkpoints" else source).values())
     siblings = [p.resolve() for p in existing(source.parent.parent).values()]
     return siblings if siblings[:1] == [source.resolve()] else [source]
-
-
-def restore(run: Run, checkpoint: Checkpoint | None) -> None:
-    """Every process calls it. Only the leader has the checkpoint."""
-    part = run.processes.deal(
-        lambda rank: checkpoint and _share(checkpoint, run.blocks[rank], run.topology.links)
-    )
-    if part is None:
-        return
-    held = range(len(run.replicas))
-    run.replicas.load_state_dict(
-        {f"{i}.{key}": rows[i] for i in held for key, rows in part["models"].items()}
-    )
-    run.optimizer.load_state_dict(part["optimizer"])
-    run.step = part["step"]
-    run.seed_dropout()
-    for random in part["random"]:
-        set_random_state(random, run.settings.device)
-
-
-def _rows(tensors: list[Tensor]) -> Tensor:
-    """What the agents share takes the room of one row."""
-    if sharing.is_lent(tensors[0]) and sharing.are_one(tensors):
-        return sharing.lend(tensors[0]).expand(len(tensors), *tensors[0].shape)
-    return torch.stack(tensors)
-
-
-def _merged(parts: list[dict[str, Any]], run: Run) -> Checkpoint:
-    def joined(tables: list[dict[str, Any]]) -> dict[str, Any]:
-        if len(tables) == 1:
-            return tables[0]
-        return {
-            key: torch.cat([table[key].cpu() for table in tables])
-            if isinstance(value, Tensor)
-            else value
-            for key, value in tables[0].items()
-        }
-
-    optimizers = [part["optimizer"] for part in parts]
-    first = optimizers[0]
-    optimizer = {
-        **first,
-        "agents": [run.blocks[0].start, run.blocks[-1].stop],
-        "state": {
-            name: joined([each["state"][name] for each in optimizers]) for name in first["state"]
-        },
-        "traffic": {**first["traffic"], "bytes": sum(o["traffic"]["bytes"] for o in optimizers)},
-    }
-    if "links" in first:
-        # A link between two processes is in both parts, with the same bits.
-        held, rows = np.unique(
-            np.concatenate([o["links"]["held"].numpy() for o in optimizers]), return_index=True
-        )
-        states = [each["links"]["state"] for each in optimizers]
-        whole = {name: joined([each[name] for each in states]) for name in states[0]}
-        optimizer["links"] = _some_links(whole, held, rows if len(parts) > 1 else slice(None))
-    return {
-        "version": VERSION,
-        "step": run.step,
-        "conventions": run.settings.conventions,
-        "identity": run.identity,
-        "models": joined([part["models"] for part in parts]),
-        "optimizer": optimizer,
-        "random": [part["random"] for part in parts],
-    }
-
-
-def _share(checkpoint: Checkpoint, agents: range, links: Links) -> dict[str, Any]:
-    first = checkpoint["optimizer"]["agents"][0]  # a site's has its own row alone
-
-    def rows(table: dict[str, Any]) -> dict[str, Any]:
-        return {
-            k: v[agents.start - first : agents.stop - first] if isinstance(v, Tensor) else v
-            for k, v in table.items()
-        }
-
-    whole, ends = checkpoint["optimizer"], [agents.start, agents.stop]
-    optimizer = {
-        **whole,
-        "agents": ends,
-        "state": {name: rows(state) for name, state in whole["state"].items()},
-        # Only the total is ever reported, so the leader carries it.
-        "traffic": {**whole["traffic"], **({"bytes": 0} if agents.start != first else {})},
-    }
-    if "links" in whole:
-        held = links_of(links, agents)
-        optimizer["links"] = _some_links(
-            whole["links"]["state"], held, np.searchsorted(whole["links"]["held"], held)
-        )
-    return {
-        "step": checkpoint["step"],
-        "models": rows(checkpoint["models"]),
-        "optimizer": optimizer,
-        "random": [random for random in checkpoint["random"] if random["agents"] == ends],
-    }
-
-
-def _some_links(states: dict[str, Any], held: np.ndarray, rows: Any) -> dict[str, Any]:
-    chosen = {name: {k: v[rows] for k, v in state.items()} for name, state in states.items()}
-    return {"held": torch.from_numpy(held), "state": chosen}
 
 
 def _write(checkpoint: Checkpoint, folder: Path) -> None:

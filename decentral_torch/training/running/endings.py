@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
+from decentral_torch.checks import explain
+
 # What bad input raises, as opposed to a fault in the program.
 BAD_INPUT = (ValueError, TypeError, OSError, HydraException, OmegaConfBaseException)
 
@@ -65,9 +67,3 @@ class Endings:
         for ending in records or [Ending(2, ("a job failed; see the launcher's logs",))]:
             self.add(ending)
         shutil.rmtree(folder, ignore_errors=True)
-
-
-def explain(error: BaseException) -> str:
-    """The error on one line."""
-    text = str(error).split("\n    full_key")[0].split("\nfull_key")[0]
-    return " ".join(text.split()) or repr(error)

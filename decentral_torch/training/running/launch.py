@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from decentral_torch import PeerError
-from decentral_torch.checks import real, unknown, whole
-from decentral_torch.federation.processes import blocks_of
+from decentral_torch.checks import explain, real, unknown, whole
+from decentral_torch.federation import Federation, PeerError, Processes, Refusal, Sites
 from decentral_torch.training.running import torchrun
-from decentral_torch.training.running.endings import Ending, explain
-from decentral_torch.training.running.loop import Stopped, train
-from decentral_torch.training.running.processes import Processes, Refusal
+from decentral_torch.training.running.endings import Ending
+from decentral_torch.training.running.loop import train
+from decentral_torch.training.running.stopping import Stopped
 from decentral_torch.training.running.workers import supervise
 from decentral_torch.training.setup.settings import Config, Settings, checked_device
 
@@ -48,10 +47,14 @@ def launch(config: Config, folder: Path, choices: dict[str, str]) -> Ending:
         return _in_group(job, torchrun.meet)
     if backend["name"] == "gloo":
         size = whole("backend.processes", backend["processes"], high=_MAX_PROCESSES)
-        blocks_of(Settings(config).agents or size, size)
+        if size > (agents := Settings(config).agents or size):
+            raise ValueError(f"{size} processes are too many for {agents} agents; use fewer")
         if size > 1:
             return supervise(partial(_in_group, job), size)
-    return _train(job)
+    if backend["name"] == "sites":
+        place = backend["roster"], backend["site"], backend["key"]
+        return _train(job, Sites(*place, wait=backend["wait"], timeout=job.timeout))
+    return _train(job, Federation())
 
 
 def claim_device(name: str) -> tuple[torch.device, str]:
@@ -85,19 +88,19 @@ def _in_group(job: Job, meet: Callable[[timedelta], tuple[Any, int, int]]) -> En
     except RuntimeError as error:
         return Ending.of(PeerError(f"the processes could not all meet: {explain(error)}"), 1)
     try:
-        return _train(job, device)
+        return _train(job, Processes(None, device, job.timeout))
     finally:
         dist.destroy_process_group()
 
 
-def _train(job: Job, device: torch.device | None = None) -> Ending:
-    processes = Processes(job.timeout, device)
+def _train(job: Job, federation: Federation) -> Ending:
     logger, handler = logging.getLogger("decentral_torch"), logging.StreamHandler(sys.stdout)
     handler.setFormatter(_Plain())
     logger.handlers, logger.propagate = [handler], False
-    logger.setLevel(logging.INFO if processes.leads else logging.ERROR)
+    logger.setLevel(logging.INFO if federation.leads else logging.ERROR)
     try:
-        train(job.config, job.folder, job.choices, processes)
+        with federation:
+            train(job.config, job.folder, job.choices, federation)
     except Stopped as stopped:
         return Ending(128 + int(stopped.args[0]))
     except Refusal as error:

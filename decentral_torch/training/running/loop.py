@@ -2,177 +2,139 @@
 
 import logging
 import math
-import signal
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import torch
 import yaml
 
-from decentral_torch.federation.processes import CutOff, PeerError
-from decentral_torch.training import conventions, saved
-from decentral_torch.training.methods.optimizer import Run
+from decentral_torch.federation import CutOff, Federation, PeerError
+from decentral_torch.training import conventions, methods, saved
 from decentral_torch.training.reporting import coefficients, verdict
 from decentral_torch.training.reporting.commands import for_shell
+from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.report import Report
 from decentral_torch.training.running import checkpoints, torchrun
+from decentral_torch.training.running.endings import BAD_INPUT
 from decentral_torch.training.running.folder import claimed
-from decentral_torch.training.running.processes import Processes
-from decentral_torch.training.setup.company import Company
-from decentral_torch.training.setup.settings import Config
+from decentral_torch.training.running.stopping import Stop, Stopped
+from decentral_torch.training.setup import terms
+from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.setup.settings import Config, Settings
 
 log = logging.getLogger(__name__)
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
-
-class Stopped(Exception):
-    """A signal ended the run, after a checkpoint. The argument is its number."""
-
-
-def train(config: Config, folder: Path, choices: dict[str, str], processes: Processes) -> None:
+def train(config: Config, folder: Path, choices: dict[str, str], federation: Federation) -> None:
     with ExitStack() as cleanup:
-        source = checkpoint = report = None
-        with processes.together():
-            if processes.leads:
+        source = report = None
+        with federation.together(*BAD_INPUT):
+            if federation.leads:
                 source = cleanup.enter_context(claimed(folder, config["resume"]))
                 cleanup.enter_context(_logging_to(folder / "train.log"))
-            began = checkpoints.conventions_of(source) if source else None
-        if config.get("conventions", 1) is None:
-            config = {**config, "conventions": processes.gather(began)[0] or conventions.CURRENT}
-        with processes.together():
-            company = None
-            if config["backend"]["name"] == "sites":
-                company = Company(config, config["backend"]["timeout"])
-                cleanup.enter_context(company.sites)
-                company.remember(source)
-        run = Run(config, processes, company)
-        with processes.together():
-            if source:
-                checkpoint = checkpoints.find(source, run.identity, run.settings.steps)
-            if processes.leads and not checkpoint and (source or torchrun.restarts()):
-                log.warning(
-                    "%s%s has no checkpoint yet, so the run starts from the beginning",
-                    "the job was restarted, but " * bool(torchrun.restarts()),
-                    source or folder,
-                )
-            if processes.leads:
-                with saved.atomically(folder / "config.yaml") as file:
-                    file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
-            if company:
-                company.save(folder)
-        checkpoints.restore(run, checkpoint)
-        del checkpoint
-        stop = cleanup.enter_context(Stop(processes, company.interrupt if company else None))
-        if processes.leads:
-            report = Report(run, folder, choices)
+            evaluation, identity = _prepare(config, folder, source, federation)
+        method, stop = evaluation.method, cleanup.enter_context(Stop(federation))
+        if federation.leads:
+            report = Report(evaluation, folder, choices)
             cleanup.callback(report.close)
 
         started = time.perf_counter()
-        run_steps(run, folder, report, stop)
-        metrics, model = run.evaluation(run.replicas, run.optimizer, run.step, final=True)
-        if not math.isfinite(metrics["loss"] + metrics["consensus_error"]):
-            raise FloatingPointError(
-                f"training diverged: the loss is not finite; {verdict.lower_lr(run)}"
-            )
+        run_steps(evaluation, identity, folder, report, stop)
+        metrics, model = evaluation(final=True)
         if report:
             report.record(metrics)
-            metrics |= {"lr": run.choice.lr, "seconds": time.perf_counter() - started}
-            metrics |= run.absences()
-            if (confusion := run.evaluation.closing.confusion).size:
-                metrics["confusion"] = confusion.tolist()
-            metrics["warnings"] = verdict.warnings(run, metrics)
+            metrics |= {"lr": method.chosen().get("lr"), "seconds": time.perf_counter() - started}
+            if "confusion" in evaluation.tally:
+                metrics["confusion"] = evaluation.tally["confusion"].long().tolist()
+            metrics["warnings"] = verdict.warnings(evaluation, metrics)
+            encoding = method.problem.encoding
             saved.write_json(
-                folder / "encoding.json", {"version": saved.ENCODING_VERSION, **run.encoding}
+                folder / "encoding.json", {"version": saved.ENCODING_VERSION, **encoding}
             )
             with saved.atomically(folder / "model.pt") as file:
                 torch.save(model.cpu().state_dict(), file)
-            if run.settings.linear:
-                coefficients.write(folder / "coefficients.csv", model, run.encoding)
+            if method.settings.linear:
+                coefficients.write(folder / "coefficients.csv", model, encoding)
             saved.write_json(folder / "summary.json", metrics)
             report.bar.close()
             log.info("%s", report.conclude(metrics))
-        processes.gather(None)  # nobody hangs up while another still listens
-        if diverged := verdict.divergence(run, metrics):
+        federation.crew.gather(None)  # nobody hangs up while another still listens
+        if diverged := verdict.divergence(evaluation, metrics):
             raise FloatingPointError(diverged)
 
 
-def run_steps(run: Run, folder: Path, report: Report | None, stop: "Stop") -> None:
-    settings, where = run.settings, for_shell(f"resume={folder}")
-    while run.step < settings.steps:
-        before, cut_off = run.step, None
+def _prepare(
+    config: Config, folder: Path, source: Path | None, federation: Federation
+) -> tuple[Evaluation, dict[str, str]]:
+    """The run at its first step, or where ``source`` left it, and its checkpoints' identity."""
+    checkpoint, crew = checkpoints.find(source) if source else None, federation.crew
+    began = checkpoint.get("conventions", 1) if checkpoint else conventions.CURRENT
+    began = next(iter(crew.gather(began).values()))
+    if config.get("conventions", 1) is None:
+        config = {**config, "conventions": began}
+    problem = Problem(settings := Settings(config), federation, terms.remembered(source))
+    evaluation = Evaluation(method := methods.for_problem(problem))
+    identity = problem.identity() | method.identity()
+    pace = {key: str(getattr(settings, key)) for key in ("eval_every", "checkpoint_every")}
+    crew.agree("the run", identity | pace)
+    with federation.together(*BAD_INPUT):
+        if checkpoint:
+            checkpoints.check(checkpoint, method, identity)
+        elif federation.leads and (source or torchrun.restarts()):
+            log.warning(
+                "%s%s has no checkpoint yet, so the run starts from the beginning",
+                "the job was restarted, but " * bool(torchrun.restarts()),
+                source or folder,
+            )
+        if federation.leads:
+            with saved.atomically(folder / "config.yaml") as file:
+                file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
+            terms.save(federation.agreed, folder)
+    del problem.data
+    checkpoints.restore(method, checkpoint)
+    return evaluation, identity
+
+
+def run_steps(
+    evaluation: Evaluation,
+    identity: dict[str, str],
+    folder: Path,
+    report: Report | None,
+    stop: Stop,
+) -> None:
+    method, settings, where = (
+        evaluation.method,
+        evaluation.method.settings,
+        for_shell(f"resume={folder}"),
+    )
+    while not method.is_done():
+        before, cut_off = method.step, None
         try:
-            run.advance()
+            method.advance()
         except FloatingPointError as error:
-            fault = str(error).rpartition(";")[0]
-            raise FloatingPointError(
-                f"training diverged: {fault}; {verdict.lower_lr(run)}"
-            ) from error
+            fault = str(error).rpartition(";")[0] or error
+            raise FloatingPointError(f"training diverged: {fault}; {method.remedy()}") from error
         except CutOff as error:
             cut_off = error
-        last = run.step >= settings.steps
-
-        def is_due(every: float, before: int = before) -> bool:
-            return run.step // every > before // every
-
-        if is_due(settings.eval_every) and not last:
-            metrics, _ = run.evaluation(run.replicas, run.optimizer, run.step, final=False)
+        step, last = method.step, method.is_done()
+        if step // settings.eval_every > before // settings.eval_every and not last:
+            metrics, _ = evaluation(final=False)
             if report:
                 report.record(metrics)
         if report:
-            report.bar.update(run.step - before)
-        received = 0 if last else stop.poll()
-        if received or last or cut_off or is_due(settings.checkpoint_every or math.inf):
-            checkpoints.save(run, folder)
+            report.bar.update(step - before)
+        received, every = 0 if last else stop.poll(), settings.checkpoint_every or math.inf
+        if received or last or cut_off or step // every > before // every:
+            checkpoints.save(method, identity, folder)
         if report and (received or cut_off):
             report.bar.close()
         if received:
-            log.info("Stopped at step %d. To continue, repeat the command with %s", run.step, where)
+            log.info("Stopped at step %d. To continue, repeat the command with %s", step, where)
             raise Stopped(received)
         if cut_off:
-            raise PeerError(
-                f"{cut_off}; step {run.step} is saved, so repeat the command with {where}"
-            )
-
-
-class Stop:
-    """Turns Ctrl-C and SIGTERM into a step at which all processes stop together."""
-
-    def __init__(self, processes: Processes, interrupt: Callable[[], None] | None = None) -> None:
-        self._processes, self._interrupt, self._received = processes, interrupt, 0
-        self._stride = self._left = 1
-        self._asked = time.monotonic()
-
-    def __enter__(self) -> "Stop":
-        self._previous = [signal.signal(number, self._note) for number in STOP_SIGNALS]
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        for number, handler in zip(STOP_SIGNALS, self._previous, strict=True):
-            signal.signal(number, handler)
-
-    def poll(self) -> int:
-        """The signal that any process got, or 0. Processes confer about twice a second."""
-        if self._processes.size == 1:
-            return self._received
-        self._left -= 1
-        if self._left:
-            return 0
-        votes = self._processes.gather([self._received, time.monotonic() - self._asked])
-        received, elapsed = map(max, zip(*votes, strict=True))
-        self._stride = self._left = max(1, int(self._stride * min(4, 0.5 / max(elapsed, 1e-6))))
-        self._asked = time.monotonic()
-        return int(received)
-
-    def _note(self, number: int, _: Any) -> None:
-        if self._received and self._processes.size == 1:
-            raise KeyboardInterrupt  # a second one does not wait for the checkpoint
-        self._received = self._received or number
-        if self._interrupt:
-            self._interrupt()
+            raise PeerError(f"{cut_off}; step {step} is saved, so repeat the command with {where}")
 
 
 @contextmanager

@@ -18,7 +18,7 @@ import torch
 import torch.distributed as dist
 
 from decentral_torch.training.running.endings import Ending
-from decentral_torch.training.running.loop import STOP_SIGNALS
+from decentral_torch.training.running.stopping import STOP_SIGNALS
 
 _GRACE = 5  # seconds in which the others may report a failure, before they are killed
 _LOOPBACK = {"linux": "lo", "darwin": "lo0"}  # Windows has no name for it

@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch.training.setup.problem import Problem
-
 
 class Batches:
     """An agent's batch depends on the seed, the agent and the step, so there is no state to save.
@@ -16,18 +14,18 @@ class Batches:
     Rows are drawn for a stretch of steps at a time, without replacement until they run out.
     """
 
-    def __init__(self, problem: Problem, agents: range) -> None:
-        shards = problem.shards[agents.start : agents.stop]
-        rows = torch.from_numpy(np.concatenate(shards))
-        self.x, self.y = problem.cast(problem.data.x[rows]), problem.targets(problem.data.y[rows])
-        self._agents, self._seed, self._size = agents, problem.settings.seed, problem.batch_size
-        self._counts = [len(shard) for shard in shards]
+    def __init__(
+        self, x: Tensor, y: Tensor, sizes: list[int], agents: range, seed: int, size: int | None
+    ) -> None:
+        """``x`` and ``y`` have these agents' rows in turn. ``sizes`` counts every agent's."""
+        self.x, self.y, self._agents, self._seed, self._size = x, y, agents, seed, size
+        self._counts = sizes[agents.start : agents.stop]
         self.holder = np.repeat(agents, self._counts)  # each row's agent
-        draws = min(1 << 14, (1 << 24) // len(problem.shards))
+        draws = min(1 << 14, (1 << 24) // len(sizes))
         self._stretch = max(1, draws // (self._size or 1))
         self._drawn = (-1, torch.empty(0))
         self._full: list[Any] = [
-            t.view(len(shards), -1, *t.shape[1:])
+            t.view(len(agents), -1, *t.shape[1:])
             if len(set(self._counts)) == 1
             else list(t.split(self._counts))
             for t in (self.x, self.y)

@@ -1,27 +1,28 @@
-"""What a config asks for, put together: the data, its split, the graph and the model."""
+"""What a config asks for, put together: the data, its split, the graph, the model and the task."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import Algorithm, DecentralizedOptimizer, Faults, Topology, algorithms, memory
-from decentral_torch.agents.structure import describe
-from decentral_torch.step.inner import defaults_of, rule_for
-from decentral_torch.step.plan import ExchangePlan
+from decentral_torch import DecentralizedOptimizer, Faults, Topology, memory
+from decentral_torch.checks import close
+from decentral_torch.federation import Federation
 from decentral_torch.topology import as_topology
+from decentral_torch.training import tasks
 from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.files.sources import is_folder
-from decentral_torch.training.setup.company import Company, topology_of
+from decentral_torch.training.partitions import label_counts
+from decentral_torch.training.setup import terms
+from decentral_torch.training.setup.batches import Batches
 from decentral_torch.training.setup.settings import Config, Settings, accepts, build
-from decentral_torch.training.tasks.losses import loss_of
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +30,10 @@ DEFAULT_AGENTS = 16
 
 
 class Problem:
-    """Agent ``i``'s loss is ``weights[i]`` times its mean over ``shards[i]``, plus any ridge."""
+    """Agent ``i``'s loss is ``weights[i]`` times its mean over ``shards[i]``, plus any ridge.
+
+    ``data`` is dropped before training, so that only the rows in ``batches`` stay.
+    """
 
     shards: list[np.ndarray]  # empty for a site whose rows are elsewhere
     sizes: list[int]
@@ -37,54 +41,61 @@ class Problem:
     topology: Topology
 
     def __init__(
-        self, settings: Settings, processes: int = 1, company: Company | None = None
+        self,
+        settings: Settings,
+        federation: Federation | None = None,
+        remembered: Mapping[str, Any] | None = None,
     ) -> None:
-        self.settings, self.company = settings, company
-        processes = len(company.names) if company else processes
+        self.settings, self.federation = settings, federation or Federation()
         config = settings.config
-        self.algorithm = _algorithm(config["algorithm"])
         self.prox = build(config["prox"]) if config["prox"] else None
-        self._split(config)
-        agents = len(self.shards)
-        rows = sum(self.sizes) if self.data.details.site_rows else len(self.data.y)
-        self.names = company.names if company else self.sites or list(map(str, self.topology.nodes))
+        self._split(config, remembered or {})
+        data, agents, rows = self.data, len(self.shards), len(self.data.y)
+        rows = sum(self.sizes) if data.details.site_rows else rows
+        self.names = self.sites or list(map(str, self.topology.nodes))
         self.faults = settings.faults(self.names)
         self.batch_size = settings.batch_size
-        scale = self.data.details.summed * rows / agents or 1.0
+        scale = data.details.summed * rows / agents or 1.0
         if settings.centralized:
-            if processes > 1:
+            if self.federation.size > 1:
                 raise ValueError(
                     "algorithm=centralized pools the data in one process; use backend=simulated"
                 )
             self.topology, self.shards = Topology.complete(1), [np.arange(rows)]
             self.batch_size = self.batch_size and self.batch_size * agents
             self.names, self.faults, self.sizes = ["0"], Faults(), [rows]
-        settings.fit(self.topology, rows, self.data.x.shape[1], bool(self.data.classes))
-        self.chebyshev = settings.chebyshev(self.topology)
+        settings.fit(self.topology, rows, data.x.shape[1], bool(data.classes))
         # In proportion to its rows, so that the optimum is that of the pooled data.
         self.weights = np.array([scale * size * len(self.sizes) / rows for size in self.sizes])
-        self._build_model(config["model"], processes)
+        self.agents = self.federation.agents(self.topology)
+        self._build_model(config["model"])
+        self.task: tasks.Task = build(config["task"], data=data, outputs=self._outputs)
+        self.encoding = {"model": self._arguments, "classes": data.classes, **data.details.encoding}
+        self.label_counts = label_counts(data, self.shards)
+        mine = torch.from_numpy(np.concatenate(self.shards[self.agents.start : self.agents.stop]))
+        x, y = self.cast(data.x[mine]), self.targets(data.y[mine])
+        self.batches = Batches(x, y, self.sizes, self.agents, settings.seed, self.batch_size)
 
-    def _split(self, config: Config) -> None:
-        seed, agents, company = self.settings.seed, self.settings.agents, self.company
-        column, choice = config["partition"].get("column"), config["data"]
-        conventions = self.settings.conventions
+    def _split(self, config: Config, remembered: Mapping[str, Any]) -> None:
+        settings, federation, choice = self.settings, self.federation, config["data"]
+        agents, column = settings.agents, config["partition"].get("column")
+        # The agents are counted by the first of these that can: roster, data, graph, config.
+        self.sites, topology = federation.names if federation.site else None, None
         folder = accepts(choice, "site_column") and is_folder(choice.get("path"))
-        named = column is not None or folder or choice.get("by_site")
-        topology = company.topology if company else None
-        if not (company or named) and (
-            not accepts(config["topology"], "n") or "n" in config["topology"]
-        ):
-            topology = as_topology(build(config["topology"], seed=seed, conventions=conventions))
-        if topology:
-            agents = _count(agents, topology.num_agents, "the roster" if company else "the graph")
+        sized = not accepts(config["topology"], "n") or "n" in config["topology"]
+        if self.sites or (sized and not (column is not None or folder or choice.get("by_site"))):
+            topology = self._graph(len(self.sites or ()))
+            agents = _count(
+                agents, topology.num_agents, "the roster" if self.sites else "the graph"
+            )
+        federation.introduce(terms.shared(config), topology, remembered)
         self.data: Dataset = build(
             choice,
-            seed=seed,
+            seed=settings.seed,
             agents=agents or DEFAULT_AGENTS,
             site_column=column,
-            conventions=conventions,
-            others=company and company.others,
+            conventions=settings.conventions,
+            federation=federation,
         )
         if not isinstance(self.data, Dataset):
             raise TypeError(
@@ -92,30 +103,31 @@ class Problem:
                 f"got {type(self.data).__name__}"
             )
         details = self.data.details
-        if company and details.site_rows is None:
-            _declare(self.data, company)
+        if federation.site and details.site_rows is None:
+            _declare(self.data, federation, federation.site)
         if details.site_rows is not None:
             self.sites = list(details.site_rows)
             _count(agents, len(self.sites), "the data")
             self.shards = [np.flatnonzero(details.sites == site) for site in self.sites]
             self.sizes = [train for train, _ in details.site_rows.values()]
         else:
-            self.sites = None if details.sites is None else np.unique(details.sites).tolist()
-            if self.sites:
+            if details.sites is not None:
+                self.sites = np.unique(details.sites).tolist()
                 agents = _count(agents, len(self.sites), f"the column {column!r}")
             self._partition(config["partition"], agents or DEFAULT_AGENTS)
-        if topology is None and self.sites:
-            topology = topology_of(config["topology"], self.sites, self.settings)
-        self.topology = topology or as_topology(
-            build(
-                config["topology"],
-                n=len(self.shards),
-                seed=seed,
-                sites=None,
-                conventions=conventions,
-            )
-        )
+        self.topology = topology or self._graph(len(self.shards))
         _count(len(self.shards), self.topology.num_agents, "the graph")
+
+    def _graph(self, agents: int) -> Topology:
+        """With its agents in the order of any sites, which a graph's own names are matched to."""
+        settings, sites = self.settings, self.sites
+        offered = {"seed": settings.seed, "conventions": settings.conventions}
+        offered |= {"n": agents, "sites": sites} if agents else {}
+        topology = as_topology(build(settings.config["topology"], **offered))
+        nodes = list(topology.nodes)
+        if sites and nodes != sites and set(nodes) == set(sites):
+            return topology.reordered(list(map(nodes.index, sites)))
+        return topology
 
     def _partition(self, choice: Config, agents: int) -> None:
         if agents > len(self.data.y):
@@ -128,36 +140,16 @@ class Problem:
             raise ValueError(f"the partition must give rows to each of the {agents} agents")
         self.sizes = list(map(len, self.shards))
 
-    def _build_model(self, choice: Config, processes: int) -> None:
+    def _build_model(self, choice: Config) -> None:
         data, settings = self.data, self.settings
-        self.model_arguments = {
-            "shape": list(data.x.shape[1:]),
-            "outputs": data.outputs,
-            "bias": data.details.intercept,
-        }
-        if not accepts(choice, "outputs"):
-            self.model_arguments.pop("bias")  # someone else's class may mean another thing by it
-        held = -(-len(self.shards) // processes)
-        remedy = "use fewer agents, a smaller model or a smaller batch_size"
-        size = torch.empty(0, dtype=settings.dtype).element_size()
-        kind = settings.optimizer_class
-        inner = len(rule_for(kind).tensors(defaults_of(kind, settings.options)))
-        # Parameters, gradients, dual and work; then the copies that a checkpoint is made of.
-        copies = held * (4 + inner) + len(self.shards) * (
-            1 if processes == 1 else 2 * (2 + inner) / processes
-        )
-        if settings.compression:
-            # Each link's references. The leader also gathers them all for a checkpoint.
-            vectors = ExchangePlan(self.algorithm).most_vectors() + rule_for(kind).adaptive
-            copies += vectors * self.topology.links.count * (1 if processes == 1 else 4 / processes)
-            remedy = f"use a sparser graph or no compression, or {remedy.removeprefix('use ')}"
-        state = copies * size * _parameter_count(choice, self.model_arguments)
-        memory.require(
-            state, f"{held:,} agents' models{' and links' * bool(settings.compression)}", remedy
-        )
-
+        self._arguments = {"shape": list(data.x.shape[1:]), "outputs": data.outputs}
+        if accepts(choice, "outputs"):  # someone else's class may mean another thing by it
+            self._arguments["bias"] = data.details.intercept
+        self.model_bytes = settings.dtype.itemsize * _parameter_count(choice, self._arguments)
+        self._step_bytes = 0
+        self.require_memory(0, "models")
         torch.manual_seed(settings.seed)
-        model = build(choice, **self.model_arguments)
+        model = build(choice, **self._arguments)
         if not isinstance(model, nn.Module):
             raise TypeError(
                 f"model._target_ must return a torch.nn.Module, got {type(model).__name__}"
@@ -168,18 +160,25 @@ class Problem:
             raise ValueError(
                 f"the model gives {outputs} outputs a row, and this data needs [{data.outputs}]"
             )
-        self.outputs = outputs[0]
-        self.loss = loss_of(data, self.outputs)
-        rows = held * self.batch_size if self.batch_size else len(data.y) / processes
-        memory.require(
-            state + size * (2 * rows * self.activations + data.x.numel()), "a step", remedy
-        )
+        self._outputs = outputs[0]
+        rows = sum(self.batch_size or self.sizes[agent] for agent in self.agents)
+        self._step_bytes = settings.dtype.itemsize * (2 * rows * self.activations + data.x.numel())
+        self.require_memory(0, "models and batches")
+
+    def require_memory(self, state: float, what: str) -> None:
+        """For the parameters, gradients and work, a method's ``state``, and a checkpoint."""
+        held, crew = len(self.agents), self.federation.crew.size
+        models = held * self.model_bytes
+        # The leader of a crew gathers everyone's part, and then joins them.
+        size = 3 * models + state + (models if crew == 1 else 2 * (models + state))
+        remedy = "use fewer agents, a smaller model or a smaller batch_size"
+        memory.require(size + self._step_bytes, f"{held:,} agents' {what}", remedy)
 
     def cast(self, x: Tensor) -> Tensor:
         return x.to(self.settings.device, self.settings.dtype if x.is_floating_point() else x.dtype)
 
     def targets(self, y: Tensor) -> Tensor:
-        return self.cast(y.double() if self.outputs == 1 else y)
+        return self.cast(self.task.targets(y))
 
     def optimizer(
         self, models: Sequence[nn.Module], topology: Topology, lr: float, **more: Any
@@ -198,7 +197,6 @@ class Problem:
         settings, config = self.settings, self.settings.config
         return {
             "the graph": self.topology.links.summary,
-            "algorithm": "centralized" if settings.centralized else self.algorithm.summary,
             "model": _short(config["model"]),
             "the data": self.data.fingerprint(),
             "partition": _short({k: v for k, v in config["partition"].items() if k != "column"}),
@@ -211,39 +209,33 @@ class Problem:
                 key: str(getattr(settings, key))
                 for key in ("seed", "weight_decay", "penalize_bias")
             },
-            **describe(self.model),
-            **({"the site": self.company.site} if self.company else {}),
+            **{k: v for k, v in terms.shared(config).items() if k.partition(".")[0] == "task"},
+            **({"the site": self.federation.site} if self.federation.site else {}),
         }
 
 
-def _declare(data: Dataset, company: Company) -> None:
+def _declare(data: Dataset, federation: Federation, site: str) -> None:
     """For a source that knows nothing of sites: its rows are this site's own.
 
     If every site has the same rows, as with the bundled sets, they are partitioned instead.
     """
     kind = f"rows of shape {list(data.x.shape[1:])} with the classes {data.classes}"
     rows = [len(data.y), 0 if data.y_test is None else len(data.y_test)]
-    log.info(
-        "%s shares its number of rows, their shape and checksum, and the classes", company.site
-    )
-    said = company.pool("the outline", {"kind": kind, "rows": rows, "sum": data.fingerprint()})
-    with totals.checked(company.others):
-        for site, each in said.items():
+    log.info("%s shares its number of rows, their shape and checksum, and the classes", site)
+    own = {"kind": kind, "rows": rows, "sum": data.fingerprint()}
+    said = federation.announce("the outline", {site: own})
+    with totals.checked(federation):
+        for other, each in said.items():
             if each["kind"] != kind:
-                raise ValueError(f"{company.site} has {kind}, but {site} has {each['kind']}")
-        if len({each["sum"] for each in said.values()}) == 1:
+                raise ValueError(f"{site} has {kind}, but {other} has {each['kind']}")
+        if all(close(each["sum"], said[min(said)]["sum"]) for each in said.values()):
             log.info("Every site has the same rows, so each trains on its part of the partition")
             return
         data.details.site_rows = {
             s: (int(each["rows"][0]), int(each["rows"][1])) for s, each in said.items()
         }
-    data.details.sites = np.full(len(data.y), company.site)
-
-
-def _algorithm(choice: Config) -> Algorithm:
-    if "_target_" in choice:
-        return algorithms.resolve(build(choice))
-    return algorithms.resolve("dgd" if choice["name"] == "centralized" else choice["name"])
+    data.details.sites = np.full(len(data.y), site)
+    data.details.test_sites = np.full(rows[1] or rows[0], site)
 
 
 def _count(agents: int | None, found: int, source: str) -> int:

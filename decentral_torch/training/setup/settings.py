@@ -12,10 +12,8 @@ import torch
 from hydra.utils import instantiate
 
 from decentral_torch import Faults, Topology
-from decentral_torch.agents.structure import check_device
-from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, flag, real, unknown, whole
-from decentral_torch.gossip.quantiser import BITS
-from decentral_torch.training.conventions import CURRENT
+from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, check_device, flag, real, unknown, whole
+from decentral_torch.training import conventions
 from decentral_torch.training.models import Linear
 from decentral_torch.training.setup import defaults
 
@@ -55,9 +53,10 @@ class Settings:
 
         # A config that an earlier release stored lacks this key, and those for links.
         began = config.get("conventions", 1)
-        self.conventions = whole("conventions", CURRENT if began is None else began, high=CURRENT)
+        self.conventions = conventions.CURRENT if began is None else began
+        self.rules = conventions.of(self.conventions)
         self.linear = factory(config["model"]).func is Linear
-        self.for_table = self.conventions > 1 and _leaves_a_table_to_us(config)
+        self.for_table = self.rules.table_defaults and _leaves_a_table_to_us(config)
         recipe = defaults.LINEAR if self.linear else defaults.NETWORK
 
         # None stands for auto.
@@ -70,8 +69,6 @@ class Settings:
         self.compression = (
             None if config.get("compression") == "none" else config.get("compression")
         )
-        if self.compression not in (None, *BITS):
-            raise unknown("compression", self.compression, [*BITS, "none"])
 
         # With lr=auto a linear model defaults to the conditions under which the theory holds.
         exact = self.linear and self.lr is None

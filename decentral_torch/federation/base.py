@@ -1,0 +1,140 @@
+"""``Federation``: the interface, as one process fills it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from decentral_torch.checks import differences, explain
+from decentral_torch.federation.transport import Transport
+from decentral_torch.topology import Topology
+
+Said = dict[str, Any]  # plain data, by the name of whoever said it
+
+
+class PeerError(RuntimeError):
+    """Another process died, or did not answer in time."""
+
+
+class CutOff(PeerError):
+    """Too few other sites can be reached. This site's state is that of its last whole step."""
+
+
+class Refusal(Exception):
+    """Bad input, which every process of a crew knows of."""
+
+
+class Federation:
+    """Those who train together: here, one process. All make the same calls, in the same order.
+
+    Attributes:
+        names: of all its processes or sites. This one is ``names[rank]``.
+        members: the names of those in the last ``total``.
+        site: whose rows this process holds; ``None`` if it can read everyone's.
+        lossy: whether members may leave and return.
+        agreed: what was announced, by topic, where a member that returns will need it.
+    """
+
+    site: str | None = None
+    lossy = False
+
+    def __init__(self, names: Sequence[str] = ("this process",), rank: int = 0) -> None:
+        self.names, self.rank, self.size = list(names), rank, len(names)
+        self.members = self.names
+        self.agreed: dict[str, Said] = {}
+
+    @property
+    def crew(self) -> Federation:
+        """The members that share this one's data and its run's folder. A site is alone in its."""
+        return self
+
+    @property
+    def leads(self) -> bool:
+        """Whether this process writes its crew's files."""
+        return self.crew.rank == 0
+
+    def agents(self, topology: Topology) -> range:
+        """This member's share of them."""
+        return range(topology.num_agents)
+
+    def introduce(
+        self, settings: Mapping[str, str], topology: Topology | None, remembered: Mapping[str, Said]
+    ) -> None:
+        """Agree on these before anything else is sent. ``remembered`` is an earlier ``agreed``."""
+        self.agree("the settings", settings)
+
+    def agree(self, topic: str, settings: Mapping[str, str]) -> None:
+        """Raise ``ValueError`` at every member, if any one's differ."""
+        (leader, first), *others = self.gather(settings).items()
+        for name, theirs in others:
+            if found := differences(first, theirs, f"on {leader}", f"on {name}"):
+                raise ValueError(f"the processes disagree: {found}")
+
+    def announce(self, topic: str, words: Said, *, exact: bool = True) -> Said:
+        """Every site's words, given those of the sites whose rows are here. It waits for all.
+
+        They are said once in a run. A member that returns must say the same, if they are ``exact``.
+        """
+        words = json.loads(json.dumps(words))
+        said = {site: value for each in self.gather(words).values() for site, value in each.items()}
+        return dict(sorted((said | words).items()))
+
+    def gather(self, value: Any) -> Said:
+        """The plain data of each member that can be reached now."""
+        return {self.names[0]: value}
+
+    def total(self, tensors: Any) -> Any:
+        """The sum over ``members`` of a tensor, or of each of a list or dict, in its own type."""
+        if isinstance(tensors, Tensor):
+            return self._total([tensors])[0]
+        if isinstance(tensors, Mapping):
+            return dict(zip(tensors, self._total(list(tensors.values())), strict=True))
+        return self._total(list(tensors))
+
+    def _total(self, tensors: list[Tensor]) -> list[Tensor]:
+        return [tensor.detach() for tensor in tensors]
+
+    def transport(self, topology: Topology, held: int, timeout: float | None) -> Transport:
+        """For one optimizer, which has that many of the agents here."""
+        if held != (agents := topology.num_agents):
+            raise ValueError(
+                f"got {held} models for a topology of {agents} agents; pass one for each, as in "
+                f"Replicas(model, {agents}), or initialise torch.distributed to spread them out"
+            )
+        return Transport([range(agents)], 0)
+
+    def collect(self, tree: Any) -> list[Any]:
+        """Each of the crew's tree of tensors and plain data, on its leader."""
+        return [tree]
+
+    def deal(self, share_of: Callable[[int], Any]) -> Any:
+        """The leader's ``share_of(rank)``, on each of its crew."""
+        return share_of(0)
+
+    @contextmanager
+    def together(self, *kinds: type[Exception]) -> Iterator[None]:
+        """Such an error on any of the crew raises ``Refusal`` on them all."""
+        try:
+            yield
+        except kinds as error:
+            raise self._refusal(explain(error)) from error
+        self.crew.gather(None)
+
+    def _refusal(self, fault: str) -> Refusal:
+        return Refusal(fault)
+
+    def interrupt(self) -> None:
+        """Stop waiting for members that are away. A signal handler may call it."""
+
+    def close(self) -> None:
+        """Leave. It also happens at the end of a ``with``."""
+
+    def __enter__(self) -> Any:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()

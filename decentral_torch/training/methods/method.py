@@ -1,0 +1,69 @@
+"""``Method``: what the loop advances, saves, and asks for a model."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from torch import nn
+
+from decentral_torch import Replicas
+from decentral_torch.training.setup.problem import Problem
+
+
+class Method(ABC):
+    """Every member of ``problem.federation`` has one, and all make the same calls."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.settings, self.batches = problem, problem.settings, problem.batches
+        self.replicas = Replicas(problem.model, len(problem.agents))  # the agents' own models
+        self.step = 0
+
+    @abstractmethod
+    def advance(self) -> None:
+        """Take a step, and count it. A site that is behind may skip forward."""
+
+    @abstractmethod
+    def model(self) -> nn.Module:
+        """The joint one."""
+
+    @abstractmethod
+    def snapshot(self) -> dict[str, Any] | None:
+        """Tensors and plain data for a checkpoint, on the crew's leader."""
+
+    @abstractmethod
+    def restore(self, checkpoint: dict[str, Any] | None) -> None:
+        """Only the leader is given it."""
+
+    def is_done(self) -> bool:
+        return self.step >= self.settings.steps
+
+    def identity(self) -> dict[str, str]:
+        """What a checkpoint must share with this run, beyond the problem."""
+        return {"algorithm": type(self).__name__, **self.replicas.outline()}
+
+    def away(self) -> frozenset[int]:
+        """The agents that the scores leave out."""
+        return frozenset()
+
+    def traffic(self) -> tuple[int, int]:
+        """The rounds so far, and the bytes that this process's agents sent."""
+        return 0, 0
+
+    def measures(self, model: nn.Module) -> dict[str, Any]:
+        """For the summary, beside the scores of the joint model."""
+        return {"consensus_error": 0.0}
+
+    def curves(self) -> dict[str, float]:
+        """For TensorBoard alone, since the last call."""
+        return {}
+
+    def chosen(self) -> dict[str, Any]:
+        """The settings that it chose or was given."""
+        return {}
+
+    def facts(self) -> dict[str, str]:
+        """Lines for the closing summary."""
+        return {}
+
+    def remedy(self) -> str:
+        """What to try if training diverges."""
+        return "try other settings"

@@ -1,0 +1,53 @@
+"""What the members of a federation must agree on before they begin, and the record of it."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from decentral_torch.training import saved
+from decentral_torch.training.setup.settings import Config
+
+_FILE, _VERSION = "agreed.json", 1
+# Each chooses these for itself. The graph is compared by its links, and not by its keys.
+_OWN = {
+    *("backend", "resume", "device", "eval_every", "checkpoint_every", "topology"),
+    *(f"data.{key}" for key in ("path", "download", "columns", "missing", "sheet")),
+    *(f"data.{key}" for key in ("delimiter", "decimal", "encoding")),
+}
+# Keys that came after the first records, which count as having had these values.
+_LATER = {"task": "decentral_torch.training.tasks.for_data"}
+
+
+def shared(config: Config) -> dict[str, str]:
+    found = {key: text for key, text in _flat(config) if _LATER.get(key) != text}
+    if found["data"].startswith("decentral_torch."):
+        return found
+    # We cannot tell what the keys of someone else's source mean.
+    return {key: text for key, text in found.items() if not key.startswith("data.")}
+
+
+def remembered(source: Path | None) -> dict[str, Any]:
+    """With it, a run that is resumed need not wait for a site that is gone to speak again."""
+    for folder in (source, *source.parents[:2]) if source else ():
+        if (folder / _FILE).is_file():
+            record = json.loads((folder / _FILE).read_text(encoding="utf-8"))
+            if record["version"] != _VERSION:
+                raise ValueError(f"{folder / _FILE} is of a later release; upgrade decentral-torch")
+            return dict(record["agreed"])
+    return {}
+
+
+def save(agreed: dict[str, Any], folder: Path) -> None:
+    if agreed:
+        saved.write_json(folder / _FILE, {"version": _VERSION, "agreed": agreed})
+
+
+def _flat(config: Config, prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in config.items():
+        if prefix + key in _OWN:
+            continue
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield (prefix + key).removesuffix("._target_"), str(value)
