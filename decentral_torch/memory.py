@@ -12,6 +12,10 @@ from torch import Tensor
 
 _CPU = torch.device("cpu")
 _HUGE_PAGE = 1 << 21
+_CGROUPS = [  # version 2, and version 1
+    ("/sys/fs/cgroup", "memory.max", "memory.current", ""),
+    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+]
 
 
 def require(size: float, what: str, remedy: str) -> None:
@@ -37,10 +41,28 @@ def shortfall(size: float, what: str, remedy: str, device: torch.device = _CPU) 
 
 
 def _container_limit() -> float:
+    """What is left under the tightest of this process's cgroups, as of Docker, Slurm or systemd."""
+    left = math.inf
+    for line in _text(Path("/proc/self/cgroup")).splitlines() or ["0::/"]:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, limit, used, prefix = _CGROUPS[bool(controllers)]
+        # A container may see its own group at the root, under another name.
+        for folder in (Path(root + str(each)) for each in (Path(group), *Path(group).parents)):
+            if (most := _text(folder / limit).strip()).isdecimal():
+                stat = dict(row.split() for row in _text(folder / "memory.stat").splitlines())
+                files = sum(int(stat.get(f"{prefix}{k}active_file", 0)) for k in ("", "in"))
+                taken = int(_text(folder / used) or 0) - files  # cached files can be dropped
+                left = min(left, max(0, int(most) - max(0, taken)))
+    return left
+
+
+def _text(path: Path) -> str:
     try:
-        return int(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):  # not Linux, or "max"
-        return math.inf
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 @cache

@@ -14,7 +14,7 @@ from torch.distributed.algorithms.join import Joinable, JoinHook
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from decentral_torch import algorithms, aliases
-from decentral_torch.agents import average
+from decentral_torch.agents import average, wrappers
 from decentral_torch.agents.store import store_of
 from decentral_torch.agents.structure import as_models
 from decentral_torch.checks import real
@@ -128,6 +128,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         device = next(models[0].parameters()).device
         sites = sites or processes.usual(len(models) != method.agents, process_group, device)
         transport = sites.transport(method.topology, len(models), timeout)
+        if transport.wire:
+            wrappers.refuse_synchronised(models[0], transport.wire.group)
         meet(sites, method, self._store, self.param_groups, transport.agents)
         self._stepper = Stepper(method, self._layout, sites, transport)
 
@@ -185,6 +187,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     @eager
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Zero the stacked gradients in place, whatever ``set_to_none`` says."""
+        wrappers.refuse_opacus(len(self._store.models), "opacus.optimizers")
         self._store.zero_grad()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -284,6 +287,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     @eager
     def _update(self, joined: bool = False) -> None:
         stepper = self._stepper
+        wrappers.refuse_opacus(len(self._store.models), "opacus.optimizers")
         if stepper.torn:
             raise RuntimeError(TORN)
         for group in self.param_groups:

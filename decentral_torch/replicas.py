@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from decentral_torch.agents import copies, sharing
+from decentral_torch.agents import copies, sharing, wrappers
 from decentral_torch.agents.batching.inputs import Inputs, stack_outputs
 from decentral_torch.agents.batching.runner import LOOP, Runner
 from decentral_torch.agents.store import store_of
@@ -123,6 +123,10 @@ class Replicas(nn.Module, Sequence[nn.Module]):
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Zero the stacked gradients in place, whatever ``set_to_none`` says."""
         self._store.zero_grad()
+
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        wrappers.refuse_opacus(len(self), "opacus.privacy_engine")
+        return super().parameters(recurse)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """As any module's. Weights that the agents share are written to a file once."""

@@ -18,7 +18,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from decentral_torch.checks import explain, unknown
-from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed
+from decentral_torch.training.running import unread
+from decentral_torch.training.running.endings import (
+    BAD_INPUT,
+    Ending,
+    Endings,
+    JobsFailed,
+    print_any_text,
+)
 from decentral_torch.training.running.folder import default_folder
 
 _TEXT = {
@@ -52,6 +59,7 @@ OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)
 
 
 def main() -> None:
+    print_any_text()
     verbose, typed = os.environ.get("HYDRA_FULL_ERROR"), sys.argv[1:]
     sweep = any(map(_asks_for_sweep, typed))
     sys.argv[1:] = [quoted(argument, sweep) for argument in typed]
@@ -128,6 +136,9 @@ def _run(config: DictConfig, unsplit: list[str]) -> Ending:
     folder = Path(runtime.output_dir)
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     plain: Any = OmegaConf.to_container(config, resolve=True)
+    # Hydra's own config may read a key too, as in the name of a sweep's folder.
+    if unused := unread.warning(plain, f"{config} {HydraConfig.get()}"):
+        print(f"warning: {unused}", flush=True)
     with _collector_paused():
         from decentral_torch.training.running.launch import launch
     return launch(plain, folder, choices)

@@ -61,10 +61,16 @@ class Buffers:
 
     def keep(self, *, edited_only: bool) -> None:
         """Write the copies back, once the call is known to stand."""
-        if not (edited := [pair for pair in self._copies if pair[1]._version or not edited_only]):
-            return
+        edited = [
+            (c, r)
+            for c, r in self._copies
+            if r._version or "_updated" in vars(r) or not edited_only
+        ]
         if edited_only and any(rows.requires_grad for _, rows in edited):
             raise Unsupported  # in a loop the buffer would join the graph
-        with torch.no_grad():
-            for column, rows in edited:
-                torch._foreach_copy_(column, rows.unbind())
+        for column, rows in edited:
+            # Nor would a loop have counted a version, where the copy has none.
+            with torch.no_grad():
+                torch._foreach_copy_(
+                    column if rows._version else [b.data for b in column], rows.unbind()
+                )

@@ -97,9 +97,14 @@ def _with_statistics(
     if kept := written(func, x, *statistics, **options):
         if not all(each.is_contiguous() for each in kept):  # the update would go to a copy
             raise Unsupported
-        torch.autograd.graph.increment_version(kept)  # torch does not, and it shows what to keep
-    whole = channels.grouped(x)
-    output = func(whole, *map(_joined, [*statistics, weight, bias]), **options)
+        for each in kept:  # torch counts no version for this, and a graph may have saved one
+            vars(each if each._base is None else each._base)["_updated"] = True
+    # For one image, which is how it sees instance normalisation too, torch's backward pass mixes
+    # up the layouts unless both the input and the gradient are contiguous. A view makes that so.
+    alone, whole = func is F.instance_norm or x.shape[1] == 1, channels.grouped(x)
+    given = whole.contiguous() if alone else whole
+    output = func(given, *map(_joined, [*statistics, weight, bias]), **options)
+    output = output.view(-1).view(output.shape) if alone else output
     return channels.stacked(relying_on(weight, output), len(x))
 
 

@@ -5,12 +5,15 @@ Each route checks every call as it runs. What is remembered only spares an attem
 
 from __future__ import annotations
 
+import pickle
+import random
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
@@ -174,7 +177,14 @@ def _parts(agents: int, most: int) -> list[slice]:
 
 
 def _first_try(route: _Route, dice: Dice) -> Any:
-    with warnings.catch_warnings():
-        # Without a rule vmap loops by itself, more slowly than we do.
-        warnings.filterwarnings("error", ".*batching rule")
-        return route(dice)
+    before = random.getstate(), np.random.get_state()
+    try:
+        with warnings.catch_warnings():
+            # Without a rule vmap loops by itself, more slowly than we do.
+            warnings.filterwarnings("error", ".*batching rule")
+            return route(dice)
+    finally:
+        if pickle.dumps((random.getstate(), np.random.get_state())) != pickle.dumps(before):
+            random.setstate(before[0])
+            np.random.set_state(before[1])
+            raise Unsupported  # in a loop each agent would get a draw of its own

@@ -17,7 +17,16 @@ State = dict[str, Tensor]
 
 # vmap offsets their indices by the agent without checking them, so a bad one hits another agent.
 _UNCHECKED = ("embedding", "index_fill", "max_unpool", "put")
-_IN_PLACE = frozenset(f"__{op}__" for op in ("setitem", "iadd", "isub", "imul", "idiv", "ipow"))
+_UPDATES = "setitem iadd isub imul idiv itruediv ifloordiv imod ipow iand ior ixor ilshift irshift"
+_IN_PLACE = frozenset(f"__{op}__" for op in _UPDATES.split())
+_MAY_COPY = frozenset(("contiguous", "flatten", "ravel", "reshape", "reshape_as"))
+# A batched tensor answers for itself, and not for an agent's: it never requires a gradient, and
+# has other strides. So only the properties that are known to be alike may be read.
+_KINDS = "is_cpu is_cuda is_xpu is_mps is_meta is_nested is_sparse is_quantized"
+_PROPERTIES = f"shape ndim dtype device layout T mT real imag itemsize {_KINDS}"
+_ALIKE = frozenset(getattr(Tensor, name).__get__ for name in _PROPERTIES.split())
+_LAYOUT = "is_contiguous stride storage_offset dim_order as_strided"
+_ABOUT_ITSELF = frozenset(f"{_LAYOUT} retain_grad requires_grad_".split())
 
 
 def run_models(
@@ -25,14 +34,25 @@ def run_models(
 ) -> Any:
     common = {n: kept for n in buffers.columns if (kept := buffers.common(n)) is not None}
     copies = {name: buffers.copy(name) for name in buffers.columns if name not in common}
+    name_of = {id(param): name for name, param in first.named_parameters()} | buffers.name_of
+    # Each place once. functional_call restores a module wrongly if it has two names.
+    tables: list[Any] = [t for m in first.modules() for t in (m._parameters, m._buffers)]
+    places = [(t, key, own) for t in tables for key, own in t.items() if own is not None]
 
     def one(state: State, args: Any, kwargs: Any) -> Any:
         given = {**state, **shared, **common}
-        used = dict(given)
-        output = torch.func.functional_call(first, used, args, kwargs)
-        if any(used[name] is not given[name] for name in given):
-            raise Unsupported
-        return output
+        for name in (*stacked, *shared):
+            vars(given[name])["_is_param"] = True  # for isinstance
+        try:
+            for table, key, own in places:
+                table[key] = given[name_of[id(own)]]
+            output = first(*args, **kwargs)
+            if any(table.get(key) is not given[name_of[id(own)]] for table, key, own in places):
+                raise Unsupported
+            return output
+        finally:
+            for table, key, own in places:
+                table[key] = own
 
     fixed = [*stacked.values(), *shared.values(), *common.values()]
     return run(one, {**stacked, **copies}, inputs, fixed)
@@ -42,8 +62,11 @@ def run(fn: Callable[..., Any], state: State, inputs: Inputs, fixed: Sequence[Te
     """``fn(state, args, kwargs)`` for each agent. It may not write to the ``fixed`` tensors."""
 
     def one(state: State, tensors: Sequence[Tensor]) -> Any:
-        with _Screen(fixed, inputs.device.type):
-            return fn(state, *inputs.rebuilt(tensors))
+        with _Screen(fixed, inputs.device.type) as screen:
+            output = fn(state, *inputs.rebuilt(tensors))
+        if screen.refused:
+            raise Unsupported
+        return output
 
     # Copies, in case the code edits its inputs before it fails.
     return torch.vmap(one, randomness="different")(state, list(map(own_copy, inputs.tensors)))
@@ -54,32 +77,50 @@ class _Screen(TorchFunctionMode):
 
     def __init__(self, fixed: Sequence[Tensor], device: str) -> None:
         super().__init__()
-        self._fixed, self._device = set(map(sharing.address, fixed)), device
+        self._fixed, self._device = {_address(each): each for each in fixed}, device
+        self.refused = False  # in case the user's code catches the exception
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        try:
+            self._check(func, args, kwargs or {})
+            result = func(*args, **kwargs or {})
+        except Exception:
+            self.refused = True
+            raise
+        if getattr(func, "__name__", "") in _MAY_COPY:  # so a write to one may not reach the other
+            self._fixed |= {_address(each): each for each in (args[0], result)}
+        return result
+
+    def _check(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        name = getattr(func, "__name__", "")
+        if name in _ABOUT_ITSELF or (name in ("__get__", "__set__") and func not in _ALIKE):
+            raise Unsupported
         # vmap splits operators before autocast sees them, which changes their types.
         if torch.is_autocast_enabled(self._device):
             raise Unsupported
         if name.startswith("conv") and self._device == "cpu":
             raise Unsupported  # slower than a loop
+        if name == "instance_norm" or (name == "batch_norm" and args[0].shape[0] == 1):
+            raise Unsupported  # their gradient is wrong in some layouts
         if name.startswith(_UNCHECKED) and func is not F.embedding:
             raise Unsupported
         writes = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
-        if (writes or kwargs.get("inplace")) and self._is_fixed(args[0] if args else None):
+        target = kwargs.get("out", args[0] if args else None)
+        # Of a list of tensors, or a keyword, only a loop can tell.
+        if (writes or kwargs.get("inplace") or "out" in kwargs) and (
+            not isinstance(target, Tensor) or _address(target) in self._fixed
+        ):
             raise Unsupported
         if check := _CHECKS.get(func):
             check(*args, **kwargs)
-        return func(*args, **kwargs)
 
-    def _is_fixed(self, tensor: Any) -> bool:
-        if not isinstance(tensor, Tensor):
-            return True  # a list of tensors, or a keyword: a loop can tell
-        if torch._C._functorch.is_batchedtensor(tensor):
-            tensor = torch._C._functorch.get_unwrapped(tensor)
-        return sharing.address(tensor) in self._fixed
+
+def _address(tensor: Tensor) -> int:
+    if torch._C._functorch.is_batchedtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return sharing.address(tensor)
 
 
 def _lookup(indices: Tensor, weight: Tensor, **options: Any) -> None:

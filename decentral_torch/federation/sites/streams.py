@@ -7,7 +7,7 @@ import socket
 import ssl
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
 from decentral_torch.federation.sites import frames, keys
@@ -15,10 +15,16 @@ from decentral_torch.federation.sites.roster import Entry
 from decentral_torch.federation.sites.session import Session
 
 # We log failures ourselves, once. A DataLoader's forked workers never use these connections.
-os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+# gRPC reads both when it starts, so the programs that this process runs need not inherit them.
+_QUIET = {"GRPC_VERBOSITY": "NONE", "GRPC_ENABLE_FORK_SUPPORT": "0"}
+os.environ.update(_added := {name: v for name, v in _QUIET.items() if name not in os.environ})
+try:
+    import grpc
 
-import grpc
+    grpc.server(ThreadPoolExecutor(1))  # which starts it, and opens no port
+finally:
+    for _name in _added:
+        del os.environ[_name]
 
 log = logging.getLogger(__name__)
 

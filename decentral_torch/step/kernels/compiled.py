@@ -1,4 +1,4 @@
-"""Compiling the kernel, once for each type and machine."""
+"""Compiling the kernel, once for each type and kind of CPU."""
 
 import logging
 import threading
@@ -27,29 +27,35 @@ def kernel(real: str) -> Any:
 @cache
 def _compiled(real: str) -> Any:
     try:
-        import numba
-    except (ImportError, OSError) as error:
+        return _load(real)
+    except Exception as error:  # the tensor form computes the same
         warnings.warn(f"steps take the slower tensor form, as Numba failed: {error}", stacklevel=1)
         return None
+
+
+def _load(real: str) -> Any:
+    import numba
+    from numba.core import caching, registry
+
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return None
     from decentral_torch.step.kernels.pointers import Struct
     from decentral_torch.step.kernels.tiles import work
 
+    # Numba's cache files go by this name. It sees no change in the files that a function calls,
+    # and two kinds of CPU that write under one name at once can get each other's code.
+    target = numba.__version__, BLOCK, registry.cpu_target.target_context.codegen().magic_tuple()
+    sources = b"".join((files(__package__) / f"{name}.py").read_bytes() for name in _SOURCES)
     entry = FunctionType(work.__code__, work.__globals__)
-    # Numba's cache goes by this name, and sees no change in the files that a function calls.
-    entry.__qualname__ = f"{real}_{_checksum():08x}"
+    entry.__qualname__ = f"{real}_{zlib.crc32(sources + repr(target).encode()):08x}"
     signature = numba.void(Struct(struct(Job, real)))
     try:
-        return numba.cfunc(signature, cache=True)(entry)
-    except Exception as error:  # no folder can be written, or the cache is damaged
-        log.warning(
-            "Compiling the step anew, without Numba's cache; set NUMBA_CACHE_DIR: %s", error
-        )
-        return numba.cfunc(signature)(entry)
-
-
-def _checksum() -> int:
-    folder = files(__package__)
-    sources = b"".join((folder / f"{name}.py").read_bytes() for name in _SOURCES)
-    return zlib.crc32(sources, BLOCK)
+        try:
+            return numba.cfunc(signature, cache=True)(entry)
+        except Exception:  # a file may be damaged, as after a power cut
+            caching.FunctionCache(entry).flush()
+            return numba.cfunc(signature, cache=True)(entry)
+    except Exception as error:
+        kernel = numba.cfunc(signature)(entry)
+        log.warning("Compiled the step without Numba's cache; set NUMBA_CACHE_DIR: %s", error)
+        return kernel

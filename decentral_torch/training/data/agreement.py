@@ -60,7 +60,7 @@ class Agreement:
         return True
 
     def respelled(self, key: str, content: pd.Series) -> pd.Series:
-        if content.dtype == float:
+        if content.dtype == float or not self.site_rows:
             return content
         usual = self._usual[key]
         folded = {self._fold(value): spelling for value, spelling in usual.items()}

@@ -120,7 +120,8 @@ class Holder:
             whole = bool((present % 1 == 0).all())
             return {**found, "whole": whole, "unit": self._units.get(name, "")}
         # Others must judge a site's column before they see it, so a site owns up to more.
-        once = int((counts == 1).sum()) * (len(counts) == len(content) or not self.is_whole)
+        unique = len(counts) == len(content) and key != self.target
+        once = int((counts == 1).sum()) * (unique or not self.is_whole)
         return {**found, "once": once, "codes": name in self._codes}
 
     def _hold_out(self, classifies: bool) -> np.ndarray:

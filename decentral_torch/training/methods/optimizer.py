@@ -30,6 +30,9 @@ class Optimizing(Method):
                 *(settings.optimizer_class.__name__, choice.lr),
                 *(settings.batch_size or "full", choice.rounds, settings.weight_decay),
             )
+        if settings.compression:  # each link keeps a copy
+            links = self.topology.links.count / problem.federation.size
+            problem.require_memory(links * problem.model_bytes, "models and links")
         super().__init__(problem)
         self.optimizer = problem.optimizer(
             self.replicas,
@@ -45,8 +48,7 @@ class Optimizing(Method):
             optimizer_class=settings.optimizer_class,
             **settings.options,
         )
-        what = "models and links" if settings.compression else "models"
-        problem.require_memory(self.optimizer.state_bytes, what)
+        problem.require_memory(self.optimizer.state_bytes, "models and state")
         self._ridge, self._loss = problem.data.details.ridge, problem.task.loss
         self._route: str | None = None  # of the last training step
         self._up = np.zeros(3)  # steps since it was last read, and the agents and links up in them

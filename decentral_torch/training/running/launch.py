@@ -16,7 +16,7 @@ import torch.distributed as dist
 from decentral_torch.checks import explain, real, unknown, whole
 from decentral_torch.federation import Federation, PeerError, Processes, Refusal, Sites
 from decentral_torch.training.running import torchrun
-from decentral_torch.training.running.endings import Ending
+from decentral_torch.training.running.endings import Ending, print_any_text
 from decentral_torch.training.running.loop import train
 from decentral_torch.training.running.stopping import Stopped
 from decentral_torch.training.running.workers import supervise
@@ -94,6 +94,7 @@ def _in_group(job: Job, meet: Callable[[timedelta], tuple[Any, int, int]]) -> En
 
 
 def _train(job: Job, federation: Federation) -> Ending:
+    print_any_text()  # a worker has a stream of its own
     logger, handler = logging.getLogger("decentral_torch"), logging.StreamHandler(sys.stdout)
     handler.setFormatter(_Plain())
     logger.handlers, logger.propagate = [handler], False

@@ -171,7 +171,7 @@ class Problem:
         models = held * self.model_bytes
         # The leader of a crew gathers everyone's part, and then joins them.
         size = 3 * models + state + (models if crew == 1 else 2 * (models + state))
-        remedy = "use fewer agents, a smaller model or a smaller batch_size"
+        remedy = "use fewer agents or links, a smaller model or a smaller batch_size"
         memory.require(size + self._step_bytes, f"{held:,} agents' {what}", remedy)
 
     def cast(self, x: Tensor) -> Tensor:
