@@ -1,19 +1,46 @@
 import os
+import socket
+import subprocess
 import sys
+import tempfile
 import urllib.error
 
 import pytest
 import torch
 
-# The fork server does not get this process's sys.path.
+# The processes that tests start do not get this one's sys.path.
+HERE = os.path.dirname(__file__)
 os.environ["PYTHONPATH"] = os.pathsep.join(
-    filter(None, [os.path.dirname(__file__), os.environ.get("PYTHONPATH")])
+    filter(None, [HERE, f"{HERE}/warm", os.environ.get("PYTHONPATH")])
 )
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo"
 # Tests run side by side, and so do the processes that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+def pytest_configure(config):
+    """Importing torch anew in each process would be half of the tests' time; see warm/."""
+    if sys.platform != "linux" or "PYTEST_XDIST_WORKER" in os.environ:
+        return
+    folder = tempfile.TemporaryDirectory()
+    with socket.create_server(f"{folder.name}/socket", family=socket.AF_UNIX) as listener:
+        command = [sys.executable, f"{HERE}/warm/server.py", str(listener.fileno())]
+        server = subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=[listener.fileno()])
+    os.environ["WARM_SERVER"] = f"{folder.name}/socket"
+    config.add_cleanup(lambda: (server.communicate(), folder.cleanup()))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _warm():
+    os.environ["WARM_PYTHON"] = os.environ.get("WARM_SERVER", "")
+
+
+@pytest.fixture
+def cold(monkeypatch):
+    """Ask for it to have the Pythons that a test starts be new ones. Their own children are not."""
+    monkeypatch.setenv("COLD_PYTHON", "1")
 
 
 def pytest_sessionstart(session):

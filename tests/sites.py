@@ -192,12 +192,10 @@ class Group:
 
 
 def context():
-    """One import of torch serves every process."""
+    """The tests' fork server has the imports already; a benchmark's makes them once."""
     found = multiprocessing.get_context("forkserver")
     trainer = ["decentral_torch.training.running.launch", "decentral_torch.training.data.table"]
-    found.set_forkserver_preload(
-        ["decentral_torch.optimizer", "torch._dynamo", "preloaded", *trainer]
-    )
+    found.set_forkserver_preload(["decentral_torch.optimizer", *trainer])
     return found
 
 

@@ -108,7 +108,7 @@ def all_gone(processes):
 @pytest.mark.parametrize(
     ("backend", "how"), [("simulated", signal.SIGTERM), ("gloo", signal.SIGINT)]
 )
-def test_a_signal_leaves_a_checkpoint_and_no_process(backend, how, tmp_path):
+def test_a_signal_leaves_a_checkpoint_and_no_process(backend, how, tmp_path, cold):
     command = [*TRAIN, *SMALL, "steps=10000000", f"backend={backend}", "hydra.run.dir=run"]
     with started(command, cwd=tmp_path) as process:
         children = wait_for_checkpoint(process, tmp_path)
@@ -124,7 +124,7 @@ def test_a_signal_leaves_a_checkpoint_and_no_process(backend, how, tmp_path):
     assert all_gone(children)
 
 
-def test_when_one_worker_dies_all_exit(tmp_path):
+def test_when_one_worker_dies_all_exit(tmp_path, cold):
     with started([*TRAIN, *SMALL, "steps=10000000", "backend=gloo"], cwd=tmp_path) as process:
         children = wait_for_checkpoint(process, tmp_path)
         workers = [child for child in children if "spawn_main" in " ".join(child.cmdline())]
@@ -136,7 +136,7 @@ def test_when_one_worker_dies_all_exit(tmp_path):
     assert all_gone(children)
 
 
-def test_torchrun_restarts_and_the_run_resumes_by_itself(cli, tmp_path):
+def test_torchrun_restarts_and_the_run_resumes_by_itself(cli, tmp_path, cold):
     common = [*SMALL, "steps=400", "checkpoint_every=20", "dtype=float64"]
     command = [*torchrun("--nproc-per-node=2", "--max-restarts=2"), TRAIN[1], *common]
     with started(command, cwd=tmp_path) as process:

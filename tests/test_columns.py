@@ -217,3 +217,33 @@ def test_a_value_of_a_table_with_no_header_is_not_taken_for_a_name(target, tmp_p
     with pytest.raises(ValueError, match=r"no header.*data\.columns"):
         table(str(written(tmp_path, content)), target, 0)
     assert table(str(written(tmp_path, "0,1,2,3,4\n" + content)), "1", 0).classes == ["0", "1"]
+
+
+DAYS = np.r_[some(*range(1, 10))[:70], some(*range(10, 19))[70:]]
+AREAS = np.r_[some("02139", "10001", "94110")[:70], some(2139, 10001, 94110)[70:]]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"y": DAYS},
+        {"y": np.r_[some(0.5, 1.5)[:70], some(2.5, 3.5)[70:]]},
+        {"y": np.r_[some(1, 2)[:70], some(3, 4)[70:]]},
+        {"ward_id": DAYS},
+        {"ward_id": DAYS // 3},
+        {"street": [f"street {i // 2 - i // 119}" for i in range(ROWS)]},
+    ],
+)
+def test_sites_make_of_a_column_what_one_file_does(columns, tmp_path):
+    (folder := tmp_path / "sites").mkdir()
+    apart, whole = encoded(folder, columns, True), encoded(tmp_path, columns)
+    assert apart.classes == whole.classes
+    assert apart.details.encoding["features"] == whole.details.encoding["features"]
+    np.testing.assert_allclose(np.c_[apart.x, apart.y], np.c_[whole.x, whole.y], atol=1e-12)
+
+
+def test_a_code_that_lost_its_zeros_at_one_site_is_the_same_code(tmp_path):
+    data = encoded(tmp_path, {"area": AREAS}, True)
+    assert data.details.encoding["features"] == ["age", "area=02139", "area=10001", "area=94110"]
+    assert data.x[:, 1:].argmax(1).tolist() == list(some(0, 1, 2))
+    assert encoded(tmp_path, {"area": AREAS}, True, conventions=2).x.shape[1] == 2

@@ -6,6 +6,7 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -25,6 +26,13 @@ SITES = ["east", "north", "south", "west"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The tests' own install stands in for the README's, and .ci/run runs its test command.
 SET_UP = re.compile(r"python3 -m venv .venv && .venv/bin/pip install -e \S+ && .venv/bin/")
+
+# These have a test of their own: the programs that each needs, and what it prints.
+NAMESPACES = {
+    "benchmarks/two_hosts.sh -m benchmarks.processes": (["ip", "tc"], "without overlap"),
+    "benchmarks/two_hosts.sh -m benchmarks.wire_bytes": (["ip", "tc"], "on the wire"),
+    "benchmarks/four_hosts.sh": (["ip", "nft", "tcpdump", "vde_switch", "wirefilter"], "captured"),
+}
 
 
 class Shell:
@@ -50,10 +58,8 @@ class Shell:
             self.benchmark(*words[2:])
         elif words[0] == "torchrun":
             self.torchrun(words[1:])
-        elif words[0].endswith("_hosts.sh"):
-            self.namespaces(words)
         else:
-            assert words == ["pytest"], f"no test runs {line}"
+            assert words == ["pytest"] or line in NAMESPACES, f"no test runs {line}"
 
     def train(self, words):
         first_flag = words.index("--cfg") if "--cfg" in words else len(words)
@@ -114,12 +120,6 @@ class Shell:
             group.start_all()
             assert group.finish() == [0] * len(SITES)
 
-    def namespaces(self, words):
-        if "TEST_NAMESPACES" in os.environ:  # it needs root, so it is asked for
-            command = [ROOT / words[0], *words[1:]]
-            with started(command, env={**self.env, "BENCHMARKS_SMOKE": "1"}) as process:
-                assert re.search("without overlap|on the wire|captured", finish(process))
-
 
 def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
@@ -152,6 +152,19 @@ def test_the_page_runs(page, cli, monkeypatch):
             assert language == "bash"
             for line in code.replace("\\\n", "").splitlines():
                 shell.run(line)
+
+
+@pytest.mark.parametrize("line", NAMESPACES)
+def test_the_command_runs_between_network_namespaces(line):
+    script, *words = shlex.split(line)
+    tools, said = NAMESPACES[line]
+    if not all(map(shutil.which, tools)) or subprocess.run(["unshare", "-n", "true"]).returncode:
+        pytest.skip(f"it needs root, and {', '.join(tools)}")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    # A warm Python would be born in the wrong namespace.
+    env = {**os.environ, "PATH": path, "BENCHMARKS_SMOKE": "1", "WARM_PYTHON": "", "STEPS": "5"}
+    with started([ROOT / script, *words], env=env) as process:
+        assert said in finish(process)
 
 
 def test_the_loop_for_a_site_runs(tmp_path, monkeypatch):
@@ -200,5 +213,8 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_documented():
     text = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
-    modules = (dt, dt.prox, dt.algorithms, dt.theory, training)
-    assert [name for module in modules for name in module.__all__ if name not in text] == []
+    code = set(
+        re.findall(r"\w+", " ".join(re.findall("`([^`]+)`", re.sub("(?s)```.*?```", "", text))))
+    )
+    modules = (dt, dt.prox, dt.algorithms, dt.theory, dt.federation, training)
+    assert [name for module in modules for name in module.__all__ if name not in code] == []

@@ -253,3 +253,17 @@ def test_formats_with_numbered_nodes(read, tmp_path):
 def test_a_format_that_is_not_read_is_named(content, name, read):
     with pytest.raises(ValueError, match=f"in the {name} format"):
         read(content)
+
+
+@pytest.mark.parametrize("suffix", ["txt", "npz", "mtx"])
+def test_dense_and_sparse_matrices_are_judged_alike(suffix, tmp_path):
+    def topology(matrix, **options):
+        file, matrix = tmp_path / f"g.{suffix}", np.array(matrix)
+        save = {"npz": sparse.save_npz, "mtx": io.mmwrite}.get(suffix)
+        save(file, sparse.csr_array(matrix)) if save else np.savetxt(file, matrix)
+        return read_topology(str(file), **options)
+
+    assert topology([[7.5, 2.5], [2.5, 3.0]]).links.count == 1  # strengths, with loops
+    with pytest.raises(ValueError, match="not doubly stochastic"):
+        topology([[0.5, 0.2], [0.2, 0.5]])
+    assert topology([[0.5, 0.2], [0.2, 0.5]], weights="weighted").links.count == 1

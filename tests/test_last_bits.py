@@ -1,14 +1,18 @@
 """Machines round differently. Nothing is refused over that, and real differences still are."""
 
 import math
+import zlib
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import workers
 from problems import Point, mlp
 from sites import Roster
+from test_results import BY_SITE, STORED
 from test_sites import NAMES, at_each
 
 import decentral_torch as dt
@@ -71,3 +75,35 @@ def a_step(rank, sites=None, agents=4):
 def test_sites_and_processes_train_together_from_other_last_bits(tmp_path):
     assert at_each(Roster(tmp_path, NAMES), a_step) == [1] * 4
     assert workers.run(partial(a_step, agents=2), 2, tmp_path) == [1] * 2
+
+
+def computed(machine):
+    x = torch.randn(200, 3, generator=torch.Generator().manual_seed(0)).sin()
+    x[7, 1] += machine == "edited"
+    return dt.training.Dataset(elsewhere(x) if machine == "other" else x, x[:, 0])
+
+
+def test_a_run_resumes_on_rows_that_another_machine_computed_but_not_on_other_rows(cli):
+    words = ["data._target_=test_last_bits.computed", "model=linear", "agents=2", "steps=2"]
+    cli(*words, "+data.machine=first", folder="first")
+    cli(*words, "+data.machine=other", "resume=first")
+    assert "warning: the rows" not in cli.out
+    assert "the data is" in cli.refusal(*words, "+data.machine=edited", "resume=first")
+
+    # An earlier release kept a checksum, which cannot tell the two apart.
+    file = Path("first/checkpoints/step-00000002.pt")
+    checkpoint, data = torch.load(file), computed("first")
+    crc = zlib.crc32(data.y.contiguous().numpy().data, zlib.crc32(data.x.numpy().data))
+    checkpoint["identity"]["the data"] = f"200 rows of shape [3], checksum {crc:08x}"
+    torch.save(checkpoint, file)
+    for machine, warned in (("first", False), ("other", True)):
+        cli(*words, f"+data.machine={machine}", "resume=first")
+        assert ("this machine rounds them differently" in cli.out) == warned
+
+
+def test_an_earlier_releases_run_still_refuses_an_edited_table(cli):
+    frame = pd.read_csv(STORED / "table-2.csv", dtype=str)
+    frame.assign(age=frame.age.shift()).to_csv("t.csv", index=False)
+    keys = ["data=table", "data.path=t.csv", "data.target=days", "model=linear", *BY_SITE]
+    checkpoint = STORED / "table-run-2/checkpoints/step-00000002.pt"
+    assert "the data is" in cli.refusal(*keys, f"resume={checkpoint}")

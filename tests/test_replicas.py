@@ -350,7 +350,7 @@ def test_bad_calls_name_the_cause():
     assert "direct" in [way for key, way in replicas._runner.routes.items() if key[0] == "model"]
 
 
-def test_the_library_imports_none_of_the_trainers_dependencies():
+def test_the_library_imports_none_of_the_trainers_dependencies(cold):
     code = "import sys; from decentral_torch import *; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"hydra", "tensorboard", "torchvision", "sklearn", "matplotlib"} & set(loaded)

@@ -1,0 +1,130 @@
+"""Imports run one way, and a new method or task needs no change to the loop."""
+
+import ast
+from pathlib import Path
+
+import pytest
+import torch
+import trainer
+from trainer import ROOT
+
+import decentral_torch as dt
+from decentral_torch.training import Method, Task
+
+PACKAGE = ROOT / "decentral_torch"
+HELPERS = ["lazy", "aliases checks", "eager memory randomness sketches"]
+# A part may import only from earlier ones.
+LIBRARY = [
+    *(*HELPERS, "topology algorithms prox faults", "federation", "agents gossip"),
+    *("replicas step theory", "optimizer", "training"),
+]
+TRAINER = [
+    *("conventions resnet", "models files", "data", "partitions tasks", "setup", "methods"),
+    *("prediction reporting", "running", "cli"),
+]
+NETWORK = {"grpc", "socket", "ssl", "http", "urllib", "requests", "torch.distributed"}
+
+
+def imports(file):
+    """Each imported name in full, wherever in the file it stands."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0)
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + name.name for name in node.names)
+
+
+def upward(folder, layers):
+    level = {name: i for i, layer in enumerate(layers) for name in layer.split()}
+    prefix = ".".join(folder.relative_to(ROOT).parts) + "."
+    for file in set(folder.rglob("*.py")) - {folder / "__init__.py"}:
+        own = file.relative_to(folder).parts[0].removesuffix(".py")
+        for name in (name for name in imports(file) if name.startswith(prefix)):
+            part = name.removeprefix(prefix).split(".")[0]
+            public = own == "training" and part in dt.__all__
+            if part != own and not public and level[part] >= level[own]:
+                yield f"{file.relative_to(ROOT)} imports {name}"
+
+
+def test_imports_run_one_way():
+    assert [*upward(PACKAGE, LIBRARY), *upward(PACKAGE / "training", TRAINER)] == []
+    assert list(upward(PACKAGE, [*LIBRARY, "federation"]))  # the control
+
+
+def test_the_trainer_uses_only_what_a_users_loop_could():
+    modules = (dt, dt.federation, dt.theory, dt.topology)
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    free = {"training", *" ".join(HELPERS).split()}
+    used = {name for file in PACKAGE.glob("training/**/*.py") for name in imports(file)}
+    ours = [name for name in used - public if name.startswith("decentral_torch.")]
+    assert [name for name in ours if name.split(".")[1] not in free] == []
+
+
+def test_only_the_federation_can_reach_another_process():
+    found = {
+        str(file.relative_to(PACKAGE))
+        for file in PACKAGE.rglob("*.py")
+        if any(f"{name}.".startswith(f"{each}.") for name in imports(file) for each in NETWORK)
+    }
+    assert {name for name in found if not name.startswith("federation/")} == {
+        *("training/running/launch.py", "training/running/torchrun.py"),  # they start the group
+        *("training/running/workers.py", "training/data/vision.py"),  # a download's timeout
+        *("optimizer.py", "step/joining.py", "agents/wrappers.py"),  # torch's Join, and a refusal
+    }
+
+
+class Averaging(Method):
+    """Each agent takes the mean of its targets, and all add them up."""
+
+    def advance(self):
+        y, self.step = self.batches.y, self.step + 1
+        total, rows = self.problem.federation.total(torch.stack([y.sum(), torch.tensor(len(y))]))
+        for replica in self.replicas:
+            replica.bias.data += total / rows
+
+    def model(self):
+        return self.replicas[0]
+
+    def snapshot(self):
+        return {"bias": self.replicas[0].bias.data} if self.problem.federation.leads else None
+
+    def restore(self, checkpoint):
+        bias = self.problem.federation.crew.deal(lambda rank: checkpoint["bias"])
+        for replica in self.replicas:
+            replica.bias.data.copy_(bias)
+
+
+class Absolute(Task):
+    score = "mae"
+
+    def loss(self, output, y, reduction="mean"):
+        return torch.nn.functional.l1_loss(output[..., 0], y, reduction=reduction)
+
+    def marks(self, output, y):
+        return (output[..., 0] - y).abs()
+
+
+def skewed():
+    return dt.training.Dataset(torch.zeros(9, 1), torch.tensor([1.0] * 5 + [10.0] * 4))
+
+
+OWN = ["data._target_=test_layout.skewed", "model=linear", "agents=3", "partition=iid"]
+
+
+@pytest.mark.parametrize("backend", ["simulated", "gloo"])
+def test_a_new_method_is_a_class_and_a_config(backend, cli):
+    Path("mine/algorithm").mkdir(parents=True)
+    Path("mine/algorithm/new.yaml").write_text("_target_: test_layout.Averaging")
+    words = ["--config-dir=mine", "algorithm=new", f"backend={backend}", *OWN]
+    assert cli(*words, "steps=1", folder="first")["rmse"] == pytest.approx(skewed().y.std(False))
+    cli(*words, "steps=2", "resume=first")
+    assert trainer.model(cli.folder)["bias"] == 10
+
+
+def test_a_new_task_is_a_class_and_a_config(cli):
+    Path("mine/task").mkdir(parents=True)
+    Path("mine/task/new.yaml").write_text("_target_: test_layout.Absolute")
+    result = cli("--config-dir=mine", "task=new", *OWN, "steps=300", "batch_size=full")
+    assert trainer.model(cli.folder)["bias"].item() == pytest.approx(1, abs=0.02)  # the median
+    assert result["mae"] == pytest.approx(4, abs=0.02)
+    assert "task is" in cli.refusal(*OWN, "steps=300", "batch_size=full", f"resume={cli.folder}")
