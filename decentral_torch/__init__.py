@@ -13,19 +13,10 @@ if TYPE_CHECKING:
     from decentral_torch.replicas import Replicas
     from decentral_torch.topology import Topology
 else:
-    __getattr__ = lazy.names(
-        __name__,
-        {
-            "Algorithm": "algorithms",
-            "DecentralizedOptimizer": "optimizer",
-            "Faults": "faults",
-            "PeerError": "federation",
-            "Replicas": "replicas",
-            "Sites": "federation",
-            "Topology": "topology",
-            "local_agents": "federation",
-        },
-    )
+    _HOMES = dict.fromkeys(("PeerError", "Sites", "local_agents"), "federation")
+    _HOMES |= {"Algorithm": "algorithms", "DecentralizedOptimizer": "optimizer"}
+    _HOMES |= {"Faults": "faults", "Replicas": "replicas", "Topology": "topology"}
+    __getattr__ = lazy.names(__name__, _HOMES)
 
 aliases.register()
 

@@ -135,9 +135,5 @@ _NAMED: dict[str, Callable[[], Algorithm]] = {
     "pg_extra": lambda: _with_dual_of("x", Algorithm(A=M, B=1, C=1 - M, name="pg_extra")),
     "dgd": lambda: _with_dual_of(None, Algorithm(A=M, B=M, C=1 - M, name="dgd")),
 }
-_FAMILIES: dict[str, Callable[[], Algorithm]] = {
-    "jakovetic": jakovetic,
-    "mansoori": mansoori,
-    "alghunaim": alghunaim,
-}
+_FAMILIES: dict[str, Any] = {family.__name__: family for family in (jakovetic, mansoori, alghunaim)}
 _ALIASES = {"exact_diffusion": "nids", "augdgm": "next", "harnessing": "diging"}

@@ -13,17 +13,14 @@ from decentral_torch import lazy
 def everyone(optimizer: Any) -> Any:
     """The second release's view of ``optimizer.federation``."""
     others = optimizer.federation
-    return (
-        None
-        if others.size == 1
-        else SimpleNamespace(
-            add=lambda tensors: [
-                t.copy_(s) for t, s in zip(tensors, others.total(tensors), strict=True)
-            ],
-            gather=lambda value: list(others.gather(value).values()),
-            by_site=others.gather,
-        )
-    )
+
+    def add(tensors: list[Any]) -> None:
+        for tensor, total in zip(tensors, others.total(tensors), strict=True):
+            tensor.copy_(total)
+
+    view = SimpleNamespace(add=add, by_site=others.gather)
+    view.gather = lambda value: list(others.gather(value).values())
+    return view if others.size > 1 else None
 
 
 def _refuse(name: str) -> Any:

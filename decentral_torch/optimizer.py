@@ -103,17 +103,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         if sites is not None and (not isinstance(sites, Federation) or process_group is not None):
             raise TypeError("sites must be a Sites(roster, site, key), with no process_group")
         timeout = None if timeout is None else real("timeout", timeout, positive=True)
+        mixing = as_topology(topology), algorithms.resolve(algorithm), rounds, chebyshev
+        lossy, fused = sites is not None and sites.lossy, fused is None or bool(fused)
         self._method = Method(
-            as_topology(topology),
-            algorithms.resolve(algorithm),
-            rounds,
-            chebyshev,
-            local_steps,
-            optimizer_class,
-            compression,
-            faults,
-            sites is not None and sites.lossy,
-            fused is None or bool(fused),
+            *mixing, local_steps, optimizer_class, compression, faults, lossy, fused
         )
         defaults = defaults_of(optimizer_class, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
@@ -143,9 +136,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     @property
     def state_bytes(self) -> int:
         """About how large the state of this process's agents and links will be."""
-        return state_bytes(
-            self._method, self._store, self.param_groups, self._stepper.transport.agents
-        )
+        agents = self._stepper.transport.agents
+        return state_bytes(self._method, self._store, self.param_groups, agents)
 
     @property
     def traffic(self) -> Traffic:
@@ -267,9 +259,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             self._update(joined=True)
 
         crew = self.federation.crew
-        return (
-            joining.Shadow(crew, lambda: self.param_groups, step) if crew.size > 1 else JoinHook()
-        )
+        shadow = joining.Shadow(crew, lambda: self.param_groups, step)
+        return shadow if crew.size > 1 else JoinHook()
 
     @property
     def join_device(self) -> torch.device:

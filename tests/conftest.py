@@ -1,3 +1,4 @@
+import contextlib
 import os
 import socket
 import subprocess
@@ -18,6 +19,10 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo"
 # Tests run side by side, and so do the processes that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+if hasattr(os, "SCHED_BATCH"):
+    # Otherwise gloo's thread, once woken, takes the core and spins on a lock that we still hold.
+    with contextlib.suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def pytest_configure(config):

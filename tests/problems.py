@@ -68,7 +68,9 @@ class Quadratic:
         if not l1:
             return torch.linalg.solve(H + l2 * torch.eye(len(b), dtype=b.dtype), b)
         for _ in range(3000):
-            x = soft(x - step * (H @ x - b + l2 * x), step * l1)
+            x, before = soft(x - step * (H @ x - b + l2 * x), step * l1), x
+            if torch.equal(x, before):
+                break
         return x
 
     def models(self, rows=slice(None)):

@@ -81,7 +81,7 @@ class Shell:
         }
         self.monkeypatch.setattr("sys.argv", [module, *words, *more.get(module, [])])
         self.monkeypatch.setenv("BENCHMARKS_SMOKE", "1")
-        self.monkeypatch.setenv("PYTHONPATH", str(ROOT))
+        self.monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
         for name in [name for name in sys.modules if name.startswith("benchmarks")]:
             self.monkeypatch.delitem(sys.modules, name)
         try:
@@ -154,6 +154,7 @@ def test_the_page_runs(page, cli, monkeypatch):
                 shell.run(line)
 
 
+@pytest.mark.namespaces
 @pytest.mark.parametrize("line", NAMESPACES)
 def test_the_command_runs_between_network_namespaces(line):
     script, *words = shlex.split(line)

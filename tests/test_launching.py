@@ -19,7 +19,7 @@ SMALL = ["agents=2", "steps=2", "model.hidden=[2]", "hydra.sweep.dir=sweep"]
 TABLE = ["data=table", f"data.path={ROOT}/examples/patients.csv"]
 
 
-def test_submitit_reports_every_failed_job(cli):
+def test_submitit_reports_every_failed_job(cli, cold):
     assert cli.status("-m", "hydra/launcher=submitit_local", "lr=-1,-2", *SMALL) == 2
     first, second = [line for line in cli.err.splitlines() if line.startswith("error")]
     assert "job 0 (lr=-1" in first

@@ -19,7 +19,14 @@ LIBRARY = [
     *("replicas step theory", "optimizer", "training"),
 ]
 TRAINER = [
-    *("conventions resnet", "models files", "data", "partitions tasks", "setup", "methods"),
+    *(
+        "choices conventions resnet",
+        "models files saved",
+        "data",
+        "partitions tasks",
+        "setup",
+        "methods",
+    ),
     *("prediction reporting", "running", "cli"),
 ]
 NETWORK = {"grpc", "socket", "ssl", "http", "urllib", "requests", "torch.distributed"}

@@ -49,11 +49,8 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
     reparametrised.refuse_unlike({name: why for name, why in delicate.items() if name not in equal})
 
     here = members.rows or list(range(len(store.models)))
-    sums = {
-        name: _sum(each, here if name in private else members.rows)
-        for name, each in rows.items()
-        if name not in equal
-    }
+    counted = {name: here if name in private else members.rows for name in rows}
+    sums = {name: _sum(each, counted[name]) for name, each in rows.items() if name not in equal}
     agents = members._replace(private=private).add(sums)
     model = copy.deepcopy(first, copies.prepared([first], {}))
     targets = dict(model.named_parameters()) | dict(model.named_buffers())

@@ -33,9 +33,8 @@ class ParameterBlock:
             self._shapes = [first.shape for first in firsts]
             self._strides = [_strides(first, keep_formats) for first in firsts]
             self._edges = list(pairwise([0, *accumulate(map(Tensor.numel, firsts))]))
-            self.values = large_matrix(
-                firsts[0], len(self.params) // len(columns), self._edges[-1][1]
-            )
+            agents = len(self.params) // len(columns)
+            self.values = large_matrix(firsts[0], agents, self._edges[-1][1])
             for param, alias in zip(self.params, self._aliases(self.values), strict=True):
                 param.data = alias.copy_(param)
             self._places = self._look()
@@ -58,13 +57,11 @@ class ParameterBlock:
 
     def split(self, matrix: Tensor) -> dict[str, Tensor]:
         """Views of a matrix laid out like this block, each ``[agents, *shape]``."""
+        agents, row, first = len(matrix), matrix.stride(0), matrix.storage_offset()
+        places = zip(self.names, self._shapes, self._strides, self._edges, strict=True)
         return {
-            name: matrix.as_strided(
-                (len(matrix), *shape), (matrix.stride(0), *strides), matrix.storage_offset() + start
-            )
-            for name, shape, strides, (start, _) in zip(
-                self.names, self._shapes, self._strides, self._edges, strict=True
-            )
+            name: matrix.as_strided((agents, *shape), (row, *strides), first + start)
+            for name, shape, strides, (start, _) in places
         }
 
     @property

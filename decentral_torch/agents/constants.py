@@ -14,11 +14,7 @@ def constants(model: nn.Module, private: Collection[str]) -> dict[str, Tensor]:
     own = {*private, *private_buffers(model, private), *reparametrised.estimates(model)}
     found: dict[str, Tensor] = {n: p for n, p in model.named_parameters() if not p.requires_grad}
     found |= {n: b for n, b in model.named_buffers() if not n.endswith(STATISTICS)}
-    return {
-        name: tensor
-        for name, tensor in found.items()
-        if name not in own and sharing.is_dense(tensor)
-    }
+    return {name: t for name, t in found.items() if name not in own and sharing.is_dense(t)}
 
 
 def unlike_constants(models: Sequence[nn.Module], private: Collection[str]) -> list[str]:

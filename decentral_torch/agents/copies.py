@@ -39,13 +39,9 @@ def prepared(models: Iterable[nn.Module], memo: Memo) -> Memo:
 
 def _derived(models: Iterable[nn.Module]) -> list[Tensor]:
     """Computed attributes, such as a pruned layer's weight, which ``deepcopy`` refuses."""
-    return [
-        value
-        for model in models
-        for module in model.modules()
-        for value in (*vars(module).values(), *module.buffers(recurse=False))
-        if isinstance(value, Tensor) and not value.is_leaf
-    ]
+    modules = (module for model in models for module in model.modules())
+    held = (value for m in modules for value in (*vars(m).values(), *m.buffers(recurse=False)))
+    return [value for value in held if isinstance(value, Tensor) and not value.is_leaf]
 
 
 def _like(original: Tensor, data: Tensor) -> Tensor:

@@ -16,11 +16,8 @@ def differentiate(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> A
     outputs, inputs = args[0], args[1] if func is torch.autograd.grad else kwargs.get("inputs")
     inputs = inputs or ()
     wanted = set(map(id, inputs))
-    leaves = [
-        leaf
-        for leaf in (_leaves(outputs) if wanted else ())
-        if hasattr(leaf, "delivery") and not wanted.isdisjoint(map(id, leaf.delivery.params))
-    ]
+    stood_in = [leaf for leaf in (_leaves(outputs) if wanted else ()) if hasattr(leaf, "delivery")]
+    leaves = [leaf for leaf in stood_in if not wanted.isdisjoint(map(id, leaf.delivery.params))]
     if not leaves:
         return func(*args, **kwargs)
     if func is torch.autograd.grad:
@@ -58,9 +55,7 @@ def _grad(outputs: Any, inputs: Any, leaves: list[Any], options: dict[str, Any])
 
 
 def _leaves(outputs: Sequence[Any]) -> Iterator[Any]:
-    waiting: list[Any] = [
-        each.grad_fn if isinstance(each, Tensor) else each.node for each in outputs
-    ]
+    waiting: list[Any] = [out.grad_fn if isinstance(out, Tensor) else out.node for out in outputs]
     seen: set[Any] = {None}
     while waiting:
         if (node := waiting.pop()) not in seen:

@@ -106,12 +106,8 @@ class AgentStore:
             self._frozen_params = [p for c in self.columns.values() for p in c if not trains(p)]
         self._training = [name for name in flags if True in flags[name]]
         self.partly_frozen = [name for name in flags if len(flags[name]) > 1]
-        self._links = Watch(
-            table
-            for model in self.models
-            for module in model.modules()
-            for table in (module._parameters, module._modules)
-        )
+        modules = (module for model in self.models for module in model.modules())
+        self._links = Watch(table for m in modules for table in (m._parameters, m._modules))
         self._owner |= {name: "new" for name in self._training if self._owner.get(name) is None}
         self._lay_out([block for block in self.blocks if self._is_current(block)])
         for block in self.blocks:

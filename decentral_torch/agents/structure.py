@@ -10,15 +10,13 @@ from torch import Tensor, nn
 from decentral_torch.agents import sharing
 from decentral_torch.checks import check_device, differences
 
+_Test = Callable[[str, Any], bool]  # of a key and its value
+
 
 class Watch:
     """Notices an entry of some dicts being replaced, added or removed, at C speed."""
 
-    def __init__(
-        self,
-        tables: Iterable[dict[str, Any]],
-        matters: Callable[[str, Any], bool] = lambda key, value: True,
-    ) -> None:
+    def __init__(self, tables: Iterable[dict[str, Any]], matters: _Test = lambda *_: True) -> None:
         self._empty: list[dict[str, Any]] = []
         self._whole: list[dict[str, Any]] = []  # compared with a copy, which is quickest
         self._rest: list[dict[str, Any]] = []
@@ -43,11 +41,9 @@ class Watch:
         try:
             if self._whole != self._copies:
                 return True
-            return (
-                list(now) != self._values
-                if self._comparable
-                else any(map(is_not, now, self._values))
-            )
+            if self._comparable:
+                return list(now) != self._values
+            return any(map(is_not, now, self._values))
         except (RuntimeError, ValueError):  # two different arrays
             return True
 

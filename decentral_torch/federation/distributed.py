@@ -4,14 +4,14 @@ A short header travels just ahead of a step's first message, and so adds no roun
 whether the neighbours are taking the same step.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
 from decentral_torch.checks import differences, digest
-from decentral_torch.federation.transport import Label, Message, Transport, Valid, Wait
+from decentral_torch.federation.transport import Label, Messages, Transport, Valid, Wait
 from decentral_torch.federation.wire import FIRST_FREE_TAG, HEADER, Wire
 from decentral_torch.topology.links import Links
 
@@ -43,13 +43,7 @@ class Distributed(Transport):
         self._tag = FIRST_FREE_TAG + 2 * (digest(label) >> 3)
         self._terms = None if terms is None else label | terms
 
-    def post(
-        self,
-        sends: Sequence[Message],
-        receives: Sequence[Message],
-        lane: int = 0,
-        valid: Valid = None,
-    ) -> Wait:
+    def post(self, sends: Messages, receives: Messages, lane: int = 0, valid: Valid = None) -> Wait:
         self._open()
         posted = self.wire.post(sends, receives, self._tag + lane)
 

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 Label = dict[str, Any]  # plain data, under names that an error can show
-Message = tuple[int, Tensor]  # the other process, and what goes to it or where its part goes
+Messages = Sequence[tuple[int, Tensor]]  # the other process, and what goes to it or comes from it
 Wait = Callable[[], Collection[int]]  # it gives those whose link was lost, where that is survived
 Valid = Callable[[Tensor], object] | None  # a test for what comes from outside; by default, finite
 
@@ -62,13 +62,7 @@ class Transport:
     def carries(self, peer: int) -> bool:
         return True
 
-    def post(
-        self,
-        sends: Sequence[Message],
-        receives: Sequence[Message],
-        lane: int = 0,
-        valid: Valid = None,
-    ) -> Wait:
+    def post(self, sends: Messages, receives: Messages, lane: int = 0, valid: Valid = None) -> Wait:
         """Start these messages. Within a lane, a neighbour's arrive in the order it sent them."""
         return tuple
 

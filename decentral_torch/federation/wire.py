@@ -15,7 +15,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from decentral_torch.federation.base import PeerError
-from decentral_torch.federation.transport import Message
+from decentral_torch.federation.transport import Messages
 
 _CONTROL, HEADER, FIRST_FREE_TAG = 1, 2, 4  # the first tags everything but a step's messages
 
@@ -55,9 +55,7 @@ class Wire:
                 "every process again from a checkpoint, or load it into an optimizer on a new group"
             )
 
-    def post(
-        self, sends: Sequence[Message], receives: Sequence[Message], tag: int = _CONTROL
-    ) -> Posted:
+    def post(self, sends: Messages, receives: Messages, tag: int = _CONTROL) -> Posted:
         """Start them all and wait for none, so that no order of peers can deadlock."""
         self.check_usable()
         posted = Posted()

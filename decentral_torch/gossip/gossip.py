@@ -1,43 +1,35 @@
 """Applying ``M`` to one slice's vectors, a round at a time."""
 
 from collections.abc import Callable, Generator, Hashable, Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 from torch import Tensor
 
 from decentral_torch.federation.transport import Traffic
-from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.mixing import Mixing
+from decentral_torch.gossip.network import Exchange
 
 T = TypeVar("T")
 # A computation that pauses once for each round, while its messages are on their way.
 Rounds = Generator[None, None, T]
 
 
+@dataclass
 class Gossip:
-    """One slice's use of the network during one step.
+    """One slice's use of the network during one step."""
 
-    ``reference`` gives the per-link state of that name, where messages are compressed. With
-    ``by_link``, one agent's exchanges give a row for each link, which ``flows`` keeps.
-    ``traffic`` is the step's, whose slices share their rounds.
-    """
-
-    def __init__(
-        self,
-        mixing: Mixing,
-        exchanges: Sequence[Exchange],
-        key: Hashable,
-        check: Callable[[Tensor], None],
-        reference: Callable[[str], Tensor] | None,
-        by_link: bool,
-        traffic: Traffic,
-    ) -> None:
-        self._mixing, self._exchanges, self._key = mixing, exchanges, key
-        self._check, self._reference = check, reference
-        self._passenger: tuple[Tensor, Tensor] | None = None
-        self._sent, self._by_link = 0, by_link
-        self.flows: list[Tensor] = []
-        self._rounds, self._traffic = 0, traffic
+    _mixing: Mixing
+    _exchanges: Sequence[Exchange]
+    _key: Hashable
+    _check: Callable[[Tensor], None]
+    _reference: Callable[[str], Tensor] | None  # per-link state by name, under compression
+    _by_link: bool  # one agent's exchanges give a row for each link, which ``flows`` keeps
+    _traffic: Traffic  # the step's, whose slices share their rounds
+    flows: Sequence[Tensor] = ()
+    _passenger: tuple[Tensor, Tensor] | None = None
+    _sent: int = 0
+    _rounds: int = 0
 
     def carry(self, vector: Tensor, correction: Tensor) -> None:
         """Send ``vector`` along with the next exchange; ``correction -= (I - M) vector``."""

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from decentral_torch.federation.transport import Transport
 from decentral_torch.gossip import quantiser
-from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.gossip.plain import PlainExchange
 from decentral_torch.gossip.quantised import QuantisedExchange
 from decentral_torch.gossip.wiring import RoundLinks, Wiring
 from decentral_torch.topology.links import Links
+
+# ``start`` sends some vectors. Its result waits, then gives ``Σ_j w_ij (v_i - v_j)`` for each.
+Exchange = PlainExchange | QuantisedExchange
 
 
 class Network:
@@ -46,9 +48,7 @@ class Network:
     def exchange(self, phase: int, up: np.ndarray | None) -> Exchange:
         links = self._phases[phase]
         if up is not None and not (kept := up[self.held[links.slots]]).all():
-            return self._make(
-                RoundLinks(links.ends[:, kept], links.weights[kept], links.slots[kept])
-            )
+            return self._make(RoundLinks(*(each[..., kept] for each in links)))
         if phase not in self._whole:
             self._whole[phase] = self._make(links)
         return self._whole[phase]

@@ -63,9 +63,7 @@ class PlainExchange:
         if not wiring.apart:
             return self._differences(own, flight.others)
         flows = own.new_zeros(wiring.apart, own.shape[1])
-        for route, slot, weight in zip(
-            self._routes, wiring.links.slots, wiring.links.weights, strict=True
-        ):
+        for route, weight, slot in zip(self._routes, *wiring.links[1:], strict=True):
             if route.peer not in lost:
                 torch.sub(own[0], flight.others[route.into.start], out=flows[slot]).mul_(weight)
         return flows

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from decentral_torch.federation.transport import Traffic, Transport, Wait
 from decentral_torch.gossip import quantiser
-from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.gossip import Rounds
-from decentral_torch.gossip.network import Network
+from decentral_torch.gossip.network import Exchange, Network
 from decentral_torch.gossip.wiring import Wiring
 from decentral_torch.step import proximal
 from decentral_torch.step.inner import Group
@@ -38,11 +37,8 @@ class Fused:
         values, method = block.block.values, self._method
         if not (method.fuses and values.is_cpu and values.dtype in REALS):
             return False
-        if (
-            method.rule.adaptive
-            and (prox := proximal.resolve(group["prox"]))
-            and not prox.separable
-        ):
+        prox = proximal.resolve(group["prox"]) if method.rule.adaptive else None
+        if prox and not prox.separable:
             return False
         return compiled.kernel(REALS[values.dtype]) is not None
 
@@ -53,9 +49,8 @@ class Fused:
         method, transport = self._method, self._transport
         rounds = method.mixing.rounds if exchanges else 0
         inner, prox = inner_of(method, sizes), prox_of(sizes)
-        weights = Weights(
-            sizes.dual_weight, self._pull, sizes.dual_gain * self._gain, -self._damping
-        )
+        gain = sizes.dual_gain * self._gain
+        weights = Weights(sizes.dual_weight, self._pull, gain, -self._damping)
         wired = bool(exchanges) and len(transport.blocks) > 1
         shape = Shape(
             *(rounds, method.bits or 0, self._share, wired),

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, optim
 
 from decentral_torch.checks import real
 
@@ -129,12 +128,7 @@ def _second_moment(
     return shared, shared.abs().clamp_(min=own / agents).sqrt_()
 
 
-_RULES: dict[Callable[..., torch.optim.Optimizer], type[Sgd]] = {
-    torch.optim.SGD: Sgd,
-    torch.optim.Adam: Adam,
-    torch.optim.AdamW: Adam,
-    torch.optim.RMSprop: RmsProp,
-}
+_RULES = {optim.SGD: Sgd, optim.Adam: Adam, optim.AdamW: Adam, optim.RMSprop: RmsProp}
 
 
 def rule_for(optimizer_class: Any) -> Sgd:

@@ -40,12 +40,9 @@ def deal(stepper: Stepper, snapshot: Snapshot | None) -> Snapshot:
     """This process's part of the leader's."""
     crew, agents = stepper.federation.crew, stepper.transport.agents
     blocks = [range(*ends) for ends in crew.gather([agents.start, agents.stop]).values()]
-    whole = snapshot or {}
-    held = range(*whole["optimizer"]["agents"]) if snapshot else None
-    if (given := next(iter(crew.gather(str(held)).values()))) != str(
-        range(blocks[0].start, blocks[-1].stop)
-    ):
-        raise ValueError(f"the leader's snapshot holds agents {given}, and not this optimizer's")
+    whole, wanted = snapshot or {}, [blocks[0].start, blocks[-1].stop]
+    if (held := crew.deal(lambda _: snapshot and whole["optimizer"]["agents"])) != wanted:
+        raise ValueError(f"the first process's snapshot has the agents {held}, and not {wanted}")
     return dict(crew.deal(lambda rank: _share(whole, blocks[rank], stepper.method.links)))
 
 

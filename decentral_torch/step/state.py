@@ -64,12 +64,7 @@ class BlockState:
     """``optimizer.state`` holds views of these matrices, and a copy of the counters."""
 
     def __init__(
-        self,
-        block: ParameterBlock,
-        group: int,
-        entries: Sequence[State],
-        links: Matrices,
-        width: int,
+        self, block: ParameterBlock, group: int, entries: list[State], links: Matrices, width: int
     ) -> None:
         self.block, self.group, self.links = block, group, links
         self.counters = counters_of(entries[0])

@@ -54,11 +54,8 @@ def load(
 
 
 def pack_group(group: Group) -> dict[str, Any]:
-    settings = {
-        key: value.item() if isinstance(value, np.generic) else value
-        for key, value in group.items()
-        if key not in ("names", "params")
-    }
+    settings = {key: value for key, value in group.items() if key not in ("names", "params")}
+    settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
     return {**settings, "prox": proximal.describe(group["prox"]), "params": list(group["names"])}
 
 
@@ -76,12 +73,8 @@ def _unpack_groups(saved: list[dict[str, Any]], groups: list[Group]) -> list[Gro
                 "and shared in the other; build the optimizer with the same groups"
             )
     return [
-        {
-            **copy.deepcopy(old),
-            "prox": proximal.restore(old["prox"], group["prox"]),
-            "names": group["names"],
-            "params": group["params"],
-        }
+        {**copy.deepcopy(old), "names": group["names"], "params": group["params"]}
+        | {"prox": proximal.restore(old["prox"], group["prox"])}
         for old, group in zip(saved, groups, strict=True)
     ]
 

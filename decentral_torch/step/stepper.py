@@ -15,9 +15,8 @@ from torch import Tensor
 
 from decentral_torch.federation.base import Federation, PeerError
 from decentral_torch.federation.transport import Standing, Traffic, Transport
-from decentral_torch.gossip.exchange import Exchange
 from decentral_torch.gossip.gossip import Gossip, Rounds
-from decentral_torch.gossip.network import Network
+from decentral_torch.gossip.network import Exchange, Network
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.memory import keep_freed_memory
 from decentral_torch.step import absence
@@ -50,9 +49,7 @@ class Stepper:
         keep_freed_memory()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in vars(self).items() if key not in ("network", "_kernel")
-        }
+        return {k: v for k, v in vars(self).items() if k not in ("network", "_kernel")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -64,10 +61,8 @@ class Stepper:
 
     @cached_property
     def network(self) -> Network:
-        method = self.method
-        return Network(
-            method.links, method.mixing, method.bits, self.transport, method.between_sites
-        )
+        method, by_link = self.method, self.method.between_sites
+        return Network(method.links, method.mixing, method.bits, self.transport, by_link)
 
     @cached_property
     def _kernel(self) -> Fused:
@@ -115,9 +110,8 @@ class Stepper:
 
     def _standing(self) -> Standing:
         sent = self.layout.sent
-        return Standing(
-            self.steps, self.layout.label, [b.counters for b in sent], [b.x for b in sent]
-        )
+        counters, model = [block.counters for block in sent], [block.x for block in sent]
+        return Standing(self.steps, self.layout.label, counters, model)
 
     def _caught_up(self) -> bool:
         """Whether we skipped to a neighbour's step. The gradient is then out of date."""
@@ -148,9 +142,8 @@ class Stepper:
             exchanges = network.exchanges(self.steps // method.local_steps, up)
         for slot in transport.broken():
             for name, key in self.layout.key_of.items():
-                absence.forget_link(
-                    states.get(key, {}), self.layout.link_states.get(name, {}), slot
-                )
+                per_link = self.layout.link_states.get(name, {})
+                absence.forget_link(states.get(key, {}), per_link, slot)
         sent, keys = Traffic(), count()
 
         def jobs() -> Iterator[Rounds[None]]:

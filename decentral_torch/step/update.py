@@ -36,7 +36,7 @@ def update_slice(
             gossip.carry(direction.shared, part.state["moment_correction"])
         yield from abc_update(method.plan, sizes, part, direction.vector, gossip)
         if gossip.flows:
-            _book_by_link(method.plan, sizes, part, gossip.flows)
+            _book_links(method.plan, sizes, part, gossip.flows)
     if sizes.keeps_z:
         part.state["z"].copy_(part.x)
     if sizes.decay or sizes.prox is not None:
@@ -96,7 +96,7 @@ def proximal_step(sizes: StepSizes, part: Slice, direction: Direction) -> None:
         sizes.prox_steps[:, part.columns] = size
 
 
-def _book_by_link(plan: ExchangePlan, sizes: StepSizes, part: Slice, flows: list[Tensor]) -> None:
+def _book_links(plan: ExchangePlan, sizes: StepSizes, part: Slice, flows: Sequence[Tensor]) -> None:
     """Keep each link's share of what must sum to zero, to take it back if that link breaks."""
     if plan.has_dual:
         _add(part.per_link("dual"), plan.c, flows, sizes.dual_gain)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -145,24 +146,16 @@ def tune(
         raise ValueError("tune needs strong_convexity above 0; without it, use certify")
     topology = as_topology(topology)
     chebyshev = chebyshev and topology.period == 1
-    return certify(
-        topology,
-        smoothness=L,
-        strong_convexity=mu,
-        rounds=fewest_rounds(topology, "nids", centralised_rate(L, mu), chebyshev),
-        chebyshev=chebyshev,
-    )
-
-
-def centralised_rate(L: float, mu: float) -> float:
-    """Gradient descent's, on the squared distance, at its best step size."""
-    return ((L - mu) / (L + mu)) ** 2
+    rounds = fewest_rounds(topology, "nids", (L, mu), 0.0, chebyshev)
+    return certify(topology, smoothness=L, strong_convexity=mu, rounds=rounds, chebyshev=chebyshev)
 
 
 def fewest_rounds(
-    topology: Topology, algorithm: str | Algorithm, target: float, chebyshev: bool
+    topology: Topology, algorithm: str | Algorithm, constants: Any, least: float, chebyshev: bool
 ) -> int:
-    """The fewest rounds that bring ``M``'s second eigenvalue down to ``target``."""
+    """The fewest that mix at the centralised rate for ``(L, mu)``, or at ``least`` if slower."""
+    L, mu = constants
+    target = max(least, ((L - mu) / (L + mu)) ** 2 if mu else 0)
     method = algorithms.resolve(algorithm)
     halved = chebyshev and method.A != method.B and method.dual_of is not None
     floor = 0.5 if halved else 0.0  # M = (I + P) / 2 gets no lower
@@ -189,10 +182,8 @@ class _Verdict:
 
 
 def _constants(smoothness: float, strong_convexity: float) -> tuple[float, float]:
-    L, mu = (
-        real("smoothness", smoothness, positive=True),
-        real("strong_convexity", strong_convexity),
-    )
+    L = real("smoothness", smoothness, positive=True)
+    mu = real("strong_convexity", strong_convexity)
     if mu > L:
         raise ValueError(f"strong_convexity={mu} is above smoothness={L}; no function has both")
     return L, mu

@@ -23,9 +23,7 @@ class Curvature(NamedTuple):
 
 
 def estimate_smoothness(
-    model: nn.Module,
-    loss: Callable[[Tensor, Tensor], Tensor],
-    data: Iterable[tuple[Tensor, Tensor]],
+    model: nn.Module, loss: Callable[..., Tensor], data: Iterable[tuple[Tensor, Tensor]]
 ) -> Curvature:
     """The greatest and least eigenvalue of any agent's Hessian, at the model's parameters.
 

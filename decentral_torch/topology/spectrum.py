@@ -12,12 +12,8 @@ def eigenvalues(laplacian: sparse.csr_array) -> np.ndarray:
     if laplacian.shape[0] <= DENSE_UP_TO:
         return np.linalg.eigvalsh(laplacian.toarray())[1:]
     ceiling = 2 * laplacian.diagonal().max()
-    return np.array(
-        [
-            _end(laplacian, 2, "SA", -1e-10 * ceiling).max(),
-            _end(laplacian, 1, "LA", (1 + 1e-10) * ceiling).max(),
-        ]
-    )
+    least = _end(laplacian, 2, "SA", -1e-10 * ceiling).max()
+    return np.array([least, _end(laplacian, 1, "LA", (1 + 1e-10) * ceiling).max()])
 
 
 def _end(matrix: sparse.csr_array, count: int, which: str, beyond: float) -> np.ndarray:

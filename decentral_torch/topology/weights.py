@@ -69,13 +69,10 @@ def checked_matrix(W: Any) -> sparse.csr_array:
     named.check_links(matrix.nnz / 2)
     entries, skew = matrix.tocoo(), abs(matrix - matrix.T).tocoo()
     tolerance = 1e-6  # lets a float32 matrix through
+    asymmetric = "is not symmetric: {} differs from its mirror; use (W+W.T)/2"
     for where, bad, fault in (
         (entries, ~np.isfinite(entries.data), "is not finite: {}; give every entry a number"),
-        (
-            skew,
-            skew.data > tolerance,
-            "is not symmetric: {} differs from its mirror; use (W+W.T)/2",
-        ),
+        (skew, skew.data > tolerance, asymmetric),
         (entries, entries.data < -tolerance, "is not doubly stochastic: {} is negative"),
     ):
         if bad.any():

@@ -11,15 +11,8 @@ if TYPE_CHECKING:
     from decentral_torch.training.saved import load_model
     from decentral_torch.training.tasks import Task
 else:
-    __getattr__ = lazy.names(
-        __name__,
-        {
-            "Dataset": "training.data.dataset",
-            "Method": "training.methods",
-            "Task": "training.tasks",
-            "load_model": "training.saved",
-            "predict": "training.prediction",
-        },
-    )
+    _HOMES = {"Dataset": "data.dataset", "Method": "methods", "Task": "tasks"}
+    _HOMES |= {"load_model": "saved", "predict": "prediction"}
+    __getattr__ = lazy.names(__name__, {name: f"training.{home}" for name, home in _HOMES.items()})
 
 __all__ = ["Dataset", "Method", "Task", "load_model", "predict"]

@@ -18,41 +18,17 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from decentral_torch.checks import explain, unknown
+from decentral_torch.training.reporting.commands import print_any_text
 from decentral_torch.training.running import unread
-from decentral_torch.training.running.endings import (
-    BAD_INPUT,
-    Ending,
-    Endings,
-    JobsFailed,
-    print_any_text,
-)
+from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed
 from decentral_torch.training.running.folder import default_folder
 
-_TEXT = {
-    "data.path",
-    "data.target",
-    "data.sheet",
-    "data.delimiter",
-    "data.decimal",
-    "partition.column",
-    "topology.path",
-    "topology.delimiter",
-    "topology.decimal",
-    "backend.roster",
-    "backend.site",
-    "backend.key",
-    "resume",
-    "hydra.run.dir",
-    "hydra.sweep.dir",
-}
-_TEXT_LISTS = {
-    "data.positive",
-    "data.columns",
-    "data.drop",
-    "data.keep",
-    "data.categorical",
-    "data.missing",
-}
+_TEXT = {"resume", "hydra.run.dir", "hydra.sweep.dir", "partition.column"}
+_TEXT |= {f"data.{key}" for key in ("path", "target", "sheet", "delimiter", "decimal")}
+_TEXT |= {f"topology.{key}" for key in ("path", "delimiter", "decimal")}
+_TEXT |= {f"backend.{key}" for key in ("roster", "site", "key")}
+_LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing")
+_TEXT_LISTS = {f"data.{key}" for key in _LISTS}
 
 
 OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)
@@ -66,9 +42,7 @@ def main() -> None:
     unsplit = [each for each in typed if quoted(each, sweep) != quoted(each, True)]
     endings, here = Endings(), os.getcwd()
 
-    @hydra.main(
-        config_path="pkg://decentral_torch.configs", config_name="config", version_base="1.3"
-    )
+    @hydra.main("pkg://decentral_torch.configs", "config", version_base="1.3")
     def application(config: DictConfig) -> None:
         if here not in sys.path:
             sys.path.append(here)  # so that a _target_ can name the user's own module

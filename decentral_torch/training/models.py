@@ -39,11 +39,8 @@ def cnn(shape: Sequence[int], outputs: int) -> nn.Module:
     _need_images("cnn", shape)
     layers: list[nn.Module] = []
     for inputs, width in pairwise([shape[0], 16, 32]):
-        layers += [
-            nn.Conv2d(inputs, width, 3, padding=1),
-            nn.ReLU(),
-            nn.MaxPool2d(2, ceil_mode=True),
-        ]
+        convolution = nn.Conv2d(inputs, width, 3, padding=1)
+        layers += [convolution, nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)]
     pixels = math.ceil(shape[1] / 4) * math.ceil(shape[2] / 4)
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(32 * pixels, outputs))
 

@@ -31,9 +31,8 @@ def predict(
     ``encoding``, ``missing`` and ``columns``.
     """
     if strange := [key for key in reading if key not in _READING]:
-        raise TypeError(
-            f"predict() got an {unknown('keyword', strange[0], ['probabilities', *_READING])}"
-        )
+        fault = unknown("keyword", strange[0], ["probabilities", *_READING])
+        raise TypeError(f"predict() got an {fault}")
     folder = Path(run)
     record = saved.encoding_of(folder)
     if "columns" not in record:

@@ -11,7 +11,7 @@ import torch
 import yaml
 from torch import nn
 
-from decentral_torch.training.setup.settings import build
+from decentral_torch.training.choices import build
 
 ENCODING_VERSION = 1
 

@@ -61,16 +61,15 @@ class Buffers:
 
     def keep(self, *, edited_only: bool) -> None:
         """Write the copies back, once the call is known to stand."""
-        edited = [
-            (c, r)
-            for c, r in self._copies
-            if r._version or "_updated" in vars(r) or not edited_only
-        ]
+        edited = [pair for pair in self._copies if _is_edited(pair[1]) or not edited_only]
         if edited_only and any(rows.requires_grad for _, rows in edited):
             raise Unsupported  # in a loop the buffer would join the graph
         for column, rows in edited:
             # Nor would a loop have counted a version, where the copy has none.
             with torch.no_grad():
-                torch._foreach_copy_(
-                    column if rows._version else [b.data for b in column], rows.unbind()
-                )
+                targets = column if rows._version else [buffer.data for buffer in column]
+                torch._foreach_copy_(targets, rows.unbind())
+
+
+def _is_edited(rows: Tensor) -> bool:
+    return bool(rows._version) or "_updated" in vars(rows)

@@ -23,12 +23,8 @@ from decentral_torch.agents.batching.inputs import Inputs
 from decentral_torch.agents.batching.refusals import Unsupported
 from decentral_torch.randomness import Dice
 
-_RULES = {
-    func: rule
-    for module in (rules, convolutions, channelwise)
-    for rule, funcs in module.TABLE
-    for func in funcs
-}
+_TABLE = [*rules.TABLE, *convolutions.TABLE, *channelwise.TABLE]
+_RULES = {func: rule for rule, funcs in _TABLE for func in funcs}
 _PLAIN = frozenset((bool, int, float, str, type(None)))
 _RELUS = (F.relu, torch.relu, Tensor.relu)
 _RANDOM = frozenset(func for func in _RULES if "dropout" in func.__name__)

@@ -53,11 +53,8 @@ class Runner:
             self._at_a_time: dict[Hashable, int] = {}  # by the inputs' shapes, where not all fit
         stand_ins = self._stand_ins
         stand_ins.pass_on_edits()
-        if (
-            store.partly_frozen
-            or not self._likeness.alike
-            or (shared := stand_ins.shared()) is None
-        ):
+        alike = self._likeness.alike and not store.partly_frozen
+        if not alike or (shared := stand_ins.shared()) is None:
             return LOOP
         self.taken, output = self._choose(
             ("model", inputs.signature),
@@ -147,11 +144,8 @@ class Runner:
                 return buffers.copy(name, part), True
             return one.expand(count, *one.shape), False
 
-        given = (
-            inputs
-            if everyone
-            else Inputs(count, *inputs.rebuilt([t[part] for t in inputs.tensors]))
-        )
+        cut = () if everyone else [tensor[part] for tensor in inputs.tensors]
+        given = inputs if everyone else Inputs(count, *inputs.rebuilt(cut))
         return self._cleanly(buffers, direct.run, self._store.models[0], given, dice, lookup)
 
     def _vmap(self, inputs: Inputs, shared: dict[str, Tensor]) -> Any:

@@ -138,9 +138,8 @@ def _one_hot(indices: Tensor, num_classes: int = -1) -> None:
 
 def _within(indices: Tensor, size: int) -> None:
     """Raises for an index out of range. Under vmap no value can be looked at, but this can."""
-    torch.zeros(1, dtype=torch.bool, device=indices.device).expand(size).gather(
-        0, indices.flatten().long()
-    )
+    table = torch.zeros(1, dtype=torch.bool, device=indices.device).expand(size)
+    table.gather(0, indices.flatten().long())
 
 
 def _refuse(*args: Any, **kwargs: Any) -> None:

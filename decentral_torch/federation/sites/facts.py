@@ -39,9 +39,7 @@ class Facts:
         if not sealed:  # rosters that differ are named by what the sites in both say
             facts = {site: said for site, said in facts.items() if site in self._names}
         whole = not sealed or facts.keys() == self._names
-        timed = all(
-            isinstance(f, list) and len(f) == 2 and type(f[0]) is float for f in facts.values()
-        )
+        timed = all(type(f) is list and len(f) == 2 and type(f[0]) is float for f in facts.values())
         if not (whole and timed) or len({*self._topics, topic}) > _MOST_TOPICS:
             raise BadMessage("misshapen facts, or facts of sites that our roster lacks")
         if topic in self.sealed:

@@ -89,9 +89,8 @@ def are_whole(values: Any, count: int, low: int, high: int) -> bool:
 def same_form(ours: Any, theirs: Any) -> bool:
     """Whether code that works on our value can take theirs."""
     if isinstance(ours, dict):
-        return isinstance(theirs, dict) and all(
-            same_form(ours[k], theirs[k]) for k in ours.keys() & theirs
-        )
+        fits = isinstance(theirs, dict)
+        return fits and all(same_form(ours[key], theirs[key]) for key in ours.keys() & theirs)
     if isinstance(ours, list):
         fits = isinstance(theirs, list) and len(ours) == len(theirs)
         return fits and all(map(same_form, ours, theirs))

@@ -62,9 +62,8 @@ class Lockstep:
             if node.position is None:
                 self._join(position[0])
             alone = time.monotonic() - (self._alone_since or time.monotonic())
-            if alone < self._patience and node.wait(
-                has_company, lambda: node.neighbours, self._patience - alone
-            ):
+            left = self._patience - alone
+            if left > 0 and node.wait(has_company, lambda: node.neighbours, left):
                 return
         self._alone_since = None
         raise CutOff(

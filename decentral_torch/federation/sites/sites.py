@@ -101,9 +101,8 @@ class Sites(Federation):
                 "the order of the sites": ", ".join(lines),
                 "the checksum of the roster's keys": f"{digest(lines):08x}",
             }
-            self._links = SiteTransport(
-                node, topology.links, self._wait or _TIMEOUTS_ALONE * timeout
-            )
+            patience = self._wait or _TIMEOUTS_ALONE * timeout
+            self._links = SiteTransport(node, topology.links, patience)
         return self._links
 
     def introduce(
@@ -149,11 +148,7 @@ class Sites(Federation):
             raise ValueError(f"a site is one agent, so give it one model; got {held}")
         if "the optimizer" in self.agreed:
             raise ValueError("these sites have an optimizer already; close() them before the next")
-        if (
-            self._links
-            and self._topology
-            and self._topology.links.summary != topology.links.summary
-        ):
+        if self._links and self._links.graph != topology.links.summary:
             raise ValueError("these sites are linked in another graph; close() them first")
         return self.connect(topology, timeout)
 
@@ -196,9 +191,8 @@ class Sites(Federation):
                 node.wait(lambda: not missing(), missing, node.timeout)
                 return facts.on(topic)
             if missing():
-                raise PeerError(
-                    f"gave up waiting for {node.described(missing())} after {patience:,.0f} s"
-                )
+                absent = node.described(missing())
+                raise PeerError(f"gave up waiting for {absent} after {patience:,.0f} s")
             said = self.agreed[topic] = facts.on(topic)
             if exact and not close(said[me], value):
                 raise ValueError(

@@ -67,9 +67,8 @@ def listen(
         in_background(read)
         yield from session.outgoing()
 
-    handler = grpc.method_handlers_generic_handler(
-        SERVICE, {METHOD: grpc.stream_stream_rpc_method_handler(link)}
-    )
+    methods = {METHOD: grpc.stream_stream_rpc_method_handler(link)}
+    handler = grpc.method_handlers_generic_handler(SERVICE, methods)
     options = [*_options(timeout), ("grpc.so_reuseport", 0)]
     server = grpc.server(_Threads(), [handler], options=options)
     trusted = b"".join(keys.as_pem(entry.certificate) for entry in roster)

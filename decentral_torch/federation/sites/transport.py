@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -14,7 +14,7 @@ from scipy import sparse
 from decentral_torch.federation.base import PeerError
 from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.lockstep import Lockstep
-from decentral_torch.federation.transport import Label, Message, Standing, Transport, Valid, Wait
+from decentral_torch.federation.transport import Label, Messages, Standing, Transport, Valid, Wait
 from decentral_torch.topology.links import Links
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ class SiteTransport(Transport):
     def __init__(self, node: Node, links: Links, patience: float) -> None:
         super().__init__([range(i, i + 1) for i in range(len(node.names))], node.me)
         self.node, self._lockstep = node, Lockstep(node, patience)
+        self.graph = links.summary
         self.mark = 0  # equal at sites that agreed on the same
         self._optimizer: Callable[[], Callable[[], Standing] | None] = lambda: None
         # How many links away each site is; their number, for one that cannot be reached.
@@ -80,13 +81,7 @@ class SiteTransport(Transport):
     def carries(self, peer: int) -> bool:
         return self._lockstep.may_pair(peer)
 
-    def post(
-        self,
-        sends: Sequence[Message],
-        receives: Sequence[Message],
-        lane: int = 0,
-        valid: Valid = None,
-    ) -> Wait:
+    def post(self, sends: Messages, receives: Messages, lane: int = 0, valid: Valid = None) -> Wait:
         for peer, tensor in sends:
             self._lockstep.send(peer, tensor)
         return lambda: [p for p, into in receives if not self._lockstep.receive(p, into, valid)]

@@ -26,9 +26,8 @@ class Agreement:
         self._outlines, self._target, self._wishes = outlines, target, wishes
         self._names: dict[str, str] = {}  # in the first holder's order and spelling
         for outline in outlines.values():
-            self._names |= {
-                k: c["name"] for k, c in outline["columns"].items() if k not in self._names
-            }
+            for key, column in outline["columns"].items():
+                self._names.setdefault(key, column["name"])
         for key in ("drop", "keep", "categorical"):
             for name in getattr(wishes, key):
                 if text.fold(name) not in map(text.fold, self._names.values()):
@@ -47,11 +46,9 @@ class Agreement:
     def settle(self, sums: Said) -> bool:
         """False if the target's classes prove too many, and so its sums are wanted instead."""
         said = {key: {holder: each[key] for holder, each in sums.items()} for key in self.kinds}
-        self._usual = {
-            key: _spellings(said[key], self._fold)
-            for key, kind in self.kinds.items()
-            if kind == "text" or (key == self._target and self.may_classify)
-        }
+        labelled = [key for key, kind in self.kinds.items() if kind == "text"]
+        labelled += [self._target] * self.may_classify
+        self._usual = {key: _spellings(said[key], self._fold) for key in labelled}
         if self.may_classify and not self._classifies(self._joint(self._target)):
             self.may_classify = False
             return False
@@ -64,14 +61,11 @@ class Agreement:
             return content
         usual = self._usual[key]
         folded = {self._fold(value): spelling for value, spelling in usual.items()}
-        return content.map(
-            {v: usual.get(v, folded.get(self._fold(v), v)) for v in content.unique()}
-        )
+        spelled = {v: usual.get(v, folded.get(self._fold(v), v)) for v in content.unique()}
+        return content.map(spelled)
 
     def _about(self, key: str, kind: str | None = None) -> Said:
-        found = {
-            s: each["columns"][key] for s, each in self._outlines.items() if key in each["columns"]
-        }
+        found = {s: o["columns"][key] for s, o in self._outlines.items() if key in o["columns"]}
         return {s: each for s, each in found.items() if kind in (None, each.get("kind"))}
 
     def _different(self, key: str) -> int:
@@ -83,11 +77,8 @@ class Agreement:
         return len(set(self._usual[key].values()) - {""}) * self._wishes.rules.joint_columns
 
     def _fold(self, value: str) -> str:
-        return (
-            text.bare_code(value.casefold())
-            if self._wishes.rules.joint_columns
-            else value.casefold()
-        )
+        folded = value.casefold()
+        return text.bare_code(folded) if self._wishes.rules.joint_columns else folded
 
     def _drop(self, key: str, reason: str) -> None:
         self.reasons.setdefault(reason, []).append(self._names[key])
@@ -164,9 +155,7 @@ class Agreement:
             check_classes(len(self.classes))
             self.class_of = dict(zip(values, places, strict=True))
         if goal is None:
-            raise ValueError(
-                f"the target {name!r} has only one value, so there is nothing to learn"
-            )
+            raise ValueError(f"the target {name!r} has only one value; there is nothing to learn")
         self.goal = goal
 
     def _column(self, key: str, said: Said) -> codec.Column | None:
@@ -207,9 +196,5 @@ def _spellings(counts: Said, fold: Callable[[str], str]) -> dict[str, str]:
     folded = [Counter(map(fold, each)) for each in counts.values()]
     apart = {value for each in folded for value, spellings in each.items() if spellings > 1}
     usual: dict[str, str] = {}
-    return {
-        value: usual.setdefault(
-            text.sameness(value if fold(value) in apart else fold(value)), value
-        )
-        for value in sorted(total, key=lambda value: (-total[value], value))
-    }
+    same = {value: text.sameness(value if fold(value) in apart else fold(value)) for value in total}
+    return {v: usual.setdefault(same[v], v) for v in sorted(total, key=lambda v: (-total[v], v))}

@@ -43,9 +43,8 @@ def elastic_net(
     truth = rng.standard_normal(features) * (rng.permutation(features) < 0.3 * features)
     y = x @ truth + 0.2 * rng.standard_normal(rows)
     ridge = real("data.ridge", ridge)
-    return Dataset(
-        torch.tensor(x), torch.tensor(y), details=Details(intercept=False, ridge=ridge, summed=2)
-    )
+    details = Details(intercept=False, ridge=ridge, summed=2)
+    return Dataset(torch.tensor(x), torch.tensor(y), details=details)
 
 
 def ionosphere(scale: float) -> Dataset:

@@ -77,18 +77,16 @@ class Dataset:
 
     def released_fingerprint(self) -> tuple[str, bool]:
         """As earlier checkpoints have it, and whether any machine is sure to get the same."""
-        sure = all(
-            not t.is_floating_point()
-            or (
-                t.dtype == torch.float64
-                and torch.equal((t * (1 - 1e-13)).float(), (t * (1 + 1e-13)).float())
-            )
-            for t in (self.x, self.y)
-        )
+        sure = all(_rounds_alike(t) for t in (self.x, self.y) if t.is_floating_point())
         return self._described(checksum(self.x.float(), self.y.float())), sure
 
     def _described(self, mark: str) -> str:
         return f"{len(self.y)} rows of shape {list(self.x.shape[1:])}, {mark}"
+
+
+def _rounds_alike(t: Tensor) -> bool:
+    low, high = ((t * (1 + side * 1e-13)).float() for side in (-1, 1))
+    return t.dtype == torch.float64 and torch.equal(low, high)
 
 
 def check_classes(count: int) -> None:

@@ -35,11 +35,8 @@ def width(column: Column) -> int:
 
 
 def feature_names(columns: list[Column]) -> list[str]:
-    return [
-        f"{column['name']}={value}" if column["kind"] == "text" else column["name"]
-        for column in columns
-        for value in column.get("values", [None])
-    ]
+    named = ((column["name"], column.get("values", [None])) for column in columns)
+    return [name if v is None else f"{name}={v}" for name, values in named for v in values]
 
 
 def scaled(column: Column, values: pd.Series) -> np.ndarray:

@@ -36,25 +36,21 @@ class Holder:
         self.target, self.names = self._key(target), {self._key(n): n for n in source.cells}
         if len(self.names) < source.cells.shape[1]:
             raise ValueError("two columns differ only in letter case or spacing; rename one")
-        dropped, kept, as_text = (
-            {
-                source.find(name, f"column in data.{key}")
-                for name in getattr(wishes, key)
-                if self.is_whole or text.fold(name) in self.names  # another site may have it
-            }
-            for key in ("drop", "keep", "categorical")
-        )
+
+        def listed(key: str) -> set[str]:
+            # Another site may have a column that this one lacks.
+            ours = [n for n in getattr(wishes, key) if self.is_whole or text.fold(n) in self.names]
+            return {source.find(name, f"column in data.{key}") for name in ours}
+
+        dropped, kept, as_text = map(listed, ("drop", "keep", "categorical"))
         width = len(self.names) - len({target, site or target, *dropped})
         judge.check_width(width, wishes.most_features, "use fewer columns")
         log.info("Read %d rows and %d columns from %s", *source.cells.shape, path)
 
         self._usable, self.site_of = judge.present(source.labels(target), target), None
         if site is not None:
-            sites = (
-                source.site_labels(site)
-                if rules.missing_sites
-                else source.labels(site, literal=True)
-            )
+            literal = source.labels(site, literal=True)
+            sites = source.site_labels(site) if rules.missing_sites else literal
             self._usable &= judge.present(sites, site)
             self.site_of = sites[self._usable].to_numpy(str)
             sizes = zip(*np.unique(self.site_of, return_counts=True), strict=True)
@@ -85,10 +81,9 @@ class Holder:
         self.test, found = self._hold_out(classifies), {}
         for key, kind in kinds.items():
             train = self.content(key, kind)[~self.test]
-            if key == self.target and classifies:
-                found[key] = self.class_labels().value_counts().sort_index().to_dict()
-            elif kind == "text":
-                found[key] = train.value_counts().sort_index().to_dict()
+            if kind == "text" or (key == self.target and classifies):
+                labels = self.content(key, "text") if key == self.target else train
+                found[key] = labels.value_counts().sort_index().to_dict()
             else:
                 found[key] = self._sums(train.dropna().to_numpy(float), len(train))
                 if not np.isfinite(found[key]).all():
@@ -101,9 +96,6 @@ class Holder:
         if (content.dtype == float) == (kind == "number"):
             return content
         return pd.Series(np.nan, content.index) if kind == "number" else _named(content)
-
-    def class_labels(self) -> pd.Series:
-        return self.content(self.target, "text")
 
     def _key(self, name: str) -> str:
         return name

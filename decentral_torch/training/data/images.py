@@ -14,14 +14,8 @@ from decentral_torch import memory
 from decentral_torch.checks import flag, listing, whole
 from decentral_torch.federation import Federation
 from decentral_torch.training import conventions as known
-from decentral_torch.training.data import totals
-from decentral_torch.training.data.dataset import (
-    Dataset,
-    check_classes,
-    held_out,
-    split,
-    standardised,
-)
+from decentral_torch.training.data import dataset, totals
+from decentral_torch.training.data.dataset import Dataset, check_classes, standardised
 from decentral_torch.training.files import text
 from decentral_torch.training.files.pixels import SYSTEM, files_in, read_image
 
@@ -70,9 +64,9 @@ def image_folder(
     images = _read_folder(root, size, rules)
     classes, y = np.unique(images.labels, return_inverse=True)
     check_classes(len(classes))
-    test = images.test if images.test.any() else held_out(y, test_fraction, seed)
+    test = images.test if images.test.any() else dataset.held_out(y, test_fraction, seed)
     x = images.scaled(images.is_grey)
-    return standardised(split(x, torch.from_numpy(y), test, classes=classes.tolist()))
+    return standardised(dataset.split(x, torch.from_numpy(y), test, classes=classes.tolist()))
 
 
 def _of_sites(
@@ -82,34 +76,26 @@ def _of_sites(
     tests = {}
     for site, images in sites.items():
         given = images.test
-        test = tests[site] = (
-            given if given.any() else totals.own_held_out(site, len(given), fraction, seed)
-        )
+        own_test = totals.own_held_out(site, len(given), fraction, seed)
+        test = tests[site] = given if given.any() else own_test
         train = images.scaled(False)[torch.from_numpy(~test)]
         own[site] = {
             "rows": [len(train), int(test.sum())],
             "classes": Counter(images.labels),
             "grey": images.is_grey,
             "deep": images.is_deep,
-            "channels": [
-                totals.moments(each.double().flatten().numpy()) for each in train.unbind(1)
-            ],
+            "channels": [totals.moments(c.double().flatten().numpy()) for c in train.unbind(1)],
         }
         totals.warn_if_few(site, len(train))
-        log.info(
-            "%s shares the count, sum and sum of squares of each colour channel, and these classes "
-            "with their counts: %s",
-            site,
-            listing(sorted(own[site]["classes"]), 100),
-        )
+        what = "the count, sum and sum of squares of each colour channel, and these classes"
+        names = listing(sorted(own[site]["classes"]), 100)
+        log.info("%s shares %s with their counts: %s", site, what, names)
     said = federation.announce("the totals", own)
     with totals.checked(federation):
         usual = text.spellings(sorted({name for each in said.values() for name in each["classes"]}))
         classes, grey = sorted(set(usual.values())), all(each["grey"] for each in said.values())
-        channels = [
-            totals.pooled(each["channels"][c] for each in said.values())
-            for c in range(1 if grey else 3)
-        ]
+        each_colour = zip(*(each["channels"] for each in said.values()), strict=True)
+        channels = list(map(totals.pooled, each_colour))[: 1 if grey else 3]
         dtype = torch.float64 if any(each["deep"] for each in said.values()) else torch.float32
         mean, scale = torch.tensor([[m, math.sqrt(m2 / n)] for n, m, m2 in channels], dtype=dtype).T
         rows = {site: each["rows"] for site, each in said.items()}

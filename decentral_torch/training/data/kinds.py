@@ -12,6 +12,7 @@ _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
     r"|\d\d?[- .]+[^\W\d]{3,9}[- .]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})([ T,].*)?"
 )
+_FUSED_ID = "(patient|subject|record|case|user|customer|sample|row|p)id"
 _IDENTIFIER = {"id", "uid", "uuid", "guid", "identifier", "mrn", "ssn"}
 _PERSONAL_KEYS = _IDENTIFIER - {"id", "identifier"}
 _KEYS = {"no", "nr", "num", "number", "code", "key"}
@@ -32,9 +33,7 @@ def is_dates(labels: pd.Series) -> bool:
 
 def is_named_identifier(name: str) -> bool:
     words = _words(name)
-    fused = re.fullmatch(
-        "(patient|subject|record|case|user|customer|sample|row|p)id", "".join(words)
-    )
+    fused = re.fullmatch(_FUSED_ID, "".join(words))
     return bool(words) and (bool(fused) or words[0] in _IDENTIFIER or words[-1] in _IDENTIFIER)
 
 

@@ -30,9 +30,7 @@ def two_classes(
     if absent := [each for each, found in matches.items() if not found]:
         log.warning("data.positive names %s, which no row has for %s", listing(absent), name)
     sides = {"negative": negative, "positive": positive}
-    names = [
-        " or ".join(each) if len(each) <= _MOST_NAMED else side for side, each in sides.items()
-    ]
+    names = [" or ".join(v) if len(v) <= _MOST_NAMED else side for side, v in sides.items()]
     return names, list(side_of.values())
 
 

@@ -29,9 +29,9 @@ class SiteFile(Holder):
         super().__init__(path, wishes)
         for key, found in self._contents.items():
             if not isinstance(found, str):
-                found = found[self._usable]
-                plain = found.dtype == float or {v: text.whole_code(v) for v in found.unique()}
-                self._contents[key] = found if plain is True else found.map(plain)
+                found = self._contents[key] = found[self._usable]
+                if found.dtype != float:  # one site may write a code as 1, and another as 1.0
+                    self._contents[key] = found.map({v: text.whole_code(v) for v in found.unique()})
         self._usable = self._usable[self._usable]
         self.site, self.site_of = site, np.full(len(self._usable), site)
         self.test = totals.own_held_out(site, len(self._usable), wishes.test_fraction, wishes.seed)
@@ -61,11 +61,8 @@ class SiteFile(Holder):
             names = [value or "(missing)" for value in found[key]]
             self._log(f"these categories of {self.names[key]}, with counts", names)
         if withheld:
-            log.info(
-                "%s keeps back %d values that occur once and read like free text",
-                self.site,
-                withheld,
-            )
+            what = "values that occur once and read like free text"
+            log.info("%s keeps back %d %s", self.site, withheld, what)
         return found
 
     def _key(self, name: str) -> str:

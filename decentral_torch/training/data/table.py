@@ -50,11 +50,8 @@ def table(
         if task == "regression":
             raise ValueError("data.positive makes two classes, so leave out data.task=regression")
         task = "classification"
-    reading |= {
-        "missing": _listed(missing),
-        "columns": _listed(columns),
-        "conventions": conventions,
-    }
+    reading |= {"missing": _listed(missing), "columns": _listed(columns)}
+    reading["conventions"] = conventions
     drop, keep, categorical = map(_listed, (drop, keep, categorical))
     wishes = Wishes(
         *(str(target), task, test_fraction, drop, keep, categorical, reading, MAX_FEATURES),
@@ -103,15 +100,11 @@ def _encoded(holders: list[Holder], agreed: Agreement, wishes: Wishes) -> Datase
     columns = list(agreed.columns.values())
     contents = [content(key, agreed.kinds[key]) for key in agreed.columns]
     judge.report(columns, contents, agreed.reasons, wishes.most_features)
-    encoding = {"columns": columns, "features": codec.feature_names(columns)}
-    return totals.joined(
-        torch.from_numpy(codec.encode(columns, contents)),
-        torch.tensor(y),
-        [(each.site_of, each.test) for each in holders],
-        agreed.site_rows,
-        classes,
-        {**encoding, "missing": wishes.reading["missing"], "target": agreed.goal},
-    )
+    encoding: dict[str, Any] = {"columns": columns, "features": codec.feature_names(columns)}
+    encoding |= {"missing": wishes.reading["missing"], "target": agreed.goal}
+    x = torch.from_numpy(codec.encode(columns, contents))
+    parts = [(each.site_of, each.test) for each in holders]
+    return totals.joined(x, torch.tensor(y), parts, agreed.site_rows, classes, encoding)
 
 
 def _listed(value: Any) -> list[Any]:

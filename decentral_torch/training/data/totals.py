@@ -74,9 +74,7 @@ def joined(
     if parts[0][0] is not None:
         site_of = np.concatenate([sites for sites, _ in parts])
         details.sites, details.test_sites = site_of[~test], site_of[test if test.any() else ~test]
-    details.site_rows = {
-        s: (int(train), int(held)) for s, (train, held) in site_rows.items()
-    } or None
+    details.site_rows = {site: (int(n), int(held)) for site, (n, held) in site_rows.items()} or None
     return split(x, y, test, classes=classes, details=details)
 
 
@@ -87,6 +85,4 @@ def checked(federation: Federation) -> Iterator[None]:
     except (ArithmeticError, AttributeError, LookupError, TypeError) as error:
         if federation.size == 1:
             raise
-        raise ValueError(
-            f"some site's totals are misshapen ({error!r}); compare releases"
-        ) from error
+        raise ValueError(f"a site's totals are misshapen ({error!r}); compare releases") from error

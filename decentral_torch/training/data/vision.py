@@ -16,9 +16,7 @@ from decentral_torch.training.data.dataset import Dataset, standardised
 
 _CACHE = "~/.cache/decentral_torch"
 _DEBIAN = Path("/usr/share/datasets/fashion-mnist")
-_IDX_FILES = [
-    f"{part}-{kind}-ubyte" for part in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")
-]
+_IDX_FILES = [f"{p}-{k}-ubyte" for p in ("train", "t10k") for k in ("images-idx3", "labels-idx1")]
 
 
 def mnist(path: str | None, download: bool) -> Dataset:

@@ -50,9 +50,8 @@ class Table:
         absent = {""} if literal else self._absent
         spelled = {cell: label(cell) for cell in column.value_counts().index}
         usual = text.spellings(spelled.values())
-        return column.map(
-            {c: "" if s.casefold() in absent else usual[s] for c, s in spelled.items()}
-        )
+        usual |= {spelling: "" for spelling in usual if spelling.casefold() in absent}
+        return column.map({cell: usual[spelling] for cell, spelling in spelled.items()})
 
     def site_labels(self, name: str) -> pd.Series:
         """Among other names, "NA" is a fine one for a site."""

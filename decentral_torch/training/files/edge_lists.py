@@ -138,11 +138,8 @@ def _is_heading(names: list[str], below: Rows) -> bool:
     if _HEADINGS & set(names) or any(map(numbers.is_number, first[: len(names)])):
         return True
     stem = names[0][:4]  # as in hospital_a, hospital_b
-    return (
-        len(stem) == 4
-        and names[1].startswith(stem)
-        and not text.fold(label(first[0])).startswith(stem)
-    )
+    alike = len(stem) == 4 and names[1].startswith(stem)
+    return alike and not text.fold(label(first[0])).startswith(stem)
 
 
 def checked(a: str, b: str, cell: Any, weight: float | None, where: str) -> float:

@@ -7,15 +7,9 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from decentral_torch.training.files import numbers, text
+from decentral_torch.training.files import edge_lists, numbers, text
 from decentral_torch.training.files.cells import label
-from decentral_torch.training.files.edge_lists import (
-    Hints,
-    Rows,
-    decimal_mark,
-    from_edges,
-    opens_with_counts,
-)
+from decentral_torch.training.files.edge_lists import Hints, Rows, decimal_mark
 
 log = logging.getLogger(__name__)
 
@@ -50,14 +44,15 @@ def graph_of(rows: Rows, hints: Hints) -> nx.Graph:
         matrix = np.array([[numbers.parse(c or "0", mark) for c in row] for row in cells], float)
         if hints.format == "matrix" or _reads_as_matrix(matrix, len(rows[-1][1])):
             return _from_matrix(names, matrix)
-    return from_edges(rows, hints)
+    return edge_lists.from_edges(rows, hints)
 
 
 def _without_counts(rows: Rows) -> Rows:
     """They stand first, or under a title."""
     at = next((i for i, (_, cells) in enumerate(rows[:3]) if numbers.is_number(cells[0])), 0)
     above = {cell for _, cells in rows[:at] for cell in cells}
-    if any(above.intersection(cells) for _, cells in rows[at:]) or not opens_with_counts(rows[at:]):
+    repeated = any(above.intersection(cells) for _, cells in rows[at:])
+    if repeated or not edge_lists.opens_with_counts(rows[at:]):
         return rows
     log.warning(
         "row %d of the graph's file, %s, was taken for its counts; if it is a link, set "
@@ -71,9 +66,7 @@ def _trimmed(rows: Rows) -> Rows:
     """Without the empty columns on either side."""
     used = [[i for i, cell in enumerate(cells) if cell != ""] for _, cells in rows]
     left = min(each[0] for each in used)
-    return [
-        (line, cells[left : each[-1] + 1]) for (line, cells), each in zip(rows, used, strict=True)
-    ]
+    return [(line, cells[left : u[-1] + 1]) for (line, cells), u in zip(rows, used, strict=True)]
 
 
 def _square(rows: Rows) -> tuple[list[str], list[list[Any]]] | None:

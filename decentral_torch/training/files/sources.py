@@ -16,6 +16,7 @@ from decentral_torch.checks import listing
 MAX_UNPACKED = 256 << 20  # bytes
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 
+_DAMAGE = (OSError, EOFError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 _STREAMS = {
     rb"\x1f\x8b\x08": gzip.open,
     rb"BZh[1-9](1AY|\x17rE)": bz2.open,
@@ -69,14 +70,7 @@ def open_source(path: object, group: str) -> Source:
                 break
             inner, data = unpacked
         kind = _kind(file.name, data)
-    except (
-        OSError,
-        EOFError,
-        RuntimeError,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _DAMAGE as error:
         raise ValueError(f"{file.name} cannot be read ({error}); unpack or save it again") from None
     _require_memory(file.name, len(data))
     return Source(file.name, PurePosixPath(inner).suffix.lower(), data, kind)
@@ -107,9 +101,7 @@ def _unpacked(name: str, inner: str, data: bytes) -> tuple[str, bytes] | None:
     if _kind(name, data) != "zip":
         return None
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = [
-            each for each in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX|$)", each)
-        ]
+        names = [n for n in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX|$)", n)]
         wanted = [each for each in names if not is_about_the_data(each)] or names
         if len(wanted) != 1:
             raise ValueError(

@@ -100,9 +100,7 @@ def read_sheets(file: Source) -> dict[str, list[tuple[int, list[Any]]]]:
     options = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
     sheets = {}
     for name, frame in _through_pandas(pd.read_excel, file, **options).items():
-        rows = [
-            (i + 1, [cell_of(value) for value in row]) for i, row in enumerate(frame.to_numpy())
-        ]
+        rows = [(i + 1, list(map(cell_of, row))) for i, row in enumerate(frame.to_numpy())]
         sheets[name] = [(line, cells) for line, cells in rows if filled(cells)]
     return sheets
 
@@ -138,9 +136,7 @@ def _choose_sheet(sheets: dict[str, Any], wanted: str | None, landmark: str) -> 
         if not found:
             raise unknown("data.sheet", wanted, sheets)
     else:
-        found = [
-            n for n, rows in sheets.items() if any(score(c, landmark)[0] for _, c in rows[:60])
-        ]
+        found = [n for n in sheets if any(score(c, landmark)[0] for _, c in sheets[n][:60])]
     if len(found) > 1:
         raise ValueError(f"the sheets {listing(found)} all have {landmark!r}; set data.sheet=")
     return sheets[found[0]] if found else max(sheets.values(), key=len)

@@ -1,9 +1,9 @@
 """What the loop advances. A new method is a file here, and a config in ``configs/algorithm/``."""
 
+from decentral_torch.training.choices import build
 from decentral_torch.training.methods.method import Method
 from decentral_torch.training.methods.optimizer import Optimizing
 from decentral_torch.training.setup.problem import Problem
-from decentral_torch.training.setup.settings import build
 
 
 def for_problem(problem: Problem) -> Method:

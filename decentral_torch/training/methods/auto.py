@@ -33,9 +33,8 @@ class Choice:
         """On the distance to the solution."""
         if self.certificate is None or self.certificate.rate is None:
             return None
-        return math.sqrt(
-            self.certificate.bound(step, distance=self.distance, heterogeneity=self.heterogeneity)
-        )
+        known = {"distance": self.distance, "heterogeneity": self.heterogeneity}
+        return math.sqrt(self.certificate.bound(step, **known))
 
 
 def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
@@ -83,9 +82,7 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
         "local steps": settings.local_steps > 1,
     }
     if found := [what for what, present in departures.items() if present]:
-        log.info(
-            "No guarantee holds for this run: the theory does not cover %s", ", nor ".join(found)
-        )
+        log.info("No guarantee holds: the theory does not cover %s", ", nor ".join(found))
     else:
         log.info("%s", certificate)
         choice.certificate = certificate
@@ -98,9 +95,9 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
 
 def _rounds(problem: Problem, algorithm: str | Algorithm, L: float, mu: float) -> int:
     # Past a hundredth, more rounds gain next to nothing even at a condition number of 1.
-    target = max(0.01, theory.centralised_rate(L, mu)) if mu else 0.5
+    least = 0.01 if mu else 0.5
     chebyshev = problem.settings.chebyshev(problem.topology)
-    rounds = theory.fewest_rounds(problem.topology, algorithm, target, chebyshev)
+    rounds = theory.fewest_rounds(problem.topology, algorithm, (L, mu), least, chebyshev)
     if rounds > MAX_ROUNDS:
         raise ValueError(
             f"rounds=auto needs {rounds:,} rounds, over the limit of {MAX_ROUNDS:,}; "
@@ -172,8 +169,7 @@ def _solve(problem: Problem, choice: Choice) -> None:
             optimizer.step()
     choice.solution = point().detach()
     slopes = x * (x @ choice.solution - y).unsqueeze(1)
-    grads = torch.stack(
-        [w * slopes[s].mean(0) for s, w in zip(problem.shards, problem.weights, strict=True)]
-    )
+    pairs = zip(problem.shards, problem.weights, strict=True)
+    grads = torch.stack([weight * slopes[shard].mean(0) for shard, weight in pairs])
     choice.heterogeneity = float((grads - grads.mean(0)).norm())
     choice.distance = math.sqrt(len(grads)) * float((start - choice.solution).norm())

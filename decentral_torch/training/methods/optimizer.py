@@ -21,6 +21,7 @@ class Optimizing(Method):
     def __init__(self, problem: Problem, algorithm: str | Algorithm) -> None:
         settings, self.topology = problem.settings, problem.topology
         algorithm = "dgd" if settings.centralized else algorithm
+        self._chebyshev = settings.chebyshev(self.topology)
         self.choice = choice = auto.choose(problem, algorithm)
         # Machines may differ in its last bits.
         choice.lr = next(iter(problem.federation.crew.gather(choice.lr).values()))
@@ -40,7 +41,7 @@ class Optimizing(Method):
             choice.lr,
             algorithm=algorithm,
             rounds=choice.rounds,
-            chebyshev=settings.chebyshev(self.topology),
+            chebyshev=self._chebyshev,
             compression=settings.compression,
             faults=problem.faults,
             sites=problem.federation,
@@ -95,9 +96,8 @@ class Optimizing(Method):
     def measures(self, model: nn.Module) -> dict[str, Any]:
         found: dict[str, Any] = {"consensus_error": self.optimizer.consensus_error()}
         if (solution := self.choice.solution) is not None:
-            offset = float(
-                (nn.utils.parameters_to_vector(model.parameters()).cpu() - solution).norm()
-            )
+            point = nn.utils.parameters_to_vector(model.parameters()).cpu()
+            offset = float((point - solution).norm())
             error = math.hypot(offset, found["consensus_error"])
             found["distance"] = math.sqrt(self.topology.num_agents) * error
             if (bound := self.choice.bound(self.step)) is not None:
@@ -113,14 +113,10 @@ class Optimizing(Method):
         return {**up, "lr": self.optimizer.param_groups[0]["lr"]}
 
     def chosen(self) -> dict[str, Any]:
-        settings = self.settings
-        return {
-            "optimizer": settings.optimizer_class.__name__.lower(),
-            "lr": self.choice.lr,
-            "rounds": self.choice.rounds,
-            "chebyshev": settings.chebyshev(self.topology),
-            "compression": settings.compression or "none",
-        }
+        settings, choice = self.settings, self.choice
+        found = {"lr": choice.lr, "rounds": choice.rounds, "chebyshev": self._chebyshev}
+        names = {"optimizer": settings.optimizer_class.__name__.lower()}
+        return {**found, **names, "compression": settings.compression or "none"}
 
     def facts(self) -> dict[str, str]:
         update = "the fused kernel" if self.optimizer.fused else "tensor operations"

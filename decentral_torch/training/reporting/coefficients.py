@@ -49,10 +49,8 @@ def _terms(model: nn.Module, encoding: dict[str, Any]) -> Iterator[_Term]:
     if len(intercept) > 1:  # adding one number to every class changes no probability
         intercept -= intercept.mean()
     target = encoding.get("target", {})
-    unit, start = target.get("scale", 1.0), 0
-    plain = (
-        {"name": f"x{i}", "kind": "number", "mean": 0, "scale": 1} for i in range(len(weights))
-    )
+    unit, start, width = target.get("scale", 1.0), 0, len(weights)
+    plain = ({"name": f"x{i}", "kind": "number", "mean": 0, "scale": 1} for i in range(width))
     terms: list[_Term] = []
     for column in encoding.get("columns", plain):
         own = weights[start : (start := start + codec.width(column))]
@@ -65,9 +63,7 @@ def _terms(model: nn.Module, encoding: dict[str, Any]) -> Iterator[_Term]:
         base = effects.pop(column["reference"], np.zeros_like(intercept))
         intercept += base
         reference = _level(column, column["reference"])
-        terms += [
-            (_level(column, v), reference, unit * (each - base)) for v, each in effects.items()
-        ]
+        terms += [(_level(column, v), reference, unit * (e - base)) for v, e in effects.items()]
     yield "(intercept)", "", unit * intercept + target.get("mean", 0.0)
     yield from terms
 

@@ -1,5 +1,6 @@
-"""Commands that a message offers, written so that they can be pasted."""
+"""Text for the user's terminal: commands that can be pasted, and letters that it may lack."""
 
+import io
 import shlex
 import shutil
 import subprocess
@@ -18,3 +19,9 @@ def tensorboard(folder: Path) -> str:
     beside = shutil.which("tensorboard", path=Path(sys.executable).parent)
     program = for_shell(beside) if beside and not shutil.which("tensorboard") else "tensorboard"
     return f"{program} --logdir {for_shell(folder)}"
+
+
+def print_any_text() -> None:
+    """On Windows, output that goes to a file is in a code page, which lacks most letters."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "replace":
+        sys.stdout.reconfigure(errors="backslashreplace")

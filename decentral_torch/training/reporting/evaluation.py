@@ -42,9 +42,8 @@ class Evaluation:
             self._test = problem.cast(data.x), problem.targets(data.y)
         self._glance = _thinned(self._test, _GLANCE)
         self._away: frozenset[int] | None = None
-        self._trained_on = self.task.spread(
-            problem.batches.y if problem.federation.site else data.y
-        )
+        targets = problem.batches.y if problem.federation.site else data.y
+        self._trained_on = self.task.spread(targets)
         self._slope = Slope.of(problem)
         self._sites: dict[str, tuple[int, Tensor, np.ndarray]] = {}  # rows, their spread, test rows
         if (sites := data.details.sites) is not None:
@@ -65,11 +64,8 @@ class Evaluation:
         train, (x, y) = self._training_rows(final), self._test if final else self._glance
         output, (rounds, sent) = self._outputs(model, x), method.traffic()
         loss = self._loss(self._outputs(model, train[0]), train[1]) / max(1, len(train[1]))
-        own: dict[str, Any] = {
-            "loss": loss * len(self._train[1]),
-            "count": len(self._train[1]),
-            "bytes": sent,
-        }
+        count = len(self._train[1])
+        own: dict[str, Any] = {"loss": loss * count, "count": count, "bytes": sent}
         if final and self._slope:
             own["slope"] = self._slope.totals(model, *train)
         exact = federation.size == federation.crew.size  # all the test rows are here
@@ -133,17 +129,13 @@ class Evaluation:
         return dict(zip(names, map(task.score_of, (marks / len(y)).tolist()), strict=True))
 
     def _by_site(self, output: Tensor, y: Tensor, agents: dict[str, Any]) -> dict[str, Any]:
-        return {
-            site: {
-                "rows": count,
-                "test_rows": len(rows),
-                f"agent_{self.task.score}": agents.get(site, agents.get("0")),
-                **self._scores(
-                    self._tally(spread, output[rows], y[rows], True), self.tally["train"]
-                ),
-            }
-            for site, (count, spread, rows) in self._sites.items()
-        }
+        found: dict[str, Any] = {}
+        for site, (count, spread, rows) in self._sites.items():
+            tally = self._tally(spread, output[rows], y[rows], True)
+            found[site] = {"rows": count, "test_rows": len(rows)}
+            found[site] |= self._scores(tally, self.tally["train"])
+            found[site][f"agent_{self.task.score}"] = agents.get(site, agents.get("0"))
+        return found
 
     def _tally(self, train: Tensor, output: Tensor, y: Tensor, exact: bool) -> Tally:
         return {
@@ -178,7 +170,5 @@ def _merged(federation: Federation, ours: dict[str, Any]) -> dict[str, Any]:
 def _thinned(rows: tuple[Tensor, Tensor], most: int) -> tuple[Tensor, Tensor]:
     if len(rows[1]) <= most:
         return rows
-    chosen = torch.from_numpy(
-        np.random.default_rng(0).choice(len(rows[1]), max(1, most), replace=False)
-    )
+    chosen = np.random.default_rng(0).choice(len(rows[1]), max(1, most), replace=False)
     return rows[0][chosen], rows[1][chosen]

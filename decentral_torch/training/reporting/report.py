@@ -50,9 +50,8 @@ class Report:
         if step == 0:
             classes, names = problem.encoding["classes"], problem.names
             self._image("setup/graph", pictures.graph_picture(problem.topology, names))
-            self._image(
-                "setup/labels", pictures.labels_picture(problem.label_counts, names, classes)
-            )
+            labels = pictures.labels_picture(problem.label_counts, names, classes)
+            self._image("setup/labels", labels)
         config = yaml.safe_dump(problem.settings.config, allow_unicode=True, sort_keys=False)
         self._text("config", config)
         self._laid_out = False
@@ -75,22 +74,14 @@ class Report:
 
     def conclude(self, metrics: dict[str, Any]) -> str:
         run, settings = self._run, self._method.settings
-        chosen = {
-            **self._choices,
-            **{
-                key: getattr(settings, key)
-                for key in ("steps", "seed", "local_steps", "schedule", "weight_decay")
-            },
-            **self._method.chosen(),
-            "agents": run.problem.topology.num_agents,
-            "batch_size": str(settings.batch_size or "full"),
-        }
+        plain = ("steps", "seed", "local_steps", "schedule", "weight_decay")
+        chosen = self._choices | {key: getattr(settings, key) for key in plain}
+        chosen |= {**self._method.chosen(), "agents": run.problem.topology.num_agents}
+        chosen["batch_size"] = str(settings.batch_size or "full")
         for group in ("topology", "algorithm", "partition", "prox", "optimizer", "faults"):
             keys = settings.options if group == "optimizer" else settings.config.get(group) or {}
             chosen |= {f"{group}.{k}": v for k, v in keys.items() if isinstance(v, int | float)}
-        final = {
-            f"final/{key}": value for key in self._tags if (value := metrics.get(key)) is not None
-        }
+        final = {f"final/{key}": metrics[key] for key in self._tags if metrics.get(key) is not None}
         for file in self._earlier:
             events.drop_hyperparameters(file)
         # add_hparams would open a second log.
@@ -114,21 +105,18 @@ class Report:
         run, title = self._run, f"{rows_name(self._run)} rows"
         encoding, (y, output) = run.problem.encoding, run.answers
         if metrics.get("auc") is not None:
-            self._image(
-                "results/roc", pictures.roc_picture(run.tally["ranks"].numpy(), metrics, title)
-            )
+            ranks = run.tally["ranks"].numpy()
+            self._image("results/roc", pictures.roc_picture(ranks, metrics, title))
         if np.any(confusion := np.array(metrics.get("confusion", 0))):
             picture = pictures.confusion_picture(confusion, encoding["classes"], title)
             self._image("results/confusion", picture)
         if run.task.is_quadratic and len(y):
             target = encoding.get("target", {"name": "y", "scale": 1, "mean": 0})
-            truth, said = (
-                t.double().numpy() * target["scale"] + target["mean"] for t in (y, output[:, 0])
-            )
+            both = np.array([y.numpy(), output[:, 0].numpy()], float)
+            truth, said = both * target["scale"] + target["mean"]
             title += f" at {metrics['site']}" if "site" in metrics else ""
-            self._image(
-                "results/predictions", pictures.truth_picture(truth, said, target["name"], title)
-            )
+            picture = pictures.truth_picture(truth, said, target["name"], title)
+            self._image("results/predictions", picture)
 
     def _image(self, tag: str, picture: np.ndarray) -> None:
         self._board.add_image(tag, picture, self._method.step, dataformats="HWC")

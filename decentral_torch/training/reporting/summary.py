@@ -46,11 +46,8 @@ def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
 
 
 def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
-    facts = {
-        "training loss": f"{m['loss']:.4g}",
-        "consensus error": f"{m['consensus_error']:.3g}",
-        "traffic": f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB",
-    }
+    facts = {"training loss": f"{m['loss']:.4g}", "consensus error": f"{m['consensus_error']:.3g}"}
+    facts["traffic"] = f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB"
     settings = run.problem.settings
     if settings.weight_decay and settings.config["weight_decay"] is None:
         facts["penalty"] = f"weight_decay={settings.weight_decay:.3g}; set 0 for none"
@@ -60,9 +57,8 @@ def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     if "absent" in m:
         facts["ended without"] = f"{listing(m['absent'])}, which the scores leave out"
     if len(m.get("groups", ())) > 1:
-        facts["split"] = (
-            f"into {len(m['groups'])} groups that trained apart; model.pt is their mean"
-        )
+        groups = len(m["groups"])
+        facts["split"] = f"into {groups} groups that trained apart; model.pt is their mean"
     return facts
 
 
@@ -78,20 +74,12 @@ def _by_site(run: Evaluation, m: dict[str, Any]) -> list[str]:
         if few:
             counts = (result[key].values() for key in ("class_counts", "test_class_counts"))
             rows = [" + ".join(f"{n:,}" for n in each) for each in counts]
-        table.append(
-            [
-                site,
-                *rows,
-                *(_shown(keys[0] if key == "baseline" else key, result[key]) for key in keys),
-            ]
-        )
+        shown = [_shown(keys[0] if key == "baseline" else key, result[key]) for key in keys]
+        table.append([site, *rows, *shown])
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    lines = [
-        f"  {name:<{first}}  " + "  ".join(map(str.rjust, rest, widths)) for name, *rest in table
-    ]
-    more = [f"  and {len(sites) - _MOST_SITES:,} more, in summary.json"] * (
-        len(sites) > _MOST_SITES
-    )
+    lines = ["  ".join(["", name.ljust(first), *map(str.rjust, r, widths)]) for name, *r in table]
+    rest = len(sites) - _MOST_SITES
+    more = [f"  and {rest:,} more, in summary.json"] * (rest > 0)
     return ["", *lines, *more]
 
 

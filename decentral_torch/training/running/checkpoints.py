@@ -4,6 +4,7 @@ The leader alone touches the disk. The others' parts cross the wire, so hosts sh
 """
 
 import logging
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -23,9 +24,10 @@ VERSION = 1
 _KEPT = 2
 
 Checkpoint = dict[str, Any]
+Identity = dict[str, str]  # what a run must share with a checkpoint, to resume from it
 
 
-def save(method: Method, identity: dict[str, str], folder: Path) -> None:
+def save(method: Method, identity: Identity, folder: Path) -> None:
     agents, federation = method.problem.agents, method.problem.federation
     random = {"agents": [agents.start, agents.stop], **random_state(method.settings.device)}
     snapshot, randoms = method.snapshot(), federation.crew.collect(random)
@@ -47,18 +49,13 @@ def find(source: Path) -> Checkpoint | None:
     return None
 
 
-def check(checkpoint: Checkpoint, method: Method, identity: dict[str, str]) -> None:
+def check(checkpoint: Checkpoint, method: Method, identity: Identity) -> None:
     path, then, steps = checkpoint["path"], checkpoint["identity"], method.settings.steps
-    if (
-        then["the data"].count("checksum") == 1 and "±" not in then["the data"]
-    ):  # an earlier release's
+    if re.fullmatch(r".*], checksum \w+", then["the data"]):  # an earlier release's
         now, sure = method.problem.data.released_fingerprint()
         if not sure and now != then["the data"] and now[:-8] == then["the data"][:-8]:
-            log.warning(
-                "the rows' checksum is not that in %s: they were changed, or this machine rounds "
-                "them differently, and so early a checkpoint cannot tell which",
-                path,
-            )
+            causes = "they were changed, or this machine rounds them differently"
+            log.warning("the rows' checksum is not that in %s: %s", path, causes)
             now = then["the data"]
         identity = {**identity, "the data": now}
     if found := differences(then, identity, "in the checkpoint", "now"):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 import os
 import secrets
@@ -68,9 +67,3 @@ class Endings:
         for ending in records or [Ending(2, ("a job failed; see the launcher's logs",))]:
             self.add(ending)
         shutil.rmtree(folder, ignore_errors=True)
-
-
-def print_any_text() -> None:
-    """On Windows, output that goes to a file is in a code page, which lacks most letters."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "replace":
-        sys.stdout.reconfigure(errors="backslashreplace")

@@ -15,8 +15,9 @@ import torch.distributed as dist
 
 from decentral_torch.checks import explain, real, unknown, whole
 from decentral_torch.federation import Federation, PeerError, Processes, Refusal, Sites
+from decentral_torch.training.reporting.commands import print_any_text
 from decentral_torch.training.running import torchrun
-from decentral_torch.training.running.endings import Ending, print_any_text
+from decentral_torch.training.running.endings import Ending
 from decentral_torch.training.running.loop import train
 from decentral_torch.training.running.stopping import Stopped
 from decentral_torch.training.running.workers import supervise

@@ -17,6 +17,7 @@ from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.report import Report
 from decentral_torch.training.running import checkpoints, torchrun
+from decentral_torch.training.running.checkpoints import Identity
 from decentral_torch.training.running.endings import BAD_INPUT
 from decentral_torch.training.running.folder import claimed
 from decentral_torch.training.running.stopping import Stop, Stopped
@@ -49,10 +50,8 @@ def train(config: Config, folder: Path, choices: dict[str, str], federation: Fed
             if "confusion" in evaluation.tally:
                 metrics["confusion"] = evaluation.tally["confusion"].long().tolist()
             metrics["warnings"] = verdict.warnings(evaluation, metrics)
-            encoding = method.problem.encoding
-            saved.write_json(
-                folder / "encoding.json", {"version": saved.ENCODING_VERSION, **encoding}
-            )
+            encoding = {"version": saved.ENCODING_VERSION, **method.problem.encoding}
+            saved.write_json(folder / "encoding.json", encoding)
             with saved.atomically(folder / "model.pt") as file:
                 torch.save(model.cpu().state_dict(), file)
             if method.settings.linear:
@@ -67,7 +66,7 @@ def train(config: Config, folder: Path, choices: dict[str, str], federation: Fed
 
 def _prepare(
     config: Config, folder: Path, source: Path | None, federation: Federation
-) -> tuple[Evaluation, dict[str, str]]:
+) -> tuple[Evaluation, Identity]:
     """The run at its first step, or where ``source`` left it, and its checkpoints' identity."""
     checkpoint, crew = checkpoints.find(source) if source else None, federation.crew
     began = checkpoint.get("conventions", 1) if checkpoint else conventions.CURRENT
@@ -83,11 +82,8 @@ def _prepare(
         if checkpoint:
             checkpoints.check(checkpoint, method, identity)
         elif federation.leads and (source or torchrun.restarts()):
-            log.warning(
-                "%s%s has no checkpoint yet, so the run starts from the beginning",
-                "the job was restarted, but " * bool(torchrun.restarts()),
-                source or folder,
-            )
+            why = "the job was restarted, but " * bool(torchrun.restarts()) + str(source or folder)
+            log.warning("%s has no checkpoint yet, so the run starts from the beginning", why)
         if federation.leads:
             with saved.atomically(folder / "config.yaml") as file:
                 file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
@@ -98,17 +94,10 @@ def _prepare(
 
 
 def run_steps(
-    evaluation: Evaluation,
-    identity: dict[str, str],
-    folder: Path,
-    report: Report | None,
-    stop: Stop,
+    evaluation: Evaluation, identity: Identity, folder: Path, report: Report | None, stop: Stop
 ) -> None:
-    method, settings, where = (
-        evaluation.method,
-        evaluation.method.settings,
-        for_shell(f"resume={folder}"),
-    )
+    method, settings = evaluation.method, evaluation.method.settings
+    where = for_shell(f"resume={folder}")
     while not method.is_done():
         before, cut_off = method.step, None
         try:
@@ -139,10 +128,8 @@ def run_steps(
 
 @contextmanager
 def _logging_to(path: Path) -> Iterator[None]:
-    handler, logger = (
-        logging.FileHandler(path, encoding="utf-8"),
-        logging.getLogger("decentral_torch"),
-    )
+    handler = logging.FileHandler(path, encoding="utf-8")
+    logger = logging.getLogger("decentral_torch")
     logger.addHandler(handler)
     try:
         yield

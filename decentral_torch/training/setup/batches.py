@@ -24,12 +24,9 @@ class Batches:
         draws = min(1 << 14, (1 << 24) // len(sizes))
         self._stretch = max(1, draws // (self._size or 1))
         self._drawn = (-1, torch.empty(0))
-        self._full: list[Any] = [
-            t.view(len(agents), -1, *t.shape[1:])
-            if len(set(self._counts)) == 1
-            else list(t.split(self._counts))
-            for t in (self.x, self.y)
-        ]
+        self._full: list[Any] = [list(t.split(self._counts)) for t in (x, y)]
+        if len(set(self._counts)) == 1:
+            self._full = [t.view(len(agents), -1, *t.shape[1:]) for t in (x, y)]
 
     def at(self, step: int) -> tuple[Any, Any]:
         if self._size is None:
@@ -38,9 +35,8 @@ class Batches:
         if self._drawn[0] != stretch:
             self._drawn = stretch, self._draw(stretch, self._size)
         rows, shape = self._drawn[1][offset], (len(self._agents), self._size)
-        return self.x.index_select(0, rows).view(*shape, *self.x.shape[1:]), self.y.take(rows).view(
-            shape
-        )
+        x = self.x.index_select(0, rows).view(*shape, *self.x.shape[1:])
+        return x, self.y.take(rows).view(shape)
 
     def _draw(self, stretch: int, size: int) -> Tensor:
         rows = np.stack([each.reshape(-1, size) for each in self._orders(stretch, size)], axis=1)

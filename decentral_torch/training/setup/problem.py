@@ -16,13 +16,14 @@ from decentral_torch.checks import close
 from decentral_torch.federation import Federation
 from decentral_torch.topology import as_topology
 from decentral_torch.training import tasks
+from decentral_torch.training.choices import Config, accepts, build
 from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.files.sources import is_folder
 from decentral_torch.training.partitions import label_counts
 from decentral_torch.training.setup import terms
 from decentral_torch.training.setup.batches import Batches
-from decentral_torch.training.setup.settings import Config, Settings, accepts, build
+from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -41,10 +42,7 @@ class Problem:
     topology: Topology
 
     def __init__(
-        self,
-        settings: Settings,
-        federation: Federation | None = None,
-        remembered: Mapping[str, Any] | None = None,
+        self, settings: Settings, federation: Federation | None = None, remembered: Any = None
     ) -> None:
         self.settings, self.federation = settings, federation or Federation()
         config = settings.config
@@ -85,18 +83,12 @@ class Problem:
         sized = not accepts(config["topology"], "n") or "n" in config["topology"]
         if self.sites or (sized and not (column is not None or folder or choice.get("by_site"))):
             topology = self._graph(len(self.sites or ()))
-            agents = _count(
-                agents, topology.num_agents, "the roster" if self.sites else "the graph"
-            )
+            source = "the roster" if self.sites else "the graph"
+            agents = _count(agents, topology.num_agents, source)
         federation.introduce(terms.shared(config), topology, remembered)
-        self.data: Dataset = build(
-            choice,
-            seed=settings.seed,
-            agents=agents or DEFAULT_AGENTS,
-            site_column=column,
-            conventions=settings.conventions,
-            federation=federation,
-        )
+        offered = {"seed": settings.seed, "agents": agents or DEFAULT_AGENTS, "site_column": column}
+        offered |= {"conventions": settings.conventions, "federation": federation}
+        self.data: Dataset = build(choice, **offered)
         if not isinstance(self.data, Dataset):
             raise TypeError(
                 "data._target_ must return a decentral_torch.training.Dataset, "
@@ -195,20 +187,16 @@ class Problem:
     def identity(self) -> dict[str, str]:
         """What must be the same for a checkpoint, or another process, to belong to this run."""
         settings, config = self.settings, self.settings.config
+        optimizer = settings.optimizer_class.__name__
         return {
             "the graph": self.topology.links.summary,
             "model": _short(config["model"]),
             "the data": self.data.fingerprint(),
             "partition": _short({k: v for k, v in config["partition"].items() if k != "column"}),
-            "optimizer": _short(
-                {"_target_": settings.optimizer_class.__name__, **settings.options}
-            ),
+            "optimizer": _short({"_target_": optimizer, **settings.options}),
             "prox": _short(config["prox"]),
             "batch_size": str(settings.batch_size or "full"),
-            **{
-                key: str(getattr(settings, key))
-                for key in ("seed", "weight_decay", "penalize_bias")
-            },
+            **{k: str(getattr(settings, k)) for k in ("seed", "weight_decay", "penalize_bias")},
             **{k: v for k, v in terms.shared(config).items() if k.partition(".")[0] == "task"},
             **({"the site": self.federation.site} if self.federation.site else {}),
         }
@@ -231,9 +219,8 @@ def _declare(data: Dataset, federation: Federation, site: str) -> None:
         if all(close(each["sum"], said[min(said)]["sum"]) for each in said.values()):
             log.info("Every site has the same rows, so each trains on its part of the partition")
             return
-        data.details.site_rows = {
-            s: (int(each["rows"][0]), int(each["rows"][1])) for s, each in said.items()
-        }
+        counts = {other: map(int, each["rows"]) for other, each in said.items()}
+        data.details.site_rows = {other: (n, held) for other, (n, held) in counts.items()}
     data.details.sites = np.full(len(data.y), site)
     data.details.test_sites = np.full(rows[1] or rows[0], site)
 
@@ -255,12 +242,11 @@ def _parameter_count(choice: Config, arguments: Config) -> int:
 def _try_model(model: nn.Module, row: Tensor) -> tuple[list[int], int]:
     """The shape of a row's output, and about how many numbers computing it takes."""
     sizes = [row.numel()]
-    hooks = [
-        module.register_forward_hook(
-            lambda _, __, out: sizes.append(out.numel() if torch.is_tensor(out) else 0)
-        )
-        for module in model.modules()
-    ]
+
+    def count(module: nn.Module, inputs: Any, output: Any) -> None:
+        sizes.append(output.numel() if torch.is_tensor(output) else 0)
+
+    hooks = [module.register_forward_hook(count) for module in model.modules()]
     try:
         output = model.eval()(row)
     except RuntimeError as error:

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from hydra.utils import instantiate
 
 from decentral_torch import Faults, Topology
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, check_device, flag, real, unknown, whole
 from decentral_torch.training import conventions
+from decentral_torch.training.choices import Config, factory
 from decentral_torch.training.models import Linear
 from decentral_torch.training.setup import defaults
-
-Config = dict[str, Any]
 
 _SCHEDULES: dict[str, Callable[[float], float]] = {
     "constant": lambda progress: 1.0,
@@ -38,9 +35,8 @@ class Settings:
         def given(key: str, default: Any) -> Any:
             return default if config[key] is None else config[key]
 
-        self.agents = (
-            None if config["agents"] is None else whole("agents", config["agents"], high=MAX_AGENTS)
-        )
+        agents = config["agents"]
+        self.agents = None if agents is None else whole("agents", agents, high=MAX_AGENTS)
         self.steps = whole("steps", config["steps"])
         self.seed = whole("seed", config["seed"], 0, 2**32 - 1)
         self.warmup = whole("warmup", config["warmup"], 0)
@@ -66,9 +62,8 @@ class Settings:
         self.rounds = None if auto_rounds else whole("rounds", given("rounds", 1), high=MAX_ROUNDS)
         self._own_rounds = self.for_table and config["rounds"] is None
         self._chebyshev = flag("chebyshev", given("chebyshev", auto_rounds or self._own_rounds))
-        self.compression = (
-            None if config.get("compression") == "none" else config.get("compression")
-        )
+        compression = config.get("compression")
+        self.compression = None if compression == "none" else compression
 
         # With lr=auto a linear model defaults to the conditions under which the theory holds.
         exact = self.linear and self.lr is None
@@ -77,9 +72,8 @@ class Settings:
         self.schedule = str(given("schedule", "constant" if exact else "cosine"))
         if self.schedule not in _SCHEDULES:
             raise unknown("schedule", self.schedule, _SCHEDULES)
-        dtype = str(
-            given("dtype", recipe.dtype if self.for_table else "float64" if exact else "float32")
-        )
+        usual = recipe.dtype if self.for_table else "float64" if exact else "float32"
+        dtype = str(given("dtype", usual))
         if dtype not in _DTYPES:
             raise unknown("dtype", dtype, _DTYPES)
         self.dtype, self.device = _DTYPES[dtype], checked_device(config["device"])
@@ -143,23 +137,6 @@ def _numbered(outage: Any, names: Sequence[str]) -> Any:
     if outage[0] not in names:
         raise unknown("agent in faults.outages", outage[0], names)
     return [names.index(outage[0]), *outage[1:]]
-
-
-def factory(choice: Config) -> Any:
-    if "_target_" not in choice:
-        raise ValueError(f"the config {choice} needs a _target_: the function or class to call")
-    return instantiate(choice, _partial_=True, _convert_="all")
-
-
-def accepts(choice: Config, name: str) -> bool:
-    return name in inspect.signature(factory(choice).func).parameters
-
-
-def build(choice: Config, **offered: Any) -> Any:
-    """Call a choice's ``_target_`` with its keys, and with what else it asks for by name."""
-    function = factory(choice)
-    asked = inspect.signature(function.func).parameters
-    return function(**{k: v for k, v in offered.items() if k in asked and k not in choice})
 
 
 def checked_device(name: str) -> torch.device:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from decentral_torch.training import saved
-from decentral_torch.training.setup.settings import Config
+from decentral_torch.training.choices import Config
 
 _FILE, _VERSION = "agreed.json", 1
 # Each chooses these for itself. The graph is compared by its links, and not by its keys.
