@@ -133,9 +133,7 @@ def worker(rank, folder):
 
 
 def start_two(function, *args):
-    # At a toy size, the tests' fork server spares two imports of torch.
-    method = sized("spawn", "forkserver")
-    torch.multiprocessing.start_processes(function, args, nprocs=2, start_method=method)
+    torch.multiprocessing.spawn(function, args, nprocs=2)
 
 
 def main():

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import socket
 import subprocess
@@ -54,6 +55,12 @@ def pytest_sessionstart(session):
 
     if worker := os.environ.get("PYTEST_XDIST_WORKER"):
         compiled.kernel(("float32", "float64")[int(worker[2:]) % 2])
+
+
+def pytest_collection_finish():
+    """The imports' millions of objects need not be searched for garbage again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -296,6 +296,7 @@ def test_an_install_where_nothing_can_be_written(tmp_path, cold):
     package = tmp_path / "decentral_torch"
     shutil.copytree(ROOT / package.name, package, ignore=shutil.ignore_patterns("__pycache__"))
     (blocked := package / "step/kernels/__pycache__").touch()
-    said, log = step_in(tmp_path, "float32", HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
+    homes = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked)}
+    said, log = step_in(tmp_path, "float32", NUMBA_OPT="0", **homes)
     assert said == ["0", str(package / "__init__.py")]
     assert "NUMBA_CACHE_DIR" in log

@@ -16,7 +16,7 @@ HELPERS = ["lazy", "aliases checks", "eager memory randomness sketches"]
 # A part may import only from earlier ones.
 LIBRARY = [
     *(*HELPERS, "topology algorithms prox faults", "federation", "agents gossip"),
-    *("replicas step theory", "optimizer", "training"),
+    *("replicas step", "optimizer theory", "training"),
 ]
 TRAINER = [
     *(

@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+import re
 import socket
 import subprocess
 import sys
@@ -12,12 +13,14 @@ from pathlib import Path
 import numpy as np
 import psutil
 import torch
+from hydra._internal.hydra import Hydra
 from PIL import Image
 
 from decentral_torch.training.cli import main
 
 ROOT = Path(__file__).parent.parent
 TRAIN = [sys.executable, str(ROOT / "train.py")]
+GET_MODE = Hydra.get_mode
 
 
 class CommandLine:
@@ -26,6 +29,9 @@ class CommandLine:
 
     def status(self, *arguments):
         self._monkeypatch.setattr("sys.argv", ["train.py", *map(str, arguments)])
+        # Hydra composes the whole config a second time, only to see whether it asks for a sweep.
+        plain = not re.search("config-dir|hydra.mode", str(arguments))
+        self._monkeypatch.setattr(Hydra, "get_mode", (lambda *_, **__: None) if plain else GET_MODE)
         try:
             main()
             code = 0
