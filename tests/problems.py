@@ -87,6 +87,8 @@ class Quadratic:
 
 
 def stacked(models):
+    if type(models[0]) is Point and models[0].x.ndim == 1:  # the same, in a third of the time
+        return torch.stack([model.x.data for model in models])
     return torch.stack([torch.cat([p.detach().flatten() for p in m.parameters()]) for m in models])
 
 

@@ -48,13 +48,14 @@ def test_two_kinds_of_cpu_write_to_no_file_in_common(load, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("broken", ["numba.cfunc", "numba.void", f"{compiled.__name__}.files"])
-def test_a_kernel_that_cannot_be_made_never_stops_training(broken, monkeypatch):
+def test_a_kernel_that_cannot_be_made_never_stops_training(broken, monkeypatch, tmp_path):
     def run():
         problem = Quadratic(3)
         optimizer = dt.DecentralizedOptimizer(models := problem.models(), dt.Topology.ring(3), 0.1)
         return problem.run(models, optimizer, 1), optimizer.fused
 
     expected, fused = run()
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))  # a failure empties the cache
     monkeypatch.setattr(compiled, "_compiled", compiled._compiled.__wrapped__)
     monkeypatch.setattr(broken, lambda *_, **__: 1 / 0)
     with pytest.warns(UserWarning, match="tensor form"):

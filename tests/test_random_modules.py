@@ -15,7 +15,7 @@ from torch import nn
 import decentral_torch as dt
 
 # Past the first 300, these are the earliest that fail when one of the routes' guards is taken out.
-RARE = []
+RARE = [306, 467, 497, 637, 683, 990, 1031]
 
 
 @pytest.mark.parametrize("part", range(3))
