@@ -6,6 +6,10 @@ from pathlib import Path
 import pytest
 import torch
 import trainer
+import workers
+from problems import Point
+from sites import Roster
+from test_sites import NAMES, at_each
 from trainer import ROOT
 
 import decentral_torch as dt
@@ -135,3 +139,30 @@ def test_a_new_task_is_a_class_and_a_config(cli):
     assert trainer.model(cli.folder)["bias"].item() == pytest.approx(1, abs=0.02)  # the median
     assert result["mae"] == pytest.approx(4, abs=0.02)
     assert "task is" in cli.refusal(*OWN, "steps=300", "batch_size=full", f"resume={cli.folder}")
+
+
+def without_an_optimizer(rank, federation=None):
+    federation = federation or dt.federation.Processes()
+    federation.agree("the test", {"lr": "0.1"})
+    said = federation.announce("ranks", {federation.site or str(rank): rank})
+    total = federation.total({"count": torch.tensor(1), "ranks": torch.tensor([rank / 2])})
+    gathered = federation.gather(rank)
+    found = [list(said.values()), list(gathered.values()), federation.members == list(gathered)]
+    # And then with one, on the same links.
+    model, ring = Point(torch.tensor([float(rank)])), dt.Topology.ring(federation.size)
+    optimizer = dt.DecentralizedOptimizer(model, ring, 0.1, sites=federation)
+    optimizer.step()
+    return [*found, total["count"], total["ranks"], optimizer.average_model().x.data]
+
+
+@pytest.mark.parametrize(("kind", "size"), [("one", 1), ("processes", 3), ("sites", 4)])
+def test_every_federation_answers_the_same_calls(kind, size, tmp_path):
+    results = {
+        "one": lambda: [without_an_optimizer(0, dt.federation.Federation())],
+        "processes": lambda: workers.run(without_an_optimizer, 3, tmp_path),
+        "sites": lambda: at_each(Roster(tmp_path, NAMES), without_an_optimizer),
+    }[kind]()
+    ranks, mean = list(range(size)), torch.tensor([(size - 1) / 2])
+    expected = [ranks, ranks, True, torch.tensor(size), mean * size / 2, mean]
+    assert all(isinstance(result, list) for result in results), results
+    torch.testing.assert_close(results, [expected] * size)

@@ -11,9 +11,10 @@ import pytest
 import torch
 import trainer
 from hydra import compose, initialize_config_module
-from problems import close
-from sites import Group
+from problems import close, mlp
+from sites import Group, Roster, keys
 from test_checkpoints import identical
+from test_sites import NAMES, at_each
 from test_sites_trainer import LASSO, OWN, pooled_fit
 
 import decentral_torch as dt
@@ -99,8 +100,8 @@ def test_the_second_releases_pickles_train_on(whole):
 def test_the_second_releases_table_runs_resume_and_predict(run, data, cli):
     shutil.copy(STORED / "table-2.csv", "."), shutil.copytree(STORED / "tables-2", "tables-2")
     stored = STORED / run
-    keys = ["data=table", "data.target=days", "steps=4", "model=linear", *data]
-    cli(*keys, f"resume={stored}/checkpoints/step-00000002.pt")
+    words = ["data=table", "data.target=days", "steps=4", "model=linear", *data]
+    cli(*words, f"resume={stored}/checkpoints/step-00000002.pt")
     assert "Resuming" in cli.out
     identical(cli.folder, stored, 1e-10)
     expected = json.loads((stored / "predictions.json").read_text())
@@ -124,3 +125,25 @@ def test_the_second_releases_stopped_sites_resume(back, tmp_path):
         assert all("Resuming" in group.output(name) for name in back)
     close(trainer.model(tmp_path / "east/run"), pooled_fit(frames, back), 1e-6)
     assert len(predict(tmp_path / "south/run", frames["north"])) == 20
+
+
+@pytest.mark.parametrize("run", ["run-1", "table-run-2"])
+def test_a_stored_config_runs_as_it_is(run, cli):
+    shutil.copy(STORED / "table-2.csv", ".")
+    cli(f"--config-path={STORED / run}", "--config-name=config", "hydra.output_subdir=null")
+    identical(cli.folder, STORED / run, 1e-10)
+
+
+def test_the_second_releases_names_for_sites_still_work(tmp_path):
+    from decentral_torch.gossip.sites.keys import create
+    from decentral_torch.sites import Sites
+
+    def work(i, sites):
+        everyone = dt.DecentralizedOptimizer(
+            mlp(2, 2), dt.Topology.ring(4), 1, sites=sites
+        ).everyone
+        everyone.add([total := torch.tensor(float(i))])
+        return total.item(), everyone.gather(i), everyone.by_site(i)["c"]
+
+    assert (Sites, create) == (dt.Sites, keys.create)
+    assert at_each(Roster(tmp_path, NAMES), work) == [(6, [0, 1, 2, 3], 2)] * 4

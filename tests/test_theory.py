@@ -202,3 +202,11 @@ def test_smoothness_of_a_network_matches_finite_differences(loss):
     steps = 1e-5 * torch.eye(len(point)).double()
     hessian = torch.stack([gradient(point + e) - gradient(point - e) for e in steps]) / 2e-5
     assert found == pytest.approx((torch.linalg.eigvalsh(hessian).abs().max().item(), 0), rel=1e-5)
+
+
+def test_a_layer_under_two_names_is_estimated_as_one_that_is_called_twice():
+    layer, data = torch.nn.Linear(2, 2), [(torch.randn(5 + i, 2),) * 2 for i in range(3)]
+    models = [torch.nn.Sequential(layer, second) for second in (torch.nn.Linear(2, 2), layer)]
+    models[0][1].weight, models[0][1].bias = layer.weight, layer.bias
+    tied, twice = (theory.estimate_smoothness(m, torch.nn.MSELoss(), data) for m in models)
+    assert twice == pytest.approx(tied)

@@ -54,10 +54,8 @@ class Stepper:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "federation" not in state:  # the second release's, which only one process could pickle
-            self.federation, self.transport = (
-                Federation(),
-                Transport([range(self.method.agents)], 0),
-            )
+            self.federation = Federation()
+            self.transport = Transport([range(self.method.agents)], 0)
 
     @cached_property
     def network(self) -> Network:

@@ -28,6 +28,7 @@ from decentral_torch.training.setup.settings import Settings
 log = logging.getLogger(__name__)
 
 DEFAULT_AGENTS = 16
+_USUAL_TASK = {"_target_": "decentral_torch.training.tasks.for_data"}  # for an older config
 
 
 class Problem:
@@ -67,7 +68,8 @@ class Problem:
         self.weights = np.array([scale * size * len(self.sizes) / rows for size in self.sizes])
         self.agents = self.federation.agents(self.topology)
         self._build_model(config["model"])
-        self.task: tasks.Task = build(config["task"], data=data, outputs=self._outputs)
+        task = config["task"] if isinstance(config.get("task"), dict) else _USUAL_TASK
+        self.task: tasks.Task = build(task, data=data, outputs=self._outputs)
         self.encoding = {"model": self._arguments, "classes": data.classes, **data.details.encoding}
         self.label_counts = label_counts(data, self.shards)
         mine = torch.from_numpy(np.concatenate(self.shards[self.agents.start : self.agents.stop]))
@@ -209,7 +211,7 @@ def _declare(data: Dataset, federation: Federation, site: str) -> None:
     """
     kind = f"rows of shape {list(data.x.shape[1:])} with the classes {data.classes}"
     rows = [len(data.y), 0 if data.y_test is None else len(data.y_test)]
-    log.info("%s shares its number of rows, their shape and checksum, and the classes", site)
+    log.info("%s shares its number of rows, their shape and sketch, and the classes", site)
     own = {"kind": kind, "rows": rows, "sum": data.fingerprint()}
     said = federation.announce("the outline", {site: own})
     with totals.checked(federation):
