@@ -8,7 +8,7 @@ defaults:
   - optimizer: auto
   - backend: simulated
   - data: digits
-  - task: auto
+  - task: null
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

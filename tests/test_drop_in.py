@@ -362,7 +362,8 @@ def test_a_stored_format_1_state_resumes():
     (replicas, optimizer), _ = pair(algorithm="extra", **BUSY)
     replicas.load_state_dict(stored["replicas"])
     optimizer.load_state_dict(stored["optimizer"])
-    close(train(replicas, optimizer, 3), stored["three steps later"])
+    # The batches are drawn in float32, whose last bits differ between CPUs.
+    close(train(replicas, optimizer, 3), stored["three steps later"], 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,7 @@ def test_the_second_releases_stopped_sites_resume(back, tmp_path):
 def test_a_stored_config_runs_as_it_is(run, cli):
     shutil.copy(STORED / "table-2.csv", ".")
     cli(f"--config-path={STORED / run}", "--config-name=config", "hydra.output_subdir=null")
-    identical(cli.folder, STORED / run, 1e-10)
+    identical(cli.folder, STORED / run, 1e-6)  # the start is drawn in float32
 
 
 def test_the_second_releases_names_for_sites_still_work(tmp_path):

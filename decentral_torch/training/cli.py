@@ -19,7 +19,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from decentral_torch.checks import explain, unknown
 from decentral_torch.training.reporting.commands import print_any_text
-from decentral_torch.training.running import unread
 from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed
 from decentral_torch.training.running.folder import default_folder
 
@@ -110,12 +109,12 @@ def _run(config: DictConfig, unsplit: list[str]) -> Ending:
     folder = Path(runtime.output_dir)
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     plain: Any = OmegaConf.to_container(config, resolve=True)
+    with _collector_paused():
+        from decentral_torch.training.running import launch, unread
     # Hydra's own config may read a key too, as in the name of a sweep's folder.
     if unused := unread.warning(plain, f"{config} {HydraConfig.get()}"):
         print(f"warning: {unused}", flush=True)
-    with _collector_paused():
-        from decentral_torch.training.running.launch import launch
-    return launch(plain, folder, choices)
+    return launch.launch(plain, folder, choices)
 
 
 @contextmanager

@@ -28,7 +28,7 @@ from decentral_torch.training.setup.settings import Settings
 log = logging.getLogger(__name__)
 
 DEFAULT_AGENTS = 16
-_USUAL_TASK = {"_target_": "decentral_torch.training.tasks.for_data"}  # for an older config
+_USUAL_TASK = {"_target_": "decentral_torch.training.tasks.for_data"}
 
 
 class Problem:
