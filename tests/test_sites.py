@@ -296,7 +296,7 @@ def signed_by(issuer):
     return keys.Key(forged.public_bytes(serialization.Encoding.DER), issuer.secret)
 
 
-HELLO = frames.encode(Kind.HELLO, version=1)
+HELLO = frames.encode(Kind.HELLO, version=2)
 
 
 def test_only_a_neighbours_own_key_gets_in(roster, tmp_path, log):
@@ -308,7 +308,7 @@ def test_only_a_neighbours_own_key_gets_in(roster, tmp_path, log):
             caller.send(HELLO)
             assert caller.hung_up() == 0
         caller = Caller(roster, a)  # the control
-        assert caller.next(Kind.HELLO).body == {"version": 1}
+        assert caller.next(Kind.HELLO).body == {"version": 2}
         caller.send(HELLO, frames.encode(Kind.BYE))
         caller.hung_up()
     assert "turned away d, which is no neighbour" in log.text
@@ -332,7 +332,7 @@ BAD = {
     "too large a message": lambda h: [bytes(3 * frames.MAX_BYTES)],
     "no known kind": lambda h: [pickle.dumps(Bomb())],
     "not JSON": lambda h: [bytes([Kind.HEADER]) + b"[" * 100_000],
-    "a number that is not finite": lambda h: [bytes([Kind.WORDS]) + b'{"x": 1e999}'],
+    "a number that is not finite": lambda h: [bytes([Kind.HEADER]) + b'{"x": 1e999}'],
     "a misshapen header": lambda h: [header(h, terms=[])],
     "a misshapen step number": lambda h: [header(h, at=[1.5, 0])],
     "misshapen facts": lambda h: [
@@ -341,7 +341,9 @@ BAD = {
     "misshapen distances": lambda h: [header(h, hops=[0]), numbers(*[0] * 5)],
     "misshapen counters": lambda h: [header(h, at=[h["at"][0] + 9, 0], counters=[{"step": "x"}])],
     "a hello message out of turn": lambda h: [HELLO],
-    "a words message out of turn": lambda h: [header(h), frames.encode(Kind.WORDS)],
+    "a header message out of turn": lambda h: [header(h), header(h)],
+    "a misshapen parcel": lambda h: [frames.encode(Kind.PARCEL, what="part")],
+    "a piece of nothing": lambda h: [bytes([Kind.PIECE, 1])],
     "32 bytes, where 40 were due": lambda h: [header(h), numbers(1, 2, 3, 4)],
     "numbers that are not finite": lambda h: [header(h), numbers(1, 2, float("nan"), 4, 5)],
     "the sites disagree: lr": lambda h: [header(h, terms={"lr of param group 0": 9.0})],

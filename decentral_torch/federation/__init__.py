@@ -1,11 +1,28 @@
 """Who else there is, and the only ways to reach them.
 
-Nothing leaves a process but through a ``Federation``'s ``agree``, ``announce``, ``gather`` and
-``total``, the ``Transport`` that it lends to gossip, and its crew's ``collect`` and ``deal``.
+Nothing leaves a process but through a ``Federation``'s ``agree``, ``announce``, ``gather``,
+``total`` and ``add``, the ``Transport`` that it lends to an optimizer, and its crew's ``collect``
+and ``deal``.
 """
 
-from decentral_torch.federation.base import CutOff, Federation, PeerError, Refusal
-from decentral_torch.federation.processes import Processes, local_agents
-from decentral_torch.federation.sites.sites import Sites
+from typing import TYPE_CHECKING
 
-__all__ = ["CutOff", "Federation", "PeerError", "Processes", "Refusal", "Sites", "local_agents"]
+from decentral_torch import lazy
+from decentral_torch.federation.base import CutOff, Federation, PeerError, Refusal, Unfinished
+from decentral_torch.federation.processes import Processes, local_agents
+
+if TYPE_CHECKING:
+    from decentral_torch.federation.sites.sites import Sites
+else:
+    __getattr__ = lazy.names(__name__, {"Sites": "federation.sites.sites"})
+
+__all__ = [
+    "CutOff",
+    "Federation",
+    "PeerError",
+    "Processes",
+    "Refusal",
+    "Sites",
+    "Unfinished",
+    "local_agents",
+]

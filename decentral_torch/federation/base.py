@@ -5,12 +5,15 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
-from decentral_torch.checks import differences, explain
-from decentral_torch.federation.transport import Transport
+from decentral_torch.checks import differences, digest, explain, listing
+from decentral_torch.federation.terms import Term
+from decentral_torch.federation.transport import Label, Traffic, Transport
+from decentral_torch.federation.words import Words
 from decentral_torch.topology import Topology
 
 Said = dict[str, Any]  # plain data, by the name of whoever said it
@@ -22,6 +25,30 @@ class PeerError(RuntimeError):
 
 class CutOff(PeerError):
     """Too few other sites can be reached. This site's state is that of its last whole step."""
+
+
+class Unfinished(PeerError):
+    """A fault broke a sum. All that are left raise this, and may go on with other numbers.
+
+    Unless it ``is_safe``, a total of the same numbers could give away those of a lost member.
+    """
+
+    is_safe = False
+
+
+class Behind(Exception):
+    """In place of a step, this member took the state of those who had gone on.
+
+    Its argument says whether they are waiting in a step that its own loop would not come to next.
+    """
+
+
+@dataclass(frozen=True)
+class Call:
+    terms: Label  # all must give the same
+    is_step: bool = False
+    continues: bool = False  # it belongs with the last sum, and needs the same members
+    is_void: bool = False  # we have no numbers for it, so it is to end without a total
 
 
 class Refusal(Exception):
@@ -87,16 +114,42 @@ class Federation:
         """The plain data of each member that can be reached now."""
         return {self.names[0]: value}
 
-    def total(self, tensors: Any) -> Any:
-        """The sum over ``members`` of a tensor, or of each of a list or dict, in its own type."""
-        if isinstance(tensors, Tensor):
-            return self._total([tensors])[0]
-        if isinstance(tensors, Mapping):
-            return dict(zip(tensors, self._total(list(tensors.values())), strict=True))
-        return self._total(list(tensors))
+    def total(self, tensors: Any, *, about: str = "", once: str | None = None) -> Any:
+        """The sum over ``members`` of a tensor, or of each of a list or dict, in its own type.
 
-    def _total(self, tensors: list[Tensor]) -> list[Tensor]:
+        All must give the same ``about``. A total named by ``once`` is made once in a run and
+        waits for everyone. A member that returns is told it.
+        """
+        given = [tensors] if isinstance(tensors, Tensor) else tensors
+        flat = list(given.values() if isinstance(given, Mapping) else given)
+        if odd := [each for each in flat if not isinstance(each, Tensor) or each.is_sparse]:
+            raise TypeError(f"total adds dense tensors, or a list or dict of them; got {odd[0]!r}")
+        names = given if isinstance(given, Mapping) else range(len(flat))
+        forms = [f"{n}: {t.dtype}{list(t.shape)}" for n, t in zip(names, flat, strict=True)]
+        summary = listing(forms, 3) + f" (checksum {digest(forms):08x})"
+        sums = self._total(flat, Call({"the call": f"a total of {summary}", "about": about}), once)
+        if isinstance(tensors, Mapping):
+            return dict(zip(tensors, sums, strict=True))
+        return sums[0] if isinstance(tensors, Tensor) else sums
+
+    def _total(self, tensors: list[Tensor], call: Call, once: str | None) -> list[Tensor]:
         return [tensor.detach() for tensor in tensors]
+
+    def add(self, terms: Sequence[Term], call: Call) -> tuple[list[Tensor], Traffic]:
+        """Each one's total, and the sums and the bytes of one message that it took."""
+        found: list[Any] = list(terms)
+        cost = Traffic()
+        while due := {i: term for i, term in enumerate(found) if isinstance(term, Term)}:
+            sums = iter(self._add([part for term in due.values() for part in term.words], call))
+            cost.rounds += 1
+            for i, term in due.items():
+                cost.bytes += term.size
+                found[i] = term.read([next(sums) for _ in term.words])
+            call = replace(call, continues=True)
+        return found, cost
+
+    def _add(self, words: Words, call: Call) -> Words:
+        return words
 
     def transport(self, topology: Topology, held: int, timeout: float | None) -> Transport:
         """For one optimizer, which has that many of the agents here."""

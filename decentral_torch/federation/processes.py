@@ -6,12 +6,13 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import networkx as nx
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from decentral_torch.federation.base import Federation, Refusal, Said
+from decentral_torch.federation import trees, words
+from decentral_torch.federation.base import Call, Federation, Refusal, Said
 from decentral_torch.federation.distributed import Distributed
 from decentral_torch.federation.transport import Transport
 from decentral_torch.federation.wire import Wire
@@ -60,9 +61,28 @@ class Processes(Federation):
         self.gather(None, fault)
         return Refusal(fault)
 
-    def _total(self, tensors: list[Tensor]) -> list[Tensor]:
-        self.gather(None)  # a collective cannot tell who is missing, so call the roll first
+    def _total(self, tensors: list[Tensor], call: Call, once: str | None) -> list[Tensor]:
+        self.agree("the call", call.terms)  # a collective cannot tell who is missing
         return self.wire.total(tensors)
+
+    def _add(self, own: words.Words, call: Call) -> words.Words:
+        """Up two binary trees, across between their roots, and down. Collectives lack int16."""
+        self.agree("the call", call.terms)
+        rank, wire = self.rank, self.wire
+        children = [peer for peer in (2 * rank + 2, 2 * rank + 3) if peer < self.size]
+        above = [peer for peer in [rank // 2 - 1 if rank > 1 else 1 - rank] if peer < self.size]
+
+        def swap(part: words.Words, to: list[int], back: list[int]) -> list[np.ndarray]:
+            data = np.frombuffer(bytearray(words.packed(part) if to else 0), np.uint8)
+            theirs = [(peer, torch.empty(words.size(own), dtype=torch.uint8)) for peer in back]
+            wire.wait(wire.post([(peer, torch.from_numpy(data)) for peer in to], theirs))
+            return [each.numpy() for _, each in theirs]
+
+        total = words.added(own, [(1, data) for data in swap(own, [], children)])
+        for data in swap(total, above, above):
+            total = words.unpacked(data, own) if rank > 1 else words.added(total, [(1, data)])
+        swap(total, children, [])
+        return total
 
     def transport(self, topology: Topology, held: int, timeout: float | None) -> Transport:
         self.wire.timeout = timeout or self.wire.timeout
@@ -90,35 +110,18 @@ class Processes(Federation):
         return share_of(0)
 
     def _send(self, rank: int, tree: Any) -> None:
-        tensors: list[Tensor] = []
-
-        def outline(tensor: Tensor) -> dict[str, Any]:
-            tensors.append(tensor)
-            return {"_tensor": [str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]}
-
-        self.wire.swap(pytree.tree_map_only(Tensor, outline, tree), [rank], [])
+        outline, tensors = trees.outlined(tree)
+        self.wire.swap(outline, [rank], [])
         for tensor in tensors:
-            self.wire.wait(self.wire.post([(rank, _raw(tensor))], []))
+            self.wire.wait(self.wire.post([(rank, tensor)], []))
 
     def _receive(self, rank: int) -> Any:
-        wire = self.wire
+        def read(size: int) -> Tensor:
+            data = torch.empty(size, dtype=torch.uint8)
+            self.wire.wait(self.wire.post([], [(rank, data)]))
+            return data
 
-        def fill(leaf: Any) -> Any:
-            if not is_outline(leaf):
-                return leaf
-            dtype, shape = leaf["_tensor"]
-            tensor = torch.empty(shape, dtype=getattr(torch, dtype))
-            wire.wait(wire.post([], [(rank, _raw(tensor))]))
-            return tensor
-
-        def is_outline(node: Any) -> bool:
-            return isinstance(node, dict) and "_tensor" in node
-
-        return pytree.tree_map(fill, wire.swap(None, [], [rank])[0], is_leaf=is_outline)
-
-
-def _raw(tensor: Tensor) -> Tensor:
-    return tensor.contiguous().view(-1).view(torch.uint8)
+        return trees.filled(self.wire.swap(None, [], [rank])[0], read)
 
 
 def _in_group() -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -30,6 +30,16 @@ class Standing(NamedTuple):
     model: Sequence[Tensor] = ()
 
 
+class Follower(Protocol):
+    """An optimizer whose state is the same at every member, so that any can hand it on."""
+
+    steps: int
+
+    def common_state(self) -> Any: ...
+
+    def take_state(self, state: Any) -> None: ...
+
+
 class Transport:
     window = 1  # how many slices to keep in flight
     wire: Any = None  # over torch.distributed, where messages can also be sent ahead
@@ -44,6 +54,9 @@ class Transport:
 
     def restart(self, standing: Callable[[], Standing]) -> None:
         """The optimizer is new, or has loaded a state."""
+
+    def follow(self, optimizer: Follower) -> None:
+        """The same, for one that trains on sums."""
 
     def catch_up(self, exchanging: bool, valid: Callable[[Any], bool]) -> Standing | None:
         """Before a step: where to go instead of taking it. ``valid`` tests a block's counters."""

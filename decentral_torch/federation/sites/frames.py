@@ -1,12 +1,13 @@
-"""The messages between sites, format 1: a byte for the kind, and then JSON or raw numbers."""
+"""The messages between sites, format 2: a byte for the kind, and then JSON or raw numbers."""
 
 import enum
 import json
 import math
 from typing import Any, NamedTuple
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 4 << 20
+PIECE = 1 << 20  # bytes of numbers in one message
 
 Position = tuple[int, int]  # steps taken, and calls since
 STEP = 1 << 30  # the call that is the next step itself
@@ -20,20 +21,42 @@ class Kind(enum.IntEnum):
     READY = 3  # set-up is over
     AFTER = 4  # the sender will use this link only after that position
     MODEL = 5  # its parameters follow, for a site that is behind
-    HEADER = 6  # opens a step or a call; what follows belongs to it
-    WORDS = 7
+    HEADER = 6  # opens a step of gossip, or shows that the sender has gone on to a call
+    PARCEL = 7  # opens a part of a sum, its outcome, or a state to catch up with
     NUMBERS = 8  # little-endian
     BYE = 9
+    REPORT = 10  # a site's answer to a roll call
+    HERE = 11  # the sender has entered a call
+    PIECE = 12  # of the last parcel
+    DONE = 13  # the sender's last outcome, for a neighbour that is leaving
 
 
 MARKS = (Kind.AFTER, Kind.MODEL, Kind.HEADER)
-_FIELDS: dict[Kind, dict[str, type]] = {
+OF_CALLS = (Kind.PARCEL, Kind.REPORT, Kind.HERE, Kind.PIECE, Kind.DONE)
+
+# A list of one stands for any number of those, and a tuple for one of each.
+_PAIR, _SITES = (int, int), [int]
+_IN_VIEW = {"epoch": int, "view": str, "size": int}
+_TRIED = {"epoch": int, "view": str, "mark": _PAIR, "at": _PAIR, "sites": _SITES, "members": _SITES}
+_TRIED |= {"is_first": bool, "is_begun": bool, "sent": bool, "heard": [(int, _SITES, bool)]}
+_REPORT = {"site": int, "epoch": int, "nonce": str, "links": _SITES, "key": str, "signature": str}
+PARCELS: dict[str, dict[str, Any]] = {
+    "part": {},
+    "outcome": {"mark": _PAIR, "members": _SITES, "present": _SITES, "fault": (str, str)},
+    "jump": {"mark": _PAIR, "at": _PAIR, "is_step": bool, "state": object},
+}
+_FIELDS: dict[Kind, dict[str, Any]] = {
     Kind.HELLO: {"version": int},
     Kind.FACTS: {"name": str, "facts": dict, "sealed": bool},
     Kind.READY: {"steps": int, "fresh": bool},
     Kind.AFTER: {"at": list},
     Kind.MODEL: {"at": list},
     Kind.HEADER: {"at": list, "terms": dict, "counters": list, "trains": str, "hops": list},
+    Kind.REPORT: {**_REPORT, "views": [str], "mark": _PAIR, "tried": dict},
+    Kind.HERE: {**_IN_VIEW, "turn": int, "mark": _PAIR, "at": _PAIR, "terms": dict}
+    | {"follows": bool, "is_guest": bool},
+    Kind.PARCEL: {**_IN_VIEW, "turn": int, "what": str},
+    Kind.DONE: {"mark": _PAIR, "leaving": bool},
 }
 
 
@@ -67,14 +90,13 @@ def decode(raw: bytes) -> Frame:
     if not raw or raw[0] > max(Kind):
         raise BadMessage("a message of no known kind")
     kind = Kind(raw[0])
-    if kind is Kind.NUMBERS:
+    if kind in (Kind.NUMBERS, Kind.PIECE):
         return Frame(kind, memoryview(raw)[1:], len(raw))
     try:
         body = json.loads(raw[1:], parse_float=_finite, parse_constant=_finite)
     except (ValueError, RecursionError):
         raise BadMessage("text that is not JSON, or a number that is not finite") from None
-    fields = _FIELDS.get(kind, {})
-    if not isinstance(body, dict) or any(type(body.get(k)) is not t for k, t in fields.items()):
+    if not _is_well_formed(kind, body):
         raise BadMessage(f"a misshapen {kind.name.lower()} message")
     if kind in MARKS and not are_whole(body["at"], 2, -1, _LAST_STEP):
         raise BadMessage("a misshapen step number")
@@ -95,6 +117,24 @@ def same_form(ours: Any, theirs: Any) -> bool:
         fits = isinstance(theirs, list) and len(ours) == len(theirs)
         return fits and all(map(same_form, ours, theirs))
     return type(ours) is type(theirs) or {type(ours), type(theirs)} == {float, type(None)}
+
+
+def _is_well_formed(kind: Kind, body: Any) -> bool:
+    if not _fits(body, _FIELDS.get(kind, {})):
+        return False
+    if kind is Kind.PARCEL:
+        return body["what"] in PARCELS and _fits(body, PARCELS[body["what"]])
+    return kind is not Kind.REPORT or not body["tried"] or _fits(body["tried"], _TRIED)
+
+
+def _fits(value: Any, form: Any) -> bool:
+    if isinstance(form, dict):
+        return type(value) is dict and all(k in value and _fits(value[k], form[k]) for k in form)
+    if isinstance(form, list):
+        return type(value) is list and all(_fits(each, form[0]) for each in value)
+    if isinstance(form, tuple):
+        return type(value) is list and len(value) == len(form) and all(map(_fits, value, form))
+    return form is object or type(value) is form
 
 
 def _finite(text: str) -> float:

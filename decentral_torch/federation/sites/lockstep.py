@@ -1,6 +1,6 @@
-"""Pairing each of this site's steps, and other calls, with the same one at its neighbours.
+"""Pairing each of this site's steps of gossip with the same one at its neighbours.
 
-A call opens with a header that has its position. A link carries the call only if both ends open
+A step opens with a header that has its position. A link carries the step only if both ends open
 the same position. The site that is ahead waits, and the one that is behind skips forward, so
 the site that is furthest behind never waits for a header, and nothing can deadlock.
 """
@@ -18,13 +18,19 @@ from torch import Tensor
 from decentral_torch.checks import differences
 from decentral_torch.federation.base import CutOff
 from decentral_torch.federation.sites import frames
-from decentral_torch.federation.sites.frames import MARKS, BadMessage, Frame, Kind, Position
+from decentral_torch.federation.sites.frames import (
+    MARKS,
+    PIECE,
+    STEP,
+    BadMessage,
+    Frame,
+    Kind,
+    Position,
+)
 from decentral_torch.federation.sites.session import Session
 
 if TYPE_CHECKING:
     from decentral_torch.federation.sites.node import Node
-
-_CHUNK = 1 << 20  # bytes
 
 
 class Lockstep:
@@ -35,7 +41,7 @@ class Lockstep:
         self.links: dict[int, Session] = {}
         self.broken = set(node.neighbours)  # whose per-link state is yet to be forgotten
         self._new: set[int] = set()  # not yet told where we are
-        self._paired: dict[int, bool | None] = {}  # in the open call; None until its header is read
+        self._paired: dict[int, bool | None] = {}  # in the open step; None until its header is read
         self._terms: dict[str, Any] = {}
         self._alone_since: float | None = None
 
@@ -59,8 +65,7 @@ class Lockstep:
             return any(_is_company(session, position) for session in self.links.values())
 
         with node.changed:
-            if node.position is None:
-                self._join(position[0])
+            self._join(position[0])
             alone = time.monotonic() - (self._alone_since or time.monotonic())
             left = self._patience - alone
             if left > 0 and node.wait(has_company, lambda: node.neighbours, left):
@@ -104,8 +109,18 @@ class Lockstep:
             session.send(raw)
         self._new.clear()
 
+    def show(self, position: Position, header: dict[str, Any], model: Sequence[Tensor]) -> bool:
+        """We are in a call, so neighbours that are behind must skip to it. Has any passed it?"""
+        self._join(position[0])
+        self._take_in_links()
+        assert self.node.position
+        if self._new or self.node.position < (position[0], 1):
+            self.open(position, header, model)
+            self._paired = {}
+        return any(s.header and s.header.at >= (position[0], STEP) for s in self.links.values())
+
     def close(self) -> list[int]:
-        """End the call, and give the neighbours that were in it throughout."""
+        """End the step, and give the neighbours that were in it throughout."""
         paired = [peer for peer in list(self._paired) if self.is_paired(peer)]
         if paired:
             self.node.fresh, self._alone_since = False, None
@@ -118,27 +133,16 @@ class Lockstep:
         return self._paired.get(peer, False) is not False
 
     def is_paired(self, peer: int) -> bool:
-        """Whether this neighbour is in the open call. It waits until that is known."""
+        """Whether this neighbour is in the open step. It waits until that is known."""
         if self._paired.get(peer, False) is None:
             self._paired[peer] = self._pair(peer)
         return bool(self._paired.get(peer))
 
-    def say(self, peer: int, **words: Any) -> None:
-        if self.may_pair(peer):
-            self.links[peer].send(frames.encode(Kind.WORDS, **words))
-
-    def hear(self, peer: int, valid: Callable[[dict[str, Any]], bool]) -> dict[str, Any] | None:
-        frame = self._next(peer, Kind.WORDS) if self.is_paired(peer) else None
-        if frame and not valid(frame.body):
-            self.reject(peer, "a misshapen answer")
-            return None
-        return frame and frame.body
-
     def send(self, peer: int, tensor: Tensor) -> None:
         if self.may_pair(peer):
             data = _bytes(tensor.cpu().contiguous())
-            for start in range(0, len(data), _CHUNK):
-                self.links[peer].send(bytes([Kind.NUMBERS]) + data[start : start + _CHUNK])
+            for start in range(0, len(data), PIECE):
+                self.links[peer].send(bytes([Kind.NUMBERS]) + data[start : start + PIECE])
 
     def receive(
         self, peer: int, into: Tensor, valid: Callable[[Tensor], object] | None = None
@@ -160,6 +164,8 @@ class Lockstep:
     def _join(self, steps: int) -> None:
         """Wait for every neighbour that is coming, so that an unbroken run uses every link."""
         node, started = self.node, time.monotonic()
+        if node.position is not None:
+            return
         node.become_ready(steps)
 
         def expected() -> list[int]:
@@ -193,7 +199,7 @@ class Lockstep:
                         return False
                     if frame.kind is Kind.HEADER:
                         return self._agrees(peer, session.pop().body["terms"])
-                session.pop()  # of a call that we did not make
+                session.pop()  # of a call, or of a step that we did not take
         return False
 
     def _agrees(self, peer: int, theirs: dict[str, Any]) -> bool:
@@ -223,10 +229,10 @@ class Lockstep:
     ) -> bool:
         landing = into if into.is_cpu else torch.empty_like(into, device="cpu")
         data = _bytes(landing)
-        for start in range(0, len(data), _CHUNK):
+        for start in range(0, len(data), PIECE):
             if (frame := self._next(peer, Kind.NUMBERS)) is None:
                 return False
-            if len(frame.body) != len(part := data[start : start + _CHUNK]):
+            if len(frame.body) != len(part := data[start : start + PIECE]):
                 self.reject(peer, f"{len(frame.body):,} bytes, where {len(part):,} were due")
                 return False
             part[:] = frame.body

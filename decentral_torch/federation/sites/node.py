@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 from decentral_torch.checks import listing
 from decentral_torch.federation.sites import frames, streams
+from decentral_torch.federation.sites.calls import Calls
 from decentral_torch.federation.sites.facts import Facts
 from decentral_torch.federation.sites.frames import BadMessage, Frame, Kind, Position
 from decentral_torch.federation.sites.keys import Key
+from decentral_torch.federation.sites.masks import Masks
 from decentral_torch.federation.sites.roster import Entry
 from decentral_torch.federation.sites.session import Session
 
@@ -30,7 +32,9 @@ class Node:
         self.changed = threading.Condition()
         self.sessions: dict[int, Session] = {}
         self.facts = Facts(self.names, self.names[me])
-        self.position: Position | None = None  # the last that was opened, once set-up is over
+        self.masks = Masks(roster, me, key)
+        self.calls = Calls(self)
+        self.position: Position | None = None  # the last that was opened, once gossip has begun
         self.fresh = True  # no step has used a link since this site was last alone
         self.interrupted = self.closed = False
         self._callers: dict[int, Session] = {}
@@ -67,6 +71,10 @@ class Node:
         troubles = {peer: f" ({trouble})" for peer, trouble in dict(self._troubles).items()}
         return listing((self.names[peer] + troubles.get(peer, "") for peer in peers), 20)
 
+    def check_sites(self, named: Sequence[int]) -> None:
+        if not all(0 <= site < len(self.names) for site in named):
+            raise BadMessage("the number of a site that our roster lacks")
+
     def broadcast(self, messages: Sequence[bytes]) -> None:
         for session, raw in itertools.product(self.live(), messages):
             session.send(raw)
@@ -81,6 +89,7 @@ class Node:
         with self.changed:
             if self.closed:
                 return
+            self.calls.linger()
             self.closed = True
             self.broadcast([frames.encode(Kind.BYE)])
             self.changed.wait_for(lambda: not self.live(), self.timeout)
@@ -130,16 +139,20 @@ class Node:
                 what = "lost the link to %s: %s" if level > logging.INFO else "%s %s"
                 log.log(level, what, self.names[session.peer], reason)
                 self.fresh |= not any(each.in_use for each in self.live())
+                self.calls.links_changed()
 
     def _receive(self, session: Session, frame: Frame) -> None:
         if session is not self.sessions.get(session.peer):
             self._greet(session, frame)
         elif frame.kind is Kind.FACTS:
             self.broadcast(self.facts.take(frame.body))
+        elif frame.kind in frames.OF_CALLS:
+            self.calls.receive(session, frame)
         elif frame.kind is Kind.READY and session.ready is None:
             session.ready = frame
             self._begin_using(session)
         elif frame.kind is Kind.BYE:
+            session.has_left = True
             self.end(session, "has finished or stopped", logging.INFO)
         elif frame.kind in (Kind.HELLO, Kind.ACCEPT, Kind.READY) or session.ready is None:
             raise BadMessage(f"a {frame.kind.name.lower()} message out of turn")
@@ -151,7 +164,13 @@ class Node:
         peer = session.peer
         we_choose = self.names[self.me] < self.names[peer]
         if frame.kind is Kind.HELLO and frame.body["version"] != frames.VERSION:
-            raise BadMessage(f"format {frame.body['version']}; install the same release everywhere")
+            self.changed.wait_for(lambda: session.ended, 0.5)  # so that it reads our greeting too
+            fault = (
+                f"format {frame.body['version']}, and this release speaks {frames.VERSION}; "
+                "install the same release everywhere"
+            )
+            self._troubles[peer] = f"it sent {fault}"
+            raise BadMessage(fault)
         if frame.kind is not Kind.HELLO and (frame.kind is not Kind.ACCEPT or we_choose):
             raise BadMessage(f"a {frame.kind.name.lower()} message before its greeting")
         current = self.sessions.get(peer)
@@ -167,6 +186,7 @@ class Node:
                 session.send(raw)
             if self.position is not None:
                 self._say_ready(session)
+            self.calls.links_changed()
 
     def _say_ready(self, session: Session) -> None:
         assert self.position

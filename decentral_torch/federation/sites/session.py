@@ -4,11 +4,32 @@ import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 from decentral_torch.federation.sites.frames import Frame, Kind, Position
 
 _MOST_WAITING = 64 << 20  # bytes; past it we stop reading, which holds the sender back
 _OVERHEAD = 500  # about what an empty frame takes in memory
+
+
+@dataclass
+class Parcel:
+    """A message of any size, which comes in pieces."""
+
+    about: dict[str, Any]
+    pieces: list[Any] = field(default_factory=list)
+    arrived: int = 0
+
+    @property
+    def is_whole(self) -> bool:
+        return bool(self.arrived == self.about["size"])
+
+    @property
+    def data(self) -> Any:
+        if len(self.pieces) != 1:
+            self.pieces = [b"".join(self.pieces)]
+        return self.pieces[0]
 
 
 class Session:
@@ -23,6 +44,8 @@ class Session:
         self.in_use = False  # both are ready, so every step from now on includes it
         self.after: Position | None = None  # the neighbour's first call on it comes later than this
         self.header: Frame | None = None  # the latest
+        self.parcel: Parcel | None = None  # the one that is arriving
+        self.has_left = False  # the neighbour said goodbye
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._waiting = 0
 

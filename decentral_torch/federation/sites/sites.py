@@ -10,13 +10,16 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from decentral_torch.checks import close, differences, digest, real, unknown
-from decentral_torch.federation.base import Federation, PeerError, Said
-from decentral_torch.federation.sites import collectives
+from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished
 from decentral_torch.federation.sites.frames import BadMessage
+from decentral_torch.federation.sites.loads import Gathering, Sum
 from decentral_torch.federation.sites.transport import SiteTransport
+from decentral_torch.federation.terms import Wide
+from decentral_torch.federation.words import Words
 from decentral_torch.topology import Topology
 
 log = logging.getLogger(__name__)
@@ -71,6 +74,7 @@ class Sites(Federation):
         self._topology: Topology | None = None
         self._first: dict[str, str] = {}  # to be agreed before anything is announced
         self._remembered: Mapping[str, Said] = {}
+        self._was_warned = False
 
     @property
     def crew(self) -> Federation:
@@ -128,20 +132,71 @@ class Sites(Federation):
         except BaseException:
             self.close()
             raise
-        links.mark = digest(self.agreed)
+        links.turns.agreed = {"what was agreed at the start": digest(self.agreed)}
 
     def announce(self, topic: str, words: Said, *, exact: bool = True) -> Said:
         return self._pool(topic, words[self.site], exact)
 
     def gather(self, value: Any) -> Said:
-        with self.connect().call("gather") as lockstep:
-            known, _ = collectives.flood(lockstep, value)
-        return dict(sorted(known.items()))
+        links = self._met()
+        load = Gathering(links.node.names, self.site, value)
+        return load.read(links.turns.call(Call({"the call": "gather"}), load).data)
 
-    def _total(self, tensors: list[Tensor]) -> list[Tensor]:
-        with self.connect().call(f"sum of {sum(map(Tensor.numel, tensors))} numbers") as lockstep:
-            sums, self.members = collectives.total(lockstep, tensors)
-        return sums
+    def _total(self, tensors: list[Tensor], call: Call, once: str | None) -> list[Tensor]:
+        if once is not None:
+            return self._once(tensors, call, once)
+        terms = [Wide(tensor[None]) for tensor in tensors]
+        while True:
+            try:
+                return self.add(terms, call)[0]
+            except Unfinished as error:
+                if not error.is_safe:
+                    raise
+
+    def _add(self, words: Words, call: Call) -> Words:
+        links = self._met()
+        load = Sum(links.node, words)
+        outcome = links.turns.call(call, load)
+        members = sorted(links.node.names[site] for site in outcome.members)
+        if len(members) == 2 and not self._was_warned:
+            log.warning("%s and %s alone are in this sum, so each can tell the other's", *members)
+            self._was_warned = True
+        self.members = members
+        return load.read(outcome.data)
+
+    def _once(self, tensors: list[Tensor], call: Call, topic: str) -> list[Tensor]:
+        """It is kept as a fact that the first site said."""
+        links, terms = self._met(), [Wide(tensor[None], exact=True) for tensor in tensors]
+        node, facts = links.node, links.node.facts
+        load = Sum(node, [part for term in terms for part in term.words])
+        said = self._remembered.get(topic, {})
+        if said.keys() != set(self.names):
+            said = {}
+        patience = self._wait or _START_WAIT
+        if outcome := links.turns.once(call, load, lambda: said or topic in facts.sealed, patience):
+            words = iter(load.read(outcome.data))
+            sums: list[Any] = [term.read([next(words) for _ in term.words]) for term in terms]
+            # As text, since JSON has no infinity.
+            said = dict.fromkeys(self.names) | {self.names[0]: json.dumps([*map(_listed, sums)])}
+        with node.changed:
+            node.broadcast(facts.seal(topic, said) if said else [])
+            said = self.agreed[topic] = facts.on(topic)
+        self.members = self.names
+        try:
+            return [
+                _like(*pair) for pair in zip(json.loads(said[self.names[0]]), tensors, strict=True)
+            ]
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(
+                f"{topic} had other shapes when this run began; repeat its first command on the "
+                "same data, or start every site anew"
+            ) from None
+
+    def _met(self) -> SiteTransport:
+        """No call comes before all have compared their rosters."""
+        if not self.agreed:
+            self.agree("the roster", {"the graph": self.connect().graph})
+        return self.connect()
 
     def transport(self, topology: Topology, held: int, timeout: float | None) -> SiteTransport:
         if held != 1:
@@ -207,3 +262,12 @@ class Sites(Federation):
 
     def __repr__(self) -> str:
         return f"Sites({self.site!r} of {self.size})"
+
+
+def _listed(tensor: Tensor) -> list[Any]:
+    return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).flatten().tolist()
+
+
+def _like(values: list[Any], tensor: Tensor) -> Tensor:
+    flat = torch.tensor(values, dtype=tensor.real.dtype, device=tensor.device)
+    return flat.view(tensor.dtype).view(tensor.shape)

@@ -109,7 +109,7 @@ def call(peer: int, entry: Entry, key: keys.Key, owner: Owner, timeout: float) -
         except grpc.RpcError as error:
             reason = _explained(error)
         owner.end(session, reason)
-    return reason
+    return session.ended or reason
 
 
 def in_background(function: Callable[..., object], *args: Any) -> None:

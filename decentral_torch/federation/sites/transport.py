@@ -1,20 +1,27 @@
-"""A site's steps and other calls. Links come and go, and a site that is behind catches up."""
+"""A site's steps of gossip. Links come and go, and a site that is behind catches up."""
 
 from __future__ import annotations
 
 import logging
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from scipy import sparse
 
-from decentral_torch.federation.base import PeerError
 from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.lockstep import Lockstep
-from decentral_torch.federation.transport import Label, Messages, Standing, Transport, Valid, Wait
+from decentral_torch.federation.sites.turns import Turns
+from decentral_torch.federation.transport import (
+    Follower,
+    Label,
+    Messages,
+    Standing,
+    Transport,
+    Valid,
+    Wait,
+)
 from decentral_torch.topology.links import Links
 
 if TYPE_CHECKING:
@@ -30,13 +37,13 @@ class SiteTransport(Transport):
         super().__init__([range(i, i + 1) for i in range(len(node.names))], node.me)
         self.node, self._lockstep = node, Lockstep(node, patience)
         self.graph = links.summary
-        self.mark = 0  # equal at sites that agreed on the same
+        self.turns = Turns(node, patience)
         self._optimizer: Callable[[], Callable[[], Standing] | None] = lambda: None
         # How many links away each site is; their number, for one that cannot be reached.
         linked = links.weights.toarray() != 0  # older SciPy refuses 64-bit sparse indices here
         hops = sparse.csgraph.shortest_path(linked, unweighted=True, indices=node.me)
         self._hops = self._whole = hops.astype(int)
-        self._paired, self._is_open, self._calls = node.neighbours, False, (0, 0)
+        self._paired, self._is_open = node.neighbours, False
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an optimizer with sites= holds connections; copy its state_dict() instead")
@@ -47,7 +54,12 @@ class SiteTransport(Transport):
     def restart(self, standing: Callable[[], Standing]) -> None:
         self._optimizer = weakref.WeakMethod(standing)  # the links end with their last user
         self._lockstep.restart()
-        self._paired, self._hops, self._calls = self.node.neighbours, self._whole, (0, 0)
+        self._paired, self._hops = self.node.neighbours, self._whole
+        self.turns.restart(lambda: self._standing().steps, show=self._show)
+
+    def follow(self, optimizer: Follower) -> None:
+        held: Any = weakref.ref(optimizer)
+        self.turns.restart(lambda: held().steps if held() else self.turns.position[0], held)
 
     def catch_up(self, exchanging: bool, valid: Callable[[Any], bool]) -> Standing | None:
         lockstep, ours = self._lockstep, self._standing()
@@ -72,7 +84,10 @@ class SiteTransport(Transport):
         return Standing(header.at[0], ours.label, counters, model or ())
 
     def begin(self, label: Label, terms: Label | None) -> None:
-        self._open((self._before.steps, frames.STEP), label | (terms or {}), self._before)
+        ours, position = self._before, (self._before.steps, frames.STEP)
+        self._lockstep.open(position, self._header(label | (terms or {}), ours), ours.model)
+        self._is_open = True
+        self.node.calls.be_in_step(position)
 
     def broken(self) -> list[int]:
         peers, self._lockstep.broken = self._lockstep.broken, set()
@@ -91,6 +106,7 @@ class SiteTransport(Transport):
             return
         lockstep, sites, self._is_open = self._lockstep, len(self._hops), False
         self._paired, hops = lockstep.close(), np.full(sites, sites)
+        self.node.calls.be_in_step(None)
         for peer, session in list(lockstep.links.items()):
             if session.header is None:
                 hops[peer] = 1
@@ -108,35 +124,18 @@ class SiteTransport(Transport):
     def reach(self) -> tuple[np.ndarray, list[bool]]:
         return self._hops < len(self._hops), [p in self._paired for p in self.node.neighbours]
 
-    @contextmanager
-    def call(self, what: str) -> Iterator[Lockstep]:
-        """One of the calls between two steps."""
+    def _show(self, position: frames.Position) -> bool:
         ours = self._standing()
-        self._calls = (ours.steps, self._calls[1] + 1 if self._calls[0] == ours.steps else 1)
-        self._lockstep.await_company(self._calls)
-        self._open(self._calls, {"the call": what}, ours)
-        try:
-            yield self._lockstep
-        except BaseException:
-            self.abandon()
-            raise
-        self._is_open = False
-        if not self._lockstep.close():
-            raise PeerError(
-                "no neighbour took part in this call, so it has no joint result; every site must "
-                "make it, after the same step"
-            )
+        return self._lockstep.show(position, self._header({}, ours), ours.model)
 
     def _standing(self) -> Standing:
         ask = self._optimizer()
-        return ask() if ask else Standing(self._calls[0])
+        return ask() if ask else Standing(self.turns.position[0])
 
-    def _open(self, position: frames.Position, terms: Label, ours: Standing) -> None:
-        header = {
-            "terms": {"what was agreed at the start": self.mark, **terms},
+    def _header(self, terms: Label, ours: Standing) -> dict[str, Any]:
+        return {
+            "terms": self.turns.agreed | terms,
             "counters": ours.counters,
             "trains": ours.label,
             "hops": self._hops.tolist(),
         }
-        self._lockstep.open(position, header, ours.model)
-        self._is_open = True

@@ -1,0 +1,353 @@
+"""A call that needs everyone, with no leader. It ends in one outcome for all who are left.
+
+On entering it, a site tells its neighbours in the tree. Once it has the parts of all but one, it
+sends that one their sum with its own. Whoever has them all has the total, and passes it back.
+
+Outcomes are counted by a mark. A site that is one behind is given the outcome that it lacks,
+and one that is further behind is told where to jump.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from decentral_torch.checks import differences
+from decentral_torch.federation.base import Call, CutOff, PeerError
+from decentral_torch.federation.sites import frames
+from decentral_torch.federation.sites.frames import BadMessage, Frame, Kind, Position
+from decentral_torch.federation.sites.loads import Attempt, Load
+from decentral_torch.federation.sites.roll import Roll
+from decentral_torch.federation.sites.session import Parcel, Session
+from decentral_torch.federation.sites.views import View
+
+if TYPE_CHECKING:
+    from decentral_torch.federation.sites.node import Node
+
+
+class Outcome(NamedTuple):
+    mark: list[int]  # how many there have been, and the epoch of this one
+    members: list[int]  # whose numbers are in it
+    present: list[int]  # who was there
+    fault: list[str]  # its kind and its text; both empty for a total
+    data: Any = b""
+
+
+@dataclass
+class Turn:
+    """A call that this site has entered, and the rules for it."""
+
+    call: Call
+    load: Load
+    at: list[int]
+    quorum: int
+    patience: float  # without a quorum
+    expected: list[int]  # if any of these is not there, wait ``grace`` seconds for it
+    grace: float
+    admitted: set[int] | None = None
+    state: Callable[[], tuple[Any, bytes]] | None = None  # for a site that jumps
+    is_over: Callable[[View | None], object] = lambda _: False  # asked whenever we wake
+    # What becomes of it.
+    attempts: dict[str, Attempt] = field(default_factory=dict)
+    view: View | None = None  # the last in which we said that we are here
+    short_since: float | None = None
+    result: Outcome | Parcel | None = None  # a parcel says where to jump
+
+
+class Calls:
+    """It changes only under the node's lock. Only the training thread enters calls."""
+
+    def __init__(self, node: Node) -> None:
+        self._node, self._roll = node, Roll(node, node.masks, self._standing)
+        self.mark, self.last = [0, 0], Outcome([0, 0], [], [], ["", ""])
+        self._before: list[Any] = []  # the mark and the position at which the last was made
+        self._ended = 0.0  # when
+        self._turn: Turn | None = None
+        self._turns = 0  # a reply names the one that it is for
+        self._waiting: dict[int, dict[str, Any]] = {}  # neighbours' words that they are here
+        self._is_guest = False  # we jumped, and have been in no call since
+        self._step: Position | None = None
+        self._done: dict[int, list[int]] = {}  # neighbours' marks
+        self._leaving: dict[int, list[int]] = {}  # of those that wait for us to reach theirs
+
+    def run(self, turn: Turn) -> Outcome | Parcel | None:
+        """``None`` if it ``is_over``. Large sums are made with the lock released."""
+        node, due = self._node, list[Callable[[], None]]()
+
+        def is_ready() -> object:
+            self._roll.refresh()
+            due[:] = filter(None, [self._next(turn) if turn.result is None else None])
+            return turn.result is not None or due
+
+        try:
+            with node.changed:
+                self._turn, self._roll.admitted = turn, turn.admitted
+            while turn.result is None:
+                with node.changed:
+                    if not node.wait(is_ready, partial(self._awaited, turn), math.inf):
+                        raise CutOff(f"{node.names[node.me]} stopped waiting for the others")
+                for work in due:
+                    work()
+            return turn.result
+        except _Over:
+            return None
+        except BaseException:
+            self.stand_aside()
+            raise
+        finally:
+            with node.changed:
+                self._turn = None
+
+    def stand_aside(self) -> None:
+        """Until our next call or step. Nobody waits for us, or for what we began."""
+        with self._node.changed:
+            self._turn, self._roll.admitted, self._roll.views = None, set(), {}
+            self._roll.begin()
+
+    def be_in_step(self, position: Position | None) -> None:
+        """Of gossip. Meanwhile we take no part in calls that come before it."""
+        with self._node.changed:
+            self._step = position
+            if position is None and self._roll.admitted is not None:
+                self._roll.admitted = None
+                self._roll.refresh()
+            self._answer()
+
+    def links_changed(self) -> None:
+        if self._roll.epoch and self._roll.view is None:  # or else our next call will see to it
+            self._roll.refresh()
+
+    def linger(self) -> None:
+        """Until the neighbours have the last outcome, since they may need it from us."""
+        node, asked = self._node, set[Session]()
+
+        def unsure() -> list[int]:
+            for session in set(node.live()) - asked:
+                session.send(frames.encode(Kind.DONE, mark=self.mark, leaving=True))
+                asked.add(session)
+            there = [p for p in node.neighbours if p in self.last.present and p in node.sessions]
+            there = [peer for peer in there if not node.sessions[peer].has_left]
+            return [peer for peer in there if self._done.get(peer, []) < self.mark]
+
+        if self.mark == self.last.mark and self._roll.admitted != set():
+            left = self._ended + node.timeout - time.monotonic()
+            node.wait(lambda: left <= 0 or not unsure(), unsure, left)
+
+    def receive(self, session: Session, frame: Frame) -> None:
+        body, peer = frame.body, session.peer
+        if frame.kind is Kind.REPORT:
+            if body["mark"][0] and not self._turns and self._turn is None and not self._roll.epoch:
+                self._roll.admitted = set()  # we are still setting up, and they need not wait
+            self._roll.receive(session, frame)
+        elif frame.kind is Kind.DONE:
+            self._done[peer] = body["mark"]
+            self._leaving |= {peer: body["mark"]} if body["leaving"] else {}
+        elif frame.kind is Kind.HERE:
+            self._waiting |= {peer: body} if self._roll.is_current(body) else {}
+        else:
+            self._unpack(session, frame)
+        self._answer()
+
+    def _unpack(self, session: Session, frame: Frame) -> None:
+        if frame.kind is Kind.PARCEL:
+            session.parcel = Parcel(frame.body)
+        elif session.parcel and session.parcel.arrived < session.parcel.about["size"]:
+            session.parcel.pieces.append(frame.body)
+            session.parcel.arrived += len(frame.body)
+        else:
+            raise BadMessage("a piece of nothing")
+        parcel, turn = session.parcel, self._turn
+        about = parcel.about
+        if parcel.arrived > about["size"]:
+            raise BadMessage("more bytes than it had announced")
+        session.parcel = None if parcel.is_whole else parcel
+        is_due = turn and turn.view and turn.result is None and about["turn"] == self._turns
+        if not (turn and is_due and self._roll.is_current(about)):
+            parcel.pieces.clear()
+            return
+        if about["what"] == "part" or (about["what"] == "outcome" and not about["fault"][0]):
+            turn.load.check(parcel)
+        if about["what"] == "part" and about["view"] in turn.attempts:
+            turn.attempts[about["view"]].heard[session.peer] = parcel
+        elif about["what"] == "outcome" and parcel.is_whole:
+            self._node.check_sites(about["members"] + about["present"])
+            said = {key: about[key] for key in frames.PARCELS["outcome"]}
+            self._conclude(turn, Outcome(**said, data=parcel.data), session.peer)
+        elif about["what"] == "jump" and parcel.is_whole:
+            turn.result, self.mark, self._is_guest = parcel, about["mark"], True
+
+    def _next(self, turn: Turn) -> Callable[[], None] | None:
+        """Do what can be done now, and give any long work."""
+        if turn.is_over(view := self._roll.view):
+            raise _Over
+        if view is None:
+            return None
+        if view is not turn.view:
+            self._enter(turn, view)
+        can_end = self._has_enough(turn, view)
+        if self.mark < view.front:
+            return None
+        matching, fault = self._meet(turn)
+        if not can_end or (attempt := turn.attempts.get(view.id)) is None:
+            return None
+        if fault := fault or _hopeless(turn.call, attempt):
+            self._conclude(turn, Outcome([self.mark[0] + 1, view.epoch], [], view.sites, fault))
+            return None
+        unheard = attempt.unheard()
+        if attempt.own is None:
+            return partial(self._prepare, turn, attempt)
+        if not unheard or (len(unheard) == 1 and not attempt.sent and unheard[0] in matching):
+            return partial(self._pass_on, turn, attempt, unheard)
+        return None
+
+    def _enter(self, turn: Turn, view: View) -> None:
+        turn.view, self._turns = view, self._turns + 1
+        if len(view.sites) >= turn.quorum and self.mark >= view.front:
+            attempt = self._attempt(turn, view.id)
+            attempt.asked = {peer: self._node.sessions[peer] for peer in view.branches}
+        ours = {"turn": self._turns, "mark": self.mark, "at": turn.at, "terms": turn.call.terms}
+        ours |= {"follows": turn.state is not None, "is_guest": self._is_guest}
+        for peer in view.branches:
+            self._roll.say(peer, Kind.HERE, **ours)
+
+    def _attempt(self, turn: Turn, name: str) -> Attempt:
+        if name not in turn.attempts:
+            view = self._roll.views[name]
+            verdict = view.verdict if turn.load.is_masked and view.front == self.mark else None
+            verdict = verdict if verdict and verdict.at == turn.at else None
+            members = self.last.members if turn.call.continues else view.sites
+            turn.attempts[name] = Attempt(view, verdict.members if verdict else members, verdict)
+        return turn.attempts[name]
+
+    def _has_enough(self, turn: Turn, view: View) -> bool:
+        """Whether the call may end in this view."""
+        node, has_quorum = self._node, len(view.sites) >= turn.quorum
+        if has_quorum and set(turn.expected) <= set(view.sites):
+            turn.short_since = None
+            return True
+        turn.short_since = turn.short_since or time.monotonic()
+        waited = time.monotonic() - turn.short_since
+        if not has_quorum and waited > turn.patience:
+            raise CutOff(
+                f"{node.names[node.me]} is cut off from {node.described(self._awaited(turn))}, "
+                f"and a sum needs {turn.quorum} of the {len(node.names)} sites"
+            )
+        if not has_quorum and waited >= turn.grace:
+            self._roll.admitted = None
+        return has_quorum and waited >= turn.grace
+
+    def _meet(self, turn: Turn) -> tuple[list[int], list[str]]:
+        """The neighbours that are in this same call, and any fault. Those behind are helped."""
+        matching, fault, names = [], [], self._node.names
+        for peer, here in list(self._waiting.items()):
+            theirs, ours = (here["mark"], here["at"]), (self.mark, turn.at)
+            if here["epoch"] != self._roll.epoch or theirs > ours:
+                continue
+            places = f"at {names[self._node.me]}", f"at {names[peer]}"
+            if theirs < ours and turn.call.continues:
+                fault = ["unsafe", f"{names[peer]} came back in the middle of it"]
+            elif theirs < ours:
+                state, data = turn.state() if turn.state and here["follows"] else (None, b"")
+                where = {"mark": self.mark, "at": turn.at, "is_step": turn.call.is_step}
+                self._reply(peer, "jump", data, state=state, **where)
+            elif not (found := differences(turn.call.terms, here["terms"], *places)[:1000]):
+                matching.append(peer)
+            elif self._is_guest:
+                raise PeerError(f"the others have gone on to another call: {found}")
+            elif not here["is_guest"]:
+                fault = ["disagreement", found]
+        return matching, fault
+
+    def _prepare(self, turn: Turn, attempt: Attempt) -> None:
+        use = [self.mark[0], turn.at]
+
+        def earlier(name: str) -> Attempt:
+            with self._node.changed:
+                return self._attempt(turn, name) if turn.result is None else _give_up()
+
+        with contextlib.suppress(_Over):
+            attempt.own = turn.load.own(attempt, earlier, use)
+
+    def _pass_on(self, turn: Turn, attempt: Attempt, unheard: list[int]) -> None:
+        crossed, start = attempt.sent or (None, attempt.own)
+        peers = [p for p in attempt.view.branches if p not in unheard and crossed in (None, p)]
+        value: Any = turn.load.joined(start, [attempt.heard[peer].data for peer in peers])
+        data, view = turn.load.packed(value), attempt.view
+        with self._node.changed:
+            if view is not self._roll.view or turn.result is not None:
+                return
+            if not unheard:
+                total = [self.mark[0] + 1, view.epoch], attempt.members, view.sites, ["", ""], data
+                self._conclude(turn, Outcome(*total), crossed)
+            elif here := self._waiting.get(unheard[0]):
+                attempt.sent = unheard[0], value
+                self._roll.say(unheard[0], Kind.PARCEL, data, what="part", turn=here["turn"])
+
+    def _conclude(self, turn: Turn, outcome: Outcome, known_to: int | None = None) -> None:
+        self._before, self._ended, self._is_guest = [self.mark, turn.at], time.monotonic(), False
+        turn.result = self.last = outcome
+        self.mark, view = outcome.mark, self._roll.view
+        if view and view.epoch == outcome.mark[1]:  # nothing later was begun in an earlier one
+            self._roll.views = {view.id: view}
+        if known_to in self._waiting and self._lacks_the_last(self._waiting[known_to]):
+            del self._waiting[known_to]
+        self._answer()
+
+    def _answer(self) -> None:
+        """Whatever needs no call of ours. Any thread may."""
+        for peer, here in list(self._waiting.items()):
+            if here["epoch"] != self._roll.epoch:
+                del self._waiting[peer]
+            elif self._lacks_the_last(here):
+                about = self.last._asdict()
+                self._reply(peer, "outcome", about.pop("data"), **about)
+            elif self._step and tuple(here["at"]) < self._step:
+                self.stand_aside()
+        for peer in [peer for peer, mark in self._leaving.items() if mark <= self.mark]:
+            del self._leaving[peer]
+            self._node.sessions[peer].send(frames.encode(Kind.DONE, mark=self.mark, leaving=False))
+
+    def _lacks_the_last(self, here: dict[str, Any]) -> bool:
+        return self.mark == self.last.mark and [here["mark"], here["at"]] == self._before
+
+    def _reply(self, peer: int, what: str, data: Any, **about: Any) -> None:
+        turn = self._waiting.pop(peer)["turn"]
+        self._roll.say(peer, Kind.PARCEL, data, what=what, turn=turn, **about)
+
+    def _standing(self) -> dict[str, Any]:
+        turn, tried = self._turn, {}
+        if turn and turn.result is None and turn.load.is_masked and turn.attempts:
+            reports = [attempt.report() for attempt in turn.attempts.values()]
+            tried = max(reports, key=lambda each: (each["is_begun"], each["epoch"]))
+            tried |= {"mark": self.mark, "at": turn.at}
+        return {"mark": self.mark, "tried": tried}
+
+    def _awaited(self, turn: Turn) -> list[int]:
+        if (view := self._roll.view) is None:
+            return self._roll.missing()
+        if attempt := turn.attempts.get(view.id):
+            return [site for peer in attempt.unheard() for site in view.beyond(peer)]
+        return [site for site in range(len(self._node.names)) if site not in view.sites]
+
+
+class _Over(Exception):
+    """The call is needed no longer."""
+
+
+def _give_up() -> Attempt:
+    raise _Over
+
+
+def _hopeless(call: Call, attempt: Attempt) -> list[str]:
+    verdict = attempt.verdict
+    if call.is_void:
+        return ["unsafe", "a site came back just then"]
+    if verdict.pieces is None if verdict else not set(attempt.members) <= set(attempt.view.sites):
+        is_safe = verdict and verdict.is_safe and not call.continues
+        return ["safe" if is_safe else "unsafe", "sites were lost in the middle of it"]
+    return []

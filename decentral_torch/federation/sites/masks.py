@@ -1,0 +1,66 @@
+"""The masks. Each pair of members shares a stream, which one adds and the other subtracts."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, x25519
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from decentral_torch.federation.sites.keys import Key
+from decentral_torch.federation.sites.roster import Entry
+
+_EACH_WAY = 16  # partners on either side, in a circle of the members: up to 33, every other
+_SIGNED = ec.ECDSA(hashes.SHA256())
+
+
+class Masks:
+    """Its secret is new in each process, and is never stored."""
+
+    def __init__(self, roster: Sequence[Entry], me: int, key: Key) -> None:
+        self._roster, self._me, self._secret = roster, me, x25519.X25519PrivateKey.generate()
+        self._run = fingerprint([[entry.name, entry.certificate.hex()] for entry in roster])
+        self._shared: dict[str, bytes] = {}
+        self._genuine: set[tuple[int, str, str]] = set()
+        self.key = self._secret.public_key().public_bytes_raw().hex()
+        signer: Any = serialization.load_pem_private_key(key.secret, None)
+        self.signature: str = signer.sign(self._claim(me, self.key), _SIGNED).hex()
+
+    def is_genuine(self, site: int, key: str, signature: str) -> bool:
+        """Whether that site signed it. A neighbour that passes it on cannot put in its own."""
+        if (site, key, signature) not in self._genuine:
+            signer: Any = x509.load_der_x509_certificate(self._roster[site].certificate)
+            try:
+                signer.public_key().verify(
+                    bytes.fromhex(signature), self._claim(site, key), _SIGNED
+                )
+                theirs = x25519.X25519PublicKey.from_public_bytes(bytes.fromhex(key))
+                self._shared[key] = self._secret.exchange(theirs)
+            except (InvalidSignature, ValueError):
+                return False
+            self._genuine.add((site, key, signature))
+        return True
+
+    def streams(self, keys: Mapping[int, str], use: Any, size: int) -> Iterator[tuple[int, bytes]]:
+        """Each partner's, with its sign. ``use`` must differ whenever the numbers do."""
+        circle, zeros = sorted(keys, key=keys.__getitem__), bytes(size)
+        place = circle.index(self._me)
+        near = {circle[(place + i) % len(circle)] for i in range(-_EACH_WAY, _EACH_WAY + 1)}
+        for partner in near - {self._me}:
+            about = json.dumps([self._run, sorted([self.key, keys[partner]]), use]).encode()
+            key = HKDF(hashes.SHA256(), 32, None, about).derive(self._shared[keys[partner]])
+            stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor().update(zeros)
+            yield (1 if self._me < partner else -1), stream
+
+    def _claim(self, site: int, key: str) -> bytes:
+        return json.dumps(["decentral-torch masks", self._run, site, key]).encode()
+
+
+def fingerprint(value: Any) -> str:
+    digest = hashes.Hash(hashes.SHA256())
+    digest.update(json.dumps(value, sort_keys=True).encode())
+    return digest.finalize().hex()[:32]

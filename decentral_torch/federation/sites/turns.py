@@ -1,0 +1,150 @@
+"""This site's calls in their order: where each stands, who is needed, and what a jump means.
+
+That depends on what trains here: nothing, gossip, or an optimizer that follows sums.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from decentral_torch.federation import trees
+from decentral_torch.federation.base import Behind, Call, PeerError, Unfinished
+from decentral_torch.federation.sites.calls import Outcome, Turn
+from decentral_torch.federation.sites.frames import Position
+from decentral_torch.federation.sites.loads import Load
+from decentral_torch.federation.sites.session import Parcel
+from decentral_torch.federation.sites.views import View
+from decentral_torch.federation.transport import Follower, Label
+
+if TYPE_CHECKING:
+    from decentral_torch.federation.sites.node import Node
+
+log = logging.getLogger(__name__)
+
+GRACE = 1.0  # seconds for a link that was reset to come back
+_MISSED = (
+    "no neighbour took part in this call, so it has no joint result: they made it without this "
+    "site, or did not make it after the same step"
+)
+
+
+class Turns:
+    def __init__(self, node: Node, patience: float) -> None:
+        self._node, self._patience, self._once = node, patience, 0
+        self.agreed: Label = {}  # equal at sites that agreed on the same
+        self.restart(lambda: self.position[0])
+
+    def restart(
+        self,
+        steps: Callable[[], int],
+        follower: Callable[[], Follower | None] = lambda: None,
+        show: Callable[[Position], bool] | None = None,
+    ) -> None:
+        """Gossip gives ``show``, which tells the neighbours of a call."""
+        self._steps, self._follower, self._show = steps, follower, show
+        self.position: Position = (0, 0)  # of the last call
+
+    def call(self, call: Call, load: Load) -> Outcome:
+        call = replace(call, terms=self.agreed | call.terms)
+        while True:
+            steps = self._steps()
+            at = steps, self.position[1] + 1 if self.position[0] == steps else 1
+            result = self._node.calls.run(self._turn(call, load, at))
+            if isinstance(result, Outcome):
+                self.position = at
+                return _checked(result)
+            if result is None or (self._show and tuple(result.about["at"]) > at):
+                self.position = at
+                self._node.calls.stand_aside()
+                raise PeerError(_MISSED)
+            if not self._show:
+                call = self._jump(result, call)
+
+    def once(
+        self, call: Call, load: Load, is_known: Callable[[], object], patience: float
+    ) -> Outcome | None:
+        """Among all sites, and outside the order of other calls. ``None`` if it ``is_known``."""
+        self._once += 1
+        everyone = list(range(len(self._node.names)))
+        while not is_known():
+            turn = Turn(call, load, [-1, self._once], len(everyone), patience, everyone, 0)
+            turn.is_over = lambda _: is_known()
+            result = self._node.calls.run(turn)
+            # With the same members and numbers, a second total is the first.
+            if isinstance(result, Outcome) and result.fault[0] in ("", "disagreement"):
+                return _checked(result)
+        return None
+
+    def _turn(self, call: Call, load: Load, at: Position) -> Turn:
+        node, last, show = self._node, self._node.calls.last, self._show
+        sites, follower = len(node.names), self._follower()
+        # Each part of a split goes on gossiping. Sums need a majority, and three to hide among.
+        quorum = 2 if show else min(sites, max(3, sites // 2 + 1))
+        grace = GRACE if show or node.calls.mark[0] else node.timeout
+        expected = last.present or list(range(sites))
+        turn = Turn(call, load, list(at), quorum, self._patience, expected, grace)
+        if show:
+
+            def is_passed(view: View | None) -> bool:
+                return show(at) and view is not None and len(view.sites) < quorum
+
+            turn.is_over = is_passed
+        elif follower:
+            # A site that returns comes in just after a step, where its own loop will be.
+            is_closed = at[1] > 1 and last.present and last.mark == node.calls.mark
+            turn.admitted = set(last.present) if is_closed else None
+            turn.state = lambda: _packed(follower.common_state())
+        return turn
+
+    def _jump(self, parcel: Parcel, call: Call) -> Call:
+        """Go to where the others are, and give the call to make there."""
+        (steps, count), follower = parcel.about["at"], self._follower()
+        if steps < 0:  # they are setting up, and will come to us
+            return call
+        if follower and parcel.about["state"] is not None:
+            try:
+                follower.take_state(_unpacked(parcel))
+            except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError) as error:
+                self._node.calls.stand_aside()
+                raise PeerError(f"a neighbour's state does not fit ours ({error!r})") from error
+            log.info("Took step %d, its parameters and its state from a neighbour", steps)
+        self.position = steps, count - 1
+        if call.is_step:
+            raise Behind(count > 1 and parcel.about["is_step"])
+        if call.continues or self._steps() != steps:
+            self._node.calls.stand_aside()
+            raise PeerError(_MISSED)
+        return call
+
+
+def _checked(outcome: Outcome) -> Outcome:
+    kind, text = outcome.fault
+    if kind == "disagreement":
+        raise ValueError(f"the sites disagree: {text}")
+    if kind:
+        error = Unfinished(f"a sum could not be finished, since {text}")
+        error.is_safe = kind == "safe"
+        raise error
+    return outcome
+
+
+def _packed(state: Any) -> tuple[Any, bytes]:
+    outline, tensors = trees.outlined(state)
+    return outline, b"".join(tensor.to("cpu", copy=True).numpy().data for tensor in tensors)
+
+
+def _unpacked(parcel: Parcel) -> Any:
+    data, start = np.frombuffer(parcel.data, np.uint8), 0
+
+    def read(size: int) -> torch.Tensor:
+        nonlocal start
+        start += size
+        return torch.from_numpy(data[start - size : start].copy())
+
+    return trees.filled(parcel.about["state"], read)

@@ -1,0 +1,39 @@
+"""Nested tensors and plain data, as JSON and raw bytes. Nothing is pickled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+
+def outlined(tree: Any) -> tuple[Any, list[Tensor]]:
+    """With each tensor's type and shape in its place, and the tensors' bytes."""
+    tensors: list[Tensor] = []
+
+    def outline(tensor: Tensor) -> dict[str, Any]:
+        tensors.append(_raw(tensor.detach()))
+        return {"_tensor": [str(tensor.dtype).removeprefix("torch."), list(tensor.shape)]}
+
+    return pytree.tree_map_only(Tensor, outline, tree), tensors
+
+
+def filled(outline: Any, read: Callable[[int], Tensor]) -> Any:
+    """``read`` gives the next so many bytes, in memory of their own."""
+
+    def fill(leaf: Any) -> Any:
+        if not _is_outline(leaf):
+            return leaf
+        dtype, shape = getattr(torch, leaf["_tensor"][0]), torch.Size(leaf["_tensor"][1])
+        return read(shape.numel() * dtype.itemsize).view(dtype).view(shape)
+
+    return pytree.tree_map(fill, outline, is_leaf=_is_outline)
+
+
+def _is_outline(node: Any) -> bool:
+    return isinstance(node, dict) and "_tensor" in node
+
+
+def _raw(tensor: Tensor) -> Tensor:
+    return tensor.contiguous().view(-1).view(torch.uint8)

@@ -1,0 +1,58 @@
+"""Words: integers that wrap. Their sum has no order, so everyone gets the same bits.
+
+A message is a list of arrays. A flat one holds plain integers. One with rows holds a long integer
+in each column, as 32-bit digits from the lowest up.
+"""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+Words = list[np.ndarray]
+
+
+def size(words: Words) -> int:
+    return sum(map(padded, (part.nbytes for part in words)))
+
+
+def padded(count: int) -> int:
+    return -(-count // 8) * 8
+
+
+def packed(words: Words) -> bytes:
+    pieces: list[Any] = []
+    for part in words:
+        pieces += np.ascontiguousarray(part), bytes(padded(part.nbytes) - part.nbytes)
+    return b"".join(pieces)
+
+
+def unpacked(data: Any, like: Words) -> Words:
+    """Views of any buffer of the right size."""
+    found, start = [], 0
+    for part in like:
+        found.append(np.frombuffer(data, part.dtype, part.size, start).reshape(part.shape))
+        start += padded(part.nbytes)
+    return found
+
+
+def added(words: Words, terms: Iterable[tuple[int, Any]]) -> Words:
+    """With each packed message added or subtracted, as its sign says."""
+    sums = [part.astype(np.int64 if part.ndim > 1 else part.dtype) for part in words]
+    for sign, data in terms:
+        for total, part in zip(sums, unpacked(data, words), strict=True):
+            (np.add if sign > 0 else np.subtract)(total, part, out=total)
+    return [carried(total) if total.ndim > 1 else total for total in sums]
+
+
+def carried(digits: np.ndarray) -> np.ndarray:
+    """Long integers, from signed sums of their digits, which it overwrites."""
+    for place in range(len(digits) - 1):
+        digits[place + 1] += digits[place] >> 32
+    return digits.astype("<u4")
+
+
+def scrambled(words: Words) -> Words:
+    """In place of numbers that cannot be sent. Zeros would show the others' total without them."""
+    return unpacked(os.urandom(size(words)), words)
