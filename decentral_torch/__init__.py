@@ -9,13 +9,14 @@ if TYPE_CHECKING:
     from decentral_torch.algorithms import Algorithm
     from decentral_torch.faults import Faults
     from decentral_torch.federation import PeerError, Sites, local_agents
+    from decentral_torch.muon import Muon
     from decentral_torch.optimizer import DecentralizedOptimizer
     from decentral_torch.replicas import Replicas
     from decentral_torch.topology import Topology
 else:
     _HOMES = dict.fromkeys(("PeerError", "Sites", "local_agents"), "federation")
     _HOMES |= {"Algorithm": "algorithms", "DecentralizedOptimizer": "optimizer"}
-    _HOMES |= {"Faults": "faults", "Replicas": "replicas", "Topology": "topology"}
+    _HOMES |= {"Faults": "faults", "Muon": "muon", "Replicas": "replicas", "Topology": "topology"}
     __getattr__ = lazy.names(__name__, _HOMES)
 
 aliases.register()
@@ -26,6 +27,7 @@ __all__ = [
     "Algorithm",
     "DecentralizedOptimizer",
     "Faults",
+    "Muon",
     "PeerError",
     "Replicas",
     "Sites",

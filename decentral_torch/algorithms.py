@@ -88,8 +88,10 @@ def resolve(algorithm: str | Algorithm) -> Algorithm:
         raise TypeError(f"algorithm must be a name or an Algorithm, got {algorithm!r}")
     known = {**_NAMED, **_FAMILIES}
     name = _ALIASES.get(algorithm, algorithm)
+    if name == "summed":
+        raise ValueError("summed makes no gossip, so it has no polynomials and no certificate")
     if name not in known:
-        raise unknown("algorithm", algorithm, [*known, *_ALIASES])
+        raise unknown("algorithm", algorithm, [*known, *_ALIASES, "summed"])
     return known[name]()
 
 

@@ -25,12 +25,15 @@ from decentral_torch.federation.transport import Traffic
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.step import groups, joining, snapshots
 from decentral_torch.step import state_dict as stored
+from decentral_torch.step.base import Scales, Scheme, Stepping
 from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
 from decentral_torch.step.meeting import meet, state_bytes
 from decentral_torch.step.method import Method
-from decentral_torch.step.sizes import Scales
 from decentral_torch.step.stepper import TORN, Stepper
+from decentral_torch.step.summed.method import Summing, refuse_gossips
+from decentral_torch.step.summed.plain import Kind
+from decentral_torch.step.summed.stepper import SummedStepper
 from decentral_torch.topology import Topology, as_topology
 
 __all__ = ["DecentralizedOptimizer"]
@@ -52,19 +55,22 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             than the topology has, the rest live in the other processes of the group.
         topology: a ``Topology`` or a networkx graph.
         lr: the learning rate. It may change, or be 0, at any step.
-        algorithm: a name such as ``"nids"``, or an ``Algorithm``.
+        algorithm: a name such as ``"nids"``, or an ``Algorithm``. ``"summed"`` makes no gossip: it
+            adds up the gradients, masked between sites, and steps by their mean.
         rounds: exchanges in each application of ``M``.
         chebyshev: spend those rounds on a Chebyshev polynomial, which mixes faster.
         local_steps: exchange on only every so many steps.
         prox: an operator from ``decentral_torch.prox``, or a callable ``prox(z, step)``.
         weight_decay: adds ``(weight_decay / 2)·‖x‖²`` to ``G``.
-        optimizer_class: ``torch.optim.SGD``, ``Adam``, ``AdamW`` or ``RMSprop``.
+        optimizer_class: ``torch.optim.SGD``, ``Adam``, ``AdamW`` or ``RMSprop``; any class
+            with ``"summed"``.
         process_group: the ``torch.distributed`` group, if not the default one.
         param_groups: dicts for ``add_param_group``, such as ``{"params": "*bias", "prox": None}``.
             With ``"private": True`` each agent trains those parameters alone, and never sends them.
         timeout: seconds to wait for another process; by default, the group's own timeout.
             With ``sites``, the seconds of silence after which a link counts as broken (60).
         compression: ``"int8"`` or ``"int4"``, to send quantised messages. It stays exact.
+            A sum takes ``"int16"`` or ``"int8"``.
         faults: lost links and absent agents to simulate.
         sites: a ``Sites`` makes this process one site, with one model, in place of
             ``torch.distributed``. It may be any other ``Federation`` too.
@@ -76,6 +82,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     _step_supports_amp_scaling = True
     # On G. A loop that weighs agents by their rows must lower it when heavy ones leave.
     penalty_scale = 1.0
+    _method: Scheme
 
     def __init__(
         self,
@@ -103,14 +110,19 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         if sites is not None and (not isinstance(sites, Federation) or process_group is not None):
             raise TypeError("sites must be a Sites(roster, site, key), with no process_group")
         timeout = None if timeout is None else real("timeout", timeout, positive=True)
-        mixing = as_topology(topology), algorithms.resolve(algorithm), rounds, chebyshev
         lossy, fused = sites is not None and sites.lossy, fused is None or bool(fused)
-        self._method = Method(
-            *mixing, local_steps, optimizer_class, compression, faults, lossy, fused
-        )
-        defaults = defaults_of(optimizer_class, defaults)
+        topology = as_topology(topology)
+        if algorithm == "summed":
+            refuse_gossips(rounds, chebyshev, local_steps, faults)
+            kind = Kind(optimizer_class, lr, defaults)
+            self._method = Summing(topology, kind, compression, lossy, fused)
+            defaults = dict(kind.defaults)
+        else:
+            mixing = topology, algorithms.resolve(algorithm), rounds, chebyshev, local_steps
+            self._method = Method(*mixing, optimizer_class, compression, faults, lossy, fused)
+            defaults = defaults_of(optimizer_class, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
-        groups.check(defaults, self._method.rule)
+        self._method.check(defaults)
         self._store = store_of(as_models(models))
         self._layout = Layout(self._store)
         super().__init__([{"params": []}], defaults)
@@ -124,7 +136,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         if transport.wire:
             wrappers.refuse_synchronised(models[0], transport.wire.group)
         meet(sites, method, self._store, self.param_groups, transport.agents)
-        self._stepper = Stepper(method, self._layout, sites, transport)
+        stepper: Any = SummedStepper if isinstance(method, Summing) else Stepper
+        self._stepper: Stepping = stepper(method, self._layout, sites, transport)
 
     @property
     def federation(self) -> Federation:
@@ -169,7 +182,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             self._layout.follow_models(self.param_groups, self.state)
             columns = self._store.columns
             group = groups.split_off(self.param_groups, param_group, self.defaults, columns)
-            groups.check(group, self._method.rule)
+            self._method.check(group)
+            if self._method.searches:
+                raise ValueError("an optimizer that searches, as LBFGS does, has one param group")
         else:
             group = dict(self.defaults)
         self.param_groups.append(group)
@@ -184,12 +199,21 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One update. Afterwards the parameters hold ``X``, the value after the prox."""
-        loss = None
-        if closure is not None:
+        if closure is None:
+            return self._update()
+        losses = []
+
+        def evaluate() -> Any:
             with torch.enable_grad():
-                loss = closure()
-        self._update()
-        return loss
+                losses.append(closure())
+            return losses[-1]
+
+        if self._method.searches:
+            self._update(evaluate)
+        else:
+            evaluate()
+            self._update()
+        return losses[0]
 
     @staticmethod
     def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
@@ -235,6 +259,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             saved = before(self, saved) or saved
         self.param_groups, states = stored.load(saved, self._stepper, self.param_groups, self.state)
         self.state = defaultdict(dict, states)
+        if not self._store.partly_frozen:  # a product's last bits depend on where its factors lie
+            self._stepper.blocks(self.param_groups, self.state)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
@@ -276,27 +302,28 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 
     @eager
-    def _update(self, joined: bool = False) -> None:
+    def _update(self, closure: Callable[[], Any] | None = None, joined: bool = False) -> Any:
         stepper = self._stepper
         wrappers.refuse_opacus(len(self._store.models), "opacus.optimizers")
         if stepper.torn:
             raise RuntimeError(TORN)
         for group in self.param_groups:
-            groups.check(group, self._method.rule)
+            self._method.check(group)
         if self._join_config.enable and stepper.transport.wire and not joined:
             joining.announce_step(self, stepper.federation, self.param_groups)
         # GradScaler leaves these two on the optimizer for the length of its call.
         scale, overflowed = getattr(self, "grad_scale", None), getattr(self, "found_inf", False)
-        scales = Scales(1.0 if scale is None else float(scale), self.penalty_scale)
+        scale = 1.0 if scale is None else float(scale)
+        scales = Scales(scale, self.penalty_scale, bool(overflowed))
         with torch.set_grad_enabled(False):
-            stepper.step(self.param_groups, self.state, scales, bool(overflowed))
+            stepper.step(self.param_groups, self.state, scales, closure)
 
     def _members(self) -> average.Members:
         self._layout.follow_models(self.param_groups, self.state)
         stepper, agents = self._stepper, self._method.agents
         away = stepper.presence.away if len(stepper.presence.away) < agents else frozenset()
         if self._method.between_sites:  # a neighbour that is behind may need our blocks
-            self._layout.blocks(self.param_groups, self.state, stepper.network)
+            stepper.blocks(self.param_groups, self.state)
         rows = [i for i, agent in enumerate(stepper.transport.agents) if agent not in away]
         private = groups.private_names(self.param_groups)
         return average.Members(rows, private, stepper.federation)

@@ -19,7 +19,7 @@ PACKAGE = ROOT / "decentral_torch"
 HELPERS = ["lazy", "aliases checks", "eager memory randomness sketches"]
 # A part may import only from earlier ones.
 LIBRARY = [
-    *(*HELPERS, "topology algorithms prox faults", "federation", "agents gossip"),
+    *(*HELPERS, "topology algorithms prox faults muon", "federation", "agents gossip"),
     *("replicas step", "optimizer theory", "training"),
 ]
 TRAINER = [

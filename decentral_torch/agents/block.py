@@ -64,6 +64,11 @@ class ParameterBlock:
             for name, shape, strides, (start, _) in places
         }
 
+    @cached_property
+    def cuts(self) -> dict[str, slice]:
+        """Each parameter's columns."""
+        return {name: slice(*ends) for name, ends in zip(self.names, self._edges, strict=True)}
+
     @property
     def arrangement(self) -> list[tuple[Any, ...]]:
         """Equal for blocks whose columns mean the same."""

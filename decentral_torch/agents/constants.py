@@ -17,6 +17,13 @@ def constants(model: nn.Module, private: Collection[str]) -> dict[str, Tensor]:
     return {name: t for name, t in found.items() if name not in own and sharing.is_dense(t)}
 
 
+def statistics(model: nn.Module, private: Collection[str]) -> dict[str, Tensor]:
+    """BatchNorm's, outside the private layers."""
+    found = {name: each for name, each in model.named_buffers() if name.endswith(STATISTICS)}
+    own = private_buffers(model, private) if found and private else ()
+    return {name: each for name, each in found.items() if name not in own}
+
+
 def unlike_constants(models: Sequence[nn.Module], private: Collection[str]) -> list[str]:
     if not (names := list(constants(models[0], private))):
         return []

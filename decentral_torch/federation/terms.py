@@ -33,6 +33,16 @@ class Term(ABC):
         """The total of the numbers, or else the same numbers in wider words."""
 
 
+class Counts(Term):
+    """A few whole numbers that are small enough to add up in 64 bits."""
+
+    def __init__(self, counts: list[int]) -> None:
+        self.words = [np.array(counts, "<i8")]
+
+    def read(self, total: Words) -> Tensor:
+        return torch.tensor(total[0])
+
+
 class Wide(Term):
     """The sum of ``rows`` over their first dimension, as one long fixed-point integer an entry.
 

@@ -58,6 +58,14 @@ class Transport:
     def follow(self, optimizer: Follower) -> None:
         """The same, for one that trains on sums."""
 
+    def messages(self) -> int:
+        """How many our agents sent in the last sum: one each way on each link of a tree."""
+        return 2 * (len(self.agents) - (0 in self.agents))
+
+    def absent(self) -> frozenset[int]:
+        """The agents that the last sum lacked."""
+        return frozenset()
+
     def catch_up(self, exchanging: bool, valid: Callable[[Any], bool]) -> Standing | None:
         """Before a step: where to go instead of taking it. ``valid`` tests a block's counters."""
         return None

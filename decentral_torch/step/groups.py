@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from decentral_torch import prox
 from decentral_torch.checks import flag, listing, real
 from decentral_torch.step import proximal
-from decentral_torch.step.inner import Group, Sgd
+from decentral_torch.step.inner import Group
 
 Columns = dict[str, list[nn.Parameter]]
 
@@ -24,14 +24,13 @@ _SCHEDULERS = ("max_momentum", "base_momentum", "weight_decay_scale")
 _SYNONYMS = {"learning_rate": "lr", "wd": "weight_decay", "beta1": "betas", "beta2": "betas"}
 
 
-def check(group: Group, rule: Sgd) -> None:
+def check(group: Group, adaptive: bool) -> None:
     real("lr", group["lr"])
     real("weight_decay", group["weight_decay"])
-    rule.check(group)
     flag("private", group.get("private", False))
     if group["prox"] is not None:
         proximal.resolve(group["prox"])
-        if rule.adaptive and isinstance(group["prox"], prox.GroupLasso | prox.L2Ball):
+        if adaptive and isinstance(group["prox"], prox.GroupLasso | prox.L2Ball):
             raise ValueError(
                 f"{group['prox']} needs one step size for a whole group of entries, and an "
                 "adaptive optimizer has one for each entry; use SGD, or a separable prox such as L1"
@@ -59,8 +58,8 @@ def terms(groups: list[Group]) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        return list(map(float, value))
-    return value if isinstance(value, bool) else float(value)
+        return list(map(_plain, value))
+    return value if isinstance(value, bool | str | None) else float(value)
 
 
 def private_names(groups: list[Group]) -> set[str]:

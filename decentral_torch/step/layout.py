@@ -9,7 +9,6 @@ from torch import Tensor
 from decentral_torch.agents.block import ParameterBlock
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.checks import listing
-from decentral_torch.gossip.network import Network
 from decentral_torch.step import groups as grouping
 from decentral_torch.step.inner import Group
 from decentral_torch.step.state import BlockState, Matrices, State, counters_of
@@ -44,13 +43,15 @@ class Layout:
             states.update({self.key_of[n]: kept[n] for n in kept if n in self.key_of})
             self._version = self.store.version
 
-    def blocks(self, groups: list[Group], states: States, network: Network) -> list[BlockState]:
-        """The state of each block that this step updates."""
+    def blocks(
+        self, groups: list[Group], states: States, held: int, width: int
+    ) -> list[BlockState]:
+        """The state of each block that this step updates, with rows for ``held`` links."""
 
         def make(block: ParameterBlock, group: int) -> BlockState:
             per_link = [self.link_states.setdefault(name, {}) for name in block.names]
-            links = Matrices(block, per_link, len(network.held))
-            return BlockState(block, group, entries(block.names), links, network.width)
+            links = Matrices(block, per_link, held)
+            return BlockState(block, group, entries(block.names), links, width)
 
         def entries(names: list[str]) -> list[State]:
             return [states[self.key_of[name]] for name in names]

@@ -12,14 +12,14 @@ from decentral_torch.federation import Federation
 from decentral_torch.gossip.network import links_of
 from decentral_torch.gossip.quantiser import BLOCK
 from decentral_torch.sketches import sketch
+from decentral_torch.step.base import Scheme
 from decentral_torch.step.groups import private_names
 from decentral_torch.step.inner import Group
-from decentral_torch.step.method import Method
 from decentral_torch.step.state_dict import pack_group
 
 
 def meet(
-    federation: Federation, method: Method, store: AgentStore, groups: list[Group], agents: range
+    federation: Federation, method: Scheme, store: AgentStore, groups: list[Group], agents: range
 ) -> None:
     private, crew = private_names(groups), federation.crew
     _warn_of(unlike_constants(store.models, private))
@@ -48,10 +48,9 @@ def meet(
     _warn_of(unlike)
 
 
-def state_bytes(method: Method, store: AgentStore, groups: list[Group], agents: range) -> int:
-    inner = len(method.rule.tensors(groups[0])) + method.plan.has_dual
-    own = len(agents) * inner * _trained_bytes(store, set())
-    return own + _link_bytes(method, store, private_names(groups), agents)
+def state_bytes(method: Scheme, store: AgentStore, groups: list[Group], agents: range) -> int:
+    own = len(agents) * method.agent_copies(groups[0]) * _trained_bytes(store, set())
+    return round(own) + _link_bytes(method, store, private_names(groups), agents)[0]
 
 
 def _trained_bytes(store: AgentStore, private: set[str]) -> int:
@@ -59,19 +58,20 @@ def _trained_bytes(store: AgentStore, private: set[str]) -> int:
     return sum(max(4, param.element_size()) * param.numel() for param in sent)
 
 
-def _link_bytes(method: Method, store: AgentStore, private: set[str], agents: range) -> int:
-    uses = bool(method.bits) + method.between_sites  # references, and shares of the dual
-    if not (size := uses and _trained_bytes(store, private)):
-        return 0
-    vectors = uses * (method.plan.most_vectors() + method.rule.adaptive)
-    work = 8 * 4 * BLOCK  # the narrowest slice's temporaries
-    return len(links_of(method.links, agents)) * (vectors * size + work)
-
-
-def _lack_of_memory(method: Method, store: AgentStore, private: set[str], agents: range) -> str:
-    if not (size := _link_bytes(method, store, private, agents)):
-        return ""
+def _link_bytes(
+    method: Scheme, store: AgentStore, private: set[str], agents: range
+) -> tuple[int, int]:
+    """And the number of links."""
+    if not (size := method.link_copies() * _trained_bytes(store, private)):
+        return 0, 0
     held = len(links_of(method.links, agents))
+    return held * (size + 8 * 4 * BLOCK), held  # with the narrowest slice's temporaries
+
+
+def _lack_of_memory(method: Scheme, store: AgentStore, private: set[str], agents: range) -> str:
+    size, held = _link_bytes(method, store, private, agents)
+    if not size:
+        return ""
     return memory.shortfall(
         size,
         f"each link keeps a copy of the parameters, and {held:,} links",
@@ -84,7 +84,7 @@ def _formats(store: AgentStore, private: set[str]) -> dict[str, str]:
     return {n: str(memory_format(c[0])) for n, c in store.columns.items() if n not in private}
 
 
-def _description(method: Method, store: AgentStore, groups: list[Group]) -> dict[str, str]:
+def _description(method: Scheme, store: AgentStore, groups: list[Group]) -> dict[str, str]:
     """Private parameters may have another shape, and other settings, in each process."""
     first, private = store.models[0], private_names(groups)
     own = {*private, *private_buffers(first, private)}

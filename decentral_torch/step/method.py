@@ -1,4 +1,4 @@
-"""What stays fixed for an optimizer's life: the algorithm, the graph and the inner optimizer."""
+"""What stays fixed under gossip: the algorithm, the graph and the inner optimizer."""
 
 from typing import Any
 
@@ -8,14 +8,16 @@ from decentral_torch.faults import Faults
 from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.gossip.presence import FaultSchedule
 from decentral_torch.gossip.quantiser import BITS
-from decentral_torch.step.inner import rule_for
+from decentral_torch.step import groups
+from decentral_torch.step.base import Scheme
+from decentral_torch.step.inner import Group, rule_for
 from decentral_torch.step.plan import ExchangePlan
 from decentral_torch.step.stability import check_robust, check_stable, cycle_gain
 from decentral_torch.topology import Topology
 from decentral_torch.topology.links import Links
 
 
-class Method:
+class Method(Scheme):
     def __init__(
         self,
         topology: Topology,
@@ -29,10 +31,11 @@ class Method:
         between_sites: bool,
         fused: bool,
     ) -> None:
-        self.topology, self.between_sites = topology, between_sites
-        self.links, self.agents = topology.links, topology.num_agents
+        super().__init__(topology, between_sites)
         self.local_steps = whole("local_steps", local_steps)
         self.plan = ExchangePlan(algorithm, self.local_steps)
+        if compression == "int16":
+            raise ValueError("int16 is for the algorithm summed; gossip takes int8 or int4")
         if compression not in (None, *BITS):
             raise unknown("compression", compression, [*BITS, None])
         self.bits = BITS[compression] if compression else None
@@ -55,7 +58,6 @@ class Method:
             self.dual_gain *= cycle_gain(algorithm, self.links, self.mixing)
         self.rule = rule_for(optimizer_class)
         self.fuses = fused and self.plan.mixes_once and (bool(self.bits) or not _dense(self.links))
-        # Equal for optimizers that can take each other's state, or be each other's peers.
         self.settings = {
             "the graph": topology.links.summary,
             "algorithm": algorithm.summary,
@@ -66,6 +68,17 @@ class Method:
             **({"compression": compression} if compression else {}),
             **({"faults": repr(faults)} if self.faults.any else {}),
         }
+
+    def check(self, group: Group) -> None:
+        self.rule.check(group)
+        groups.check(group, self.rule.adaptive)
+
+    def agent_copies(self, group: Group) -> float:
+        return len(self.rule.tensors(group)) + self.plan.has_dual
+
+    def link_copies(self) -> int:
+        uses = bool(self.bits) + self.between_sites  # references, and shares of the dual
+        return uses and uses * (self.plan.most_vectors() + self.rule.adaptive)
 
     def exchanges_after(self, steps: int) -> bool:
         """Whether the step that follows so many gossips."""

@@ -1,22 +1,17 @@
 """The numbers of one block's step, settled once for all its slices."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from decentral_torch.prox import Operator
 from decentral_torch.step import proximal
+from decentral_torch.step.base import Scales
 from decentral_torch.step.groups import is_proximal
 from decentral_torch.step.inner import Counters, Group
 from decentral_torch.step.method import Method
 from decentral_torch.step.state import BlockState
-
-
-class Scales(NamedTuple):
-    grad: float = 1.0  # what a GradScaler multiplied the gradients by
-    penalty: float = 1.0  # on G, where the agents that are left weigh less than all did
 
 
 @dataclass(slots=True)

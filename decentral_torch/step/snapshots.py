@@ -8,13 +8,13 @@ from torch import Tensor
 
 from decentral_torch.agents import sharing
 from decentral_torch.gossip.network import links_of
-from decentral_torch.step.stepper import Stepper
+from decentral_torch.step.base import Stepping
 from decentral_torch.topology.links import Links
 
 Snapshot = dict[str, Any]
 
 
-def collect(stepper: Stepper, state: dict[str, Any]) -> Snapshot | None:
+def collect(stepper: Stepping, state: dict[str, Any]) -> Snapshot | None:
     """``state`` is this process's state dict. Only the leader gets the result."""
     each = [model.state_dict() for model in stepper.layout.store.models]
     models = {key: _rows([own[key] for own in each]) for key in each[0]}
@@ -27,6 +27,8 @@ def collect(stepper: Stepper, state: dict[str, Any]) -> Snapshot | None:
         "state": {name: _joined([s["state"][name] for s in states]) for name in state["state"]},
         "traffic": {**state["traffic"], "bytes": sum(s["traffic"]["bytes"] for s in states)},
     }
+    if "private" in state:
+        whole["private"] = [own for each in states for own in each["private"]]
     if "links" in state and len(parts) > 1:
         # A link between two processes is in both parts, with the same bits.
         links = [each["links"] for each in states]
@@ -36,7 +38,7 @@ def collect(stepper: Stepper, state: dict[str, Any]) -> Snapshot | None:
     return {"models": _joined([part["models"] for part in parts]), "optimizer": whole}
 
 
-def deal(stepper: Stepper, snapshot: Snapshot | None) -> Snapshot:
+def deal(stepper: Stepping, snapshot: Snapshot | None) -> Snapshot:
     """This process's part of the leader's."""
     crew, agents = stepper.federation.crew, stepper.transport.agents
     blocks = [range(*ends) for ends in crew.gather([agents.start, agents.stop]).values()]
@@ -46,7 +48,7 @@ def deal(stepper: Stepper, snapshot: Snapshot | None) -> Snapshot:
     return dict(crew.deal(lambda rank: _share(whole, blocks[rank], stepper.method.links)))
 
 
-def load_models(stepper: Stepper, rows: dict[str, Tensor]) -> None:
+def load_models(stepper: Stepping, rows: dict[str, Tensor]) -> None:
     models = stepper.layout.store.models
     state = {f"{i}.{key}": each[i] for i in range(len(models)) for key, each in rows.items()}
     sharing.load_once(models, state, "", False)
@@ -73,9 +75,9 @@ def _joined(tables: list[dict[str, Any]]) -> dict[str, Any]:
 def _share(snapshot: Snapshot, agents: range, links: Links) -> Snapshot:
     whole = snapshot["optimizer"]
     first = whole["agents"][0]  # a site's has its own row alone
+    ours = slice(agents.start - first, agents.stop - first)
 
     def rows(table: dict[str, Any]) -> dict[str, Any]:
-        ours = slice(agents.start - first, agents.stop - first)
         return {k: v[ours] if isinstance(v, Tensor) else v for k, v in table.items()}
 
     state = {
@@ -85,6 +87,8 @@ def _share(snapshot: Snapshot, agents: range, links: Links) -> Snapshot:
         # Only the total was kept, so the leader carries it.
         "traffic": {**whole["traffic"], **({"bytes": 0} if agents.start != first else {})},
     }
+    if "private" in whole:
+        state["private"] = whole["private"][ours]
     if "links" in whole:
         held = links_of(links, agents)
         places = np.searchsorted(whole["links"]["held"], held)

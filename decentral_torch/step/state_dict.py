@@ -11,22 +11,23 @@ from torch import Tensor
 from decentral_torch.checks import differences
 from decentral_torch.federation.transport import Traffic
 from decentral_torch.step import proximal
+from decentral_torch.step.base import Stepping
 from decentral_torch.step.groups import Columns
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import States
-from decentral_torch.step.stepper import Stepper
 
-VERSION = 1
+VERSIONS = (1, 2)  # the second is for sums, and adds the stepper's extras
 
 
-def pack(stepper: Stepper, groups: list[Group], states: States) -> dict[str, Any]:
+def pack(stepper: Stepping, groups: list[Group], states: States) -> dict[str, Any]:
     stepper.layout.follow_models(groups, states)
     agents, key_of = stepper.transport.agents, stepper.layout.key_of
     links = {name: dict(entry) for name, entry in stepper.layout.link_states.items() if entry}
     links = {name: entry for name, entry in links.items() if name in key_of}
-    held = torch.from_numpy(stepper.network.held)
+    held = torch.from_numpy(stepper.held)
+    extras = stepper.extras()
     return {
-        "version": VERSION,
+        "version": VERSIONS[bool(extras)],
         "state": {name: dict(states[key]) for name, key in key_of.items() if key in states},
         "param_groups": [pack_group(group) for group in groups],
         "settings": dict(stepper.method.settings),
@@ -34,22 +35,23 @@ def pack(stepper: Stepper, groups: list[Group], states: States) -> dict[str, Any
         "steps": stepper.steps,
         "traffic": dataclasses.asdict(stepper.traffic),
         **({"links": {"held": held, "state": links}} if links else {}),
+        **extras,
     }
 
 
 def load(
-    saved: dict[str, Any], stepper: Stepper, groups: list[Group], states: States
+    saved: dict[str, Any], stepper: Stepping, groups: list[Group], states: States
 ) -> tuple[list[Group], States]:
     """Put the stepper back, and give the optimizer's new groups and state."""
     layout = stepper.layout
     layout.follow_models(groups, states)
     _check(saved, stepper.method.settings, stepper.transport.agents, layout.store.columns)
     links = saved.get("links", {}).get("state", {})
-    _check_shapes(links, len(stepper.network.held), layout.store.columns)
+    _check_shapes(links, len(stepper.held), layout.store.columns)
     groups = _unpack_groups(saved["param_groups"], groups)
     entries = copy.deepcopy(saved["state"])
     layout.link_states = copy.deepcopy(links)
-    stepper.restart(saved["steps"], Traffic(**saved["traffic"]))
+    stepper.restart(saved["steps"], Traffic(**saved["traffic"]), saved)
     return groups, {layout.key_of[name]: entry for name, entry in entries.items()}
 
 
@@ -87,9 +89,9 @@ def _check(
         raise ValueError(
             "this is not the state dict of a DecentralizedOptimizer: it has no version"
         )
-    if version != VERSION:
+    if version not in VERSIONS:
         raise ValueError(
-            f"the state has format {version} and this release reads {VERSION}; "
+            f"the state has format {version} and this release reads up to {VERSIONS[-1]}; "
             "upgrade decentral-torch"
         )
     if found := differences(saved["settings"], settings, "in the state", "here"):

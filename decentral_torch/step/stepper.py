@@ -1,9 +1,9 @@
-"""One step, as a few stages: screen, settle, update the slices, apply whole proxes, count."""
+"""A step of gossip: screen, settle, update the slices, apply whole proxes, count."""
 
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cached_property, partial
 from itertools import count
@@ -13,20 +13,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentral_torch.agents.constants import statistics
 from decentral_torch.federation.base import Federation, PeerError
 from decentral_torch.federation.transport import Standing, Traffic, Transport
 from decentral_torch.gossip.gossip import Gossip, Rounds
 from decentral_torch.gossip.network import Exchange, Network
 from decentral_torch.gossip.presence import Presence
-from decentral_torch.memory import keep_freed_memory
 from decentral_torch.step import absence
+from decentral_torch.step.base import Scales, Stepping
 from decentral_torch.step.fused import Fused
-from decentral_torch.step.groups import is_proximal, terms
+from decentral_torch.step.groups import is_proximal, private_names, terms
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import Layout, States
 from decentral_torch.step.method import Method
 from decentral_torch.step.screen import is_queued, screen_gradients, screen_outgoing
-from decentral_torch.step.sizes import Scales, StepSizes, settle
+from decentral_torch.step.sizes import StepSizes, settle
 from decentral_torch.step.state import BlockState, Slice
 from decentral_torch.step.update import update_slice
 
@@ -38,15 +39,16 @@ TORN = (
 _Work = list[tuple[BlockState, StepSizes]]
 
 
-class Stepper:
+class Stepper(Stepping):
+    method: Method
+    _statistics: Sequence[Tensor] = ()  # BatchNorm's, for a site that catches up
+
     def __init__(
         self, method: Method, layout: Layout, federation: Federation, transport: Transport
     ) -> None:
-        self.method, self.layout = method, layout
-        self.federation, self.transport = federation, transport
-        self.fused = False  # whether the kernel made all of the last step
-        self.restart(0, Traffic())
-        keep_freed_memory()
+        super().__init__(layout, federation, transport)
+        self.method = method
+        self.restart(0, Traffic(), {})
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("network", "_kernel")}
@@ -66,17 +68,27 @@ class Stepper:
     def _kernel(self) -> Fused:
         return Fused(self.method, self.network)
 
-    def restart(self, steps: int, traffic: Traffic) -> None:
+    @property
+    def held(self) -> np.ndarray:
+        return self.network.held
+
+    def blocks(self, groups: list[Group], states: States) -> list[BlockState]:
+        if self.method.between_sites:
+            found = statistics(self.layout.store.models[0], private_names(groups))
+            self._statistics = list(found.values())
+        return self.layout.blocks(groups, states, len(self.held), self.network.width)
+
+    def restart(self, steps: int, traffic: Traffic, saved: dict[str, Any]) -> None:
         self.steps, self.traffic, self.torn = steps, traffic, False
         self.presence = self.method.faults.at(steps - 1) if steps else self.method.faults.whole
         self._terms: dict[str, Any] = {}  # what neighbours must match, since the last exchange
         self.layout.forget()
         self.transport.restart(self._standing)
 
-    def step(self, groups: list[Group], states: States, scales: Scales, overflowed: bool) -> None:
-        method, agents = self.method, self.transport.agents
+    def step(self, groups: list[Group], states: States, scales: Scales, closure: Any) -> None:
+        method, agents, overflowed = self.method, self.transport.agents, scales.overflowed
         apart = self.federation.size > 1
-        blocks = self.layout.blocks(groups, states, self.network)
+        blocks = self.blocks(groups, states)
         if apart and self._caught_up():
             return
         presence = method.faults.at(self.steps)
@@ -109,7 +121,7 @@ class Stepper:
     def _standing(self) -> Standing:
         sent = self.layout.sent
         counters, model = [block.counters for block in sent], [block.x for block in sent]
-        return Standing(self.steps, self.layout.label, counters, model)
+        return Standing(self.steps, self.layout.label, counters, [*model, *self._statistics])
 
     def _caught_up(self) -> bool:
         """Whether we skipped to a neighbour's step. The gradient is then out of date."""
@@ -121,6 +133,9 @@ class Stepper:
             if ahead.model:
                 block.x.copy_(ahead.model[i])
                 block.write_parameters()
+        theirs = ahead.model[len(self.layout.sent) :]
+        for buffer, value in zip(self._statistics, theirs, strict=False):
+            buffer.copy_(value)
         self.steps, self._terms = ahead.steps, {}
         return True
 

@@ -25,7 +25,7 @@ def load():
 
     for name in MODULES:
         importlib.import_module(name)
-    compiled.kernel("float32"), compiled.kernel("float64")
+    compiled.kernel("float32"), compiled.kernel("float64"), compiled.kernel("float32", "sums")
     gc.freeze()
 
 

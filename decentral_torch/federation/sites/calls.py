@@ -66,7 +66,7 @@ class Calls:
         self._node, self._roll = node, Roll(node, node.masks, self._standing)
         self.mark, self.last = [0, 0], Outcome([0, 0], [], [], ["", ""])
         self._before: list[Any] = []  # the mark and the position at which the last was made
-        self._ended = 0.0  # when
+        self._ended, self.branches = 0.0, 0  # when, and our links in its tree
         self._turn: Turn | None = None
         self._turns = 0  # a reply names the one that it is for
         self._waiting: dict[int, dict[str, Any]] = {}  # neighbours' words that they are here
@@ -257,9 +257,9 @@ class Calls:
                 self._reply(peer, "jump", data, state=state, **where)
             elif not (found := differences(turn.call.terms, here["terms"], *places)[:1000]):
                 matching.append(peer)
-            elif self._is_guest:
+            elif self._is_guest and not turn.call.is_void:
                 raise PeerError(f"the others have gone on to another call: {found}")
-            elif not here["is_guest"]:
+            elif not (here["is_guest"] or turn.call.is_void):
                 fault = ["disagreement", found]
         return matching, fault
 
@@ -291,6 +291,7 @@ class Calls:
     def _conclude(self, turn: Turn, outcome: Outcome, known_to: int | None = None) -> None:
         self._before, self._ended, self._is_guest = [self.mark, turn.at], time.monotonic(), False
         turn.result = self.last = outcome
+        self.branches = len(turn.view.branches) if turn.view else 0
         self.mark, view = outcome.mark, self._roll.view
         if view and view.epoch == outcome.mark[1]:  # nothing later was begun in an earlier one
             self._roll.views = {view.id: view}

@@ -61,6 +61,12 @@ class SiteTransport(Transport):
         held: Any = weakref.ref(optimizer)
         self.turns.restart(lambda: held().steps if held() else self.turns.position[0], held)
 
+    def messages(self) -> int:
+        return self.node.calls.branches
+
+    def absent(self) -> frozenset[int]:
+        return frozenset(range(len(self.blocks))) - set(self.node.calls.last.members)
+
     def catch_up(self, exchanging: bool, valid: Callable[[Any], bool]) -> Standing | None:
         lockstep, ours = self._lockstep, self._standing()
         self._before = ours  # a step counts itself before it begins to send

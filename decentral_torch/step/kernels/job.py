@@ -24,6 +24,10 @@ class Whole(Grid):
     """A matrix of 64-bit integers."""
 
 
+class Doubles(Grid):
+    """A matrix of float64."""
+
+
 def place(tensor: Tensor | None) -> Any:
     """As a ``Grid``. Scratch is ``[threads, rows, columns]``. The caller keeps the tensor alive."""
     if tensor is None:
@@ -151,11 +155,23 @@ class Job(NamedTuple):
     second: Lane
 
 
+class Sum(NamedTuple):
+    """The job of ``sums.py``."""
+
+    agents: int
+    columns: int
+    rows: Grid
+    carry: Grid
+    sizes: Doubles  # the gain, the step, and the limit
+    total: Whole
+    taken: Whole  # [2, tiles]: whether a thread has it, and its numbers that were over the limit
+
+
 @cache
 def struct(kind: Any, real: str) -> np.dtype:
     """The layout of one of the classes above, with ``real`` for its floats."""
     if kind in (int, bool, float):
         return np.dtype(real if kind is float else "int64")
-    real = {Bytes: "uint8", Whole: "int64"}.get(kind, real)
+    real = {Bytes: "uint8", Whole: "int64", Doubles: "float64"}.get(kind, real)
     fields = [(name, struct(each, real)) for name, each in get_type_hints(kind).items()]
     return np.dtype(fields, align=True)

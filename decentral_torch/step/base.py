@@ -1,0 +1,76 @@
+"""What gossip and sums have in common, as the optimizer sees them."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from decentral_torch.federation.base import Federation
+from decentral_torch.federation.transport import Traffic, Transport
+from decentral_torch.gossip.presence import Presence
+from decentral_torch.memory import keep_freed_memory
+from decentral_torch.step.inner import Group
+from decentral_torch.step.layout import Layout, States
+from decentral_torch.step.state import BlockState
+from decentral_torch.topology import Topology
+
+
+class Scales(NamedTuple):
+    grad: float = 1.0  # what a GradScaler multiplied the gradients by
+    penalty: float = 1.0  # on G, where the agents that are left weigh less than all did
+    overflowed: bool = False  # as the GradScaler found
+
+
+class Scheme(ABC):
+    """What stays fixed for an optimizer's life."""
+
+    settings: dict[str, str]  # equal for optimizers that can share a state, or be peers
+    searches = False  # a step evaluates the closure itself, as often as it needs
+
+    def __init__(self, topology: Topology, between_sites: bool) -> None:
+        self.topology, self.between_sites = topology, between_sites
+        self.links, self.agents = topology.links, topology.num_agents
+
+    @abstractmethod
+    def check(self, group: Group) -> None:
+        """Refuse the settings with which it could not reach the optimum."""
+
+    @abstractmethod
+    def agent_copies(self, group: Group) -> float:
+        """How many times the parameters' size its state takes, for each agent."""
+
+    def link_copies(self) -> int:
+        return 0
+
+
+class Stepping(ABC):
+    method: Scheme
+    steps: int
+    traffic: Traffic
+    presence: Presence
+    torn = False
+    fused = False  # whether a kernel made all of the last step
+
+    def __init__(self, layout: Layout, federation: Federation, transport: Transport) -> None:
+        self.layout, self.federation, self.transport = layout, federation, transport
+        keep_freed_memory()
+
+    @property
+    def held(self) -> np.ndarray:
+        """The links for which it keeps state."""
+        return np.zeros(0, int)
+
+    @abstractmethod
+    def blocks(self, groups: list[Group], states: States) -> list[BlockState]: ...
+
+    @abstractmethod
+    def restart(self, steps: int, traffic: Traffic, saved: dict[str, Any]) -> None:
+        """``saved`` has what ``extras`` gave, if anything."""
+
+    @abstractmethod
+    def step(self, groups: list[Group], states: States, scales: Scales, closure: Any) -> None:
+        """Only a scheme that ``searches`` is given the ``closure``."""
+
+    def extras(self) -> dict[str, Any]:
+        """For the state dict, beyond ``optimizer.state``."""
+        return {}

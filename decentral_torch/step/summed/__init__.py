@@ -1,0 +1,1 @@
+"""Training on sums: the agents add up their gradients, and a plain optimizer takes the mean."""
