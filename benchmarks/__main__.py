@@ -9,6 +9,7 @@ from benchmarks.timing import header
 
 PARTS = {
     "training": steps.training,
+    "summed": steps.summed,
     "networks": steps.networks,
     "compressed": steps.compressed,
     "step": steps.step_alone,

@@ -8,9 +8,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks import sized
-from benchmarks.runs import FIGURES, in_parallel, publish, run_of
+from benchmarks.runs import FIGURES, final, in_parallel, publish
 from benchmarks.timing import header, row
-from decentral_torch.training.reporting.evaluation import Evaluation
 
 TASK = ("data=fashion_mnist", "partition=sorted")
 FOUR = ("rounds=4", "chebyshev=true")
@@ -35,14 +34,8 @@ GIVEN = {
 }
 
 
-def final(overrides, lr, seed):
-    run = run_of(*TASK, *overrides, f"lr={lr}", f"seed={seed}")
-    try:
-        while run.step < run.settings.steps:
-            run.advance()
-    except FloatingPointError:
-        return {"mean_agent_accuracy": 0.0, "accuracy": 0.0, "bytes": 0, "rounds": 0, "steps": 1}
-    return Evaluation(run)(final=True)[0]
+def trained(overrides, lr, seed):
+    return final(*TASK, *overrides, f"lr={lr}", f"seed={seed}")
 
 
 def measured(inner, method, more):
@@ -52,13 +45,13 @@ def measured(inner, method, more):
 
     def score(lr):
         if lr not in runs:
-            runs[lr] = final(overrides, lr, 0)
+            runs[lr] = trained(overrides, lr, 0)
         return runs[lr]["mean_agent_accuracy"]
 
     lr = (rates or FIRST_LR)[inner]
     while (best := max([lr] if rates else [lr, lr / 2, lr * 2], key=score)) != lr:
         lr = best
-    seeds = [runs[lr], final(overrides, lr, 1), final(overrides, lr, 2)]
+    seeds = [runs[lr], trained(overrides, lr, 1), trained(overrides, lr, 2)]
     return {
         "optimizer": inner,
         "method": method,

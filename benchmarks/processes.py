@@ -5,14 +5,17 @@
 
 import copy
 import importlib.util
+import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
 from datetime import timedelta
 from pathlib import Path
 
+import psutil
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
@@ -22,6 +25,7 @@ import decentral_torch as dt
 from benchmarks import SMOKE, sized
 from benchmarks.steps import LR, flat
 from benchmarks.timing import medians, ms, row
+from decentral_torch.federation.sites import keys
 
 
 def task():
@@ -44,6 +48,19 @@ def training(module, optimizer, x, y):
     return step
 
 
+def two_sites():
+    """This process as one of two sites, on the interface that gloo uses."""
+    folder, name = Path(tempfile.mkdtemp()), f"site{dist.get_rank()}"
+    host = psutil.net_if_addrs()[os.environ["GLOO_SOCKET_IFNAME"]][0].address
+    with socket.create_server((host, 0)) as probe:
+        entry = {"address": f"{host}:{probe.getsockname()[1]}", "key": keys.create(folder / "key")}
+    dist.all_gather_object(entries := [None, None], {name: entry})
+    (folder / "roster").write_text(json.dumps(entries[0] | entries[1]))
+    sites = dt.Sites(folder / "roster", name, folder / "key", wait=60)
+    shutil.rmtree(folder)
+    return sites
+
+
 def compare(turns, link="loopback"):
     rank, (model, x, y) = dist.get_rank(), task()
 
@@ -55,6 +72,11 @@ def compare(turns, link="loopback"):
         )
         if not overlap:
             optimizer._stepper.network.anticipate = lambda *_: None
+        return module, training(module, optimizer, x, y)
+
+    def apart(**settings):
+        module, pair = copy.deepcopy(model), dt.Topology.path(2)
+        optimizer = dt.DecentralizedOptimizer(module, pair, LR, sites=two_sites(), **settings)
         return module, training(module, optimizer, x, y)
 
     def plain(module):
@@ -69,6 +91,8 @@ def compare(turns, link="loopback"):
     sides = {
         "nids": gossip(),
         "int8": gossip(compression="int8"),
+        "sites": apart(compression="int8"),
+        "masked": apart(algorithm="summed", compression="int16"),
         "extra": gossip(algorithm="extra"),
         "extra, no overlap": gossip(algorithm="extra", overlap=False),
         "DDP": plain(nn.parallel.DistributedDataParallel(copy.deepcopy(model))),
@@ -112,8 +136,10 @@ def compare(turns, link="loopback"):
         row(
             title, ms(t["nids"]), floor, f"{t['nids'] / (t['compute'] + t['wire']):.2f}× their time"
         )
-        ratio = f"{t['int8'] / t['DDP']:.2f}× its time"
-        row("the same with `int8`", ms(t["int8"]), f"`DDP` {ms(t['DDP'])}", ratio)
+        others = {"int8": "`int8`", "sites": "`int8`, between sites"}
+        for name, what in (others | {"masked": "masked `int16` sums"}).items():
+            ratio = f"{t[name] / t['DDP']:.2f}× its time"
+            row(f"the same with {what}", ms(t[name]), f"`DDP` {ms(t['DDP'])}", ratio)
         serial = t["extra, no overlap"]
         row(
             "the same with `extra`",

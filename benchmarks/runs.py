@@ -13,6 +13,7 @@ from omegaconf import OmegaConf
 
 from benchmarks import SMOKE
 from decentral_torch.training import methods
+from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.running import checkpoints
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.setup.settings import Settings
@@ -30,6 +31,17 @@ def run_of(*overrides):
     method = methods.for_problem(Problem(Settings(config_of(*overrides))))
     checkpoints.restore(method, None)
     return method
+
+
+def final(*overrides):
+    """The scores of a whole run; zeros if it diverges."""
+    run = run_of(*overrides)
+    try:
+        while run.step < run.settings.steps:
+            run.advance()
+        return Evaluation(run)(final=True)[0]
+    except FloatingPointError:
+        return {"mean_agent_accuracy": 0.0, "accuracy": 0.0, "bytes": 0, "rounds": 0, "steps": 1}
 
 
 @functools.cache

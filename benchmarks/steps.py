@@ -113,6 +113,23 @@ def training():
     whole_step("LeNet with 32 and 64 channels", lenet(32, 64), [1, 28, 28], 16, 32)
 
 
+def summed():
+    """On the usual batches, and on those of `experiment=few_rounds`."""
+    for batch, compression in [(32, None), (480, None), (480, "int16")]:
+        model, (agents, batch) = Mlp(784, 128), sized((16, batch), (4, 2))
+        x, y = torch.randn(agents, batch, 784), torch.randint(10, (agents, batch))
+        settings = {"algorithm": "summed", "compression": compression}
+        fast, replicas = ours(model, dt.Topology.ring(agents), x, y, **settings)
+        single, one = pooled(model, x, y)
+        for step in (fast, single) * 3:
+            step()
+        torch.testing.assert_close(flat(replicas)[-1], flat([one])[0])
+        t = medians({"ours": fast, "pooled": single})
+        title = f"`summed`, {compression or 'float32'}, MLP 784-128-10, batch {batch}, 16 agents"
+        ratio = f"{t['ours'] / t['pooled']:.2f}× its time"
+        row(title, ms(t["ours"]), f"pooled {ms(t['pooled'])}", ratio)
+
+
 def networks():
     """The trainer's own, on images of Fashion-MNIST's size."""
     for name, agents, turns in [("cnn", 16, 15), ("resnet18", 8, 5)][: sized(2, 1)]:

@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - topology: ring
-  - algorithm: nids
+  - algorithm: auto
   - partition: dirichlet
   - model: mlp
   - prox: none
@@ -71,12 +71,12 @@ hydra:
         rounds            gossip rounds in each mixing (1), or auto
         chebyshev         accelerate those rounds; on with rounds=auto
         local_steps       steps from one exchange to the next (1)
-        compression       int8 or int4, to send quantised messages
+        compression       int8 or int4 for gossip's messages; int16 or int8 for a sum's
         faults: simulated ones, which are all off by default
           faults.link_loss      the chance that a link is down for a step
           faults.agent_absence  the chance that an agent sleeps through a step
           faults.outages        such as "[[3,100,200],[5,400,null]]": who, from, until
-        schedule          cosine (the default), step or constant
+        schedule          cosine (the default), step, trapezoid or constant
         warmup            steps over which the learning rate rises (0)
         weight_decay      an L2 penalty, through the prox (0)
         penalize_bias     apply the prox and weight decay to biases too (false)
@@ -87,6 +87,8 @@ hydra:
         conventions       3; or 1 or 2, to read files and choose defaults as that release did
         hydra.run.dir     the run's folder; a new one under outputs/ by default
 
+      algorithm=auto is summed between sites and in their rehearsal, unless a setting of
+      gossip is given, and otherwise nids.
       A table with no lr and no optimizer has defaults of its own, which the log gives.
 
       Your own configs: --config-dir FOLDER. Hydra's flags: --hydra-help.

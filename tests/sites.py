@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import queue
 import socket
 import sys
 import threading
@@ -45,8 +46,8 @@ class Roster:
 class Cable:
     """Forwards a loopback port. While it is cut, nothing passes and nothing says so."""
 
-    def __init__(self, port):
-        self.whole = threading.Event()
+    def __init__(self, port, delay=0):
+        self.delay, self.whole = delay, threading.Event()
         self.whole.set()
         self.carried = bytearray()
         self._server = socket.create_server(("127.0.0.1", 0))
@@ -77,8 +78,17 @@ class Cable:
                     threading.Thread(target=self._pump, args=pair, daemon=True).start()
 
     def _pump(self, source, target):
+        on_the_way = queue.SimpleQueue()
+        threading.Thread(target=self._deliver, args=(on_the_way, target), daemon=True).start()
         with contextlib.suppress(OSError):
             while data := source.recv(1 << 16):
+                on_the_way.put((time.monotonic() + self.delay, data))
+        on_the_way.put(None)
+
+    def _deliver(self, on_the_way, target):
+        with contextlib.suppress(OSError):
+            for due, data in iter(on_the_way.get, None):
+                time.sleep(max(0, due - time.monotonic()))
                 self.whole.wait()
                 self.carried += data[: max(0, (1 << 22) - len(self.carried))]
                 target.sendall(data)
@@ -121,7 +131,7 @@ def _train(folder, arguments):
 class Group:
     """One trainer for each site, each in a folder of its own. `cables` puts one on every link."""
 
-    def __init__(self, folder, names, *arguments, cables=False):
+    def __init__(self, folder, names, *arguments, cables=False, delay=0):
         self.folder, self.roster = Path(folder), Roster(folder, names)
         self.arguments, self.processes, self.cables = arguments, {}, {}
         self._all = []
@@ -129,7 +139,7 @@ class Group:
             (self.folder / name).mkdir(exist_ok=True)
             ports = {}
             for other in (other for other in names if cables and other != name):
-                self.cables[name, other] = Cable(self.roster.ports[other])
+                self.cables[name, other] = Cable(self.roster.ports[other], delay)
                 ports[other] = self.cables[name, other].port
             self.roster.write(f"{name}/roster.yaml", **ports)
 

@@ -92,7 +92,7 @@ def own_rows(name):
 def test_other_sources_and_a_graph_file(cli, tmp_path):
     Path("links.txt").write_text("c a\na b\n")
     graph = ["topology=file", f"topology.path={tmp_path}/links.txt"]
-    bundled = ["steps=5", "model.hidden=[4]", "dtype=float64", "topology=star"]
+    bundled = ["algorithm=nids", "steps=5", "model.hidden=[4]", "dtype=float64", "topology=star"]
     own = ["data._target_=test_sites_trainer.own_rows", "+data.name={site}", "model=linear"]
     with Group(tmp_path, "abc") as group:
         group.start_all(*bundled[:-1], *graph)

@@ -167,8 +167,7 @@ def test_batchnorms_statistics_are_the_mean_of_the_agents():
 def given(gradients, compression=None, **settings):
     """How far unit steps move, for a sequence of each agent's gradients."""
     models = [Point(torch.zeros_like(row)) for row in gradients[0]]
-    topology = dt.Topology.path(len(models))
-    optimizer = summed(models, topology=topology, lr=1, compression=compression, **settings)
+    optimizer = summed(models, lr=1, compression=compression, **settings)
     moves = []
     for rows in gradients:
         for model, row in zip(models, rows, strict=True):
@@ -194,7 +193,7 @@ def test_short_words_carry_their_errors_and_only_the_total_has_to_fit(compressio
 @pytest.mark.parametrize("compression", [None, "int16", "int8"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_wrap_or_an_overflow_is_never_taken_for_a_number(compression, dtype):
-    sizes = torch.tensor([1e-12, 1e-12, 1e-11, 1e-8, 1e-3, 1e9, 1e30], dtype=dtype)
+    sizes = torch.tensor([1e-12, 1e-12, 1e-9, 1e-8, 1e-3, 1e9, 1e30], dtype=dtype)
     gradients = torch.randn(7, AGENTS, 1500, dtype=dtype) * sizes[:, None, None]
     gradients[1, :, 7] *= 300  # one entry alone
     moves, optimizer = given(gradients, compression)

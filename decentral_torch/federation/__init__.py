@@ -5,16 +5,9 @@ Nothing leaves a process but through a ``Federation``'s ``agree``, ``announce``,
 and ``deal``.
 """
 
-from typing import TYPE_CHECKING
-
-from decentral_torch import lazy
 from decentral_torch.federation.base import CutOff, Federation, PeerError, Refusal, Unfinished
 from decentral_torch.federation.processes import Processes, local_agents
-
-if TYPE_CHECKING:
-    from decentral_torch.federation.sites.sites import Sites
-else:
-    __getattr__ = lazy.names(__name__, {"Sites": "federation.sites.sites"})
+from decentral_torch.federation.sites.sites import Sites
 
 __all__ = [
     "CutOff",

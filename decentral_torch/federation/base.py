@@ -122,12 +122,15 @@ class Federation:
         """
         given = [tensors] if isinstance(tensors, Tensor) else tensors
         flat = list(given.values() if isinstance(given, Mapping) else given)
-        if odd := [each for each in flat if not isinstance(each, Tensor) or each.is_sparse]:
-            raise TypeError(f"total adds dense tensors, or a list or dict of them; got {odd[0]!r}")
+        if odd := [each for each in flat if not isinstance(each, Tensor)]:
+            raise TypeError(f"total adds tensors, or a list or dict of them; got {odd[0]!r}")
         names = given if isinstance(given, Mapping) else range(len(flat))
         forms = [f"{n}: {t.dtype}{list(t.shape)}" for n, t in zip(names, flat, strict=True)]
         summary = listing(forms, 3) + f" (checksum {digest(forms):08x})"
-        sums = self._total(flat, Call({"the call": f"a total of {summary}", "about": about}), once)
+        call = Call({"the call": f"a total of {summary}", "about": about})
+        sent = [each.to_dense() if self.size > 1 else each for each in flat]
+        pairs = zip(self._total(sent, call, once), flat, strict=True)
+        sums = [total.to_sparse() if own.is_sparse else total for total, own in pairs]
         if isinstance(tensors, Mapping):
             return dict(zip(tensors, sums, strict=True))
         return sums[0] if isinstance(tensors, Tensor) else sums

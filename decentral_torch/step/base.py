@@ -48,6 +48,7 @@ class Stepping(ABC):
     steps: int
     traffic: Traffic
     presence: Presence
+    version = 1  # of its state dict
     torn = False
     fused = False  # whether a kernel made all of the last step
 

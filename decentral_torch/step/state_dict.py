@@ -16,8 +16,6 @@ from decentral_torch.step.groups import Columns
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import States
 
-VERSIONS = (1, 2)  # the second is for sums, and adds the stepper's extras
-
 
 def pack(stepper: Stepping, groups: list[Group], states: States) -> dict[str, Any]:
     stepper.layout.follow_models(groups, states)
@@ -25,9 +23,8 @@ def pack(stepper: Stepping, groups: list[Group], states: States) -> dict[str, An
     links = {name: dict(entry) for name, entry in stepper.layout.link_states.items() if entry}
     links = {name: entry for name, entry in links.items() if name in key_of}
     held = torch.from_numpy(stepper.held)
-    extras = stepper.extras()
     return {
-        "version": VERSIONS[bool(extras)],
+        "version": stepper.version,
         "state": {name: dict(states[key]) for name, key in key_of.items() if key in states},
         "param_groups": [pack_group(group) for group in groups],
         "settings": dict(stepper.method.settings),
@@ -35,7 +32,7 @@ def pack(stepper: Stepping, groups: list[Group], states: States) -> dict[str, An
         "steps": stepper.steps,
         "traffic": dataclasses.asdict(stepper.traffic),
         **({"links": {"held": held, "state": links}} if links else {}),
-        **extras,
+        **stepper.extras(),
     }
 
 
@@ -45,7 +42,7 @@ def load(
     """Put the stepper back, and give the optimizer's new groups and state."""
     layout = stepper.layout
     layout.follow_models(groups, states)
-    _check(saved, stepper.method.settings, stepper.transport.agents, layout.store.columns)
+    _check(saved, stepper)
     links = saved.get("links", {}).get("state", {})
     _check_shapes(links, len(stepper.held), layout.store.columns)
     groups = _unpack_groups(saved["param_groups"], groups)
@@ -81,27 +78,26 @@ def _unpack_groups(saved: list[dict[str, Any]], groups: list[Group]) -> list[Gro
     ]
 
 
-def _check(
-    saved: dict[str, Any], settings: dict[str, str], agents: range, columns: Columns
-) -> None:
-    version = saved.get("version")
+def _check(saved: dict[str, Any], stepper: Stepping) -> None:
+    version, agents = saved.get("version"), stepper.transport.agents
     if version is None:
         raise ValueError(
             "this is not the state dict of a DecentralizedOptimizer: it has no version"
         )
-    if version not in VERSIONS:
+    settings = saved.get("settings", stepper.method.settings)
+    if found := differences(settings, stepper.method.settings, "in the state", "here"):
+        raise ValueError(f"the state belongs to another optimizer: {found}")
+    if version != stepper.version:
         raise ValueError(
-            f"the state has format {version} and this release reads up to {VERSIONS[-1]}; "
+            f"the state has format {version} and this release reads {stepper.version}; "
             "upgrade decentral-torch"
         )
-    if found := differences(saved["settings"], settings, "in the state", "here"):
-        raise ValueError(f"the state belongs to another optimizer: {found}")
     if range(*saved["agents"]) != agents:
         raise ValueError(
             f"the state holds agents {range(*saved['agents'])}, but this process has {agents}; "
             "load on each process the state that it saved"
         )
-    _check_shapes(saved["state"], len(agents), columns)
+    _check_shapes(saved["state"], len(agents), stepper.layout.store.columns)
 
 
 def _check_shapes(states: dict[str, Any], rows: int, columns: Columns) -> None:

@@ -12,10 +12,10 @@ import numpy as np
 from decentral_torch.federation import words
 from decentral_torch.federation.sites.frames import BadMessage, same_form
 from decentral_torch.federation.sites.session import Parcel, Session
-from decentral_torch.federation.sites.views import Verdict, View
 
 if TYPE_CHECKING:
     from decentral_torch.federation.sites.node import Node
+    from decentral_torch.federation.sites.views import Verdict, View
 
 
 @dataclass

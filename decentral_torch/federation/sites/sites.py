@@ -8,7 +8,7 @@ import os
 import weakref
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -17,10 +17,12 @@ from decentral_torch.checks import close, differences, digest, real, unknown
 from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished
 from decentral_torch.federation.sites.frames import BadMessage
 from decentral_torch.federation.sites.loads import Gathering, Sum
-from decentral_torch.federation.sites.transport import SiteTransport
 from decentral_torch.federation.terms import Wide
 from decentral_torch.federation.words import Words
 from decentral_torch.topology import Topology
+
+if TYPE_CHECKING:
+    from decentral_torch.federation.sites.transport import SiteTransport
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +94,7 @@ class Sites(Federation):
         """Start listening and calling, unless that has begun. The first call that needs it does."""
         from decentral_torch.federation.sites import keys, roster
         from decentral_torch.federation.sites.node import Node
+        from decentral_torch.federation.sites.transport import SiteTransport
 
         if self._links is None:
             topology = self._topology = topology or self._topology or Topology.ring(self.size)

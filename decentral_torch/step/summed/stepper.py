@@ -43,6 +43,7 @@ class _Overflow(Exception):
 
 class SummedStepper(Stepping):
     method: Summing
+    version = 2
     _rows: Rows
     _checked: str | None  # what was trained when all were last seen to hold the same bits
     _statistics: dict[str, Tensor]

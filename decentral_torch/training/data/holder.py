@@ -1,6 +1,7 @@
 """One holder's rows of a table, and what it knows of each column."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -78,12 +79,12 @@ class Holder:
 
     def totals(self, kinds: dict[str, str], classifies: bool) -> dict[str, Any]:
         """Sums for the columns of numbers, and each category's count for those of text."""
-        self.test, found = self._hold_out(classifies), {}
+        self.test, found = self._hold_out(classifies), dict[str, Any]()
         for key, kind in kinds.items():
             train = self.content(key, kind)[~self.test]
             if kind == "text" or (key == self.target and classifies):
                 labels = self.content(key, "text") if key == self.target else train
-                found[key] = labels.value_counts().sort_index().to_dict()
+                found[key] = Counter(labels.value_counts().sort_index().to_dict())
             else:
                 found[key] = self._sums(train.dropna().to_numpy(float), len(train))
                 if not np.isfinite(found[key]).all():

@@ -14,7 +14,7 @@ from decentral_torch import memory
 from decentral_torch.checks import flag, listing, whole
 from decentral_torch.federation import Federation
 from decentral_torch.training import conventions as known
-from decentral_torch.training.data import dataset, totals
+from decentral_torch.training.data import dataset, pooling, totals
 from decentral_torch.training.data.dataset import Dataset, check_classes, standardised
 from decentral_torch.training.files import text
 from decentral_torch.training.files.pixels import SYSTEM, files_in, read_image
@@ -60,7 +60,7 @@ def image_folder(
         roots = {site: root} if site else {each.name: each for each in _subfolders(root)}
         totals.check_count(len(roots), root)
         sites = {name: _read_folder(roots[name], size, rules) for name in sorted(roots)}
-        return _of_sites(sites, test_fraction, seed, federation)
+        return _of_sites(sites, test_fraction, seed, federation, rules.masked_totals)
     images = _read_folder(root, size, rules)
     classes, y = np.unique(images.labels, return_inverse=True)
     check_classes(len(classes))
@@ -70,7 +70,7 @@ def image_folder(
 
 
 def _of_sites(
-    sites: dict[str, Images], fraction: float, seed: int, federation: Federation
+    sites: dict[str, Images], fraction: float, seed: int, federation: Federation, masked: bool
 ) -> Dataset:
     own: dict[str, Any] = {}
     tests = {}
@@ -87,10 +87,10 @@ def _of_sites(
             "channels": [totals.moments(c.double().flatten().numpy()) for c in train.unbind(1)],
         }
         totals.warn_if_few(site, len(train))
-        what = "the count, sum and sum of squares of each colour channel, and these classes"
-        names = listing(sorted(own[site]["classes"]), 100)
-        log.info("%s shares %s with their counts: %s", site, what, names)
-    said = federation.announce("the totals", own)
+        how, names = totals.manner(masked), listing(sorted(own[site]["classes"]), 100)
+        what = "the count, sum and sum of squares of each colour channel, and the classes' counts"
+        log.info("%s shares these classes: %s; and %s%s", site, names, how, what)
+    said = pooling.shared(federation, "the totals", own, masked)
     with totals.checked(federation):
         usual = text.spellings(sorted({name for each in said.values() for name in each["classes"]}))
         classes, grey = sorted(set(usual.values())), all(each["grey"] for each in said.values())

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -48,18 +49,22 @@ class SiteFile(Holder):
 
     def totals(self, kinds: dict[str, str], classifies: bool) -> dict[str, Any]:
         found, withheld = super().totals(kinds, classifies), 0
-        if sums := [key for key, each in found.items() if isinstance(each, list)]:
-            self._log("the count, sum and sum of squares of", [self.names[key] for key in sums])
+        how = totals.manner(self._wishes.rules.masked_totals)
+        if sums := [key for key, each in found.items() if isinstance(each, totals.Moments)]:
+            self._log(
+                f"{how}the count, sum and sum of squares of", [self.names[key] for key in sums]
+            )
         if self._rows[0] >= totals.FEW_ROWS:
             thin = (self.names[key] for key in sums if 0 < found[key][0] < 3)
             totals.warn_if_few(self.site, self._rows[0], thin)
         for key in (key for key in kinds if key not in sums):
             if key != self.target:
                 counts = found[key]
-                found[key] = {v: n for v, n in counts.items() if n > 1 or not _PERSONAL.search(v)}
+                told = {v: n for v, n in counts.items() if n > 1 or not _PERSONAL.search(v)}
+                found[key] = Counter(told)
                 withheld += len(counts) - len(found[key])
             names = [value or "(missing)" for value in found[key]]
-            self._log(f"these categories of {self.names[key]}, with counts", names)
+            self._log(f"these categories of {self.names[key]}, and {how}their counts", names)
         if withheld:
             what = "values that occur once and read like free text"
             log.info("%s keeps back %d %s", self.site, withheld, what)

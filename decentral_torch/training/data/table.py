@@ -13,7 +13,7 @@ from decentral_torch.federation import Federation
 from decentral_torch.training import conventions as known
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.data import totals
+from decentral_torch.training.data import pooling, totals
 from decentral_torch.training.data.agreement import Agreement
 from decentral_torch.training.data.columns import Wishes
 from decentral_torch.training.data.dataset import Dataset
@@ -64,7 +64,7 @@ def table(
         agreed = Agreement(outlines, next(iter(holders.values())).target, wishes)
     for topic in ("the totals", "the totals, with a target of numbers"):
         own = totals.at_each(holders, lambda h: h.totals(agreed.kinds, agreed.may_classify))
-        sums = federation.announce(topic, own)
+        sums = pooling.shared(federation, topic, own, wishes.rules.masked_totals and "" not in own)
         with totals.checked(federation):
             if agreed.settle(sums):
                 break

@@ -5,7 +5,7 @@ import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -46,11 +46,20 @@ def warn_if_few(site: str, rows: int, thin: Iterable[str] = ()) -> None:
         log.warning("%s has only one or two values in %s; totals reveal them", site, listing(names))
 
 
-def moments(values: np.ndarray) -> list[float]:
-    """The count, the sum, and the sum of squares about the mean."""
+def manner(masked: bool) -> str:
+    return "only as a masked total " * masked
+
+
+class Moments(NamedTuple):
+    rows: float
+    total: float
+    squares: float  # about the mean
+
+
+def moments(values: np.ndarray) -> Moments:
     with np.errstate(over="ignore", invalid="ignore"):
         squares = float(((values - values.mean()) ** 2).sum()) if len(values) else 0.0
-        return [len(values), float(values.sum()), squares]
+        return Moments(len(values), float(values.sum()), squares)
 
 
 def pooled(parts: Iterable[list[float]]) -> tuple[float, float, float]:

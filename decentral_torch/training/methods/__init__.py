@@ -3,11 +3,14 @@
 from decentral_torch.training.choices import build
 from decentral_torch.training.methods.method import Method
 from decentral_torch.training.methods.optimizer import Optimizing
+from decentral_torch.training.methods.summed import Summing
 from decentral_torch.training.setup.problem import Problem
 
 
 def for_problem(problem: Problem) -> Method:
     """The config gives a ``Method``, or an algorithm for the optimizer."""
     choice = problem.settings.config["algorithm"]
-    found = build(choice, problem=problem) if "_target_" in choice else choice["name"]
+    found = problem.algorithm or build(choice, problem=problem)
+    if found == "summed" or (found == "centralized" and not problem.settings.can_gossip):
+        return Summing(problem, "summed")
     return found if isinstance(found, Method) else Optimizing(problem, found)

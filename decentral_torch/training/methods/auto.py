@@ -39,6 +39,9 @@ class Choice:
 
 def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
     settings = problem.settings
+    sums = algorithm == "summed"
+    if sums and settings.rounds is None:
+        raise ValueError("rounds is a setting of gossip; leave it out, or use algorithm=nids")
     if settings.lr is not None and settings.rounds is not None:
         return Choice(settings.lr, settings.rounds)
     L, mu = curvature = _curvature(problem)
@@ -50,10 +53,10 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
     log.info("Smoothness %.4g and strong convexity %.4g, %s", L, mu, source)
     rounds = settings.rounds or _rounds(problem, algorithm, L, mu)
     certificate = theory.certify(
-        problem.topology,
+        Topology.complete(1) if sums else problem.topology,
         smoothness=L,
         strong_convexity=mu,
-        algorithm="nids" if settings.centralized else algorithm,
+        algorithm="nids" if settings.centralized or sums else algorithm,
         rounds=rounds,
         chebyshev=settings.chebyshev(problem.topology),
         composite=bool(problem.prox or settings.weight_decay),
@@ -83,7 +86,7 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
     }
     if found := [what for what, present in departures.items() if present]:
         log.info("No guarantee holds: the theory does not cover %s", ", nor ".join(found))
-    else:
+    elif not sums:
         log.info("%s", certificate)
         choice.certificate = certificate
     # Once an agent has left, the pooled solution is no longer the one to reach.

@@ -2,11 +2,12 @@
 
 import logging
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from decentral_torch import Algorithm
 from decentral_torch.training.methods import auto
@@ -20,18 +21,18 @@ log = logging.getLogger(__name__)
 class Optimizing(Method):
     def __init__(self, problem: Problem, algorithm: str | Algorithm) -> None:
         settings, self.topology = problem.settings, problem.topology
-        algorithm = "dgd" if settings.centralized else algorithm
+        algorithm = "dgd" if algorithm == "centralized" else algorithm
         self._chebyshev = settings.chebyshev(self.topology)
         self.choice = choice = auto.choose(problem, algorithm)
         # Machines may differ in its last bits.
-        choice.lr = next(iter(problem.federation.crew.gather(choice.lr).values()))
+        choice.lr = problem.federation.crew.deal(lambda rank: choice.lr)
         if settings.for_table:
             log.info(
                 "For a table: %s, lr=%.3g, batch_size=%s, rounds=%d, weight_decay=%.3g",
                 *(settings.optimizer_class.__name__, choice.lr),
                 *(settings.batch_size or "full", choice.rounds, settings.weight_decay),
             )
-        if settings.compression:  # each link keeps a copy
+        if settings.compression and algorithm != "summed":  # each link keeps a copy
             links = self.topology.links.count / problem.federation.size
             problem.require_memory(links * problem.model_bytes, "models and links")
         super().__init__(problem)
@@ -64,13 +65,7 @@ class Optimizing(Method):
         away = faults.away(self.step) if faults.outages else optimizer.presence.away
         if away != self._away:
             self._weigh(away)
-        optimizer.zero_grad()
-        losses = self.replicas.losses(self._loss, *self.batches.at(self.step))
-        self._route = self.replicas.route
-        (losses * self.weights).sum().backward()
-        if self._ridge:
-            self.replicas.decay_grad_(2 * self._ridge * optimizer.penalty_scale)
-        optimizer.step()
+        optimizer.step(self._differentiate)
         self.step, (awake, up, _) = optimizer.steps, optimizer.presence
         self._up += np.array([1, np.count_nonzero(awake), np.count_nonzero(up)])
 
@@ -127,6 +122,20 @@ class Optimizing(Method):
             return f"try optimizer=adam lr={self.choice.lr / 10:.2g}, or lr=auto"
         table = "columns" in self.problem.encoding and self.settings.rules.table_defaults
         return f"lower lr from {self.choice.lr:.3g}" + ", or leave out lr and optimizer" * table
+
+    def _differentiate(self) -> Tensor:
+        self.optimizer.zero_grad()
+        parts = []
+        for x, y, weights in self._pieces():
+            parts.append((self.replicas.losses(self._loss, x, y) * weights).sum())
+            parts[-1].backward()
+        self._route = self.replicas.route
+        if self._ridge:
+            self.replicas.decay_grad_(2 * self._ridge * self.optimizer.penalty_scale)
+        return sum(parts[1:], parts[0])
+
+    def _pieces(self) -> Iterable[tuple[Any, Any, Tensor]]:
+        return [(*self.batches.at(self.step), self.weights)]
 
     def _weigh(self, away: frozenset[int]) -> None:
         weights, scale, agents = self.problem.weights, 1.0, self.problem.agents

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch.federation import Federation
+from decentral_torch.checks import listing
+from decentral_torch.federation import Federation, PeerError
 from decentral_torch.training.data.dataset import rows_by_value
 from decentral_torch.training.methods import Method
 from decentral_torch.training.reporting.slope import Slope
@@ -61,6 +62,7 @@ class Evaluation:
         joint = final or not federation.lossy
         federation = federation if joint else Federation()
         model = (method.model() if joint else method.replicas[0]).eval()
+        members = federation.members
         train, (x, y) = self._training_rows(final), self._test if final else self._glance
         output, (rounds, sent) = self._outputs(model, x), method.traffic()
         loss = self._loss(self._outputs(model, train[0]), train[1]) / max(1, len(train[1]))
@@ -71,9 +73,14 @@ class Evaluation:
         exact = federation.size == federation.crew.size  # all the test rows are here
         common = self._tally(self._trained_on, output, y, exact)
         shares = own | {key: value * federation.leads for key, value in common.items()}
-        self.tally = total = federation.total(
-            {key: torch.as_tensor(value, dtype=torch.float64) for key, value in shares.items()}
-        )
+        shares = {key: torch.as_tensor(value, dtype=torch.float64) for key, value in shares.items()}
+        try:
+            self.tally = total = federation.total(
+                shares, about=f"the model of {listing(members, 256)}"
+            )
+        except ValueError as error:  # a split healed just now
+            raise PeerError(str(error)) from error
+        scored = set(federation.members if federation.site else self.problem.names)
 
         point = torch.cat([param.flatten() for param in model.parameters()])
         metrics: dict[str, Any] = {"steps": method.step, "rounds": rounds}
@@ -98,8 +105,8 @@ class Evaluation:
             metrics[f"mean_agent_{task.score}"] = sum(scores) / len(scores)
         if final:
             self.answers = y.cpu(), output.cpu()
-            metrics |= {"site": federation.site} if federation.site else {}
-            if absent := sorted(set(names) - set(present), key=names.index):
+            metrics |= {"site": federation.site, "members": members} if federation.site else {}
+            if absent := sorted(set(names) - (scored & set(present)), key=names.index):
                 metrics["absent"] = absent
             if self._sites:
                 metrics["sites"] = _merged(federation, self._by_site(output, y, agents))

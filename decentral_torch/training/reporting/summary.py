@@ -54,6 +54,8 @@ def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     facts |= run.method.facts()
     if "distance" in m:
         facts["distance to solution"] = f"{m['distance']:.3g}"
+    if "members" in m:
+        facts["the model of"] = listing(m["members"], _MOST_SITES)
     if "absent" in m:
         facts["ended without"] = f"{listing(m['absent'])}, which the scores leave out"
     if len(m.get("groups", ())) > 1:

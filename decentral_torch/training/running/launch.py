@@ -98,6 +98,7 @@ def _train(job: Job, federation: Federation) -> Ending:
     print_any_text()  # a worker has a stream of its own
     logger, handler = logging.getLogger("decentral_torch"), logging.StreamHandler(sys.stdout)
     handler.setFormatter(_Plain())
+    before = logger.handlers, logger.propagate
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.INFO if federation.leads else logging.ERROR)
     try:
@@ -109,6 +110,8 @@ def _train(job: Job, federation: Federation) -> Ending:
         return _refused(error)
     except (PeerError, FloatingPointError) as error:
         return Ending.of(error, 1)
+    finally:
+        logger.handlers, logger.propagate = before
     return Ending(0)
 
 

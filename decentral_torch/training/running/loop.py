@@ -6,9 +6,11 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 import yaml
+from torch import nn
 
 from decentral_torch.federation import CutOff, Federation, PeerError
 from decentral_torch.training import conventions, methods, saved
@@ -37,16 +39,18 @@ def train(config: Config, folder: Path, choices: dict[str, str], federation: Fed
                 cleanup.enter_context(_logging_to(folder / "train.log"))
             evaluation, identity = _prepare(config, folder, source, federation)
         method, stop = evaluation.method, cleanup.enter_context(Stop(federation))
+        choices = choices | {"algorithm": method.problem.algorithm or choices.get("algorithm", "")}
         if federation.leads:
             report = Report(evaluation, folder, choices)
             cleanup.callback(report.close)
 
         started = time.perf_counter()
         run_steps(evaluation, identity, folder, report, stop)
-        metrics, model = evaluation(final=True)
+        metrics, model = _last_scores(evaluation, folder)
         if report:
             report.record(metrics)
             metrics |= {"lr": method.chosen().get("lr"), "seconds": time.perf_counter() - started}
+            metrics["algorithm"] = choices["algorithm"]
             if "confusion" in evaluation.tally:
                 metrics["confusion"] = evaluation.tally["confusion"].long().tolist()
             metrics["warnings"] = verdict.warnings(evaluation, metrics)
@@ -70,7 +74,7 @@ def _prepare(
     """The run at its first step, or where ``source`` left it, and its checkpoints' identity."""
     checkpoint, crew = checkpoints.find(source) if source else None, federation.crew
     began = checkpoint.get("conventions", 1) if checkpoint else conventions.CURRENT
-    began = next(iter(crew.gather(began).values()))
+    began = crew.deal(lambda rank: began)
     if config.get("conventions", 1) is None:
         config = {**config, "conventions": began}
     problem = Problem(settings := Settings(config), federation, terms.remembered(source))
@@ -124,6 +128,16 @@ def run_steps(
             raise Stopped(received)
         if cut_off:
             raise PeerError(f"{cut_off}; step {step} is saved, so repeat the command with {where}")
+
+
+def _last_scores(evaluation: Evaluation, folder: Path) -> tuple[dict[str, Any], nn.Module]:
+    try:
+        return evaluation(final=True)
+    except PeerError as error:
+        raise PeerError(
+            f"training is over and saved, but its ending failed: {error}. To get the joint model, "
+            f"repeat the command everywhere with {for_shell(f'resume={folder}')}"
+        ) from error
 
 
 @contextmanager

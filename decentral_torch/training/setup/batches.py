@@ -28,6 +28,9 @@ class Batches:
         if len(set(self._counts)) == 1:
             self._full = [t.view(len(agents), -1, *t.shape[1:]) for t in (x, y)]
 
+    def reseed(self, seed: int) -> None:
+        self._seed, self._drawn = seed, (-1, torch.empty(0))
+
     def at(self, step: int) -> tuple[Any, Any]:
         if self._size is None:
             return self._full[0], self._full[1]

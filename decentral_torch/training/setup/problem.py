@@ -21,7 +21,7 @@ from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.files.sources import is_folder
 from decentral_torch.training.partitions import label_counts
-from decentral_torch.training.setup import terms
+from decentral_torch.training.setup import algorithm, terms
 from decentral_torch.training.setup.batches import Batches
 from decentral_torch.training.setup.settings import Settings
 
@@ -63,7 +63,10 @@ class Problem:
             self.topology, self.shards = Topology.complete(1), [np.arange(rows)]
             self.batch_size = self.batch_size and self.batch_size * agents
             self.names, self.faults, self.sizes = ["0"], Faults(), [rows]
-        settings.fit(self.topology, rows, data.x.shape[1], bool(data.classes))
+        are_sites = bool(self.federation.site or data.details.site_rows)
+        self.algorithm = algorithm.choose(settings, self.topology, self.faults, are_sites)
+        gossips_on = None if self.algorithm == "summed" else self.topology
+        settings.fit(gossips_on, rows, data.x.shape[1], bool(data.classes))
         # In proportion to its rows, so that the optimum is that of the pooled data.
         self.weights = np.array([scale * size * len(self.sizes) / rows for size in self.sizes])
         self.agents = self.federation.agents(self.topology)

@@ -20,8 +20,10 @@ _SCHEDULES: dict[str, Callable[[float], float]] = {
     "constant": lambda progress: 1.0,
     "cosine": lambda progress: (1 + math.cos(math.pi * progress)) / 2,
     "step": lambda progress: 0.1 ** ((progress >= 0.5) + (progress >= 0.75)),
+    "trapezoid": lambda progress: min(1.0, (1 - progress) / 0.7),
 }
 _SGD_LR = 0.05
+_GOSSIPS_OPTIMIZERS = torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -51,6 +53,8 @@ class Settings:
         began = config.get("conventions", 1)
         self.conventions = conventions.CURRENT if began is None else began
         self.rules = conventions.of(self.conventions)
+        if config["algorithm"].get("name") == "auto" and not self.rules.chosen_algorithm:
+            config = self.config = {**config, "algorithm": {"name": "nids"}}
         self.linear = factory(config["model"]).func is Linear
         self.for_table = self.rules.table_defaults and _leaves_a_table_to_us(config)
         recipe = defaults.LINEAR if self.linear else defaults.NETWORK
@@ -94,14 +98,20 @@ class Settings:
                 "lr=auto rests on a theory of plain gradient steps; use optimizer=sgd, or give lr"
             )
 
-    def fit(self, topology: Topology, rows: int, features: int, classifies: bool) -> None:
-        """Fill in the defaults that follow from the graph and the size of the table."""
-        if self._own_rounds:
+    def fit(self, topology: Topology | None, rows: int, features: int, classifies: bool) -> None:
+        """Fill in the defaults that follow from the table's size, and from any gossip's graph."""
+        if topology is None:
+            self._chebyshev = bool(self.config["chebyshev"])
+        elif self._own_rounds:
             self.rounds = defaults.rounds_for(topology, self.chebyshev(topology))
         if self.for_table and self.lr is not None:
             self.options["eps"] = defaults.eps(self.linear, rows)
         if self.for_table and self.config["weight_decay"] is None and not self.config["prox"]:
             self.weight_decay = defaults.weight_decay(self.linear, classifies, rows, features)
+
+    @property
+    def can_gossip(self) -> bool:
+        return self.optimizer_class in _GOSSIPS_OPTIMIZERS and self.compression != "int16"
 
     def chebyshev(self, topology: Topology) -> bool:
         """``rounds=auto`` turns it on, where the graph allows."""
