@@ -1,4 +1,4 @@
-"""`experiment=few_rounds` on Fashion-MNIST sorted by label over 16 agents. Takes Hydra overrides."""
+"""`experiment=few_rounds` on Fashion-MNIST sorted by label over 16 agents. Takes overrides."""
 
 import statistics
 import sys

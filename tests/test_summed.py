@@ -4,7 +4,6 @@ import copy
 import io
 import pickle
 
-import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -12,7 +11,7 @@ from problems import Point, Quadratic, close, elastic_net, mlp, stacked
 from torch import nn, optim
 
 import decentral_torch as dt
-from decentral_torch.step.summed import rounding
+from decentral_torch.step.summed import passes
 
 AGENTS = 4
 INNER = {
@@ -208,17 +207,19 @@ def test_float32_keeps_its_digits_when_the_gradient_collapses():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("carries", [False, True])
-def test_the_kernel_gives_the_plain_forms_bits(dtype, carries):
+@pytest.mark.parametrize("bits", [8, 16, 32, 64])
+def test_the_kernel_gives_the_plain_forms_bits(dtype, bits):
     rows = (torch.randn(7, 5003).double() * 10 ** torch.randint(-3, 12, (5003,))).to(dtype)
     for spoil in (1.0, float("nan"), 1e30):
         rows[3, 4000], errors = spoil, torch.randn(7, 5003, dtype=dtype).repeat(2, 1, 1)
-        forms = zip((rounding._fused, rounding._plain), errors, strict=True)
-        sums = [
-            f(rounding.Numbers(rows, 0.3, c if carries else None), 1e-5, 2.0**59) for f, c in forms
-        ]
-        np.testing.assert_array_equal(sums[0][0], sums[1][0])
-        assert sums[0][1] == sums[1][1] == (spoil == 1)
+        found = []
+        for fused, carry in zip((True, False), errors, strict=True):
+            numbers = passes.Numbers(rows, 0.3, carry if bits < 32 else None)
+            words, marks = passes.to_words(numbers, 1e-5, 2.0**59, bits, fused)
+            values, more = passes.to_numbers(words, 1e-5, dtype, fused)
+            found.append([words.tolist(), marks, values.tolist(), more])
+        assert found[0] == found[1]
+        assert (marks.fits, marks[:2] == more[:2]) == (spoil == 1, bits == 64)
         assert torch.equal(*errors)
 
 

@@ -148,7 +148,7 @@ class Watch:
 
         def started(load, node, own):
             if node.names[node.me] == "b":
-                self.seen[words.size(own)].append(words.packed(own))
+                self.seen[words.size(own)].append(bytes(words.packed(own)))
             elif own[0].any() or own[-2].any():
                 self.secrets.append([part.copy() for part in own])
             start(load, node, own)
@@ -168,7 +168,7 @@ class Watch:
         """Whether a message, or the sum or difference of two, has most of a site's tensor."""
         for own in self.secrets:
             zero, largest = [np.zeros_like(part) for part in own], np.argmax([p.size for p in own])
-            seen = [words.packed(zero), *set(self.seen[words.size(own)])]
+            seen = [bytes(words.packed(zero)), *set(self.seen[words.size(own)])]
             assert len(seen) > 2
             for a, b, sign in itertools.product(seen, seen, (1, -1)):
                 same = words.added(zero, [(1, a), (sign, b)])[largest] == own[largest]

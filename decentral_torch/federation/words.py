@@ -13,6 +13,12 @@ import numpy as np
 Words = list[np.ndarray]
 
 
+class _Views(list[np.ndarray]):
+    """Words that lie in one buffer, as they do on a link."""
+
+    data: Any
+
+
 def size(words: Words) -> int:
     return sum(map(padded, (part.nbytes for part in words)))
 
@@ -21,16 +27,19 @@ def padded(count: int) -> int:
     return -(-count // 8) * 8
 
 
-def packed(words: Words) -> bytes:
+def packed(words: Words) -> Any:
+    if isinstance(words, _Views):
+        return words.data
     pieces: list[Any] = []
     for part in words:
         pieces += np.ascontiguousarray(part), bytes(padded(part.nbytes) - part.nbytes)
     return b"".join(pieces)
 
 
-def unpacked(data: Any, like: Words) -> Words:
+def unpacked(data: Any, like: Words) -> _Views:
     """Views of any buffer of the right size."""
-    found, start = [], 0
+    found, start = _Views(), 0
+    found.data = data
     for part in like:
         found.append(np.frombuffer(data, part.dtype, part.size, start).reshape(part.shape))
         start += padded(part.nbytes)
@@ -39,11 +48,17 @@ def unpacked(data: Any, like: Words) -> Words:
 
 def added(words: Words, terms: Iterable[tuple[int, Any]]) -> Words:
     """With each packed message added or subtracted, as its sign says."""
-    sums = [part.astype(np.int64 if part.ndim > 1 else part.dtype) for part in words]
-    for sign, data in terms:
-        for total, part in zip(sums, unpacked(data, words), strict=True):
-            (np.add if sign > 0 else np.subtract)(total, part, out=total)
-    return [carried(total) if total.ndim > 1 else total for total in sums]
+    sums = unpacked(np.empty(size(words), np.uint8), words)
+    given = [(sign, unpacked(data, words)) for sign, data in terms]
+    start = 0
+    for i, (part, total) in enumerate(zip(words, sums, strict=True)):
+        into, last = part.astype(np.int64) if part.ndim > 1 else total, part
+        for sign, each in given:
+            last = (np.add if sign > 0 else np.subtract)(last, each[i], out=into, dtype=into.dtype)
+        if last is not total:
+            total[...] = carried(into) if part.ndim > 1 else last
+        sums.data[start + part.nbytes : (start := start + padded(part.nbytes))] = 0
+    return sums
 
 
 def carried(digits: np.ndarray) -> np.ndarray:

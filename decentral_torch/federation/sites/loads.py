@@ -73,7 +73,7 @@ class Sum:
     def joined(self, ours: words.Words, theirs: Sequence[Any]) -> words.Words:
         return words.added(ours, [(1, data) for data in theirs]) if theirs else ours
 
-    def packed(self, value: words.Words) -> bytes:
+    def packed(self, value: words.Words) -> Any:
         return words.packed(value)
 
     def check(self, parcel: Parcel) -> None:

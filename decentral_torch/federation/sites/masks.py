@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from cryptography import x509
@@ -47,7 +48,7 @@ class Masks:
 
     def streams(self, keys: Mapping[int, str], use: Any, size: int) -> Iterator[tuple[int, bytes]]:
         """Each partner's, with its sign. ``use`` must differ whenever the numbers do."""
-        circle, zeros = sorted(keys, key=keys.__getitem__), bytes(size)
+        circle, zeros = sorted(keys, key=keys.__getitem__), _zeros(size)
         place = circle.index(self._me)
         near = {circle[(place + i) % len(circle)] for i in range(-_EACH_WAY, _EACH_WAY + 1)}
         for partner in near - {self._me}:
@@ -58,6 +59,11 @@ class Masks:
 
     def _claim(self, site: int, key: str) -> bytes:
         return json.dumps(["decentral-torch masks", self._run, site, key]).encode()
+
+
+@lru_cache(1)
+def _zeros(size: int) -> bytes:
+    return bytes(size)
 
 
 def fingerprint(value: Any) -> str:

@@ -155,16 +155,22 @@ class Job(NamedTuple):
     second: Lane
 
 
+SUM_TILE = 1024
+
+
 class Sum(NamedTuple):
     """The job of ``sums.py``."""
 
+    reads: bool  # from the words to one row, or else from the rows to words
+    word_size: int
     agents: int
     columns: int
     rows: Grid
     carry: Grid
     sizes: Doubles  # the gain, the step, and the limit
-    total: Whole
-    taken: Whole  # [2, tiles]: whether a thread has it, and its numbers that were over the limit
+    words: Bytes
+    factors: Whole  # of the checksum, within a tile
+    tiles: Whole  # for each: whether a thread has it, its checksum, its peak, and its misfits
 
 
 @cache

@@ -1,44 +1,60 @@
-"""The kernel of a sum: every agent's numbers in whole steps, added up in one pass."""
+"""The kernel of a sum: all agents' numbers to words in one pass, or a total's words to numbers."""
 
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from decentral_torch.step.kernels import threads
-from decentral_torch.step.kernels.call import REALS
-from decentral_torch.step.kernels.job import Sum, place, struct
-from decentral_torch.step.kernels.pointers import ahead, jit, row_of, swap
+from decentral_torch.step.kernels.job import SUM_TILE, Sum
+from decentral_torch.step.kernels.pointers import ahead, bits_of, jit, pointer, row_of, swap
 
-_TILE = 1024
-_HALF = 2.0**26
-
-
-def run(kernel: Any, rows: Tensor, carry: Tensor | None, *sizes: float) -> tuple[np.ndarray, bool]:
-    """As ``rounding._plain``."""
-    total = torch.empty(1, rows.shape[1], dtype=torch.int64)
-    taken = torch.zeros(2, -(-rows.shape[1] // _TILE), dtype=torch.int64)
-    grids = rows, carry, torch.tensor([sizes], dtype=torch.float64), total, taken
-    job = np.array([(*rows.shape, *map(place, grids))], struct(Sum, REALS[rows.dtype]))
-    threads.run(kernel.address, job.ctypes.data, torch.get_num_threads())
-    return total.numpy()[0], not taken.numpy()[1].any()
+# Few CPUs turn a vector of floats into integers. So a sum is kept in two exact halves, each of
+# which is the low bits of itself plus this.
+_SHIFT, _HALF = 1.5 * 2.0**52, 2.0**26
 
 
 def work(job: Sum) -> None:
-    # Few CPUs turn a vector of floats into integers, so each sum is kept in two exact halves.
-    high, low, taken = np.empty(_TILE), np.empty(_TILE), row_of(job.taken, 0)
-    for tile in range(-(-job.columns // _TILE)):
-        if swap(ahead(taken, tile), 1):
+    high, low, steps = np.empty(SUM_TILE), np.empty(SUM_TILE), np.empty(SUM_TILE, np.int64)
+    factors, address = row_of(job.factors, 0), job.words.address
+    for tile in range(-(-job.columns // SUM_TILE)):
+        if swap(ahead(row_of(job.tiles, 0), tile), 1):
             continue
-        start, misfits = tile * _TILE, 0
-        width, high[:], low[:] = min(_TILE, job.columns - start), 0, 0
-        for agent in range(job.agents):
-            misfits += _add_row(job, agent, start, width, high, low)
-        total = ahead(row_of(job.total, 0), start)
+        start = tile * SUM_TILE
+        width = min(SUM_TILE, job.columns - start)
+        if not job.reads:
+            high[:], low[:] = 0, 0
+            for agent in range(job.agents):
+                row_of(job.tiles, 3)[tile] += _add_row(job, agent, start, width, high, low)
+            for i in range(width):
+                upper, lower = bits_of(high[i] + _SHIFT), bits_of(low[i] + _SHIFT)
+                steps[i] = (upper - bits_of(_SHIFT) << 26) + lower - bits_of(_SHIFT)
+        if job.word_size == 1:
+            _move(job, pointer(address, np.int8(0)), steps, start, width)
+        elif job.word_size == 2:
+            _move(job, pointer(address, np.int16(0)), steps, start, width)
+        elif job.word_size == 4:
+            _move(job, pointer(address, np.int32(0)), steps, start, width)
+        else:
+            _move(job, pointer(address, np.int64(0)), steps, start, width)
+        checksum = peak = 0
         for i in range(width):
-            total[i] = (np.int64(high[i]) << 26) + np.int64(low[i])
-        row_of(job.taken, 1)[tile] = misfits
+            checksum += steps[i] * factors[i]
+            peak = max(peak, abs(steps[i]))
+        row_of(job.tiles, 1)[tile], row_of(job.tiles, 2)[tile] = checksum, peak
+
+
+@jit
+def _move(job: Sum, words: Any, steps: Any, start: int, width: int) -> None:
+    words, row, step = (
+        ahead(words, start),
+        ahead(row_of(job.rows, 0), start),
+        row_of(job.sizes, 0)[1],
+    )
+    if job.reads:
+        for i in range(width):
+            steps[i], row[i] = words[i], words[i] * step
+    else:
+        for i in range(width):
+            words[i] = steps[i]
 
 
 @jit

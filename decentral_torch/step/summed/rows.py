@@ -6,8 +6,8 @@ from torch import Tensor
 
 from decentral_torch.step.inner import Group
 from decentral_torch.step.state import BlockState
+from decentral_torch.step.summed.passes import Numbers
 from decentral_torch.step.summed.plain import ByName
-from decentral_torch.step.summed.rounding import Numbers
 
 
 class Rows:

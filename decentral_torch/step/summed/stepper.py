@@ -28,8 +28,9 @@ from decentral_torch.step.layout import Layout, States
 from decentral_torch.step.screen import screen_gradients
 from decentral_torch.step.state import BlockState
 from decentral_torch.step.summed.method import Summing
+from decentral_torch.step.summed.passes import Numbers
 from decentral_torch.step.summed.plain import ByName, Plain
-from decentral_torch.step.summed.rounding import Grids, Numbers
+from decentral_torch.step.summed.rounding import Grids
 from decentral_torch.step.summed.rows import Rows
 
 log = logging.getLogger(__name__)
@@ -157,7 +158,7 @@ class SummedStepper(Stepping):
                 raise _Overflow
             return loss, rows.own_gradients(0, 1 / scales.grad, shared=True)
         given = rows.numbers(1 / scales.grad, carries=bool(self.method.bits))
-        for name, buffers in self._buffers().items():
+        for name, buffers in (columns := self._buffers()).items():
             given[name] = Numbers(torch.stack(buffers).flatten(1), is_exact=True)
         terms = [self.grids.term(name, numbers) for name, numbers in given.items()]
         losses = [] if loss is None else [torch.as_tensor(loss).detach().cpu().double().sum()]
@@ -168,7 +169,8 @@ class SummedStepper(Stepping):
         members, overflowed, is_broken, *prints = counted.tolist()
         if overflowed:
             raise _Overflow
-        if is_broken or not all(math.isfinite(total.sum(dtype=torch.float64)) for total in sums):
+        totals = list(zip(given, given.values(), terms, sums, strict=False))
+        if is_broken or (losses and not math.isfinite(sums[-1])) or not self.grids.learn(totals):
             screen_gradients(list(grads.values()), agents, False, [])
             raise FloatingPointError(
                 "a gradient, loss or BatchNorm statistic in the sum has a NaN or an infinity, so "
@@ -177,9 +179,8 @@ class SummedStepper(Stepping):
         if _are_unlike(len(self.federation.members), *prints):
             self._mend(members, call)
         self._checked = self.layout.label
-        self.grids.learn(list(zip(given, given.values(), terms, sums, strict=False)))
         means = {name: total.div_(members) for name, total in zip(given, sums, strict=False)}
-        self._statistics = {name: means[name] for name in self._buffers()}
+        self._statistics = {name: means[name] for name in columns}
         self._set_statistics()
         return sums[-1] / members if losses else None, rows.shaped(means)
 

@@ -1,0 +1,107 @@
+"""From numbers to words, and back: in tensor operations, or with the same bits by the kernel."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentral_torch.federation.terms import Wide
+from decentral_torch.step.kernels import compiled, threads
+from decentral_torch.step.kernels.call import REALS
+from decentral_torch.step.kernels.job import SUM_TILE, Sum, place, struct
+
+PIECE = 1 << 15  # entries at a time, for the cache's sake
+
+
+class Numbers(NamedTuple):
+    """``gain`` times the sum of ``rows``. Short words leave their rounding errors in ``carry``."""
+
+    rows: Tensor
+    gain: float = 1.0
+    carry: Tensor | None = None
+    is_exact: bool = False
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.promote_types(self.rows.dtype, torch.float32)
+
+    def wide(self) -> Wide:
+        rows = self.rows.to(self.dtype)
+        return Wide(rows if self.gain == 1 else rows * self.gain)
+
+
+class Marks(NamedTuple):
+    """Of whole numbers, before any wrap."""
+
+    checksum: int  # linear modulo 2^64, with odd factors: a wrap passes one time in 2^32 at most
+    peak: int
+    fits: bool = True  # every agent's number was finite, and under the limit
+
+
+def to_words(
+    numbers: Numbers, step: float, limit: float, bits: int, fused: bool
+) -> tuple[np.ndarray, Marks]:
+    """Each row in whole steps, added up."""
+    rows, gain, carry, _ = numbers
+    if fused and (kernel := _kernel_for(rows)):
+        words = np.empty(rows.shape[1], f"<i{bits // 8}")
+        return words, _run(kernel, rows, carry, words, (gain, step, limit), reads=False)
+    total, fits = torch.empty_like(rows[0], dtype=torch.int64), rows.new_ones((), dtype=torch.bool)
+    width = max(64, PIECE // len(rows)) if rows.is_cpu else len(total)
+    for start in range(0, len(total), width):
+        cut = slice(start, start + width)
+        exact = rows[:, cut].double() * gain
+        exact = exact if carry is None else exact.add_(carry[:, cut])
+        whole = (exact * (1 / step)).round_()
+        good = whole.abs() < limit
+        whole, fits = whole.where(good, 0), fits & good.all()
+        total[cut] = whole.long().sum(0)
+        if carry is not None:
+            carry[:, cut] = exact.sub_(whole * step).where(good, 0)
+    steps = total.cpu().numpy()
+    return steps.astype(f"<i{bits // 8}"), _marks(steps)._replace(fits=bool(fits))
+
+
+def to_numbers(
+    words: np.ndarray, step: float, dtype: torch.dtype, fused: bool
+) -> tuple[Tensor, Marks]:
+    values = torch.empty(1, len(words), dtype=dtype)
+    if fused and (kernel := _kernel_for(values)):
+        return values[0], _run(kernel, values, None, words, (1, step, 0), reads=True)
+    with np.errstate(over="ignore"):
+        np.multiply(words, step, out=values.numpy()[0], dtype=float, casting="same_kind")
+    return values[0], _marks(words)
+
+
+def _marks(steps: np.ndarray) -> Marks:
+    tiles = np.zeros((-(-len(steps) // SUM_TILE), SUM_TILE), np.int64)
+    tiles.reshape(-1)[: len(steps)] = steps
+    checksum = tiles @ _factors(0, SUM_TILE) @ _factors(1, len(tiles))
+    return Marks(int(checksum), max(int(steps.max()), -int(steps.min())))
+
+
+def _kernel_for(rows: Tensor) -> Any:
+    return rows.is_cpu and rows.dtype in REALS and compiled.kernel(REALS[rows.dtype], "sums")
+
+
+def _run(
+    kernel: Any, rows: Tensor, carry: Tensor | None, words: np.ndarray, sizes: Any, reads: bool
+) -> Marks:
+    tiles, sizes = np.zeros((4, -(-len(words) // SUM_TILE)), np.int64), np.array(sizes, float)
+    arrays = [
+        (a.ctypes.data, a.shape[-1], 0, 0) for a in (sizes, words, _factors(0, SUM_TILE), tiles)
+    ]
+    fields = reads, words.itemsize, *rows.shape, place(rows), place(carry), *arrays
+    job = np.array([fields], struct(Sum, REALS[rows.dtype]))
+    threads.run(
+        kernel.address, job.ctypes.data, torch.get_num_threads() if rows.numel() > PIECE else 1
+    )
+    _, checksums, peaks, misfits = tiles
+    return Marks(int(checksums @ _factors(1, len(peaks))), int(peaks.max()), not misfits.any())
+
+
+@lru_cache(256)
+def _factors(seed: int, count: int) -> np.ndarray:
+    return np.frombuffer(np.random.RandomState(seed).bytes(8 * count), "<i8") | 1
