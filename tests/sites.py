@@ -1,6 +1,7 @@
 """Sites on loopback: their keys and roster, processes that start quickly, and links to cut."""
 
 import contextlib
+import itertools
 import multiprocessing
 import os
 import queue
@@ -12,11 +13,18 @@ from pathlib import Path
 
 from decentral_torch.federation.sites import keys
 
+# Below the range from which outgoing connections take theirs, and apart from other workers'.
+_PORTS = itertools.cycle(range(first := 12_000 + os.getpid() % 40 * 500, first + 500))
+
 
 def free_ports(count):
-    with contextlib.ExitStack() as stack:
-        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [probe.getsockname()[1] for probe in probes]
+    found = []
+    for port in itertools.islice(_PORTS, 500):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            found.append(port)
+        if len(found) == count:
+            break
+    return found
 
 
 class Roster:

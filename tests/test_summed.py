@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -215,7 +216,8 @@ def test_the_kernel_gives_the_plain_forms_bits(dtype, bits):
         found = []
         for fused, carry in zip((True, False), errors, strict=True):
             numbers = passes.Numbers(rows, 0.3, carry if bits < 32 else None)
-            words, marks = passes.to_words(numbers, 1e-5, 2.0**59, bits, fused)
+            words = np.empty(5003, f"<i{bits // 8}")
+            marks = passes.to_words(numbers, 1e-5, 2.0**59, words, fused)
             values, more = passes.to_numbers(words, 1e-5, dtype, fused)
             found.append([words.tolist(), marks, values.tolist(), more])
         assert found[0] == found[1]

@@ -23,15 +23,10 @@ from decentral_torch.federation.sites import loads, masks, turns
 from decentral_torch.federation.sites.frames import Kind
 from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.session import Session
-from decentral_torch.federation.terms import Wide
+from decentral_torch.federation.terms import Wide, filled
 
 # ruff: noqa: F811
 RING, PATH, STAR = dt.Topology.ring(4), dt.Topology.path(4), dt.Topology.star(4)
-
-
-@pytest.fixture(autouse=True)
-def _impatient(monkeypatch):
-    monkeypatch.setattr(turns, "GRACE", 0.2)
 
 
 def succeeded(results):
@@ -136,49 +131,61 @@ class Watch:
     """All that the site ``b`` receives or knows, and each other site's own words."""
 
     def __init__(self, monkeypatch):
-        self.seen, self.secrets, arriving = defaultdict(list), [], {}
+        self.seen, self.secrets, arriving, parcels = defaultdict(list), [], {}, {}
         receive, start, streams = Node._receive, loads.Sum.__init__, masks.Masks.streams
 
         def watched(node, session, frame):
-            if node.names[node.me] == "b" and frame.kind is Kind.PIECE:
-                self.seen[len(frame.body)].append(bytes(frame.body))
+            if node.names[node.me] == "b" and frame.kind is Kind.PARCEL:
+                parcels[session] = bytearray()
+                self.seen[frame.body["size"]].append(parcels[session])
+            elif node.names[node.me] == "b" and frame.kind is Kind.PIECE:
+                parcels[session] += frame.body
             elif node.names[node.me] == "b":
                 arriving.setdefault(frame.kind, []).append(frame.body)
             receive(node, session, frame)
 
-        def started(load, node, own):
+        def started(load, node, terms):
+            own = list(filled(terms))
             if node.names[node.me] == "b":
                 self.seen[words.size(own)].append(bytes(words.packed(own)))
             elif own[0].any() or own[-2].any():
                 self.secrets.append([part.copy() for part in own])
-            start(load, node, own)
+            start(load, node, terms)
 
         def drawn(ours, *args):
-            for sign, stream in streams(ours, *args):
-                if ours._roster[ours._me].name == "b":
-                    self.seen[len(stream)].append(stream)
-                yield sign, stream
+            if ours._roster[ours._me].name == "b":
+                self._streams += [draw(1 << 16) for _, draw in streams(ours, *args)]
+            return streams(ours, *args)
 
+        self._streams = []
         self.others = arriving
         monkeypatch.setattr(Node, "_receive", watched)
         monkeypatch.setattr(loads.Sum, "__init__", started)
         monkeypatch.setattr(masks.Masks, "streams", drawn)
 
     def leaks(self):
-        """Whether a message, or the sum or difference of two, has most of a site's tensor."""
+        """Whether a message, or the sum or difference of two, has a site's own first numbers."""
         for own in self.secrets:
-            zero, largest = [np.zeros_like(part) for part in own], np.argmax([p.size for p in own])
-            seen = [bytes(words.packed(zero)), *set(self.seen[words.size(own)])]
-            assert len(seen) > 2
-            for a, b, sign in itertools.product(seen, seen, (1, -1)):
-                same = words.added(zero, [(1, a), (sign, b)])[largest] == own[largest]
-                if (same.all(0) if same.ndim > 1 else same).mean() > 0.5:
-                    return True
+            size, largest = words.size(own), np.argmax([part.size for part in own])
+            seen = {
+                bytes(each[:size]).ljust(size, b"\0")
+                for each in [b"", *self.seen[size], *self._streams]
+            }
+            zero = [np.zeros_like(part) for part in own]
+
+            def first_numbers(start, seen=seen, largest=largest):
+                sums = (words.added(start, [term]) for term in itertools.product((1, -1), seen))
+                return {each[largest][..., :8].tobytes() for each in sums}
+
+            assert len(self.seen[size]) > 1
+            if first_numbers(own) & first_numbers(zero):  # own ± a = ± b
+                return True
         return False
 
 
 def striking(monkeypatch, name, nth, strike, after=False):
     """At that site's ``nth`` message from when the event is set. The list says that it struck."""
+    monkeypatch.setattr(turns, "GRACE", 0.1 if strike is kill else 10)
     armed, struck, send, count = threading.Event(), [], Session.send, itertools.count()
     nodes, start = {}, Node.__init__
 
@@ -224,7 +231,7 @@ def mask_by_link_alone(monkeypatch):
 
 def reuse_streams(monkeypatch):
     streams = masks.Masks.streams
-    monkeypatch.setattr(masks.Masks, "streams", lambda m, keys, _, size: streams(m, keys, 0, size))
+    monkeypatch.setattr(masks.Masks, "streams", lambda m, keys, _: streams(m, keys, 0))
 
 
 @pytest.mark.parametrize(
@@ -279,7 +286,7 @@ def one_faulty_sum(folder, monkeypatch, victim, nth, strike, after, topology=RIN
         everyone, read, known = threading.Barrier(4), loads.Sum.read, defaultdict(set)
 
         def reading(load, data):
-            known[load._me].add(bytes(data)) if load._own[0].shape[1] == 12 else None
+            known[load._me].add(bytes(data)) if load._like[0].shape[1] == 12 else None
             return read(load, data)
 
         def work(i, sites):
@@ -366,6 +373,31 @@ def test_a_quorum_goes_on_and_a_site_returns_with_nothing(roster, monkeypatch):
     # It was given the last mean, and not its neighbour's buffers, which had seen one more batch.
     assert taken[0][0] > 5
     assert torch.equal(taken[0][1], means[taken[0][0]])
+
+
+def test_a_site_that_is_behind_adds_no_old_model_to_an_average(roster):
+    ahead = threading.Barrier(4)
+
+    def work(i, sites):
+        optimizer = summed(model := Point(torch.zeros(1)), sites=sites, topology=RING)
+        model.x.grad = torch.ones(1)
+        optimizer.step()
+        if i == 3:
+            sites.connect().node.calls.stand_aside()
+        else:
+            optimizer.step()
+        ahead.wait(30)
+        if i < 3:
+            while optimizer.presence.away:
+                time.sleep(0.05), optimizer.step()
+        else:
+            with pytest.raises(dt.PeerError, match="no joint result"):
+                optimizer.average_model()
+            while optimizer.presence.away:
+                optimizer.step()
+        return optimizer.average_model().x.item() / optimizer.steps
+
+    assert succeeded(at_each(roster, work)) == pytest.approx([-0.1] * 4)
 
 
 def test_too_few_wait_and_never_add_up_among_themselves(roster):

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from decentral_torch.checks import differences, digest, explain, listing
-from decentral_torch.federation.terms import Term
+from decentral_torch.federation.terms import Term, filled
 from decentral_torch.federation.transport import Label, Traffic, Transport
 from decentral_torch.federation.words import Words
 from decentral_torch.topology import Topology
@@ -143,7 +143,7 @@ class Federation:
         found: list[Any] = list(terms)
         cost = Traffic()
         while due := {i: term for i, term in enumerate(found) if isinstance(term, Term)}:
-            sums = iter(self._add([part for term in due.values() for part in term.words], call))
+            sums = iter(self._add(list(due.values()), call))
             cost.rounds += 1
             for i, term in due.items():
                 cost.bytes += term.size
@@ -151,8 +151,8 @@ class Federation:
             call = replace(call, continues=True)
         return found, cost
 
-    def _add(self, words: Words, call: Call) -> Words:
-        return words
+    def _add(self, terms: list[Term], call: Call) -> Words:
+        return list(filled(terms))
 
     def transport(self, topology: Topology, held: int, timeout: float | None) -> Transport:
         """For one optimizer, which has that many of the agents here."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from decentral_torch.federation import trees, words
 from decentral_torch.federation.base import Call, Federation, Refusal, Said
 from decentral_torch.federation.distributed import Distributed
+from decentral_torch.federation.terms import Term, filled
 from decentral_torch.federation.transport import Transport
 from decentral_torch.federation.wire import Wire
 from decentral_torch.topology import Topology, as_topology
@@ -65,10 +66,10 @@ class Processes(Federation):
         self.agree("the call", call.terms)  # a collective cannot tell who is missing
         return self.wire.total(tensors)
 
-    def _add(self, own: words.Words, call: Call) -> words.Words:
+    def _add(self, terms: list[Term], call: Call) -> words.Words:
         """Up two binary trees, across between their roots, and down. Collectives lack int16."""
         self.agree("the call", call.terms)
-        rank, wire = self.rank, self.wire
+        rank, wire, own = self.rank, self.wire, list(filled(terms))
         children = [peer for peer in (2 * rank + 2, 2 * rank + 3) if peer < self.size]
         above = [peer for peer in [rank // 2 - 1 if rank > 1 else 1 - rank] if peer < self.size]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -28,9 +29,18 @@ class Term(ABC):
         """Of its words on a link, in bytes."""
         return words.size(self.words)
 
+    def fill(self) -> None:  # noqa: B027
+        """Before it, only the words' shapes may be known. The first can leave meanwhile."""
+
     @abstractmethod
     def read(self, total: Words) -> Tensor | Term:
         """The total of the numbers, or else the same numbers in wider words."""
+
+
+def filled(terms: Iterable[Term]) -> Iterator[np.ndarray]:
+    for term in terms:
+        term.fill()
+        yield from term.words
 
 
 class Counts(Term):

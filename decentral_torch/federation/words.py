@@ -46,18 +46,19 @@ def unpacked(data: Any, like: Words) -> _Views:
     return found
 
 
-def added(words: Words, terms: Iterable[tuple[int, Any]]) -> Words:
-    """With each packed message added or subtracted, as its sign says."""
-    sums = unpacked(np.empty(size(words), np.uint8), words)
-    given = [(sign, unpacked(data, words)) for sign, data in terms]
-    start = 0
-    for i, (part, total) in enumerate(zip(words, sums, strict=True)):
-        into, last = part.astype(np.int64) if part.ndim > 1 else total, part
-        for sign, each in given:
-            last = (np.add if sign > 0 else np.subtract)(last, each[i], out=into, dtype=into.dtype)
-        if last is not total:
-            total[...] = carried(into) if part.ndim > 1 else last
-        sums.data[start + part.nbytes : (start := start + padded(part.nbytes))] = 0
+def added(words: Words, terms: Iterable[tuple[int, Any]], into: Any = None) -> Words:
+    """With each packed message added or subtracted, as its sign says, in a new buffer or that."""
+    sums = unpacked(np.empty(size(words), np.uint8) if into is None else into, words)
+    work = [p.astype(np.int64) if p.ndim > 1 else t for p, t in zip(words, sums, strict=True)]
+    last, start = words, 0
+    for sign, data in terms:
+        for a, b, out in zip(last, unpacked(data, words), work, strict=True):
+            (np.add if sign > 0 else np.subtract)(a, b, out=out, dtype=out.dtype)
+        last = work
+    for part, total in zip(last, sums, strict=True):
+        if part is not total:
+            total[...] = carried(part) if last is work else part
+        sums.data[start + total.nbytes : (start := start + padded(total.nbytes))] = 0
     return sums
 
 

@@ -106,8 +106,8 @@ class Calls:
     def stand_aside(self) -> None:
         """Until our next call or step. Nobody waits for us, or for what we began."""
         with self._node.changed:
-            self._turn, self._roll.admitted, self._roll.views = None, set(), {}
-            self._roll.begin()
+            self._turn = None
+            self._roll.stand_aside()
 
     def be_in_step(self, position: Position | None) -> None:
         """Of gossip. Meanwhile we take no part in calls that come before it."""
@@ -165,10 +165,10 @@ class Calls:
         about = parcel.about
         if parcel.arrived > about["size"]:
             raise BadMessage("more bytes than it had announced")
-        session.parcel = None if parcel.is_whole else parcel
+        session.parcel = None if parcel.arrived == about["size"] else parcel
         is_due = turn and turn.view and turn.result is None and about["turn"] == self._turns
         if not (turn and is_due and self._roll.is_current(about)):
-            parcel.pieces.clear()
+            parcel.pieces, parcel.is_dropped = [], True
             return
         if about["what"] == "part" or (about["what"] == "outcome" and not about["fault"][0]):
             turn.load.check(parcel)
@@ -213,7 +213,7 @@ class Calls:
         ours = {"turn": self._turns, "mark": self.mark, "at": turn.at, "terms": turn.call.terms}
         ours |= {"follows": turn.state is not None, "is_guest": self._is_guest}
         for peer in view.branches:
-            self._roll.say(peer, Kind.HERE, **ours)
+            self._roll.say(peer, Kind.HERE, 0, **ours)
 
     def _attempt(self, turn: Turn, name: str) -> Attempt:
         if name not in turn.attempts:
@@ -270,23 +270,39 @@ class Calls:
             with self._node.changed:
                 return self._attempt(turn, name) if turn.result is None else _give_up()
 
+        def ready(value: Any, done: int) -> None:
+            """A leaf sends its first words while it makes the rest."""
+            with self._node.changed:
+                if attempt.view is self._roll.view and turn.result is None:
+                    (peer,) = attempt.view.branches
+                    if attempt.sent or peer in self._meet(turn)[0]:
+                        self._send_part(turn, attempt, peer, value, done)
+
+        is_leaf = len(attempt.view.branches) == 1
         with contextlib.suppress(_Over):
-            attempt.own = turn.load.own(attempt, earlier, use)
+            attempt.own = turn.load.own(attempt, earlier, use, ready if is_leaf else None)
+
+    def _send_part(self, turn: Turn, attempt: Attempt, peer: int, value: Any, end: Any) -> None:
+        data = turn.load.packed(value)
+        if not attempt.sent:
+            attempt.sent, about = (peer, value), {"turn": self._waiting[peer]["turn"]}
+            self._roll.say(peer, Kind.PARCEL, len(data), what="part", **about)
+        self._roll.follow(peer, memoryview(data)[attempt.bytes_sent : end])
+        attempt.bytes_sent = end
 
     def _pass_on(self, turn: Turn, attempt: Attempt, unheard: list[int]) -> None:
         crossed, start = attempt.sent or (None, attempt.own)
         peers = [p for p in attempt.view.branches if p not in unheard and crossed in (None, p)]
         value: Any = turn.load.joined(start, [attempt.heard[peer].data for peer in peers])
-        data, view = turn.load.packed(value), attempt.view
+        view = attempt.view
         with self._node.changed:
             if view is not self._roll.view or turn.result is not None:
                 return
             if not unheard:
-                total = [self.mark[0] + 1, view.epoch], attempt.members, view.sites, ["", ""], data
-                self._conclude(turn, Outcome(*total), crossed)
-            elif here := self._waiting.get(unheard[0]):
-                attempt.sent = unheard[0], value
-                self._roll.say(unheard[0], Kind.PARCEL, data, what="part", turn=here["turn"])
+                total = [self.mark[0] + 1, view.epoch], attempt.members, view.sites, ["", ""]
+                self._conclude(turn, Outcome(*total, turn.load.packed(value)), crossed)
+            elif unheard[0] in self._waiting:
+                self._send_part(turn, attempt, unheard[0], value, None)
 
     def _conclude(self, turn: Turn, outcome: Outcome, known_to: int | None = None) -> None:
         self._before, self._ended, self._is_guest = [self.mark, turn.at], time.monotonic(), False
@@ -318,7 +334,8 @@ class Calls:
 
     def _reply(self, peer: int, what: str, data: Any, **about: Any) -> None:
         turn = self._waiting.pop(peer)["turn"]
-        self._roll.say(peer, Kind.PARCEL, data, what=what, turn=turn, **about)
+        self._roll.say(peer, Kind.PARCEL, len(data), what=what, turn=turn, **about)
+        self._roll.follow(peer, data)
 
     def _standing(self) -> dict[str, Any]:
         turn, tried = self._turn, {}

@@ -39,6 +39,7 @@ _PAIR, _SITES = (int, int), [int]
 _IN_VIEW = {"epoch": int, "view": str, "size": int}
 _TRIED = {"epoch": int, "view": str, "mark": _PAIR, "at": _PAIR, "sites": _SITES, "members": _SITES}
 _TRIED |= {"is_first": bool, "is_begun": bool, "sent": bool, "heard": [(int, _SITES, bool)]}
+_TRIED["stints"] = [str]
 _REPORT = {"site": int, "epoch": int, "nonce": str, "links": _SITES, "key": str, "signature": str}
 PARCELS: dict[str, dict[str, Any]] = {
     "part": {},
@@ -52,7 +53,7 @@ _FIELDS: dict[Kind, dict[str, Any]] = {
     Kind.AFTER: {"at": list},
     Kind.MODEL: {"at": list},
     Kind.HEADER: {"at": list, "terms": dict, "counters": list, "trains": str, "hops": list},
-    Kind.REPORT: {**_REPORT, "views": [str], "mark": _PAIR, "tried": dict},
+    Kind.REPORT: {**_REPORT, "views": [str], "stint": str, "mark": _PAIR, "tried": dict},
     Kind.HERE: {**_IN_VIEW, "turn": int, "mark": _PAIR, "at": _PAIR, "terms": dict}
     | {"follows": bool, "is_guest": bool},
     Kind.PARCEL: {**_IN_VIEW, "turn": int, "what": str},

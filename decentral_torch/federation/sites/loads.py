@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from decentral_torch.federation import words
 from decentral_torch.federation.sites.frames import BadMessage, same_form
 from decentral_torch.federation.sites.session import Parcel, Session
+from decentral_torch.federation.terms import Term, filled
 
 if TYPE_CHECKING:
     from decentral_torch.federation.sites.node import Node
@@ -29,6 +30,7 @@ class Attempt:
     heard: dict[int, Parcel] = field(default_factory=dict)
     own: Any = None
     sent: tuple[int, Any] | None = None  # to whom, and what
+    bytes_sent: int = 0
 
     def unheard(self) -> list[int]:
         return [p for p in self.view.branches if not (p in self.heard and self.heard[p].is_whole)]
@@ -40,7 +42,11 @@ class Attempt:
         unheard, view = self.unheard(), self.view
         return {
             **{"epoch": view.epoch, "view": view.id, "sites": view.sites, "members": self.members},
-            **{"is_first": self.verdict is None, "sent": self.sent is not None},
+            **{
+                "is_first": self.verdict is None,
+                "sent": self.sent is not None,
+                "stints": view.stints,
+            },
             "is_begun": bool(begun or self.sent),
             "heard": [[peer, view.beyond(peer), peer not in unheard] for peer in sorted(due)],
         }
@@ -49,25 +55,34 @@ class Attempt:
 class Sum:
     is_masked = True
 
-    def __init__(self, node: Node, own: words.Words) -> None:
-        self._me, self._masks, self._own = node.me, node.masks, own
+    def __init__(self, node: Node, terms: Sequence[Term]) -> None:
+        self._me, self._masks, self._terms = node.me, node.masks, terms
+        self._like = [part for term in terms for part in term.words]
 
-    def own(self, attempt: Attempt, earlier: Any, use: Any) -> words.Words:
+    def own(self, attempt: Attempt, earlier: Any, use: Any, ready: Any = None) -> words.Words:
         """What we put in. ``earlier`` gives the attempt in another view.
 
         To finish a broken sum, its words go in as they were, and new masks go over the old.
+        ``ready`` is given the result, whenever more of its bytes are final.
         """
-        verdict, start, pieces = attempt.verdict, None, []
-        if verdict is None:
-            start = self._own if self._me in attempt.members else None
+        verdict, pieces = attempt.verdict, []
+        start: Iterable[np.ndarray] = map(np.zeros_like, self._like)
+        if verdict is None or verdict.view is None:
+            start = filled(self._terms) if self._me in attempt.members else start
         elif self._me in verdict.stayed:
             broken = earlier(verdict.view)
             pieces = [(1, broken.heard[p].data) for p in (verdict.pieces or {}).get(self._me, ())]
             if self._me not in verdict.covered:
                 start = self.own(broken, earlier, use) if broken.own is None else broken.own
-        start = list(map(np.zeros_like, self._own)) if start is None else start
-        view, size = attempt.view, words.size(start)
-        masked = words.added(start, self._masks.streams(view.keys, [view.id, use], size))
+        streams = self._masks.streams(attempt.view.keys, [attempt.view.id, use])
+        data, done = np.empty(words.size(self._like), np.uint8), 0
+        masked = words.unpacked(data, self._like)
+        for part in start:
+            size = words.size([part])
+            words.added([part], ((s, draw(size)) for s, draw in streams), data[done : done + size])
+            done += size
+            if ready and not pieces:
+                ready(masked, done)
         return words.added(masked, pieces) if pieces else masked
 
     def joined(self, ours: words.Words, theirs: Sequence[Any]) -> words.Words:
@@ -77,11 +92,11 @@ class Sum:
         return words.packed(value)
 
     def check(self, parcel: Parcel) -> None:
-        if (size := parcel.about["size"]) != (due := words.size(self._own)):
+        if (size := parcel.about["size"]) != (due := words.size(self._like)):
             raise BadMessage(f"{size:,} bytes, where {due:,} were due")
 
     def read(self, data: Any) -> words.Words:
-        return words.unpacked(data, self._own)
+        return words.unpacked(data, self._like)
 
 
 class Gathering:
@@ -91,7 +106,7 @@ class Gathering:
         self._names, self._me = set(names), me
         self._value = json.loads(json.dumps(value, allow_nan=False))
 
-    def own(self, attempt: Attempt, earlier: Any, use: Any) -> dict[str, Any]:
+    def own(self, attempt: Attempt, earlier: Any, use: Any, ready: Any) -> dict[str, Any]:
         return {self._me: self._value}
 
     def joined(self, ours: dict[str, Any], theirs: Sequence[Any]) -> dict[str, Any]:

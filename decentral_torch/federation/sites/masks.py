@@ -1,8 +1,7 @@
 """The masks. Each pair of members shares a stream, which one adds and the other subtracts."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from cryptography import x509
@@ -14,6 +13,8 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from decentral_torch.federation.sites.keys import Key
 from decentral_torch.federation.sites.roster import Entry
+
+Stream = Callable[[int], bytes]  # gives its next so many bytes
 
 _EACH_WAY = 16  # partners on either side, in a circle of the members: up to 33, every other
 _SIGNED = ec.ECDSA(hashes.SHA256())
@@ -46,24 +47,24 @@ class Masks:
             self._genuine.add((site, key, signature))
         return True
 
-    def streams(self, keys: Mapping[int, str], use: Any, size: int) -> Iterator[tuple[int, bytes]]:
+    def streams(self, keys: Mapping[int, str], use: Any) -> list[tuple[int, Stream]]:
         """Each partner's, with its sign. ``use`` must differ whenever the numbers do."""
-        circle, zeros = sorted(keys, key=keys.__getitem__), _zeros(size)
+        circle, found = sorted(keys, key=keys.__getitem__), []
         place = circle.index(self._me)
         near = {circle[(place + i) % len(circle)] for i in range(-_EACH_WAY, _EACH_WAY + 1)}
         for partner in near - {self._me}:
             about = json.dumps([self._run, sorted([self.key, keys[partner]]), use]).encode()
             key = HKDF(hashes.SHA256(), 32, None, about).derive(self._shared[keys[partner]])
-            stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor().update(zeros)
-            yield (1 if self._me < partner else -1), stream
+            found.append((1 if self._me < partner else -1, _stream(key)))
+        return found
 
     def _claim(self, site: int, key: str) -> bytes:
         return json.dumps(["decentral-torch masks", self._run, site, key]).encode()
 
 
-@lru_cache(1)
-def _zeros(size: int) -> bytes:
-    return bytes(size)
+def _stream(key: bytes) -> Stream:
+    cipher = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
+    return lambda size: cipher.update(bytes(size))
 
 
 def fingerprint(value: Any) -> str:

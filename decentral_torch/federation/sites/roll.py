@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from decentral_torch.federation.sites import frames
@@ -29,6 +29,7 @@ class Roll:
         self.view: View | None = None  # until all reports of this epoch are in
         self.views: dict[str, View] = {}  # for finishing what was begun in them
         self.admitted: set[int] | None = None  # the neighbours that count; None for all
+        self._stint = secrets.token_hex(8)  # while it lasts, our numbers for a call stay the same
         self._reports: dict[int, Report] = {}
         self._reported: list[Any] = []
 
@@ -45,13 +46,17 @@ class Roll:
         if self._links() != self._reported or not self.epoch:
             self.begin()
 
+    def stand_aside(self) -> None:
+        self.admitted, self.views, self._stint = set(), {}, secrets.token_hex(8)
+        self.begin()
+
     def begin(self, epoch: int | None = None) -> None:
         self.epoch, self.view, self._reports = epoch or self.epoch + 1, None, {}
         self._reported = self._links()
         ours = {"site": self._node.me, "epoch": self.epoch, "nonce": secrets.token_hex(16)}
         ours["links"] = sorted(session.peer for session, counts in self._reported if counts)
         ours |= {"key": self._masks.key, "signature": self._masks.signature}
-        ours |= {"views": list(self.views), **self._standing()}
+        ours |= {"views": list(self.views), "stint": self._stint, **self._standing()}
         self._take(json.loads(json.dumps(ours)), None)
 
     def receive(self, session: Session, frame: Frame) -> None:
@@ -76,15 +81,20 @@ class Roll:
             self.begin()
         return bool(about["epoch"] == self.epoch)
 
-    def say(self, peer: int, kind: Kind, data: Any = b"", **words: Any) -> None:
-        """To a neighbour in the view."""
+    def say(self, peer: int, kind: Kind, size: int = 0, **words: Any) -> None:
+        """To a neighbour in the view. So many bytes are to ``follow``."""
         assert self.view
-        session, data = self._node.sessions[peer], memoryview(data)
-        if any(session is each for each, _ in self._reported):
-            about = {"epoch": self.epoch, "view": self.view.id, "size": len(data)}
-            session.send(frames.encode(kind, **about, **words))
-            for start in range(0, len(data), frames.PIECE):
-                session.send(bytes([Kind.PIECE]) + data[start : start + frames.PIECE])
+        about = {"epoch": self.epoch, "view": self.view.id, "size": size}
+        self._send(peer, [frames.encode(kind, **about, **words)])
+
+    def follow(self, peer: int, data: Any) -> None:
+        data, kind, most = memoryview(data), bytes([Kind.PIECE]), frames.PIECE
+        self._send(peer, (kind + data[i : i + most] for i in range(0, len(data), most)))
+
+    def _send(self, peer: int, messages: Iterable[bytes]) -> None:
+        session = self._node.sessions[peer]
+        for raw in messages if any(session is each for each, _ in self._reported) else ():
+            session.send(raw)
 
     def _links(self) -> list[tuple[Session, bool]]:
         admitted = self._node.neighbours if self.admitted is None else self.admitted

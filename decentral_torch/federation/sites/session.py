@@ -20,10 +20,11 @@ class Parcel:
     about: dict[str, Any]
     pieces: list[Any] = field(default_factory=list)
     arrived: int = 0
+    is_dropped: bool = False  # some piece was not kept
 
     @property
     def is_whole(self) -> bool:
-        return bool(self.arrived == self.about["size"])
+        return bool(self.arrived == self.about["size"]) and not self.is_dropped
 
     @property
     def data(self) -> Any:

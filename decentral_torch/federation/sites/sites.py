@@ -17,7 +17,7 @@ from decentral_torch.checks import close, differences, digest, real, unknown
 from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished
 from decentral_torch.federation.sites.frames import BadMessage
 from decentral_torch.federation.sites.loads import Gathering, Sum
-from decentral_torch.federation.terms import Wide
+from decentral_torch.federation.terms import Term, Wide
 from decentral_torch.federation.words import Words
 from decentral_torch.topology import Topology
 
@@ -156,9 +156,9 @@ class Sites(Federation):
                 if not error.is_safe:
                     raise
 
-    def _add(self, words: Words, call: Call) -> Words:
+    def _add(self, terms: list[Term], call: Call) -> Words:
         links = self._met()
-        load = Sum(links.node, words)
+        load = Sum(links.node, terms)
         outcome = links.turns.call(call, load)
         members = sorted(links.node.names[site] for site in outcome.members)
         if len(members) == 2 and not self._was_warned:
@@ -171,7 +171,7 @@ class Sites(Federation):
         """It is kept as a fact that the first site said."""
         links, terms = self._met(), [Wide(tensor[None], exact=True) for tensor in tensors]
         node, facts = links.node, links.node.facts
-        load = Sum(node, [part for term in terms for part in term.words])
+        load = Sum(node, terms)
         said = self._remembered.get(topic, {})
         if said.keys() != set(self.names):
             said = {}

@@ -107,6 +107,7 @@ class Turns:
         (steps, count), follower = parcel.about["at"], self._follower()
         if steps < 0:  # they are setting up, and will come to us
             return call
+        is_ours = self._steps() == steps and not (call.continues or parcel.about["is_step"])
         if follower and parcel.about["state"] is not None:
             try:
                 follower.take_state(_unpacked(parcel))
@@ -117,7 +118,8 @@ class Turns:
         self.position = steps, count - 1
         if call.is_step:
             raise Behind(count > 1 and parcel.about["is_step"])
-        if call.continues or self._steps() != steps:
+        if not is_ours:
+            self.position = steps, -1  # so that our next call is told where they are by then
             self._node.calls.stand_aside()
             raise PeerError(_MISSED)
         return call

@@ -21,7 +21,7 @@ class Verdict(NamedTuple):
 
     at: list[int]
     members: list[int]  # whose numbers were in it
-    view: str  # in which it broke
+    view: str | None  # in which it broke; None if they are all still here, and can begin anew
     # To finish it, each holder adds what these lost neighbours had sent, and those
     # whose words are in none of that add their own. None if it cannot be finished.
     pieces: dict[int, list[int]] | None
@@ -40,6 +40,7 @@ class View:
         self._reports = [reports[site] for site in self.sites]
         self.id, self.epoch = fingerprint(self._reports), reports[me]["epoch"]
         self.keys = {report["site"]: report["key"] for report in self._reports}
+        self.stints: list[str] = [report["stint"] for report in self._reports]
         self.front: list[int] = max(report["mark"] for report in self._reports)
         graph.remove_nodes_from(reports.keys() - set(self.sites))
         self._tree = nx.Graph(nx.bfs_tree(graph, min(nx.center(graph))))
@@ -58,6 +59,9 @@ class View:
         if not (begun := [each for each in tried.values() if each["is_begun"]]):
             return None
         last = max(begun, key=lambda each: (each["at"], each["epoch"]))
+        stints = dict(zip(last["sites"], last["stints"], strict=False))
+        if all(stints.get(site) in self.stints for site in last["members"]):
+            return Verdict(last["at"], last["members"], None, {}, set(), set(), False)
         same = last["view"], last["at"]
         tried = {site: each for site, each in tried.items() if (each["view"], each["at"]) == same}
         stayed = {r["site"] for r in self._reports if last["view"] in r["views"]}

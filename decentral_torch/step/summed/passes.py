@@ -40,14 +40,11 @@ class Marks(NamedTuple):
     fits: bool = True  # every agent's number was finite, and under the limit
 
 
-def to_words(
-    numbers: Numbers, step: float, limit: float, bits: int, fused: bool
-) -> tuple[np.ndarray, Marks]:
+def to_words(numbers: Numbers, step: float, limit: float, words: np.ndarray, fused: bool) -> Marks:
     """Each row in whole steps, added up."""
     rows, gain, carry, _ = numbers
     if fused and (kernel := _kernel_for(rows)):
-        words = np.empty(rows.shape[1], f"<i{bits // 8}")
-        return words, _run(kernel, rows, carry, words, (gain, step, limit), reads=False)
+        return _run(kernel, rows, carry, words, (gain, step, limit), reads=False)
     total, fits = torch.empty_like(rows[0], dtype=torch.int64), rows.new_ones((), dtype=torch.bool)
     width = max(64, PIECE // len(rows)) if rows.is_cpu else len(total)
     for start in range(0, len(total), width):
@@ -60,8 +57,8 @@ def to_words(
         total[cut] = whole.long().sum(0)
         if carry is not None:
             carry[:, cut] = exact.sub_(whole * step).where(good, 0)
-    steps = total.cpu().numpy()
-    return steps.astype(f"<i{bits // 8}"), _marks(steps)._replace(fits=bool(fits))
+    words[:] = steps = total.cpu().numpy()
+    return _marks(steps)._replace(fits=bool(fits))
 
 
 def to_numbers(

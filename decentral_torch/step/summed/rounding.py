@@ -80,12 +80,13 @@ class Rounded(Term):
     """With the words go a checksum, and marks for numbers that are NaN, too large or too small."""
 
     peak: float  # of the total, once that is read
+    _is_filled: bool
     change: float  # the factor on the scale, if the grid proved unfit
 
     def __init__(self, numbers: Numbers, step: float, bits: int, limit: float, fused: bool) -> None:
         self._numbers = numbers if bits < 32 else numbers._replace(carry=None)
         self._step, self._first_bits, self._limit, self._fused = step, bits, limit, fused
-        self._round(bits)
+        self._make_room(bits)
 
     def read(self, total: words.Words) -> Tensor | Term:
         (steps, (checksum, broken, misfit, vanished)), numbers = total, self._numbers
@@ -93,7 +94,7 @@ class Rounded(Term):
             return numbers.rows.new_full(steps.shape, math.nan, dtype=numbers.dtype)
         values, marks = passes.to_numbers(steps, self._step, numbers.dtype, self._fused)
         if not misfit and steps.itemsize < 8 and checksum != marks.checksum:
-            self._round(16 * steps.itemsize)
+            self._make_room(16 * steps.itemsize)
             return self
         is_coarse = marks.peak < _LEAST_STEPS and self._first_bits == 32 if marks.peak else vanished
         if misfit or is_coarse:
@@ -102,12 +103,17 @@ class Rounded(Term):
         self.peak = marks.peak * self._step
         return values.to(numbers.rows.device)
 
-    def _round(self, bits: int) -> None:
-        rows = self._numbers.rows
-        steps, marks = passes.to_words(self._numbers, self._step, self._limit, bits, self._fused)
+    def fill(self) -> None:
+        if self._is_filled:
+            return
+        (steps, notes), rows, self._is_filled = self.words, self._numbers.rows, True
+        marks = passes.to_words(self._numbers, self._step, self._limit, steps, self._fused)
         broken = not marks.fits and not bool(rows.isfinite().all())
         vanished = self._first_bits >= 32 and not marks.peak and bool(rows.any())
-        notes = np.array([marks.checksum, broken, not marks.fits, vanished], "<i8")
+        notes[:] = marks.checksum, broken, not marks.fits, vanished
         if not marks.fits:
-            steps, notes[:1] = words.scrambled([steps, notes[:1]])
-        self.words = [steps, notes]
+            steps[:], notes[:1] = words.scrambled([steps, notes[:1]])
+
+    def _make_room(self, bits: int) -> None:
+        self.words = [np.empty(self._numbers.rows.shape[1], f"<i{bits // 8}"), np.empty(4, "<i8")]
+        self._is_filled = False
