@@ -385,7 +385,7 @@ def test_a_site_that_is_behind_adds_no_old_model_to_an_average(roster):
         if i == 3:
             sites.connect().node.calls.stand_aside()
         else:
-            optimizer.step()
+            optimizer.step(), optimizer.step()
         ahead.wait(30)
         if i < 3:
             while optimizer.presence.away:
@@ -395,9 +395,9 @@ def test_a_site_that_is_behind_adds_no_old_model_to_an_average(roster):
                 optimizer.average_model()
             while optimizer.presence.away:
                 optimizer.step()
-        return optimizer.average_model().x.item() / optimizer.steps
+        return optimizer.average_model().x.item() / model.x.item()
 
-    assert succeeded(at_each(roster, work)) == pytest.approx([-0.1] * 4)
+    assert succeeded(at_each(roster, work)) == [1] * 4
 
 
 def test_too_few_wait_and_never_add_up_among_themselves(roster):

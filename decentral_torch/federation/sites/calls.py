@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from decentral_torch.checks import differences
+from decentral_torch.checks import close, differences
 from decentral_torch.federation.base import Call, CutOff, PeerError
 from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.frames import BadMessage, Frame, Kind, Position
@@ -66,6 +66,7 @@ class Calls:
         self._node, self._roll = node, Roll(node, node.masks, self._standing)
         self.mark, self.last = [0, 0], Outcome([0, 0], [], [], ["", ""])
         self._before: list[Any] = []  # the mark and the position at which the last was made
+        self._terms: dict[str, Any] = {}
         self._ended, self.branches = 0.0, 0  # when, and our links in its tree
         self._turn: Turn | None = None
         self._turns = 0  # a reply names the one that it is for
@@ -306,12 +307,13 @@ class Calls:
 
     def _conclude(self, turn: Turn, outcome: Outcome, known_to: int | None = None) -> None:
         self._before, self._ended, self._is_guest = [self.mark, turn.at], time.monotonic(), False
+        self._terms = turn.call.terms
         turn.result = self.last = outcome
         self.branches = len(turn.view.branches) if turn.view else 0
         self.mark, view = outcome.mark, self._roll.view
         if view and view.epoch == outcome.mark[1]:  # nothing later was begun in an earlier one
             self._roll.views = {view.id: view}
-        if known_to in self._waiting and self._lacks_the_last(self._waiting[known_to]):
+        if known_to in self._waiting and self._lacks_the_last(known_to):
             del self._waiting[known_to]
         self._answer()
 
@@ -320,7 +322,7 @@ class Calls:
         for peer, here in list(self._waiting.items()):
             if here["epoch"] != self._roll.epoch:
                 del self._waiting[peer]
-            elif self._lacks_the_last(here):
+            elif self._lacks_the_last(peer):
                 about = self.last._asdict()
                 self._reply(peer, "outcome", about.pop("data"), **about)
             elif self._step and tuple(here["at"]) < self._step:
@@ -329,8 +331,12 @@ class Calls:
             del self._leaving[peer]
             self._node.sessions[peer].send(frames.encode(Kind.DONE, mark=self.mark, leaving=False))
 
-    def _lacks_the_last(self, here: dict[str, Any]) -> bool:
-        return self.mark == self.last.mark and [here["mark"], here["at"]] == self._before
+    def _lacks_the_last(self, peer: int) -> bool:
+        here = self._waiting[peer]
+        if self.mark != self.last.mark or [here["mark"], here["at"]] != self._before:
+            return False
+        is_its_fault = self.last.fault[0] and peer in self.last.present
+        return bool(is_its_fault) or close(here["terms"], self._terms)
 
     def _reply(self, peer: int, what: str, data: Any, **about: Any) -> None:
         turn = self._waiting.pop(peer)["turn"]

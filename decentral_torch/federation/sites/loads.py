@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from decentral_torch.federation import words
+from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.frames import BadMessage, same_form
 from decentral_torch.federation.sites.session import Parcel, Session
 from decentral_torch.federation.terms import Term, filled
@@ -77,9 +78,9 @@ class Sum:
         streams = self._masks.streams(attempt.view.keys, [attempt.view.id, use])
         data, done = np.empty(words.size(self._like), np.uint8), 0
         masked = words.unpacked(data, self._like)
-        for part in start:
-            size = words.size([part])
-            words.added([part], ((s, draw(size)) for s, draw in streams), data[done : done + size])
+        for some in _stretches(start):
+            size = words.size(some)
+            words.added(some, ((s, draw(size)) for s, draw in streams), data[done : done + size])
             done += size
             if ready and not pieces:
                 ready(masked, done)
@@ -126,6 +127,17 @@ class Gathering:
 
     def read(self, data: Any) -> dict[str, Any]:
         return dict(sorted(json.loads(bytes(data)).items()))
+
+
+def _stretches(parts: Iterable[np.ndarray]) -> Iterator[words.Words]:
+    """Of enough bytes for a message of their own."""
+    some: words.Words = []
+    for part in parts:
+        some.append(part)
+        if part.nbytes >= frames.PIECE // 4:
+            yield some
+            some = []
+    yield some
 
 
 Load = Sum | Gathering

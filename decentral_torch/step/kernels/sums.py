@@ -7,13 +7,13 @@ import numpy as np
 from decentral_torch.step.kernels.job import SUM_TILE, Sum
 from decentral_torch.step.kernels.pointers import ahead, bits_of, jit, pointer, row_of, swap
 
-# Few CPUs turn a vector of floats into integers. So a sum is kept in two exact halves, each of
-# which is the low bits of itself plus this.
+# Few CPUs turn a vector of floats into integers. So each is cut in two halves, and a half is the
+# low bits of itself plus this.
 _SHIFT, _HALF = 1.5 * 2.0**52, 2.0**26
 
 
 def work(job: Sum) -> None:
-    high, low, steps = np.empty(SUM_TILE), np.empty(SUM_TILE), np.empty(SUM_TILE, np.int64)
+    steps = np.empty(SUM_TILE, np.int64)
     factors, address = row_of(job.factors, 0), job.words.address
     for tile in range(-(-job.columns // SUM_TILE)):
         if swap(ahead(row_of(job.tiles, 0), tile), 1):
@@ -21,12 +21,9 @@ def work(job: Sum) -> None:
         start = tile * SUM_TILE
         width = min(SUM_TILE, job.columns - start)
         if not job.reads:
-            high[:], low[:] = 0, 0
+            steps[:] = -job.agents * ((bits_of(_SHIFT) << 26) + bits_of(_SHIFT))
             for agent in range(job.agents):
-                row_of(job.tiles, 3)[tile] += _add_row(job, agent, start, width, high, low)
-            for i in range(width):
-                upper, lower = bits_of(high[i] + _SHIFT), bits_of(low[i] + _SHIFT)
-                steps[i] = (upper - bits_of(_SHIFT) << 26) + lower - bits_of(_SHIFT)
+                row_of(job.tiles, 3)[tile] += _add_row(job, agent, start, width, steps)
         if job.word_size == 1:
             _move(job, pointer(address, np.int8(0)), steps, start, width)
         elif job.word_size == 2:
@@ -58,7 +55,7 @@ def _move(job: Sum, words: Any, steps: Any, start: int, width: int) -> None:
 
 
 @jit
-def _add_row(job: Sum, agent: int, start: int, width: int, high: Any, low: Any) -> int:
+def _add_row(job: Sum, agent: int, start: int, width: int, steps: Any) -> int:
     row, carry = ahead(row_of(job.rows, agent), start), ahead(row_of(job.carry, agent), start)
     sizes, carries, misfits = row_of(job.sizes, 0), job.carry.address != 0, 0
     gain, step, limit, inverse = sizes[0], sizes[1], sizes[2], 1 / sizes[1]
@@ -70,7 +67,6 @@ def _add_row(job: Sum, agent: int, start: int, width: int, high: Any, low: Any) 
         whole = whole if good else 0.0
         if carries:
             carry[i] = exact - whole * step if good else 0.0
-        upper = np.rint(whole * (1 / _HALF))
-        high[i] += upper
-        low[i] += whole - upper * _HALF
+        upper = whole * (1 / _HALF) + _SHIFT
+        steps[i] += (bits_of(upper) << 26) + bits_of(whole - (upper - _SHIFT) * _HALF + _SHIFT)
     return misfits

@@ -1,7 +1,9 @@
 """The blocks' matrices, cut by parameter."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from decentral_torch.step.inner import Group
@@ -9,12 +11,15 @@ from decentral_torch.step.state import BlockState
 from decentral_torch.step.summed.passes import Numbers
 from decentral_torch.step.summed.plain import ByName
 
+_PIECE = 1 << 19  # entries on one grid; the first can leave while the next are rounded
+
 
 class Rows:
     def __init__(self, blocks: list[BlockState], groups: list[Group]) -> None:
         self.blocks = blocks
         self.shared = [block for block in blocks if not groups[block.group].get("private")]
         self._private = [block for block in blocks if block not in self.shared]
+        self._pieces = {state: dict(_pieces(state)) for state in self.shared}
         self.first = _by_group(self.shared, 0)  # what the inner optimizer steps
 
     @cached_property
@@ -26,19 +31,22 @@ class Rows:
     def numbers(self, gain: float, carries: bool) -> dict[str, Numbers]:
         """The shared gradients, flat in the order of their memory."""
         found = {}
-        for state in self.shared:
+        for state, pieces in self._pieces.items():
             state.require(["carry"] * carries)
             grads, carry = state.block.grads, state.whole.state.get("carry")
-            for name, cut in state.block.cuts.items():
-                if cut.stop > cut.start:
-                    found[name] = Numbers(
-                        grads[:, cut], gain, None if carry is None else carry[:, cut]
-                    )
+            for name, cut in pieces.items():
+                found[name] = Numbers(grads[:, cut], gain, None if carry is None else carry[:, cut])
         return found
 
-    def shaped(self, flat: dict[str, Tensor]) -> ByName:
-        pairs = (pair for tensors in self.first.values() for pair in tensors.items())
-        return {n: flat[n].as_strided(x.shape, x.stride()) if x.numel() else x for n, x in pairs}
+    def means(self, totals: dict[str, Tensor], agents: int) -> ByName:
+        """Each parameter's, from the totals of those numbers."""
+        found: ByName = {}
+        for state, pieces in self._pieces.items():
+            row = torch.empty_like(state.x[:1])
+            for name, cut in pieces.items():
+                torch.div(totals[name], agents, out=row[0, cut])
+            found |= {name: each[0] for name, each in state.block.split(row).items()}
+        return found
 
     def own_gradients(self, agent: int, gain: float, shared: bool = False) -> ByName:
         """Copies, since an optimizer may write to them."""
@@ -52,6 +60,14 @@ class Rows:
             if block in self.shared:
                 block.x[1:].copy_(block.x[0])
             block.write_parameters()
+
+
+def _pieces(state: BlockState) -> Iterator[tuple[str, slice]]:
+    for name, cut in state.block.cuts.items():
+        size = cut.stop - cut.start
+        count = -(-size // _PIECE)
+        for i in range(count):
+            yield f"{name}, part {i}", slice(*(cut.start + size * k // count for k in (i, i + 1)))
 
 
 def _by_group(blocks: list[BlockState], agent: int) -> dict[int, ByName]:

@@ -179,10 +179,10 @@ class SummedStepper(Stepping):
         if _are_unlike(len(self.federation.members), *prints):
             self._mend(members, call)
         self._checked = self.layout.label
-        means = {name: total.div_(members) for name, total in zip(given, sums, strict=False)}
-        self._statistics = {name: means[name] for name in columns}
+        named = dict(zip(given, sums, strict=False))
+        self._statistics = {name: named[name] / members for name in columns}
         self._set_statistics()
-        return sums[-1] / members if losses else None, rows.shaped(means)
+        return sums[-1] / members if losses else None, rows.means(named, members)
 
     def _add(self, terms: list[Any], call: Call) -> list[Tensor]:
         federation = self.federation
