@@ -32,11 +32,11 @@ class Muon(torch.optim.Optimizer):
     def __init__(
         self,
         params: Iterable[Any],
-        lr: float = 0.02,
+        lr: float = 0.03,
         momentum: float = 0.8,
         nesterov: bool = True,
         ns_steps: int = 5,
-        adam_share: float = 0.5,
+        adam_share: float = 0.33,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,

@@ -326,4 +326,4 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             stepper.blocks(self.param_groups, self.state)
         rows = [i for i, agent in enumerate(stepper.transport.agents) if agent not in away]
         private = groups.private_names(self.param_groups)
-        return average.Members(rows, private, stepper.federation)
+        return average.Members(rows, private, stepper.federation, isinstance(self._method, Summing))

@@ -5,6 +5,7 @@ import itertools
 import multiprocessing
 import os
 import queue
+import signal
 import socket
 import sys
 import threading
@@ -115,7 +116,35 @@ def skip_pictures(put=setattr):
         put(pictures, name, lambda *_: np.zeros((1, 1, 3)))
 
 
-def _train(folder, arguments):
+def _pause_at(phase, nth):
+    """Stop this process at that message of its set-up or its ending, or else at the last."""
+    from decentral_torch.federation.sites.session import Session
+    from decentral_torch.training.reporting.evaluation import Evaluation
+    from decentral_torch.training.running import loop
+
+    left = [nth if phase == "set-up" else -1]
+
+    def count_down(by=1):
+        if 0 <= left[0] < by:
+            Path("paused").touch(), os.kill(os.getpid(), signal.SIGSTOP)
+        left[0] -= by
+
+    def sending(session, raw, send=Session.send):
+        count_down(), send(session, raw)
+
+    def training(*arguments, run=loop.run_steps):
+        count_down(1000), run(*arguments)
+        left[0] = nth if phase == "ending" else -1
+
+    def scoring(evaluation, final, score=Evaluation.__call__):
+        found = score(evaluation, final=final)
+        count_down(1000 * final)
+        return found
+
+    Session.send, loop.run_steps, Evaluation.__call__ = sending, training, scoring
+
+
+def _train(folder, arguments, pause):
     import torch
 
     from decentral_torch.training.cli import main
@@ -127,6 +156,7 @@ def _train(folder, arguments):
             time.sleep(0.1)
 
     Run.advance = advance
+    pause and _pause_at(*pause)
     os.chdir(folder)
     log = os.open("output", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(log, 1), os.dup2(log, 2)
@@ -161,12 +191,12 @@ class Group:
         for cable in self.cables.values():
             cable.close()
 
-    def start(self, name, *more, run="run"):
+    def start(self, name, *more, run="run", pause=None):
         own = ["backend=sites", "backend.roster=roster.yaml", f"backend.site={name}"]
         own += [f"backend.key={self.roster.key(name)}", f"hydra.run.dir={run}"]
         arguments = [a.replace("{site}", name) for a in (*self.arguments, *own, *more)]
         self.processes[name] = process = context().Process(
-            target=_train, args=(self.folder / name, arguments)
+            target=_train, args=(self.folder / name, arguments, pause)
         )
         process.start()
         self._all.append(process)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -13,7 +14,7 @@ import torch
 import trainer
 from problems import close
 from sites import Group, write_tables
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, LinearRegression
 from test_checkpoints import identical
 
 from decentral_torch.training import Dataset, predict
@@ -116,6 +117,110 @@ def test_each_site_names_a_difference_in_the_command(tmp_path):
         assert all("7 at west" in group.output(name) for name in SIZES)
 
 
+SUMMED = ["data=table", "data.target=outcome", "model=linear", "data.test_fraction=0"]
+
+
+def test_sites_and_their_rehearsal_choose_sums_and_announce_no_sum_or_count(cli, tmp_path):
+    frames = write_tables("tables", SIZES)
+    for name, frame in frames.items():
+        frame["ward"] = np.resize(["medicine", "surgery", "medicine"], len(frame))
+        frame.to_csv(f"tables/{name}.csv", index=False)
+    with Group(tmp_path, SIZES, *SUMMED, OWN, "steps=30") as group:
+        group.start_all()
+        simulated = cli(*SUMMED, "data.path=tables", "steps=30")
+        assert "algorithm=auto chose summed" in cli.out
+        assert group.finish() == [0] * 4
+    everything = pd.get_dummies(pd.concat(frames.values()), drop_first=True)
+    x, y = everything.drop(columns="outcome"), everything.outcome
+    expected = LinearRegression().fit(x, y).predict(x)[:90]
+    for name in SIZES:
+        identical(run := tmp_path / name / "run", cli.folder, 1e-7)
+        result = trainer.summary(run)
+        assert (result["algorithm"], result["members"]) == ("summed", list(SIZES))
+        assert result["bytes"] == pytest.approx(simulated["bytes"], rel=0.05)
+        assert result["rounds"] == simulated["rounds"]
+    cli(*SUMMED, "data.path=tables", folder="whole")
+    assert predict("whole", "tables/east.csv") == pytest.approx(expected.tolist(), abs=1e-7)
+
+    def announced(path):
+        """A sum of north's, and a count, in all that west was told before training."""
+        text = Path(path).read_text()
+        total, count = f"{frames['north'].dose.sum():.8f}"[:-1], '"medicine": 27'
+        return total in text, count in text
+
+    assert announced("west/run/agreed.json") == (False, False)
+    with Group(tmp_path, SIZES, *SUMMED, OWN, "steps=1", "conventions=2") as group:  # the control
+        for name in SIZES:
+            group.start(name, run="old")
+        assert group.finish() == [0] * 4
+    assert announced("west/old/agreed.json") == (True, True)
+    assert trainer.summary(Path("west/old"))["algorithm"] == "nids"
+
+
+@pytest.mark.parametrize(
+    ("words", "chosen", "why"),
+    [
+        ([], "nids", "not separate sites"),
+        (["optimizer=muon"], "summed", "gossip cannot take"),
+        (["rounds=1", "data.path=tables"], "nids", "rounds is for gossip; so neighbours see"),
+        (["faults.link_loss=0.1", "data.path=tables"], "nids", "faults is for gossip"),
+        (["topology=one_peer", "data.path=tables"], "nids", "a changing graph"),
+        (["compression=int8", "data.path=tables"], "summed", "see only the totals"),
+    ],
+)
+def test_the_log_says_which_algorithm_and_why(words, chosen, why, cli):
+    write_tables("tables", SIZES)
+    data = SUMMED if "data.path=tables" in words else []
+    assert cli(*data, *words, "steps=2")["algorithm"] == chosen
+    assert re.search(f"algorithm=auto chose {chosen}, as .*{why}", cli.out)
+
+
+@pytest.mark.parametrize("algorithm", ["summed", "nids"])
+def test_a_site_lost_in_the_ending_leaves_one_model_that_names_its_members(algorithm, tmp_path):
+    write_tables(tmp_path / "tables", SIZES)
+    with Group(tmp_path, SIZES, *LASSO, OWN, f"algorithm={algorithm}", "steps=5") as group:
+        for name in SIZES:
+            group.start(name, pause=("ending", 1) if name == "east" else None)
+        group.until((tmp_path / "east/paused").exists)
+        kill(group, "east")
+        rest = list(SIZES)[1:]
+        assert group.finish(*rest) == [0] * 3
+    for name in rest:
+        identical(tmp_path / name / "run", tmp_path / "west/run", 0)
+        result = trainer.summary(tmp_path / name / "run")
+        assert (result["members"], result["absent"]) == (rest, ["east"])
+
+
+def test_on_sums_the_smaller_side_waits_and_then_takes_the_model(tmp_path):
+    sizes = {**SIZES, "zenith": 30}
+    frames = write_tables(tmp_path / "tables", sizes)
+    with Group(tmp_path, sizes, *FAILING, "algorithm=summed", "steps=200", cables=True) as group:
+        group.start_all()
+        group.until(lambda: group.step("north") >= 10)
+        group.cut(few := ["north", "south"]), group.slow_down()
+        group.until(lambda: "lost the link to north" in group.output("east"))
+        stuck = group.step("north")
+        group.until(lambda: group.step("east") >= stuck + 30)
+        assert group.step("north") == stuck
+        group.cut(few, whole=True)
+        assert group.finish() == [0] * 5
+    assert "Took step" in (tmp_path / "south/run/train.log").read_text()
+    close(trainer.model(tmp_path / "north/run"), pooled_fit(frames, sizes), 1e-6)
+
+
+def test_sites_that_resume_on_sums_draw_new_batches(tmp_path):
+    """Repeating a step's rows without one site would show that site's part."""
+    write_tables(tmp_path / "tables", SIZES)
+    words = [*SUMMED, OWN, "batch_size=4", "steps=4", "checkpoint_every=2"]
+    with Group(tmp_path, list(SIZES)[:3], *words) as group:
+        group.start_all()
+        assert group.finish() == [0] * 3
+        first = trainer.model(tmp_path / "east/run")
+        group.start_all("resume=run/checkpoints/step-00000002.pt")
+        assert group.finish() == [0] * 3
+    assert (trainer.model(tmp_path / "east/run")["weight"] - first["weight"]).abs().max() > 1e-4
+
+
 def kill(group, name):
     group.processes[name].kill()
 
@@ -190,6 +295,20 @@ def test_a_signal_stops_a_site_that_is_waiting(tmp_path):
             group.processes[name].terminate()
             assert group.finish(name, seconds=20) == [128 + signal.SIGTERM]
             assert f"Stopped at step {group.step(name)}" in group.output(name)
+
+
+def test_an_ending_that_fails_says_how_to_get_the_model(tmp_path):
+    write_tables(tmp_path / "tables", SIZES)
+    with Group(tmp_path, ["east", "west"], *SUMMED, OWN, "steps=3") as group:
+        group.start("east", pause=("ending", 0)), group.start("west", "backend.wait=4")
+        group.until((tmp_path / "east/paused").exists)
+        kill(group, "east")
+        assert group.finish("west") == [1]
+        assert re.search(
+            "ending failed: west is cut off from east.*resume=run", group.output("west")
+        )
+        group.start_all("resume=run")
+        assert group.finish() == [0, 0]
 
 
 def clinic(rows, seed):

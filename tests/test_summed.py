@@ -3,12 +3,16 @@
 import copy
 import io
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from problems import Point, Quadratic, close, elastic_net, mlp, stacked
+from sites import Roster
+from test_checkpoints import identical
+from test_sites import NAMES, at_each
 from torch import nn, optim
 
 import decentral_torch as dt
@@ -88,7 +92,7 @@ def test_it_takes_the_steps_of_the_plain_optimizer_on_the_pooled_rows(name):
     found, optimizer = trained(name, steps)
     close(found, pooled(name, steps).expand_as(found), 1e-8)
     assert (found - stacked([start()])).abs().max() > 0.05
-    assert optimizer.consensus_error() < 1e-14
+    assert optimizer.consensus_error() == 0
 
 
 @pytest.mark.parametrize("shape", [(30, 50), (50, 30), (8, 4, 3, 3), (7,)])
@@ -99,7 +103,7 @@ def test_muon_is_torchs_on_matrices_and_adam_on_the_rest(shape):
     if len(shape) > 1:
         rule = {"momentum": 0.8, "adjust_lr_fn": "match_rms_adamw", "weight_decay": 0.1}
         other = optim.Muon([theirs], 0.02, **rule)
-    optimizer = dt.Muon([ours], 0.02, weight_decay=0.1)
+    optimizer = dt.Muon([ours], 0.02, adam_share=0.5, weight_decay=0.1)
     for grad in torch.randn(6, *shape):
         ours.grad, theirs.grad = grad, grad.clone().view_as(theirs)
         optimizer.step(), other.step()
@@ -287,3 +291,52 @@ def test_a_snapshot_resumes_bit_for_bit_and_a_copy_goes_on(name, more):
 def test_what_sums_cannot_do_is_refused_at_once(settings, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         summed(Quadratic(AGENTS).models(), **settings)
+
+
+FLOAT64 = ["dtype=float64", "partition=sorted", "agents=5", "steps=6", "prox=l1"]
+
+
+def test_the_trainers_sums_give_centralized_training_in_any_number_of_processes(cli):
+    words = [*FLOAT64, "batch_size=full", "optimizer=adam"]
+    pooled = cli(*words, "algorithm=centralized", folder="pooled")
+    found = cli(*words, "algorithm=summed", "checkpoint_every=3", folder="summed")
+    identical("summed", "pooled", 1e-8)
+    assert (found["rounds"], found["loss"]) == (6, pytest.approx(pooled["loss"]))
+    again = ["algorithm=summed", "backend=gloo", "resume=summed/checkpoints/step-00000003.pt"]
+    assert cli(*words, *again, folder="apart")["bytes"] == found["bytes"]
+    identical("apart", "pooled", 1e-8)
+
+
+def test_a_large_batch_in_pieces_gives_the_same_model(cli, monkeypatch):
+    words = [*FLOAT64, "algorithm=summed", "batch_size=100"]
+    cli(*words, folder="whole")
+    monkeypatch.setattr("decentral_torch.training.methods.summed._AT_ONCE", 1)
+    cli(*words, folder="pieces")
+    identical("pieces", "whole", 1e-12)
+
+
+def test_the_trainer_takes_lbfgs_to_the_solution_of_a_ridge(cli):
+    Path("mine/optimizer").mkdir(parents=True)
+    Path("mine/optimizer/lbfgs.yaml").write_text(
+        "{_target_: torch.optim.LBFGS, lr: 1, line_search_fn: strong_wolfe}"
+    )
+    words = ["data=elastic_net", "model=linear", "batch_size=full", "dtype=float64"]
+    cli(*words, "algorithm=summed", "steps=300", folder="descent")
+    cli("--config-dir=mine", *words, "optimizer=lbfgs", "lr=1", "steps=5", folder="search")
+    identical("search", "descent", 1e-4)
+
+
+def test_a_site_that_catches_up_by_gossip_takes_batchnorms_statistics(tmp_path):
+    pair = Roster(tmp_path, NAMES[:2])
+
+    def work(i, sites):
+        model = nn.Sequential(nn.BatchNorm1d(3), nn.Linear(3, 1))
+        optimizer = dt.DecentralizedOptimizer(model, dt.Topology.path(2), 0.01, sites=sites)
+        if i == 0:
+            model[0].running_mean.fill_(7)
+            optimizer.load_state_dict({**optimizer.state_dict(), "steps": 50})
+        while optimizer.steps < 51:
+            optimizer.step()
+        return model[0].running_mean.tolist()
+
+    assert at_each(pair, work, NAMES[:2]) == [[7] * 3] * 2

@@ -1,4 +1,4 @@
 _target_: decentral_torch.Muon
-lr: 0.02
+lr: 0.03
 momentum: 0.8
-adam_share: 0.5
+adam_share: 0.33

@@ -26,6 +26,7 @@ class Members(NamedTuple):
     rows: list[int]  # this process's agents that do
     private: Collection[str]  # parameters that are averaged in this process alone
     federation: Federation
+    are_alike: bool  # their parameters should be, so a checksum may spare adding them up
 
     def add(self, sums: dict[str, Tensor]) -> int:
         """Replace each shared sum by its total over the federation, and give the agents in it."""
@@ -45,7 +46,9 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
         rows[name] = [model.get_buffer(name) for model in store.models]
     private = {*members.private, *private_buffers(first, members.private)}
     delicate = reparametrised.delicate_buffers(first)
-    equal = _equal(rows, {*_unchanging(store, rows), *delicate}, private, members.federation)
+    equal = _equal(
+        rows, {*_likely_equal(store, rows, members), *delicate}, private, members.federation
+    )
     reparametrised.refuse_unlike({name: why for name, why in delicate.items() if name not in equal})
 
     here = members.rows or list(range(len(store.models)))
@@ -67,7 +70,7 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
 @torch.no_grad()
 def consensus_error(store: AgentStore, members: Members) -> float:
     rows = {name: store.rows(name) for name in store.columns if name not in members.private}
-    equal = _equal(rows, _unchanging(store, rows), (), members.federation)
+    equal = _equal(rows, _likely_equal(store, rows, members), (), members.federation)
     sums = {name: _sum(each, members.rows) for name, each in rows.items() if name not in equal}
     agents = members.add(sums)
     total = torch.zeros(1, dtype=torch.float64)
@@ -79,10 +82,11 @@ def consensus_error(store: AgentStore, members: Members) -> float:
     return math.sqrt(squares[""].item() / agents)
 
 
-def _unchanging(store: AgentStore, rows: dict[str, _Rows]) -> set[str]:
-    """Large tensors that training leaves alone, and that are likely the same everywhere."""
+def _likely_equal(store: AgentStore, rows: dict[str, _Rows], members: Members) -> set[str]:
+    """Large tensors that training leaves alone, and any parameters that it keeps the same."""
     first = {name: store.columns.get(name, each)[0] for name, each in rows.items()}
-    return {name for name, tensor in first.items() if sharing.is_shareable(tensor)}
+    kept = rows.keys() & store.columns.keys() if members.are_alike else set()
+    return kept | {name for name, tensor in first.items() if sharing.is_shareable(tensor)}
 
 
 def _equal(
