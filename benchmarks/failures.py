@@ -18,14 +18,14 @@ import torch
 
 from benchmarks import sized
 from benchmarks.timing import header, row
-from tests.sites import Group, write_tables
+from tests.sites import PRELOADED, Group, write_tables
 
 SIZES = {"east": 90, "north": 40, "south": 25, "west": 60}
-STEPS = sized(500, 300)
+STEPS = 250
 COMMAND = [
     *("data=table", "data.path=../tables/{site}.csv", "data.target=outcome", "model=linear"),
     *("lr=auto", "prox=l1", "prox.strength=0.05", f"steps={STEPS}", "checkpoint_every=10"),
-    *("backend.timeout=1", "backend.wait=60"),
+    *("backend.timeout=1", "backend.wait=60", f"eval_every={STEPS}"),
 ]
 KINDS = ["killed, resumed", "killed, started with nothing", "frozen", "cut off"]
 MOMENTS = {"set-up": 60, "training": 60, "ending": 45}  # about their messages, or steps
@@ -101,6 +101,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=sized(100, 1), help="for each algorithm")
     parser.add_argument("--algorithms", nargs="+", default=sized(["summed", "nids"], ["summed"]))
+    PRELOADED.append("benchmarks.preloaded")
     arguments, worst = parser.parse_args(), 0.0
     header("algorithm", "site", "failure", "in", "at", "sites in the model", "largest error")
     for algorithm in arguments.algorithms:

@@ -66,7 +66,7 @@ def differences(a: Mapping[str, Any], b: Mapping[str, Any], in_a: str, in_b: str
     """What two descriptions disagree on, in words; empty when they agree."""
     found = [
         f"{key} is {a.get(key, 'absent')} {in_a} but {b.get(key, 'absent')} {in_b}"
-        for key in {**a, **b}
+        for key in ({**a, **b} if a != b else ())
         if not close(a.get(key), b.get(key))
     ]
     rest = f"; and {len(found) - 4} more" if len(found) > 4 else ""

@@ -239,11 +239,14 @@ class Group:
         return [process.exitcode for process in processes]
 
 
+PRELOADED = []  # a benchmark may add to it
+
+
 def context():
     """The tests' fork server has the imports already; a benchmark's makes them once."""
     found = multiprocessing.get_context("forkserver")
     trainer = ["decentral_torch.training.running.launch", "decentral_torch.training.data.table"]
-    found.set_forkserver_preload(["decentral_torch.optimizer", *trainer])
+    found.set_forkserver_preload(["decentral_torch.optimizer", *trainer, *PRELOADED])
     return found
 
 

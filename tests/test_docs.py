@@ -76,6 +76,8 @@ class Shell:
     def benchmark(self, module, *words):
         more = {
             "benchmarks.accuracy": ["data.path=fashion"],
+            "benchmarks.few_rounds": ["data.path=fashion"],
+            "benchmarks.distance": ["data.path=fashion"],
             "benchmarks.convolutions": ["data.path=fashion"],
             "benchmarks.crashes": ["--kills=2", "steps=150", "checkpoint_every=5"],
         }

@@ -7,6 +7,7 @@ import time
 from collections import defaultdict
 from fractions import Fraction
 
+import networkx as nx
 import numpy as np
 import pytest
 import torch
@@ -19,7 +20,8 @@ from torch import nn
 
 import decentral_torch as dt
 from decentral_torch.federation import CutOff, Unfinished, words
-from decentral_torch.federation.sites import loads, masks, turns
+from decentral_torch.federation.sites import keys, loads, masks, turns
+from decentral_torch.federation.sites import roster as rosters
 from decentral_torch.federation.sites.frames import Kind
 from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.session import Session
@@ -446,3 +448,16 @@ def test_a_nan_at_one_site_stops_the_step_at_all(roster):
         return model.x.data
 
     close(torch.stack(succeeded(at_each(roster, work))), torch.full((4, 4), 0.9))
+
+
+def test_past_33_sites_the_masks_still_cancel_and_no_31_can_isolate_a_site(tmp_path):
+    many = Roster(tmp_path, [f"site{i:02d}" for i in range(36)])
+    entries = list(rosters.read(many.path).values())
+    each = [masks.Masks(entries, i, keys.read(many.key(name))) for i, name in enumerate(many.names)]
+    shown, holders = dict(enumerate(own.key for own in each)), defaultdict(list)
+    for i, own in enumerate(each):
+        assert all(own.is_genuine(k, other.key, other.signature) for k, other in enumerate(each))
+        for sign, draw in own.streams(shown, "a use"):
+            holders[draw(16)].append((sign, i))
+    assert all([sign for sign, _ in pair] == [1, -1] for pair in holders.values())
+    assert nx.node_connectivity(nx.Graph([(a, b) for (_, a), (_, b) in holders.values()])) == 32

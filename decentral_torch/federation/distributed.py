@@ -15,7 +15,7 @@ from decentral_torch.federation.transport import Label, Messages, Transport, Val
 from decentral_torch.federation.wire import FIRST_FREE_TAG, HEADER, Wire
 from decentral_torch.topology.links import Links
 
-_MARK = 0x6474_0001  # "dt", and the version of the messages
+_MARK = 0x6474_0002  # "dt", and the version of the messages
 
 
 class Distributed(Transport):
