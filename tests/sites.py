@@ -122,12 +122,13 @@ def _pause_at(phase, nth):
     from decentral_torch.training.reporting.evaluation import Evaluation
     from decentral_torch.training.running import loop
 
-    left = [nth if phase == "set-up" else -1]
+    left, lock = [nth if phase == "set-up" else -1], threading.Lock()
 
     def count_down(by=1):
-        if 0 <= left[0] < by:
+        with lock:  # any thread may send
+            before, left[0] = left[0], left[0] - by
+        if 0 <= before < by:
             Path("paused").touch(), os.kill(os.getpid(), signal.SIGSTOP)
-        left[0] -= by
 
     def sending(session, raw, send=Session.send):
         count_down(), send(session, raw)
