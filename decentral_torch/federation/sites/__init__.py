@@ -4,7 +4,7 @@
 ``facts`` spreads what is announced, and ``lockstep`` pairs the steps of gossip.
 
 Sums are ``calls``, made in their ``turns``. The ``roll`` call gives one of the ``views`` of who is
-there, and in it ``loads`` go along a tree, under ``masks``.
+there, and in it ``loads`` go along a tree, under ``masks``. ``parting`` ends them.
 
 ``frames`` lists every kind of message.
 """

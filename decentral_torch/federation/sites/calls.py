@@ -22,6 +22,7 @@ from decentral_torch.federation.base import Call, CutOff, PeerError
 from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.frames import BadMessage, Frame, Kind, Position
 from decentral_torch.federation.sites.loads import Attempt, Load
+from decentral_torch.federation.sites.parting import Parting
 from decentral_torch.federation.sites.roll import Roll
 from decentral_torch.federation.sites.session import Parcel, Session
 from decentral_torch.federation.sites.views import View
@@ -73,8 +74,7 @@ class Calls:
         self._waiting: dict[int, dict[str, Any]] = {}  # neighbours' words that they are here
         self._is_guest = False  # we jumped, and have been in no call since
         self._step: Position | None = None
-        self._done: dict[int, list[int]] = {}  # neighbours' marks
-        self._leaving: dict[int, list[int]] = {}  # of those that wait for us to reach theirs
+        self._parting = Parting(node)
 
     def run(self, turn: Turn) -> Outcome | Parcel | None:
         """``None`` if it ``is_over``. Large sums are made with the lock released."""
@@ -124,20 +124,8 @@ class Calls:
             self._roll.refresh()
 
     def linger(self) -> None:
-        """Until the neighbours have the last outcome, since they may need it from us."""
-        node, asked = self._node, set[Session]()
-
-        def unsure() -> list[int]:
-            for session in set(node.live()) - asked:
-                session.send(frames.encode(Kind.DONE, mark=self.mark, leaving=True))
-                asked.add(session)
-            there = [p for p in node.neighbours if p in self.last.present and p in node.sessions]
-            there = [peer for peer in there if not node.sessions[peer].has_left]
-            return [peer for peer in there if self._done.get(peer, []) < self.mark]
-
         if self.mark == self.last.mark and self._roll.admitted != set():
-            left = self._ended + node.timeout - time.monotonic()
-            node.wait(lambda: left <= 0 or not unsure(), unsure, left)
+            self._parting.linger(self.mark, self.last.present, self._ended)
 
     def receive(self, session: Session, frame: Frame) -> None:
         body, peer = frame.body, session.peer
@@ -146,8 +134,7 @@ class Calls:
                 self._roll.admitted = set()  # we are still setting up, and they need not wait
             self._roll.receive(session, frame)
         elif frame.kind is Kind.DONE:
-            self._done[peer] = body["mark"]
-            self._leaving |= {peer: body["mark"]} if body["leaving"] else {}
+            self._parting.receive(peer, body)
         elif frame.kind is Kind.HERE:
             self._waiting |= {peer: body} if self._roll.is_current(body) else {}
         else:
@@ -327,9 +314,7 @@ class Calls:
                 self._reply(peer, "outcome", about.pop("data"), **about)
             elif self._step and tuple(here["at"]) < self._step:
                 self.stand_aside()
-        for peer in [peer for peer, mark in self._leaving.items() if mark <= self.mark]:
-            del self._leaving[peer]
-            self._node.sessions[peer].send(frames.encode(Kind.DONE, mark=self.mark, leaving=False))
+        self._parting.release(self.mark)
 
     def _lacks_the_last(self, peer: int) -> bool:
         here = self._waiting[peer]

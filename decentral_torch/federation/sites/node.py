@@ -62,7 +62,7 @@ class Node:
             if now - started >= (min(most, 1) if self.interrupted else most) or self.closed:
                 return False
             if now >= notice:
-                log.warning("waiting for %s", self.described(whom()))
+                log.warning("waiting for %s", self.described(whom()) or "the others")
                 notice = now + _LATER_NOTICES
             self.changed.wait(min(0.2, most))
         return True
