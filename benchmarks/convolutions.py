@@ -3,7 +3,7 @@
 import sys
 
 from benchmarks import sized
-from benchmarks.accuracy import ONE_PEER, SLOW, final
+from benchmarks.accuracy import ONE_PEER, SLOW, trained
 from benchmarks.runs import in_parallel
 from benchmarks.timing import header, row
 
@@ -24,6 +24,6 @@ if __name__ == "__main__":
         (("model=cnn", *METHODS[name][0], *sys.argv[1:]), METHODS[name][1], 0) for name in names
     ]
     header("method", "`lr`", "accuracy (%)", "GB sent")
-    for name, result in zip(names, in_parallel(final, jobs), strict=True):
+    for name, result in zip(names, in_parallel(trained, jobs), strict=True):
         accuracy = f"{100 * result['mean_agent_accuracy']:.1f}"
         row(name, METHODS[name][1], accuracy, f"{result['bytes'] / 1e9:.1f}")
