@@ -10,7 +10,7 @@ import decentral_torch as dt
 from benchmarks import sized
 from benchmarks.timing import header, ms, row
 from decentral_torch.federation.sites.session import Session
-from tests.sites import Roster, context
+from tests.sites import PRELOADED, Roster, context
 
 SUMS = sized(30, 2)
 GRAPHS = {"ring": dt.Topology.ring, "exponential": dt.Topology.exponential}
@@ -57,6 +57,7 @@ def measured(count, graph):
 if __name__ == "__main__":
     from benchmarks.growth import measured  # so that the sites can import what they run
 
+    PRELOADED.append("benchmarks.preloaded")
     header("sites", "graph", "diameter", "time", "a site's CPU", "MB in all", "most MB from one")
     for count in sized((4, 8, 16, 32, 256), (3,)):
         for graph in sized(GRAPHS, ["ring"]):
