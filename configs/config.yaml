@@ -15,7 +15,8 @@ defaults:
 
 # hydra.help.template explains these keys. A null is chosen by the trainer.
 agents: null
-steps: 1500
+steps: ${oc.select:usual_steps.${privacy.epsilon},200}
+usual_steps: {"None": 1500}  # while privacy.epsilon is null
 lr: ${optimizer.lr}
 batch_size: null
 seed: 0
@@ -29,6 +30,13 @@ faults:
   agent_absence: 0.0
   outages: []
   seed: ${seed}
+privacy:
+  epsilon: null
+  delta: 1.0e-5
+  clip: 1.0
+  colluders: 1
+  seed: null
+preview: false
 schedule: null
 warmup: 0
 weight_decay: null
@@ -63,7 +71,7 @@ hydra:
       Keys:
 
         agents            how many; 16, unless the graph's file or the site column says
-        steps             training steps (1500)
+        steps             training steps (1500; 200 with privacy)
         lr                the learning rate, or auto to compute it from the data
         batch_size        rows for each agent in a step (32), or full
         seed              fixes the split, the graph, the start and the batches (0)
@@ -76,6 +84,13 @@ hydra:
           faults.link_loss      the chance that a link is down for a step
           faults.agent_absence  the chance that an agent sleeps through a step
           faults.outages        such as "[[3,100,200],[5,400,null]]": who, from, until
+        privacy: differential privacy for each row, which is off while epsilon is null
+          privacy.epsilon       what the whole run may spend
+          privacy.delta         keep it well under one over the number of rows (1e-5)
+          privacy.clip          the most that one row's gradient may measure (1)
+          privacy.colluders     how many other sites may pool what they know (1)
+          privacy.seed          makes a simulation's noise repeatable, and so no secret
+        preview           print what this site would send, and exit, with no network
         schedule          cosine (the default), step, trapezoid or constant
         warmup            steps over which the learning rate rises (0)
         weight_decay      an L2 penalty, through the prox (0)
@@ -87,8 +102,8 @@ hydra:
         conventions       3; or 1 or 2, to read files and choose defaults as that release did
         hydra.run.dir     the run's folder; a new one under outputs/ by default
 
-      algorithm=auto is summed between sites and in their rehearsal, unless a setting of
-      gossip is given, and otherwise nids.
+      algorithm=auto is summed between sites, in their rehearsal and with privacy, unless a
+      setting of gossip is given, and otherwise nids.
       A table with no lr and no optimizer has defaults of its own, which the log gives.
 
       Your own configs: --config-dir FOLDER. Hydra's flags: --hydra-help.

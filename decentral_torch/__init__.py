@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from decentral_torch.federation import PeerError, Sites, local_agents
     from decentral_torch.muon import Muon
     from decentral_torch.optimizer import DecentralizedOptimizer
+    from decentral_torch.privacy.privacy import Privacy
     from decentral_torch.replicas import Replicas
     from decentral_torch.topology import Topology
 else:
     _HOMES = dict.fromkeys(("PeerError", "Sites", "local_agents"), "federation")
     _HOMES |= {"Algorithm": "algorithms", "DecentralizedOptimizer": "optimizer"}
     _HOMES |= {"Faults": "faults", "Muon": "muon", "Replicas": "replicas", "Topology": "topology"}
+    _HOMES |= {"Privacy": "privacy.privacy"}
     __getattr__ = lazy.names(__name__, _HOMES)
 
 aliases.register()
@@ -29,6 +31,7 @@ __all__ = [
     "Faults",
     "Muon",
     "PeerError",
+    "Privacy",
     "Replicas",
     "Sites",
     "Topology",

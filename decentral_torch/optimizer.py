@@ -23,6 +23,7 @@ from decentral_torch.faults import Faults
 from decentral_torch.federation import Federation, processes
 from decentral_torch.federation.transport import Traffic
 from decentral_torch.gossip.presence import Presence
+from decentral_torch.privacy.privacy import Privacy, Trainer
 from decentral_torch.step import groups, joining, snapshots
 from decentral_torch.step import state_dict as stored
 from decentral_torch.step.base import Scales, Scheme, Stepping
@@ -30,6 +31,7 @@ from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
 from decentral_torch.step.meeting import meet, state_bytes
 from decentral_torch.step.method import Method
+from decentral_torch.step.noised import Noised
 from decentral_torch.step.stepper import TORN, Stepper
 from decentral_torch.step.summed.method import Summing, refuse_gossips
 from decentral_torch.step.summed.plain import Kind
@@ -74,6 +76,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         faults: lost links and absent agents to simulate.
         sites: a ``Sites`` makes this process one site, with one model, in place of
             ``torch.distributed``. It may be any other ``Federation`` too.
+        privacy: a ``Privacy``, whose ``backward`` then gives the gradients.
         fused: ``False`` keeps to tensor operations, where a compiled kernel could make the step.
         **defaults: for ``optimizer_class``, such as ``momentum`` or ``betas``.
     """
@@ -82,6 +85,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     _step_supports_amp_scaling = True
     # On G. A loop that weighs agents by their rows must lower it when heavy ones leave.
     penalty_scale = 1.0
+    privacy: Privacy | None = None
     _method: Scheme
 
     def __init__(
@@ -104,6 +108,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         faults: Faults | None = None,
         sites: Federation | None = None,
         fused: bool | None = None,
+        privacy: Privacy | None = None,
         **defaults: Any,
     ) -> None:
         real("lr", lr)
@@ -123,7 +128,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             defaults = defaults_of(optimizer_class, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
         self._method.check(defaults)
-        self._store = store_of(as_models(models))
+        given, models = models, as_models(models)
+        self._store = store_of(models)
         self._layout = Layout(self._store)
         super().__init__([{"params": []}], defaults)
         Joinable.__init__(self)
@@ -132,12 +138,15 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         method, models = self._method, self._store.models
         device = next(models[0].parameters()).device
         sites = sites or processes.usual(len(models) != method.agents, process_group, device)
+        if privacy is not None:
+            self._keep_private(privacy, sites, models[0] is given)
         transport = sites.transport(method.topology, len(models), timeout)
         if transport.wire:
             wrappers.refuse_synchronised(models[0], transport.wire.group)
         meet(sites, method, self._store, self.param_groups, transport.agents)
         stepper: Any = SummedStepper if isinstance(method, Summing) else Stepper
         self._stepper: Stepping = stepper(method, self._layout, sites, transport)
+        self._skip_spent_steps({})
 
     @property
     def federation(self) -> Federation:
@@ -248,6 +257,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         saved = stored.pack(self._stepper, self.param_groups, self.state)
+        saved |= {"spent": self.privacy.ledger.spent} if self.privacy else {}
         for after in self._optimizer_state_dict_post_hooks.values():
             saved = after(self, saved) or saved
         return saved
@@ -259,6 +269,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             saved = before(self, saved) or saved
         self.param_groups, states = stored.load(saved, self._stepper, self.param_groups, self.state)
         self.state = defaultdict(dict, states)
+        self._skip_spent_steps(saved)
         if not self._store.partly_frozen:  # a product's last bits depend on where its factors lie
             self._stepper.blocks(self.param_groups, self.state)
         for after in self._optimizer_load_state_dict_post_hooks.values():
@@ -298,7 +309,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         return self._stepper.transport.wire and self._stepper.transport.wire.group
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_method", "_store", "_layout", "_stepper", "_join_config")
+        own = ("_method", "_store", "_layout", "_stepper", "_join_config", "privacy")
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 
     @eager
@@ -316,7 +327,37 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         scale = 1.0 if scale is None else float(scale)
         scales = Scales(scale, self.penalty_scale, bool(overflowed))
         with torch.set_grad_enabled(False):
-            stepper.step(self.param_groups, self.state, scales, closure)
+            if self.privacy is None:
+                stepper.step(self.param_groups, self.state, scales, closure)
+                return
+            blocks = stepper.blocks(self.param_groups, self.state)
+            place = stepper.federation, self._method.agents, isinstance(self._method, Summing)
+            noised = Noised(self.privacy, blocks, self.param_groups, *place, stepper.steps)
+            try:
+                scales = Scales(penalty=self.penalty_scale, noised=noised)
+                stepper.step(self.param_groups, self.state, scales, None)
+            finally:
+                self._store.zero_grad()  # one site's share of the noise would not cover them
+
+    def _keep_private(self, privacy: Privacy, federation: Federation, is_one_module: bool) -> None:
+        if not isinstance(privacy, Privacy):
+            raise TypeError(f"privacy must be a Privacy(epsilon, delta), got {privacy!r}")
+        if self._method.searches:
+            raise ValueError("a search, as LBFGS makes, needs exact losses, which privacy forbids")
+        privacy.attach(Trainer(self._store.models, is_one_module, federation, self._pools))
+        self.privacy, self._method.settings["privacy"] = privacy, repr(privacy)
+
+    def _pools(self) -> bool:
+        return isinstance(self._method, Summing) and not groups.private_names(self.param_groups)
+
+    def _skip_spent_steps(self, saved: dict[str, Any]) -> None:
+        """Steps that a crash undid are not refunded, so they count as taken."""
+        if self.privacy is None:
+            return
+        ledger, stepper = self.privacy.ledger, self._stepper
+        ours = max(ledger.spent, saved.get("spent", 0))
+        ledger.spent = max(stepper.federation.crew.gather(ours).values())
+        stepper.steps = max(stepper.steps, ledger.spent)
 
     def _members(self) -> average.Members:
         self._layout.follow_models(self.param_groups, self.state)

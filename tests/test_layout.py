@@ -16,11 +16,11 @@ import decentral_torch as dt
 from decentral_torch.training import Method, Task
 
 PACKAGE = ROOT / "decentral_torch"
-HELPERS = ["lazy", "aliases checks", "eager memory randomness sketches"]
+HELPERS = ["lazy", "aliases checks", "disk eager memory randomness sketches"]
 # A part may import only from earlier ones.
 LIBRARY = [
     *(*HELPERS, "topology algorithms prox faults muon", "federation", "agents gossip"),
-    *("replicas step", "optimizer theory", "training"),
+    *("privacy", "replicas step", "optimizer theory", "training"),
 ]
 TRAINER = [
     *(

@@ -1,2 +1,2 @@
-# summed between sites and in their rehearsal, and otherwise nids. The log says which, and why.
+# summed between sites, in their rehearsal and with privacy, and otherwise nids. The log says why.
 name: auto

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -68,6 +69,7 @@ class Federation:
 
     site: str | None = None
     lossy = False
+    most_colluders: float = math.inf  # who learn no more from a sum than its total
 
     def __init__(self, names: Sequence[str] = ("this process",), rank: int = 0) -> None:
         self.names, self.rank, self.size = list(names), rank, len(names)

@@ -29,17 +29,18 @@ class Term(ABC):
         """Of its words on a link, in bytes."""
         return words.size(self.words)
 
-    def fill(self) -> None:  # noqa: B027
-        """Before it, only the words' shapes may be known. The first can leave meanwhile."""
+    def fill(self, absent: int) -> None:  # noqa: B027
+        """For a sum that lacks so many members. Before it, only the words' shapes may be known."""
 
     @abstractmethod
     def read(self, total: Words) -> Tensor | Term:
         """The total of the numbers, or else the same numbers in wider words."""
 
 
-def filled(terms: Iterable[Term]) -> Iterator[np.ndarray]:
+def filled(terms: Iterable[Term], absent: int = 0) -> Iterator[np.ndarray]:
+    """The first can leave while the rest are made."""
     for term in terms:
-        term.fill()
+        term.fill(absent)
         yield from term.words
 
 

@@ -11,6 +11,7 @@ from decentral_torch.gossip.presence import Presence
 from decentral_torch.memory import keep_freed_memory
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import Layout, States
+from decentral_torch.step.noised import Noised
 from decentral_torch.step.state import BlockState
 from decentral_torch.topology import Topology
 
@@ -19,6 +20,7 @@ class Scales(NamedTuple):
     grad: float = 1.0  # what a GradScaler multiplied the gradients by
     penalty: float = 1.0  # on G, where the agents that are left weigh less than all did
     overflowed: bool = False  # as the GradScaler found
+    noised: Noised | None = None  # under privacy, what writes the gradients
 
 
 class Scheme(ABC):

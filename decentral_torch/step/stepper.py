@@ -91,6 +91,8 @@ class Stepper(Stepping):
         blocks = self.blocks(groups, states)
         if apart and self._caught_up():
             return
+        if scales.noised:
+            scales.noised.cover()
         presence = method.faults.at(self.steps)
         asleep = [] if presence is method.faults.whole else presence.asleep(agents)
         screen_gradients([b.block.for_step() for b in blocks], agents, overflowed, asleep)

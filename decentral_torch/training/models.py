@@ -45,6 +45,19 @@ def cnn(shape: Sequence[int], outputs: int) -> nn.Module:
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(32 * pixels, outputs))
 
 
+def tanh_cnn(shape: Sequence[int], outputs: int) -> nn.Module:
+    """Tramèr and Boneh's, which is small and bounded, and so learns well through noise."""
+    _need_images("tanh_cnn", shape)
+    sides = [(((side - 4) // 2) - 4) // 2 for side in shape[1:]]
+    if min(sides) < 1:
+        raise ValueError(f"model=tanh_cnn needs 16 pixels a side, and these have {list(shape[1:])}")
+    return nn.Sequential(
+        *(nn.Conv2d(shape[0], 16, 8, 2, padding=2), nn.Tanh(), nn.MaxPool2d(2, 1)),
+        *(nn.Conv2d(16, 32, 4, 2), nn.Tanh(), nn.MaxPool2d(2, 1), nn.Flatten()),
+        *(nn.Linear(32 * math.prod(sides), 32), nn.Tanh(), nn.Linear(32, outputs)),
+    )
+
+
 def resnet18(shape: Sequence[int], outputs: int) -> nn.Module:
     """torchvision's, so that its state dict loads there. Grey is repeated over three channels."""
     from torchvision.models.resnet import BasicBlock

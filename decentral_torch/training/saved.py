@@ -2,32 +2,17 @@
 
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import torch
 import yaml
 from torch import nn
 
+from decentral_torch.disk import atomically
 from decentral_torch.training.choices import build
 
 ENCODING_VERSION = 1
-
-
-@contextmanager
-def atomically(path: Path, partial: Path | None = None) -> Iterator[BinaryIO]:
-    """The file appears whole or not at all, even if the power fails."""
-    partial = partial or path.with_name(f"{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -1,6 +1,7 @@
 """Runs code written for one agent under ``vmap``, and stops where that would differ from a loop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -35,34 +36,40 @@ def run_models(
     common = {n: kept for n in buffers.columns if (kept := buffers.common(n)) is not None}
     copies = {name: buffers.copy(name) for name in buffers.columns if name not in common}
     name_of = {id(param): name for name, param in first.named_parameters()} | buffers.name_of
-    # Each place once. functional_call restores a module wrongly if it has two names.
-    tables: list[Any] = [t for m in first.modules() for t in (m._parameters, m._buffers)]
-    places = [(t, key, own) for t in tables for key, own in t.items() if own is not None]
 
     def one(state: State, args: Any, kwargs: Any) -> Any:
         given = {**state, **shared, **common}
         for name in (*stacked, *shared):
             vars(given[name])["_is_param"] = True  # for isinstance
-        try:
-            for table, key, own in places:
-                table[key] = given[name_of[id(own)]]
-            output = first(*args, **kwargs)
-            if any(table.get(key) is not given[name_of[id(own)]] for table, key, own in places):
-                raise Unsupported
-            return output
-        finally:
-            for table, key, own in places:
-                table[key] = own
+        with replaced(first, {key: given[name] for key, name in name_of.items()}):
+            return first(*args, **kwargs)
 
     fixed = [*stacked.values(), *shared.values(), *common.values()]
     return run(one, {**stacked, **copies}, inputs, fixed)
+
+
+@contextmanager
+def replaced(model: nn.Module, by_id: Mapping[int, Tensor]) -> Iterator[None]:
+    """Other tensors in the places of these parameters and buffers, which may not be assigned."""
+    # Each place once. functional_call restores a module wrongly if it has two names.
+    tables: list[Any] = [t for m in model.modules() for t in (m._parameters, m._buffers)]
+    places = [(t, key, own) for t in tables for key, own in t.items() if own is not None]
+    try:
+        for table, key, own in places:
+            table[key] = by_id.get(id(own), own)
+        yield
+        if any(table.get(key) is not by_id.get(id(own), own) for table, key, own in places):
+            raise Unsupported
+    finally:
+        for table, key, own in places:
+            table[key] = own
 
 
 def run(fn: Callable[..., Any], state: State, inputs: Inputs, fixed: Sequence[Tensor] = ()) -> Any:
     """``fn(state, args, kwargs)`` for each agent. It may not write to the ``fixed`` tensors."""
 
     def one(state: State, tensors: Sequence[Tensor]) -> Any:
-        with _Screen(fixed, inputs.device.type) as screen:
+        with Screen(fixed, inputs.device.type) as screen:
             output = fn(state, *inputs.rebuilt(tensors))
         if screen.refused:
             raise Unsupported
@@ -72,8 +79,10 @@ def run(fn: Callable[..., Any], state: State, inputs: Inputs, fixed: Sequence[Te
     return torch.vmap(one, randomness="different")(state, list(map(own_copy, inputs.tensors)))
 
 
-class _Screen(TorchFunctionMode):
+class Screen(TorchFunctionMode):
     """Sees every call, since a branch may first be taken on any of them."""
+
+    convolves = False  # on a CPU that is slower than a loop over the agents
 
     def __init__(self, fixed: Sequence[Tensor], device: str) -> None:
         super().__init__()
@@ -100,8 +109,8 @@ class _Screen(TorchFunctionMode):
         # vmap splits operators before autocast sees them, which changes their types.
         if torch.is_autocast_enabled(self._device):
             raise Unsupported
-        if name.startswith("conv") and self._device == "cpu":
-            raise Unsupported  # slower than a loop
+        if name.startswith("conv") and self._device == "cpu" and not self.convolves:
+            raise Unsupported
         if name == "instance_norm" or (name == "batch_norm" and args[0].shape[0] == 1):
             raise Unsupported  # their gradient is wrong in some layouts
         if name.startswith(_UNCHECKED) and func is not F.embedding:

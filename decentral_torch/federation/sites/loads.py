@@ -58,6 +58,7 @@ class Sum:
 
     def __init__(self, node: Node, terms: Sequence[Term]) -> None:
         self._me, self._masks, self._terms = node.me, node.masks, terms
+        self._size = len(node.names)
         self._like = [part for term in terms for part in term.words]
 
     def own(self, attempt: Attempt, earlier: Any, use: Any, ready: Any = None) -> words.Words:
@@ -69,7 +70,8 @@ class Sum:
         verdict, pieces = attempt.verdict, []
         start: Iterable[np.ndarray] = map(np.zeros_like, self._like)
         if verdict is None or verdict.view is None:
-            start = filled(self._terms) if self._me in attempt.members else start
+            if self._me in attempt.members:
+                start = filled(self._terms, self._size - len(attempt.members))
         elif self._me in verdict.stayed:
             broken = earlier(verdict.view)
             pieces = [(1, broken.heard[p].data) for p in (verdict.pieces or {}).get(self._me, ())]

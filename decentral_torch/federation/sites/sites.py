@@ -45,6 +45,7 @@ class Sites(Federation):
 
     site: str
     lossy = True
+    most_colluders = 31  # past 33 sites, each has 32 partners for its masks
 
     def __init__(
         self,

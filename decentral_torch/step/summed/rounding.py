@@ -7,7 +7,7 @@ then sent again in wider words.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,12 +15,15 @@ from torch import Tensor
 
 from decentral_torch.federation import words
 from decentral_torch.federation.terms import SMALL, Term
+from decentral_torch.step.noised import Noised
 from decentral_torch.step.summed import passes
 from decentral_torch.step.summed.passes import Numbers
 
 _FIRST_STEP = 2.0**-24  # for 32 bits, before any total is known
 _LEAST_STEPS = 1 << 14  # that the largest entry of a 32-bit total must span
 _SCALES = 1e-280, 1e280
+_IN_A_DEVIATION = {8: 4.25, 16: 16, 32: 256}  # steps, under privacy
+_MOST_NOISY = 24  # agents whose noise fits in 8 bits
 
 
 class Format(NamedTuple):
@@ -43,7 +46,7 @@ class Grids:
         # Past that many agents, their rounding errors alone would fill 8 bits.
         self._bits = 16 if bits == 8 and agents > 256 else bits
         self._limit = 2.0**62 / agents  # so that no total leaves 64 bits
-        self._may_fuse, self._fuses = fused, False
+        self._agents, self._may_fuse, self._fuses = agents, fused, False
         self.scales: dict[str, float] = {}  # the recent largest entry of each tensor's totals
 
     def term(self, name: str, numbers: Numbers) -> Term:
@@ -55,6 +58,14 @@ class Grids:
         if self._bits and not numbers.is_exact:
             return Rounded(numbers, _FIRST_STEP, 32, self._limit, self._fuses)
         return numbers.wide()
+
+    def noisy_term(self, numbers: Numbers, noised: Noised) -> Term:
+        """The grid follows from the noise alone, and is fine enough to leave it Gaussian."""
+        self._fuses |= self._may_fuse and numbers.rows.numel() > passes.PIECE
+        bits = min(32, self._format(numbers).bits)
+        bits = 16 if bits == 8 and self._agents > _MOST_NOISY else bits
+        step = noised.deviation / _IN_A_DEVIATION[bits]
+        return Noisy(noised, numbers, step, bits, self._limit, self._fuses)
 
     def learn(self, sums: list[tuple[str, Numbers, Term, Tensor]]) -> bool:
         """Whether the totals are finite. Each operation here rounds alike on any machine."""
@@ -81,6 +92,7 @@ class Rounded(Term):
 
     peak: float  # of the total, once that is read
     _is_filled: bool
+    _refines = True  # a grid that proves too coarse
     change: float  # the factor on the scale, if the grid proved unfit
 
     def __init__(self, numbers: Numbers, step: float, bits: int, limit: float, fused: bool) -> None:
@@ -97,19 +109,19 @@ class Rounded(Term):
             self._make_room(16 * steps.itemsize)
             return self
         is_coarse = marks.peak < _LEAST_STEPS and self._first_bits == 32 if marks.peak else vanished
-        if misfit or is_coarse:
+        if misfit or (is_coarse and self._refines):
             self.change = 256.0 if misfit else 0.0
             return numbers.wide()
         self.peak = marks.peak * self._step
         return values.to(numbers.rows.device)
 
-    def fill(self) -> None:
+    def fill(self, absent: int) -> None:
         if self._is_filled:
             return
         (steps, notes), rows, self._is_filled = self.words, self._numbers.rows, True
         marks = passes.to_words(self._numbers, self._step, self._limit, steps, self._fused)
         broken = not marks.fits and not bool(rows.isfinite().all())
-        vanished = self._first_bits >= 32 and not marks.peak and bool(rows.any())
+        vanished = self._refines and self._first_bits >= 32 and not marks.peak and bool(rows.any())
         notes[:] = marks.checksum, broken, not marks.fits, vanished
         if not marks.fits:
             steps[:], notes[:1] = words.scrambled([steps, notes[:1]])
@@ -117,3 +129,19 @@ class Rounded(Term):
     def _make_room(self, bits: int) -> None:
         self.words = [np.empty(self._numbers.rows.shape[1], f"<i{bits // 8}"), np.empty(4, "<i8")]
         self._is_filled = False
+
+
+class Noisy(Rounded):
+    """Its noise is added at the last moment, when it is known who else adds theirs."""
+
+    _refines = False
+
+    def __init__(self, noised: Noised, *rest: Any) -> None:
+        super().__init__(*rest)
+        self._noised, self._absent = noised, -1
+
+    def fill(self, absent: int) -> None:
+        if absent > self._absent:
+            self._noised.cover(absent)
+            self._absent, self._is_filled = absent, False
+        super().fill(absent)

@@ -150,17 +150,22 @@ class SummedStepper(Stepping):
 
     def _means(self, scales: Scales, loss: Any, call: Call) -> tuple[Any, ByName]:
         """The mean loss and gradients. BatchNorm's statistics become their means on the way."""
-        rows, agents = self._rows, self.transport.agents
+        rows, agents, noised = self._rows, self.transport.agents, scales.noised
+        if noised and self.method.agents == 1:
+            noised.cover()
         grads = {block: block.block.for_step() for block in rows.blocks}
         if self.method.agents == 1:
             screen_gradients(list(grads.values()), agents, scales.overflowed, [])
             if scales.overflowed:
                 raise _Overflow
             return loss, rows.own_gradients(0, 1 / scales.grad, shared=True)
-        given = rows.numbers(1 / scales.grad, carries=bool(self.method.bits))
-        for name, buffers in (columns := self._buffers()).items():
+        given = rows.numbers(1 / scales.grad, carries=bool(self.method.bits) and not noised)
+        for name, buffers in (columns := {} if noised else self._buffers()).items():
             given[name] = Numbers(torch.stack(buffers).flatten(1), is_exact=True)
-        terms = [self.grids.term(name, numbers) for name, numbers in given.items()]
+        terms = [
+            self.grids.noisy_term(numbers, noised) if noised else self.grids.term(name, numbers)
+            for name, numbers in given.items()
+        ]
         losses = [] if loss is None else [torch.as_tensor(loss).detach().cpu().double().sum()]
         is_broken = not all(grads[b].isfinite().all() for b in grads if b not in rows.shared)
         counts = Counts([len(agents), scales.overflowed, is_broken, *self._fingerprint(call)])
@@ -178,6 +183,8 @@ class SummedStepper(Stepping):
             )
         if _are_unlike(len(self.federation.members), *prints):
             self._mend(members, call)
+        if noised:
+            noised.cover()  # the private layers', if this site was not in the sum
         self._checked = self.layout.label
         named = dict(zip(given, sums, strict=False))
         self._statistics = {name: named[name] / members for name in columns}

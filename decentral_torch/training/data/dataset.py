@@ -120,12 +120,14 @@ def split(x: Tensor, y: Tensor, test: np.ndarray, **rest: Any) -> Dataset:
     return Dataset(x[~mask], y[~mask], x[mask], y[mask], **rest)
 
 
-def standardised(images: Dataset, pooled: tuple[Tensor, Tensor] | None = None) -> Dataset:
+def standardised(images: Dataset, given: tuple[Any, Any] | None = None) -> Dataset:
     """Pixels, centred and scaled for each channel by the training images.
 
-    ``pooled`` is the scale and the mean, where other sites hold some of those.
+    ``given`` is the scale and the mean to use instead, for each channel or for all.
     """
-    scale, mean = pooled or torch.std_mean(images.x, (0, 2, 3), correction=0, keepdim=True)
+    x, channels = images.x, images.x.shape[1]
+    found = given or torch.std_mean(x, (0, 2, 3), correction=0)
+    scale, mean = (torch.as_tensor(v, dtype=x.dtype).expand(channels)[:, None, None] for v in found)
     # Rounded, so that every machine and thread count gets the same numbers.
     digits = 3
     if images.x.dtype == torch.float64 and scale.max() > 0:  # their levels may be of any size

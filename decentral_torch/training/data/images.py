@@ -104,7 +104,7 @@ def _of_sites(
     x = torch.cat([images.scaled(grey).to(dtype) for images in sites.values()])
     y = torch.tensor([code[name] for images in sites.values() for name in images.labels])
     parts = [(np.full(len(test), site), test) for site, test in tests.items()]
-    pooled = scale.view(1, -1, 1, 1), mean.view(1, -1, 1, 1)
+    pooled = scale, mean
     return standardised(totals.joined(x, y, parts, rows, classes, {}), pooled)
 
 

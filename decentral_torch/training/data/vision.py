@@ -16,18 +16,21 @@ from decentral_torch.training.data.dataset import Dataset, standardised
 
 _CACHE = "~/.cache/decentral_torch"
 _DEBIAN = Path("/usr/share/datasets/fashion-mnist")
+# The scale and the mean that are commonly used. Under privacy, none may come from the rows.
+_USUAL = {"MNIST": (0.308, 0.131), "FashionMNIST": (0.353, 0.286), "CIFAR10": (0.25, 0.47)}
 _IDX_FILES = [f"{p}-{k}-ubyte" for p in ("train", "t10k") for k in ("images-idx3", "labels-idx1")]
 
 
-def mnist(path: str | None, download: bool) -> Dataset:
-    return _idx_set("MNIST", path, download)
+def mnist(path: str | None, download: bool, is_private: bool = False) -> Dataset:
+    return _idx_set("MNIST", path, download, is_private)
 
 
-def fashion_mnist(path: str | None, download: bool) -> Dataset:
-    return _idx_set("FashionMNIST", path or (_DEBIAN if _DEBIAN.is_dir() else None), download)
+def fashion_mnist(path: str | None, download: bool, is_private: bool = False) -> Dataset:
+    place = path or (_DEBIAN if _DEBIAN.is_dir() else None)
+    return _idx_set("FashionMNIST", place, download, is_private)
 
 
-def cifar10(path: str | None, download: bool) -> Dataset:
+def cifar10(path: str | None, download: bool, is_private: bool = False) -> Dataset:
     from torchvision.datasets import CIFAR10
 
     root = Path(path or _CACHE).expanduser()
@@ -40,17 +43,19 @@ def cifar10(path: str | None, download: bool) -> Dataset:
         raise ValueError(f"{root / CIFAR10.base_folder} is damaged; replace it") from None
     x, x_test = (torch.from_numpy(s.data).permute(0, 3, 1, 2).contiguous() for s in (train, test))
     y, y_test = torch.tensor(train.targets), torch.tensor(test.targets)
-    return standardised(Dataset(x / 255, y, x_test / 255, y_test, train.classes))
+    images = Dataset(x / 255, y, x_test / 255, y_test, train.classes)
+    return standardised(images, _USUAL["CIFAR10"] if is_private else None)
 
 
-def _idx_set(name: str, path: str | Path | None, download: bool) -> Dataset:
+def _idx_set(name: str, path: str | Path | None, download: bool, is_private: bool) -> Dataset:
     from torchvision import datasets
 
     source, root = getattr(datasets, name), Path(path or _CACHE).expanduser()
     if not _idx_files(root, name):
         _download(source, root, name, download, f"{_IDX_FILES[0]}.gz and its three companions")
     x, y, x_test, y_test = map(_read_idx, _idx_files(root, name))
-    return standardised(Dataset(x[:, None] / 255, y, x_test[:, None] / 255, y_test, source.classes))
+    images = Dataset(x[:, None] / 255, y, x_test[:, None] / 255, y_test, source.classes)
+    return standardised(images, _USUAL[name] if is_private else None)
 
 
 def _idx_files(root: Path, name: str) -> list[Path]:

@@ -13,4 +13,8 @@ def for_problem(problem: Problem) -> Method:
     found = problem.algorithm or build(choice, problem=problem)
     if found == "summed" or (found == "centralized" and not problem.settings.can_gossip):
         return Summing(problem, "summed")
-    return found if isinstance(found, Method) else Optimizing(problem, found)
+    if not isinstance(found, Method):
+        return Optimizing(problem, found)
+    if problem.privacy:
+        raise ValueError(f"privacy.epsilon does not cover the method {type(found).__name__}")
+    return found

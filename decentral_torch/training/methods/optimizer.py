@@ -26,7 +26,14 @@ class Optimizing(Method):
         self.choice = choice = auto.choose(problem, algorithm)
         # Machines may differ in its last bits.
         choice.lr = problem.federation.crew.deal(lambda rank: choice.lr)
-        if settings.for_table:
+        if privacy := problem.privacy:
+            log.info(
+                "For privacy: %s, lr=%.3g, %s steps, each on about %.3g%% of the rows, clipped to "
+                "%g, with a noise multiplier of %g",
+                *(settings.optimizer_class.__name__, choice.lr, f"{privacy.steps:,}"),
+                *(100 * privacy.sample_rate, privacy.clip, privacy.noise_multiplier),
+            )
+        elif settings.for_table:
             log.info(
                 "For a table: %s, lr=%.3g, batch_size=%s, rounds=%d, weight_decay=%.3g",
                 *(settings.optimizer_class.__name__, choice.lr),
@@ -47,6 +54,7 @@ class Optimizing(Method):
             faults=problem.faults,
             sites=problem.federation,
             local_steps=settings.local_steps,
+            privacy=problem.privacy,
             optimizer_class=settings.optimizer_class,
             **settings.options,
         )
@@ -55,6 +63,7 @@ class Optimizing(Method):
         self._route: str | None = None  # of the last training step
         self._up = np.zeros(3)  # steps since it was last read, and the agents and links up in them
         self._weigh(frozenset())
+        self.step = self.optimizer.steps
 
     def advance(self) -> None:
         optimizer, faults = self.optimizer, self.problem.faults
@@ -65,7 +74,9 @@ class Optimizing(Method):
         away = faults.away(self.step) if faults.outages else optimizer.presence.away
         if away != self._away:
             self._weigh(away)
-        optimizer.step(self._differentiate)
+        if privacy := optimizer.privacy:
+            privacy.backward(self._loss, *self.batches.at(self.step))
+        optimizer.step(None if privacy else self._differentiate)
         self.step, (awake, up, _) = optimizer.steps, optimizer.presence
         self._up += np.array([1, np.count_nonzero(awake), np.count_nonzero(up)])
 
@@ -77,6 +88,7 @@ class Optimizing(Method):
 
     def restore(self, checkpoint: dict[str, Any] | None) -> None:
         self.optimizer.restore(checkpoint)
+        self.step = self.optimizer.steps
 
     def identity(self) -> dict[str, str]:
         found = super().identity() | self.optimizer.state_dict()["settings"]

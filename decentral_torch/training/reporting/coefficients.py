@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from decentral_torch.disk import atomically
 from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.saved import atomically
 
 _Term = tuple[str, str, np.ndarray]  # its name, what it is compared with, and each output's value
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.

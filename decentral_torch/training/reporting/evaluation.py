@@ -41,6 +41,8 @@ class Evaluation:
             self._test = problem.batches.x, problem.batches.y
         else:
             self._test = problem.cast(data.x), problem.targets(data.y)
+        # Privacy does not cover scores, so a site keeps them.
+        self.is_local = bool(problem.privacy and problem.federation.site)
         self._glance = _thinned(self._test, _GLANCE)
         self._away: frozenset[int] | None = None
         targets = problem.batches.y if problem.federation.site else data.y
@@ -60,9 +62,9 @@ class Evaluation:
         method, task, federation = self.method, self.task, self.problem.federation
         # Until the end no failure may hold training up, so a site scores its own model alone.
         joint = final or not federation.lossy
-        federation = federation if joint else Federation()
         model = (method.model() if joint else method.replicas[0]).eval()
-        members = federation.members
+        members, site, crew = federation.members, federation.site, federation.crew
+        federation = federation if joint and not self.is_local else Federation()
         train, (x, y) = self._training_rows(final), self._test if final else self._glance
         output, (rounds, sent) = self._outputs(model, x), method.traffic()
         loss = self._loss(self._outputs(model, train[0]), train[1]) / max(1, len(train[1]))
@@ -80,7 +82,7 @@ class Evaluation:
             )
         except ValueError as error:  # a split healed just now
             raise PeerError(str(error)) from error
-        scored = set(federation.members if federation.site else self.problem.names)
+        scored = set(self.problem.federation.members if site else self.problem.names)
 
         point = torch.cat([param.flatten() for param in model.parameters()])
         metrics: dict[str, Any] = {"steps": method.step, "rounds": rounds}
@@ -97,19 +99,19 @@ class Evaluation:
         if "slope" in total and self._slope:
             metrics["slope"] = self._slope.steepest(model, total["slope"])
 
-        agents = _merged(federation, self._agents(x, y))
+        agents = _merged(crew, self._agents(x, y))  # a site's own scores stay with it
         names, away = self.problem.names, method.away()
-        present = [name for agent, name in enumerate(names) if name in agents and agent not in away]
-        if scores := [agents[name] for name in present or agents if agents[name] is not None]:
+        present = [name for agent, name in enumerate(names) if agent not in away]
+        if scores := [agents[name] for name in present or agents if agents.get(name) is not None]:
             metrics[f"worst_agent_{task.score}"] = (min if task.higher_is_better else max)(scores)
             metrics[f"mean_agent_{task.score}"] = sum(scores) / len(scores)
         if final:
             self.answers = y.cpu(), output.cpu()
-            metrics |= {"site": federation.site, "members": members} if federation.site else {}
+            metrics |= {"site": site, "members": members} if site else {}
             if absent := sorted(set(names) - (scored & set(present)), key=names.index):
                 metrics["absent"] = absent
             if self._sites:
-                metrics["sites"] = _merged(federation, self._by_site(output, y, agents))
+                metrics["sites"] = self._by_site(output, y, agents)
         return metrics, model
 
     def _training_rows(self, every: bool) -> _Rows:
@@ -168,10 +170,8 @@ class Evaluation:
         return self.task.loss(output, y, reduction="none").double().sum().cpu()
 
 
-def _merged(federation: Federation, ours: dict[str, Any]) -> dict[str, Any]:
-    """As pairs, so that another site's entry is held to the form of ours."""
-    said = federation.gather(list(map(list, ours.items())))
-    return {name: value for pairs in said.values() for name, value in pairs}
+def _merged(crew: Federation, ours: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for each in crew.gather(ours).values() for name, value in each.items()}
 
 
 def _thinned(rows: tuple[Tensor, Tensor], most: int) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from tensorboard.backend.event_processing.event_file_loader import RawEventFileL
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from decentral_torch.training.saved import atomically
+from decentral_torch.disk import atomically
 
 
 def drop_hyperparameters(file: Path) -> None:

@@ -14,7 +14,7 @@ _FORMS = {"auc": ".3f", "accuracy": ".1%", "sensitivity": ".1%", "specificity": 
 def summary(run: Evaluation, m: dict[str, Any], folder: Path) -> str:
     title = f"Trained {run.problem.topology.num_agents} agents for {m['steps']:,} steps"
     title += f", as the site {m['site']}" if "site" in m else ""
-    facts = _scores(run, m) | _training(run, m)
+    facts = _scores(run, m) | _training(run, m) | _privacy(run, m)
     files = "model.pt, summary.json, " + "coefficients.csv, " * run.problem.settings.linear
     facts |= {"files": f"{folder} ({files}checkpoints)", "to look": commands.tensorboard(folder)}
     width = max(map(len, facts))
@@ -62,6 +62,16 @@ def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
         groups = len(m["groups"])
         facts["split"] = f"into {groups} groups that trained apart; model.pt is their mean"
     return facts
+
+
+def _privacy(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
+    if not (spent := m.get("privacy")):
+        return {}
+    said = f"epsilon {spent['epsilon']:.3g} at delta {spent['delta']:g}, for each training row"
+    if run.problem.settings.privacy.get("seed") is not None:
+        said += ", but none from whoever knows privacy.seed"
+    whose = "are of this site's rows alone, and " * run.is_local
+    return {"privacy": said, "not covered": f"the scores above, which {whose}have no noise"}
 
 
 def _by_site(run: Evaluation, m: dict[str, Any]) -> list[str]:

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 
 from decentral_torch.checks import differences
+from decentral_torch.disk import atomically
 from decentral_torch.randomness import random_state, set_random_state
 from decentral_torch.training.methods import Method
 from decentral_torch.training.running.folder import existing
-from decentral_torch.training.saved import atomically
 
 log = logging.getLogger(__name__)
 
@@ -70,8 +70,12 @@ def restore(method: Method, checkpoint: Checkpoint | None) -> None:
     agents, settings = method.problem.agents, method.settings
     about = checkpoint and {key: checkpoint[key] for key in ("step", "random")}
     if about := method.problem.federation.crew.deal(lambda rank: about):
-        method.restore(checkpoint)
         method.step = about["step"]
+        method.restore(checkpoint)
+    if lost := method.step - (about["step"] if about else 0):
+        log.warning(
+            "%d steps were charged to the privacy budget and not saved; they are lost", lost
+        )
     # Dropout's masks must differ between processes, which all built the model from one seed.
     entropy = np.random.SeedSequence([settings.seed, agents.start, method.step])
     torch.manual_seed(int(entropy.generate_state(1)[0]))

@@ -12,6 +12,7 @@ import torch
 import yaml
 from torch import nn
 
+from decentral_torch.disk import atomically
 from decentral_torch.federation import CutOff, Federation, PeerError
 from decentral_torch.training import conventions, methods, saved
 from decentral_torch.training.reporting import coefficients, verdict
@@ -21,7 +22,7 @@ from decentral_torch.training.reporting.report import Report
 from decentral_torch.training.running import checkpoints, torchrun
 from decentral_torch.training.running.checkpoints import Identity
 from decentral_torch.training.running.endings import BAD_INPUT
-from decentral_torch.training.running.folder import claimed
+from decentral_torch.training.running.folder import claimed, ledgers
 from decentral_torch.training.running.stopping import Stop, Stopped
 from decentral_torch.training.setup import terms
 from decentral_torch.training.setup.problem import Problem
@@ -53,10 +54,12 @@ def train(config: Config, folder: Path, choices: dict[str, str], federation: Fed
             metrics["algorithm"] = choices["algorithm"]
             if "confusion" in evaluation.tally:
                 metrics["confusion"] = evaluation.tally["confusion"].long().tolist()
+            if method.problem.privacy:
+                metrics["privacy"] = method.problem.privacy.report()
             metrics["warnings"] = verdict.warnings(evaluation, metrics)
             encoding = {"version": saved.ENCODING_VERSION, **method.problem.encoding}
             saved.write_json(folder / "encoding.json", encoding)
-            with saved.atomically(folder / "model.pt") as file:
+            with atomically(folder / "model.pt") as file:
                 torch.save(model.cpu().state_dict(), file)
             if method.settings.linear:
                 coefficients.write(folder / "coefficients.csv", model, encoding)
@@ -77,7 +80,8 @@ def _prepare(
     began = crew.deal(lambda rank: began)
     if config.get("conventions", 1) is None:
         config = {**config, "conventions": began}
-    problem = Problem(settings := Settings(config), federation, terms.remembered(source))
+    settings, kept = Settings(config), ledgers(folder, source) if federation.leads else []
+    problem = Problem(settings, federation, terms.remembered(source), kept)
     evaluation = Evaluation(method := methods.for_problem(problem))
     identity = problem.identity() | method.identity()
     pace = {key: str(getattr(settings, key)) for key in ("eval_every", "checkpoint_every")}
@@ -89,7 +93,7 @@ def _prepare(
             why = "the job was restarted, but " * bool(torchrun.restarts()) + str(source or folder)
             log.warning("%s has no checkpoint yet, so the run starts from the beginning", why)
         if federation.leads:
-            with saved.atomically(folder / "config.yaml") as file:
+            with atomically(folder / "config.yaml") as file:
                 file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
             terms.save(federation.agreed, folder)
     del problem.data

@@ -25,8 +25,11 @@ def choose(settings: Settings, topology: Topology, faults: Faults, are_sites: bo
     if found := next(filter(of_gossip.get, of_gossip), None):
         name, why = "nids", f"{found} is for gossip"
         why += "; so neighbours see each site's steps" * are_sites
+        why += "; so each agent adds all the noise" * bool(settings.privacy)
     elif are_sites:
         name, why = "summed", "sites then see only the totals of their steps"
+    elif settings.privacy:
+        name, why = "summed", "the agents can then share the noise"
     elif not settings.can_gossip:
         name, why = "summed", "gossip cannot take this optimizer or compression"
     else:

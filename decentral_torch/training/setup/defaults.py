@@ -3,6 +3,8 @@
 Its columns may be skewed, rare or nearly alike, and no one step size suits them all. Adam finds
 each its own, and cannot run away. All of this follows from the graph and the size of the
 table. ``python -m benchmarks.tables`` measures it.
+
+Under privacy any data gets Adam, on large samples of the rows.
 """
 
 import math
@@ -20,6 +22,9 @@ class Recipe(NamedTuple):
 
 LINEAR = Recipe(0.3, (0.97, 0.999), "full", "float64")
 NETWORK = Recipe(0.01, (0.9, 0.999), 64, "float32")
+PRIVATE = Recipe(0.01, (0.9, 0.999), "full", "float32")
+PRIVATE_LINEAR = Recipe(0.02, (0.9, 0.999), "full", "float32")
+SAMPLE_RATE = 0.1
 
 _RIPPLE = 0.01  # what a step leaves of the agents' disagreement
 _MOST_ROUNDS = 64

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import logging
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import DecentralizedOptimizer, Faults, Topology, memory
+from decentral_torch import DecentralizedOptimizer, Faults, Privacy, Topology, memory
 from decentral_torch.checks import close
 from decentral_torch.federation import Federation
 from decentral_torch.topology import as_topology
@@ -43,7 +44,11 @@ class Problem:
     topology: Topology
 
     def __init__(
-        self, settings: Settings, federation: Federation | None = None, remembered: Any = None
+        self,
+        settings: Settings,
+        federation: Federation | None = None,
+        remembered: Any = None,
+        ledgers: Sequence[Path] = (),
     ) -> None:
         self.settings, self.federation = settings, federation or Federation()
         config = settings.config
@@ -55,6 +60,7 @@ class Problem:
         self.faults = settings.faults(self.names)
         self.batch_size = settings.batch_size
         scale = data.details.summed * rows / agents or 1.0
+        self.privacy = self._privacy(rows, agents, ledgers) if settings.privacy else None
         if settings.centralized:
             if self.federation.size > 1:
                 raise ValueError(
@@ -93,6 +99,7 @@ class Problem:
         federation.introduce(terms.shared(config), topology, remembered)
         offered = {"seed": settings.seed, "agents": agents or DEFAULT_AGENTS, "site_column": column}
         offered |= {"conventions": settings.conventions, "federation": federation}
+        offered["is_private"] = bool(settings.privacy)
         self.data: Dataset = build(choice, **offered)
         if not isinstance(self.data, Dataset):
             raise TypeError(
@@ -114,6 +121,20 @@ class Problem:
             self._partition(config["partition"], agents or DEFAULT_AGENTS)
         self.topology = topology or self._graph(len(self.shards))
         _count(len(self.shards), self.topology.num_agents, "the graph")
+
+    def _privacy(self, rows: int, agents: int, ledgers: Sequence[Path]) -> Privacy:
+        settings, details = self.settings, self.data.details
+        if details.summed or details.ridge:
+            raise ValueError(
+                "this data has an objective of its own, which is no mean over rows, so "
+                "privacy.epsilon cannot cover it"
+            )
+        self.batch_size = None  # it draws its own, from all the rows
+        sampling: Config = {
+            "steps": settings.steps,
+            "sample_rate": settings.sample_rate(rows, agents),
+        }
+        return Privacy(**settings.privacy, **sampling, rows=rows, ledger=ledgers)
 
     def _graph(self, agents: int) -> Topology:
         """With its agents in the order of any sites, which a graph's own names are matched to."""
@@ -159,6 +180,7 @@ class Problem:
             )
         self._outputs = outputs[0]
         rows = sum(self.batch_size or self.sizes[agent] for agent in self.agents)
+        rows = 1 if self.privacy else rows  # it takes them a few at a time
         self._step_bytes = settings.dtype.itemsize * (2 * rows * self.activations + data.x.numel())
         self.require_memory(0, "models and batches")
 

@@ -24,6 +24,7 @@ _SCHEDULES: dict[str, Callable[[float], float]] = {
 }
 _SGD_LR = 0.05
 _GOSSIPS_OPTIMIZERS = torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop
+_PRIVACY = {"epsilon": None, "delta": 1e-5, "clip": 1.0, "colluders": 1, "seed": None}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -56,11 +57,20 @@ class Settings:
         if config["algorithm"].get("name") == "auto" and not self.rules.chosen_algorithm:
             config = self.config = {**config, "algorithm": {"name": "nids"}}
         self.linear = factory(config["model"]).func is Linear
-        self.for_table = self.rules.table_defaults and _leaves_a_table_to_us(config)
+        is_table = config["data"].get("_target_") == "decentral_torch.training.data.table.table"
+        has_recipe = _leaves_the_optimizer_to_us(config)
+        self.for_table = self.rules.table_defaults and is_table and has_recipe
         recipe = defaults.LINEAR if self.linear else defaults.NETWORK
+        self.privacy = _privacy(config)  # the keywords of ``Privacy``, if it is on
+        self.is_preview = flag("preview", config.get("preview", False))
+        has_recipe = self.for_table or (has_recipe and bool(self.privacy))
+        if self.privacy:
+            recipe = defaults.PRIVATE_LINEAR if self.linear else defaults.PRIVATE
+            if self.checkpoint_every:  # the steps since the last are lost for good in a crash
+                self.checkpoint_every = min(self.checkpoint_every, math.ceil(self.steps / 20))
 
         # None stands for auto.
-        lr = given("lr", recipe.lr if self.for_table else _SGD_LR)
+        lr = given("lr", recipe.lr if has_recipe else _SGD_LR)
         self.lr = None if lr == "auto" else real("lr", lr)
         auto_rounds = config["rounds"] == "auto"
         self.rounds = None if auto_rounds else whole("rounds", given("rounds", 1), high=MAX_ROUNDS)
@@ -73,7 +83,8 @@ class Settings:
         exact = self.linear and self.lr is None
         size = given("batch_size", recipe.batch_size if self.for_table else "full" if exact else 32)
         self.batch_size = None if size == "full" else whole("batch_size", size)
-        self.schedule = str(given("schedule", "constant" if exact else "cosine"))
+        usual = "trapezoid" if self.privacy else "constant" if exact else "cosine"
+        self.schedule = str(given("schedule", usual))
         if self.schedule not in _SCHEDULES:
             raise unknown("schedule", self.schedule, _SCHEDULES)
         usual = recipe.dtype if self.for_table else "float64" if exact else "float32"
@@ -87,10 +98,15 @@ class Settings:
         self.options.pop("lr", None)
         if self.options.get("momentum", 0) is None:
             self.options["momentum"] = 0.0 if self.lr is None else 0.9
-        if self.for_table and _is_separable(config["prox"]):
+        if has_recipe and _is_separable(config["prox"]):
             self.optimizer_class, self.options = torch.optim.Adam, {"betas": recipe.betas}
-        elif self.for_table:  # which Adam cannot take
-            self.lr = None
+        elif has_recipe:  # which Adam cannot take
+            self.lr = _SGD_LR if self.privacy else None
+        if self.privacy and None in (self.lr, self.rounds):
+            raise ValueError(
+                "lr=auto and rounds=auto measure the rows, which privacy.epsilon does not cover; "
+                "give numbers, or leave them out"
+            )
         if "betas" in self.options:
             self.options["betas"] = tuple(self.options["betas"])
         if self.lr is None and self.optimizer_class is not torch.optim.SGD:
@@ -104,10 +120,16 @@ class Settings:
             self._chebyshev = bool(self.config["chebyshev"])
         elif self._own_rounds:
             self.rounds = defaults.rounds_for(topology, self.chebyshev(topology))
-        if self.for_table and self.lr is not None:
+        if self.for_table and self.lr is not None and not self.privacy:
             self.options["eps"] = defaults.eps(self.linear, rows)
         if self.for_table and self.config["weight_decay"] is None and not self.config["prox"]:
             self.weight_decay = defaults.weight_decay(self.linear, classifies, rows, features)
+
+    def sample_rate(self, rows: int, agents: int) -> float:
+        """Under privacy, ``batch_size`` is how many rows an agent of the mean size expects."""
+        if self.config["batch_size"] is None:
+            return defaults.SAMPLE_RATE
+        return min(1.0, (self.batch_size or rows) * agents / rows)
 
     @property
     def can_gossip(self) -> bool:
@@ -130,11 +152,25 @@ class Settings:
         return rise * _SCHEDULES[self.schedule](step / self.steps)
 
 
-def _leaves_a_table_to_us(config: Config) -> bool:
-    """Whether the data is a table, and nothing was said of the optimizer."""
+def _privacy(config: Config) -> dict[str, Any]:
+    given = config.get("privacy") or {}
+    if not isinstance(given, dict):
+        raise TypeError(f"privacy has keys, so give privacy.epsilon={given}")
+    if strange := [key for key in given if key not in _PRIVACY]:
+        raise unknown("key in privacy", strange[0], _PRIVACY)
+    if given.get("epsilon") is not None:
+        real("privacy.epsilon", given["epsilon"], positive=True)
+        return given
+    if changed := [key for key, value in given.items() if value != _PRIVACY[key]]:
+        raise ValueError(
+            f"privacy.{changed[0]} does nothing without privacy.epsilon; give that too"
+        )
+    return {}
+
+
+def _leaves_the_optimizer_to_us(config: Config) -> bool:
     untouched = {"_target_": "torch.optim.SGD", "lr": None, "momentum": None, "nesterov": False}
-    is_table = config["data"].get("_target_") == "decentral_torch.training.data.table.table"
-    return is_table and config["lr"] is None and config["optimizer"] == untouched
+    return config["lr"] is None and config["optimizer"] == untouched
 
 
 def _is_separable(prox: Config) -> bool:

@@ -12,15 +12,18 @@ _FILE, _VERSION = "agreed.json", 1
 # Each chooses these for itself. The graph is compared by its links, and not by its keys.
 _OWN = {
     *("backend", "resume", "device", "eval_every", "checkpoint_every", "topology"),
+    *("preview", "usual_steps", "data.codebook"),
     *(f"data.{key}" for key in ("path", "download", "columns", "missing", "sheet")),
     *(f"data.{key}" for key in ("delimiter", "decimal", "encoding")),
 }
 # Keys that came after the first records, which count as having had these values.
-_LATER = {"task": "decentral_torch.training.tasks.for_data"}
+_LATER = {"task": "decentral_torch.training.tasks.for_data", "data.min_count": "5"}
 
 
 def shared(config: Config) -> dict[str, str]:
     found = {key: text for key, text in _flat(config) if _LATER.get(key) != text}
+    if found.get("privacy.epsilon") == "None":
+        found = {key: text for key, text in found.items() if not key.startswith("privacy.")}
     if found["data"].startswith("decentral_torch."):
         return found
     # We cannot tell what the keys of someone else's source mean.

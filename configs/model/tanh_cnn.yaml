@@ -1,0 +1,1 @@
+_target_: decentral_torch.training.models.tanh_cnn

@@ -1,0 +1,1 @@
+"""Differential privacy: sampling, clipping, noise, and the budget."""
