@@ -140,6 +140,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         sites = sites or processes.usual(len(models) != method.agents, process_group, device)
         if privacy is not None:
             self._keep_private(privacy, sites, models[0] is given)
+        sites.policy.check(masked=algorithm == "summed", max_epsilon=privacy and privacy.epsilon)
         transport = sites.transport(method.topology, len(models), timeout)
         if transport.wire:
             wrappers.refuse_synchronised(models[0], transport.wire.group)

@@ -25,6 +25,12 @@ def sketch(tensor: Tensor, precision: torch.dtype | None = None) -> str:
     """
     if not (tensor.is_floating_point() and tensor.numel()):
         return checksum(tensor)
+    margin = _MARGINS.get((precision or tensor.dtype).itemsize, 1e-4)
+    return " ".join(f"{value:.13f}±{margin:.1e}" for value in random_sums(tensor).tolist())
+
+
+def random_sums(tensor: Tensor) -> Tensor:
+    """Three numbers, of about size 1."""
     rows = tensor.detach().reshape(len(tensor) if tensor.ndim else 1, -1)
     draw, sums, squares = np.random.RandomState(0).uniform, torch.zeros(()), torch.zeros(())
     for piece in rows.split(max(1, (1 << 16) // rows.shape[1])):
@@ -34,5 +40,4 @@ def sketch(tensor: Tensor, precision: torch.dtype | None = None) -> str:
     # Each column counts by its own size, so that a large one hides no change in a small one.
     sizes = squares.sqrt() + 1e-4 * squares.max().sqrt() + 1e-300
     found = torch.vstack([sums / sizes, sizes.log()]) @ torch.from_numpy(draw(-1, 1, len(sizes)))
-    margin = _MARGINS.get((precision or tensor.dtype).itemsize, 1e-4)
-    return " ".join(f"{value / len(sizes) ** 0.5:.13f}±{margin:.1e}" for value in found.tolist())
+    return found / len(sizes) ** 0.5

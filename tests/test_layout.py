@@ -16,7 +16,7 @@ import decentral_torch as dt
 from decentral_torch.training import Method, Task
 
 PACKAGE = ROOT / "decentral_torch"
-HELPERS = ["lazy", "aliases checks", "disk eager memory randomness sketches"]
+HELPERS = ["lazy", "aliases checks", "disk eager memory randomness sketches typed_yaml"]
 # A part may import only from earlier ones.
 LIBRARY = [
     *(*HELPERS, "topology algorithms prox faults muon", "federation", "agents gossip"),

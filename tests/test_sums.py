@@ -146,13 +146,13 @@ class Watch:
                 arriving.setdefault(frame.kind, []).append(frame.body)
             receive(node, session, frame)
 
-        def started(load, node, terms):
+        def started(load, node, terms, *rest):
             own = list(filled(terms))
             if node.names[node.me] == "b":
                 self.seen[words.size(own)].append(bytes(words.packed(own)))
             elif own[0].any() or own[-2].any():
                 self.secrets.append([part.copy() for part in own])
-            start(load, node, terms)
+            start(load, node, terms, *rest)
 
         def drawn(ours, *args):
             if ours._roster[ours._me].name == "b":

@@ -2,5 +2,6 @@ name: sites
 roster: ???
 site: ???
 key: ${.site}.key
+policy: null
 timeout: 60
 wait: null

@@ -5,6 +5,8 @@ columns: null
 task: null
 positive: null
 test_fraction: 0.2
+min_count: 5
+codebook: null
 drop: []
 keep: []
 categorical: []

@@ -6,13 +6,16 @@ and ``deal``.
 """
 
 from decentral_torch.federation.base import CutOff, Federation, PeerError, Refusal, Unfinished
+from decentral_torch.federation.policy import Forbidden, Policy
 from decentral_torch.federation.processes import Processes, local_agents
 from decentral_torch.federation.sites.sites import Sites
 
 __all__ = [
     "CutOff",
     "Federation",
+    "Forbidden",
     "PeerError",
+    "Policy",
     "Processes",
     "Refusal",
     "Sites",

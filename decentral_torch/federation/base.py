@@ -12,6 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from decentral_torch.checks import differences, digest, explain, listing
+from decentral_torch.federation.policy import Forbidden, Policy
 from decentral_torch.federation.terms import Term, filled
 from decentral_torch.federation.transport import Label, Traffic, Transport
 from decentral_torch.federation.words import Words
@@ -26,6 +27,17 @@ class PeerError(RuntimeError):
 
 class CutOff(PeerError):
     """Too few other sites can be reached. This site's state is that of its last whole step."""
+
+
+class TooFew(CutOff, Forbidden):
+    """The sites that are left are fewer than this one's policy allows."""
+
+
+def allow_sum(policy: Policy, members: int) -> None:
+    try:
+        policy.check(min_sites=members)
+    except Forbidden as error:
+        raise TooFew(str(error)) from None
 
 
 class Unfinished(PeerError):
@@ -64,6 +76,7 @@ class Federation:
         members: the names of those in the last ``total``.
         site: whose rows this process holds; ``None`` if it can read everyone's.
         lossy: whether members may leave and return.
+        policy: a site's own rules, which others have none of.
         agreed: what was announced, by topic, where a member that returns will need it.
     """
 
@@ -75,6 +88,7 @@ class Federation:
         self.names, self.rank, self.size = list(names), rank, len(names)
         self.members = self.names
         self.agreed: dict[str, Said] = {}
+        self.policy = Policy()
 
     @property
     def crew(self) -> Federation:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -89,7 +90,8 @@ def merged(uses: Sequence[Part]) -> Part:
 def without(part: Part, rows: Tensor) -> Part:
     """Zeros in those rows, since zero times a NaN is no zero."""
     floats = {k: v for k, v in vars(part).items() if torch.is_tensor(v) and v.is_floating_point()}
-    return type(part)(**vars(part) | {k: v.index_fill(0, rows, 0) for k, v in floats.items()})
+    cleared: dict[str, Any] = {key: each.index_fill(0, rows, 0) for key, each in floats.items()}
+    return replace(part, **cleared)
 
 
 def _squares(values: Tensor) -> Tensor:

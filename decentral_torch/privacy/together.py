@@ -131,7 +131,12 @@ class _Taps(Screen):
 
     def _answer(self, flag: Tensor) -> bool:
         answers = []
-        self._across(lambda flags: answers.append(flags.bool().view(len(flags))) or flags, flag)
+
+        def look(flags: Tensor) -> Tensor:
+            answers.append(flags.bool().view(len(flags)))
+            return flags
+
+        self._across(look, flag)
         if answers[0].any() != answers[0].all():
             raise Branches(answers[0])
         return bool(answers[0][0])

@@ -23,9 +23,9 @@ from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings,
 from decentral_torch.training.running.folder import default_folder
 
 _TEXT = {"resume", "hydra.run.dir", "hydra.sweep.dir", "partition.column"}
-_TEXT |= {f"data.{key}" for key in ("path", "target", "sheet", "delimiter", "decimal")}
+_TEXT |= {f"data.{key}" for key in ("path", "target", "codebook", "sheet", "delimiter", "decimal")}
 _TEXT |= {f"topology.{key}" for key in ("path", "delimiter", "decimal")}
-_TEXT |= {f"backend.{key}" for key in ("roster", "site", "key")}
+_TEXT |= {f"backend.{key}" for key in ("roster", "site", "key", "policy")}
 _LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing")
 _TEXT_LISTS = {f"data.{key}" for key in _LISTS}
 

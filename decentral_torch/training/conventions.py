@@ -29,7 +29,7 @@ class Conventions:
     graph_weights: bool = _since(2)  # a file's default weight, and the mean of two directions
     joint_columns: bool = _since(3)  # sites judge a column by all their values together
     rough_matrices: bool = _since(3)  # a sparse matrix that is nearly W is refused, as a dense is
-    masked_totals: bool = _since(3)  # sites add up their counts and sums, and announce none
+    discreet_sites: bool = _since(3)  # they announce no count, sum or rare value
     chosen_algorithm: bool = _since(3)  # the default was nids everywhere
 
 

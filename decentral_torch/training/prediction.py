@@ -97,4 +97,5 @@ def _unseen(column: codec.Column, content: pd.Series) -> str:
     if unsure:
         return f"{found}, which all count as not {values[0]!r}; training saw at most one of them"
     taken = repr(column["reference"]) if len(values) == 1 else "none of the known values"
+    taken = "missing" if column.get("rest") in values else taken
     return f"what training never saw, which counts as {taken}: {found}"

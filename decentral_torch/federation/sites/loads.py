@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -56,9 +56,12 @@ class Attempt:
 class Sum:
     is_masked = True
 
-    def __init__(self, node: Node, terms: Sequence[Term]) -> None:
+    def __init__(
+        self, node: Node, terms: Sequence[Term], sending: Callable[[list[int]], None]
+    ) -> None:
+        """``sending`` is told the members before our numbers are put in, and may refuse."""
         self._me, self._masks, self._terms = node.me, node.masks, terms
-        self._size = len(node.names)
+        self._size, self._sending = len(node.names), sending
         self._like = [part for term in terms for part in term.words]
 
     def own(self, attempt: Attempt, earlier: Any, use: Any, ready: Any = None) -> words.Words:
@@ -71,6 +74,7 @@ class Sum:
         start: Iterable[np.ndarray] = map(np.zeros_like, self._like)
         if verdict is None or verdict.view is None:
             if self._me in attempt.members:
+                self._sending(attempt.members)
                 start = filled(self._terms, self._size - len(attempt.members))
         elif self._me in verdict.stayed:
             broken = earlier(verdict.view)

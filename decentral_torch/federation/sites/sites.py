@@ -6,7 +6,7 @@ import json
 import logging
 import os
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from decentral_torch.checks import close, differences, digest, real, unknown
-from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished
+from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished, allow_sum
+from decentral_torch.federation.policy import Policy
 from decentral_torch.federation.sites.frames import BadMessage
 from decentral_torch.federation.sites.loads import Gathering, Sum
+from decentral_torch.federation.sites.record import Record
 from decentral_torch.federation.terms import Term, Wide
 from decentral_torch.federation.words import Words
 from decentral_torch.topology import Topology
@@ -41,6 +43,9 @@ class Sites(Federation):
         wait: seconds to wait for the other sites. By default, a day at the start, and ten
             timeouts once this site is cut off from all its neighbours.
         timeout: the seconds of silence after which a link counts as broken; 60, or the optimizer's.
+        policy: a YAML file of rules that this site keeps, whatever is asked of it. One beside the
+            key, as ``north.policy.yaml`` is beside ``north.key``, always holds too.
+        record: a file that gets a line for each thing that this site sends.
     """
 
     site: str
@@ -55,17 +60,16 @@ class Sites(Federation):
         *,
         wait: float | None = None,
         timeout: float | None = None,
+        policy: str | os.PathLike[str] | None = None,
+        record: str | os.PathLike[str] | None = None,
     ) -> None:
         from decentral_torch.federation.sites import keys
-        from decentral_torch.federation.sites import roster as rosters
 
         if "PRIVATE KEY" in f"{roster}{site}{key}":
             raise ValueError("give the path of the secret key's file, and never its content")
         self._wait = None if wait is None else real("wait", wait, positive=True)
         self._timeout = _TIMEOUT if timeout is None else real("timeout", timeout, positive=True)
-        self._roster, self.site = rosters.read(Path(roster).expanduser()), str(site)
-        if self.site not in self._roster:
-            raise unknown("site", site, self._roster)
+        self._roster, self.site = _roster_with(roster, site), str(site)
         super().__init__(list(self._roster), list(self._roster).index(self.site))
         self._key = keys.read(Path(key).expanduser())
         if self._key.certificate != self._roster[self.site].certificate:
@@ -73,11 +77,19 @@ class Sites(Federation):
                 f"{key} is not the key that the roster has for {site}; "
                 f"`decentral-key --show {key}` prints the line that belongs there"
             )
+        self.policy = Policy.of_site(key, policy)
+        self.policy.check(min_sites=self.size)
+        self._record = Record(None if record is None else Path(record).expanduser())
         self._links: SiteTransport | None = None
         self._topology: Topology | None = None
         self._first: dict[str, str] = {}  # to be agreed before anything is announced
         self._remembered: Mapping[str, Said] = {}
         self._was_warned = False
+
+    @staticmethod
+    def names_in(roster: str | os.PathLike[str], site: str) -> list[str]:
+        """The roster's, of which ``site`` must be one. It needs no key."""
+        return list(_roster_with(roster, site))
 
     @property
     def crew(self) -> Federation:
@@ -98,6 +110,7 @@ class Sites(Federation):
         from decentral_torch.federation.sites.transport import SiteTransport
 
         if self._links is None:
+            self.policy.require_checked()
             topology = self._topology = topology or self._topology or Topology.ring(self.size)
             entries = roster.in_agent_order(self._roster, topology.nodes)
             me, timeout = self.agents(topology).start, timeout or self._timeout
@@ -110,7 +123,7 @@ class Sites(Federation):
                 "the checksum of the roster's keys": f"{digest(lines):08x}",
             }
             patience = self._wait or _TIMEOUTS_ALONE * timeout
-            self._links = SiteTransport(node, topology.links, patience)
+            self._links = SiteTransport(node, topology.links, patience, self.policy, self._record)
         return self._links
 
     def introduce(
@@ -144,6 +157,7 @@ class Sites(Federation):
     def gather(self, value: Any) -> Said:
         links = self._met()
         load = Gathering(links.node.names, self.site, value)
+        self._record("plain data", to="every site", words=value)
         return load.read(links.turns.call(Call({"the call": "gather"}), load).data)
 
     def _total(self, tensors: list[Tensor], call: Call, once: str | None) -> list[Tensor]:
@@ -159,7 +173,7 @@ class Sites(Federation):
 
     def _add(self, terms: list[Term], call: Call) -> Words:
         links = self._met()
-        load = Sum(links.node, terms)
+        load = self._sum(terms, "a step" if call.is_step else call.terms.get("the call"), call)
         outcome = links.turns.call(call, load)
         members = sorted(links.node.names[site] for site in outcome.members)
         if len(members) == 2 and not self._was_warned:
@@ -172,7 +186,7 @@ class Sites(Federation):
         """It is kept as a fact that the first site said."""
         links, terms = self._met(), [Wide(tensor[None], exact=True) for tensor in tensors]
         node, facts = links.node, links.node.facts
-        load = Sum(node, terms)
+        load = self._sum(terms, topic, call)
         said = self._remembered.get(topic, {})
         if said.keys() != set(self.names):
             said = {}
@@ -195,6 +209,21 @@ class Sites(Federation):
                 f"{topic} had other shapes when this run began; repeat its first command on the "
                 "same data, or start every site anew"
             ) from None
+
+    def _sum(self, terms: Sequence[Term], what: Any, call: Call) -> Sum:
+        node = self.connect().node
+
+        def sending(members: list[int]) -> None:
+            allow_sum(self.policy, len(members))
+            about = (
+                {"of": what, "step": call.terms.get("the step")} if call.is_step else {"of": what}
+            )
+            sizes = {"bytes": sum(term.size for term in terms)}
+            self._record(
+                "masked numbers", **about, **sizes, members=[node.names[i] for i in members]
+            )
+
+        return Sum(node, terms, sending)
 
     def _met(self) -> SiteTransport:
         """No call comes before all have compared their rosters."""
@@ -237,6 +266,7 @@ class Sites(Federation):
 
         with node.changed:
             earlier = self._remembered.get(topic, {})
+            self._record("an announcement", to="every site", of=topic, words=value)
             try:
                 if earlier.keys() == set(node.names) and (not exact or close(earlier[me], value)):
                     node.broadcast(facts.seal(topic, earlier))
@@ -266,6 +296,14 @@ class Sites(Federation):
 
     def __repr__(self) -> str:
         return f"Sites({self.site!r} of {self.size})"
+
+
+def _roster_with(path: str | os.PathLike[str], site: str) -> dict[str, Any]:
+    from decentral_torch.federation.sites import roster
+
+    if str(site) not in (entries := roster.read(Path(path).expanduser())):
+        raise unknown("site", site, entries)
+    return entries
 
 
 def _listed(tensor: Tensor) -> list[Any]:

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from scipy import sparse
 
+from decentral_torch.federation.policy import Policy
 from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.lockstep import Lockstep
+from decentral_torch.federation.sites.record import Record
 from decentral_torch.federation.sites.turns import Turns
 from decentral_torch.federation.transport import (
     Follower,
@@ -33,11 +35,13 @@ log = logging.getLogger(__name__)
 class SiteTransport(Transport):
     window = 4
 
-    def __init__(self, node: Node, links: Links, patience: float) -> None:
+    def __init__(
+        self, node: Node, links: Links, patience: float, policy: Policy, record: Record
+    ) -> None:
         super().__init__([range(i, i + 1) for i in range(len(node.names))], node.me)
         self.node, self._lockstep = node, Lockstep(node, patience)
         self.graph = links.summary
-        self.turns = Turns(node, patience)
+        self.turns, self._record = Turns(node, patience, policy), record
         self._optimizer: Callable[[], Callable[[], Standing] | None] = lambda: None
         # How many links away each site is; their number, for one that cannot be reached.
         linked = links.weights.toarray() != 0  # older SciPy refuses 64-bit sparse indices here
@@ -91,6 +95,8 @@ class SiteTransport(Transport):
 
     def begin(self, label: Label, terms: Label | None) -> None:
         ours, position = self._before, (self._before.steps, frames.STEP)
+        names = [self.node.names[peer] for peer in self.node.neighbours]
+        self._record("its parameters, unmasked", to=names, step=str(ours.steps + 1))
         self._lockstep.open(position, self._header(label | (terms or {}), ours), ours.model)
         self._is_open = True
         self.node.calls.be_in_step(position)

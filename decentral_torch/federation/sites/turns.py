@@ -14,7 +14,8 @@ import numpy as np
 import torch
 
 from decentral_torch.federation import trees
-from decentral_torch.federation.base import Behind, Call, PeerError, Unfinished
+from decentral_torch.federation.base import Behind, Call, CutOff, PeerError, Unfinished, allow_sum
+from decentral_torch.federation.policy import Policy
 from decentral_torch.federation.sites.calls import Outcome, Turn
 from decentral_torch.federation.sites.frames import Position
 from decentral_torch.federation.sites.loads import Load
@@ -35,8 +36,8 @@ _MISSED = (
 
 
 class Turns:
-    def __init__(self, node: Node, patience: float) -> None:
-        self._node, self._patience, self._once = node, patience, 0
+    def __init__(self, node: Node, patience: float, policy: Policy) -> None:
+        self._node, self._patience, self._policy, self._once = node, patience, policy, 0
         self.agreed: Label = {}  # equal at sites that agreed on the same
         self.restart(lambda: self.position[0])
 
@@ -55,7 +56,7 @@ class Turns:
         while True:
             steps = self._steps()
             at = steps, self.position[1] + 1 if self.position[0] == steps else 1
-            result = self._node.calls.run(self._turn(call, load, at))
+            result = self._run(self._turn(call, load, at))
             if isinstance(result, Outcome):
                 self.position = at
                 return _checked(result)
@@ -81,11 +82,19 @@ class Turns:
                 return _checked(result)
         return None
 
+    def _run(self, turn: Turn) -> Outcome | Parcel | None:
+        try:
+            return self._node.calls.run(turn)
+        except CutOff:
+            if turn.view and turn.short_since and not self._node.interrupted:
+                allow_sum(self._policy, len(turn.view.sites))  # then the rule is the cause
+            raise
+
     def _turn(self, call: Call, load: Load, at: Position) -> Turn:
         node, last, show = self._node, self._node.calls.last, self._show
         sites, follower = len(node.names), self._follower()
         # Each part of a split goes on gossiping. Sums need a majority, and three to hide among.
-        quorum = 2 if show else min(sites, max(3, sites // 2 + 1))
+        quorum = 2 if show else min(sites, max(3, sites // 2 + 1, self._policy.min_sites))
         grace = GRACE if show or node.calls.mark[0] else node.timeout
         expected = last.present or list(range(sites))
         turn = Turn(call, load, list(at), quorum, self._patience, expected, grace)

@@ -2,21 +2,24 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from decentral_torch.checks import listing, unknown
+from decentral_torch.federation import Federation
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import kinds, totals
 from decentral_torch.training.data.columns import Wishes
 from decentral_torch.training.data.dataset import check_classes
+from decentral_torch.training.data.holder import Holder
 from decentral_torch.training.data.positive import two_classes
 from decentral_torch.training.files import text
 
 Said = dict[str, Any]  # by holder
+Holders = Mapping[str, Holder]
 
 
 class Agreement:
@@ -43,12 +46,28 @@ class Agreement:
             )
         self.may_classify = self._classifies(0)
 
+    @classmethod
+    def reach(cls, holders: Holders, wishes: Wishes, federation: Federation) -> "Agreement":
+        """Holders that hide nothing: one who has the whole table, or sites of an earlier run."""
+        outlines = federation.announce(
+            "the outline", totals.at_each(holders, lambda h: h.outline())
+        )
+        with totals.checked(federation):
+            agreed = cls(outlines, next(iter(holders.values())).target, wishes)
+        for topic in ("the totals", "the totals, with a target of numbers"):
+            own = totals.at_each(holders, lambda h: h.totals(agreed.kinds, agreed.may_classify))
+            sums = federation.announce(topic, own)
+            with totals.checked(federation):
+                if agreed.settle(sums):
+                    break
+        return agreed
+
     def settle(self, sums: Said) -> bool:
         """False if the target's classes prove too many, and so its sums are wanted instead."""
         said = {key: {holder: each[key] for holder, each in sums.items()} for key in self.kinds}
         labelled = [key for key, kind in self.kinds.items() if kind == "text"]
         labelled += [self._target] * self.may_classify
-        self._usual = {key: _spellings(said[key], self._fold) for key in labelled}
+        self._usual = {key: usual_spellings(said[key], self._fold) for key in labelled}
         if self.may_classify and not self._classifies(self._joint(self._target)):
             self.may_classify = False
             return False
@@ -136,6 +155,10 @@ class Agreement:
                     "data.target, or insist with data.task=classification"
                 )
             return True
+        return self._are_classes(different)
+
+    def _are_classes(self, different: int) -> bool:
+        key, wishes, name = self._target, self._wishes, self._names[self._target]
         about = self._about(key).values()
         whole, rows = all(each["whole"] for each in about), sum(each["values"] for each in about)
         different = max(2, different, self._different(key))
@@ -143,7 +166,8 @@ class Agreement:
 
     def _settle_target(self, said: Said) -> None:
         key, name, self.classes = self._target, self._names[self._target], None
-        numeric, goal = self.kinds[key] == "number", None
+        numeric = self.kinds[key] == "number"
+        goal: codec.Column | None = None
         if not self.may_classify:
             goal = self._number(key, said)
         elif len(classes := set(self._usual[key].values())) > numeric:
@@ -152,6 +176,7 @@ class Agreement:
             values = self.classes
             if self._wishes.positive:
                 self.classes, places = two_classes(name, values, self._wishes.positive)
+                goal["values"] = values
             check_classes(len(self.classes))
             self.class_of = dict(zip(values, places, strict=True))
         if goal is None:
@@ -190,7 +215,7 @@ class Agreement:
         return column | {key: value for key, value in more.items() if value}
 
 
-def _spellings(counts: Said, fold: Callable[[str], str]) -> dict[str, str]:
+def usual_spellings(counts: Mapping[Any, Any], fold: Callable[[str], str]) -> dict[str, str]:
     """Each value's commonest spelling. Two that fold alike differ only if one holder has both."""
     total = sum(map(Counter, counts.values()), Counter[str]())
     folded = [Counter(map(fold, each)) for each in counts.values()]

@@ -11,6 +11,7 @@ from decentral_torch.checks import listing
 from decentral_torch.training.conventions import Conventions
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import kinds
+from decentral_torch.training.data.codebook import Codebook, Entry
 from decentral_torch.training.files.cells import Table
 
 log = logging.getLogger(__name__)
@@ -19,8 +20,9 @@ DROPPED = "listed in data.drop"
 CONSTANT = "without variation in the training rows"
 IDENTIFIER = "identifiers or free text (data.keep=[...] keeps one)"
 CODES = "codes with too many values (data.categorical=[...] or data.keep=[...] keeps one)"
+UNLISTED = "not in the codebook"
 SITES = "as it names the sites"
-_DATES = "dates (turn one into a number, such as an age, to use it)"
+DATES = "dates (turn one into a number, such as an age, to use it)"
 
 
 class Wishes(NamedTuple):
@@ -37,6 +39,9 @@ class Wishes(NamedTuple):
     positive: Sequence[Any]
     seed: int
     rules: Conventions
+    min_count: int
+    codebook: Codebook | None
+    is_private: bool
 
 
 def present(labels: pd.Series, name: str) -> pd.Series:
@@ -66,7 +71,18 @@ def content(
     if values is not None:
         return IDENTIFIER if not keep and kinds.is_serial(name, values) else values
     labels = source.labels(name)
-    return _DATES if not keep and kinds.is_dates(labels) else labels
+    return DATES if not keep and kinds.is_dates(labels) else labels
+
+
+def listed(source: Table, name: str, entry: Entry | None) -> pd.Series | str:
+    """The same, as a codebook says."""
+    if entry is None:
+        return UNLISTED
+    if entry.categories:
+        return source.labels(name)
+    if entry.unit:
+        source.drop_unit(name, entry.unit)
+    return source.numbers(name, insist=True)
 
 
 def _measurements(source: Table, name: str) -> pd.Series | None:

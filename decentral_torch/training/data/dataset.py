@@ -23,6 +23,7 @@ class Details:
     test_sites: np.ndarray | None = None
     # Where each site has a source of its own: all sites' training and held-out rows, counted.
     site_rows: dict[str, tuple[int, int]] | None = None
+    min_count: int = 0  # a rehearsal shows no site's scores on fewer rows
     encoding: dict[str, Any] = field(default_factory=dict)
     intercept: bool = True
     ridge: float = 0.0  # each agent's loss adds ridge·‖x‖²
@@ -133,9 +134,9 @@ def standardised(images: Dataset, given: tuple[Any, Any] | None = None) -> Datas
     if images.x.dtype == torch.float64 and scale.max() > 0:  # their levels may be of any size
         digits -= math.floor(math.log10(scale.max()))
     mean, scale = mean.round(decimals=digits), scale.round(decimals=digits).clamp(min=10.0**-digits)
-    for x in (images.x, images.x_test):
-        if x is not None:
-            x.sub_(mean).div_(scale)
+    for pixels in (x, images.x_test):
+        if pixels is not None:
+            pixels.sub_(mean).div_(scale)
     images.details.encoding["pixels"] = {
         "mean": mean.flatten().tolist(),
         "scale": scale.flatten().tolist(),

@@ -44,7 +44,7 @@ def scaled(column: Column, values: pd.Series) -> np.ndarray:
 
 
 def encode(columns: list[Column], contents: list[pd.Series]) -> np.ndarray:
-    """A value that training never saw gets zeros."""
+    """A value that training never saw gets zeros, unless it counts as missing."""
     x = np.zeros((len(contents[0]), sum(map(width, columns))))
     start = 0
     for column, content in zip(columns, contents, strict=True):
@@ -52,6 +52,8 @@ def encode(columns: list[Column], contents: list[pd.Series]) -> np.ndarray:
             x[:, start] = scaled(column, content)
         else:
             codes = places(column["values"], content)
+            if column.get("rest") in column["values"]:  # what any other value counts as
+                codes[codes < 0] = column["values"].index(column["rest"])
             x[codes >= 0, start + codes[codes >= 0]] = 1
         start += width(column)
     return x
@@ -62,4 +64,4 @@ def places(values: list[str], labels: pd.Series) -> np.ndarray:
     known = {bare_code(value): i for i, value in enumerate(values)}
     known |= {sameness(value): i for i, value in enumerate(values)}
     found = {v: known.get(sameness(v), known.get(bare_code(v), -1)) for v in labels.unique()}
-    return np.asarray(labels.map(found), int)
+    return np.array(labels.map(found), int)

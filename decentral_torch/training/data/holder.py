@@ -44,7 +44,11 @@ class Holder:
             return {source.find(name, f"column in data.{key}") for name in ours}
 
         dropped, kept, as_text = map(listed, ("drop", "keep", "categorical"))
-        width = len(self.names) - len({target, site or target, *dropped})
+        book = wishes.codebook
+        for entry in book.values() if book else ():
+            if text.fold(entry.name) not in map(text.fold, wishes.drop):
+                source.find(entry.name, "column of the codebook")
+        width = len(book or self.names) - len({target, site or target, *dropped})
         judge.check_width(width, wishes.most_features, "use fewer columns")
         log.info("Read %d rows and %d columns from %s", *source.cells.shape, path)
 
@@ -60,6 +64,8 @@ class Holder:
             raise ValueError(f"no row has a value for {target!r}" + f" and {site!r}" * bool(site))
 
         def read(name: str) -> pd.Series | str:
+            if book and name != site and name not in dropped:
+                return judge.listed(source, name, book.get(text.fold(name)))
             if name == target:
                 task = "classification" if name in as_text else wishes.task
                 return judge.target(source, name, task, rules)
@@ -98,8 +104,24 @@ class Holder:
             return content
         return pd.Series(np.nan, content.index) if kind == "number" else _named(content)
 
+    def used(self) -> list[str]:
+        """The columns that it has no reason against."""
+        return [key for key, content in self._contents.items() if not isinstance(content, str)]
+
+    def rewrite(self, key: str, content: pd.Series) -> None:
+        """In place of what ``content`` gave."""
+        self._contents[key] = content.reindex(self._usable.index)
+
+    def keep(self, rows: np.ndarray, classifies: bool) -> None:
+        """Only these of its rows, of which some are then held out."""
+        self._usable = self._usable & self._usable.index.isin(
+            self._usable.index[self._usable][rows]
+        )
+        self.site_of = None if self.site_of is None else self.site_of[rows]
+        self.test = self._hold_out(classifies)
+
     def _key(self, name: str) -> str:
-        return name
+        return text.fold(name) if self._wishes.codebook else name
 
     def _about(self, key: str) -> dict[str, Any]:
         if isinstance(content := self._contents[key], str):
@@ -120,7 +142,8 @@ class Holder:
     def _hold_out(self, classifies: bool) -> np.ndarray:
         """A share of each site's rows, or else of each class's."""
         strata: Any = self.site_of
-        if strata is None and classifies:
+        # Under privacy, one row's class may not decide which others are trained on.
+        if strata is None and classifies and not self._wishes.is_private:
             strata, values = pd.factorize(self._contents[self.target][self._usable], sort=True)
             if self._wishes.positive:
                 names = [v if isinstance(v, str) else codec.class_name(v) for v in values]

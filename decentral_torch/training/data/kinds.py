@@ -32,7 +32,7 @@ def is_dates(labels: pd.Series) -> bool:
 
 
 def is_named_identifier(name: str) -> bool:
-    words = _words(name)
+    words = words_of(name)
     fused = re.fullmatch(_FUSED_ID, "".join(words))
     return bool(words) and (bool(fused) or words[0] in _IDENTIFIER or words[-1] in _IDENTIFIER)
 
@@ -43,7 +43,7 @@ def is_serial(name: str, values: pd.Series) -> bool:
     if len(values) < 10 or not values.is_unique or (values % 1 != 0).any():
         return False
     counting = values.max() - values.min() < 1.1 * len(values)
-    return bool(counting or _SERIAL.intersection(_words(name)[-1:]) or name.endswith("#"))
+    return bool(counting or _SERIAL.intersection(words_of(name)[-1:]) or name.endswith("#"))
 
 
 def is_free_text(labels: pd.Series) -> bool:
@@ -58,7 +58,7 @@ def are_varied(different: int, values: int) -> bool:
 
 def is_personal_key(name: str) -> bool:
     """Whether the name says that it tells people or rows apart, however often each recurs."""
-    words = _words(name) + ["no"] * name.endswith("#")
+    words = words_of(name) + ["no"] * name.endswith("#")
     keys = "|".join({*_KEYS, "nbr", "id", "identifier"})
     fused = rf"({'|'.join(_PEOPLE)})({keys})|id({'|'.join(_PEOPLE)})|p?id|identifier"
     endings = {"".join(words), "".join(words[-2:])}
@@ -70,7 +70,7 @@ def is_code(source: Table, name: str, by_zeros: bool) -> bool:
     """Whether a column that may be written in digits is no quantity."""
     if is_named_identifier(name):
         return True
-    words, cells = _words(name), source.cells[name]
+    words, cells = words_of(name), source.cells[name]
     named = bool(words) and (words[-1] in _CODES or words[0] == "zip")
     named = named and {"of", "by", "per", "in"}.isdisjoint(words)
     if not (named or (by_zeros and _written_as(r"0\d{4,}", cells)) or has_long_digits(cells)):
@@ -96,9 +96,9 @@ def are_categories(different: int, values: int) -> bool:
 
 def are_classes(name: str, different: int, whole: bool, rows: int, rules: Conventions) -> bool:
     """Whether a target of numbers names classes. More than ten are usually a score or a count."""
-    most = 10 if rules.scores_are_numbers and _CLASS_NAMES.isdisjoint(_words(name)) else 20
+    most = 10 if rules.scores_are_numbers and _CLASS_NAMES.isdisjoint(words_of(name)) else 20
     return different == 2 or (different <= min(most, rows / 2) and whole)
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold())

@@ -15,13 +15,16 @@ _MOST_NAMED = 5
 
 
 def two_classes(
-    name: str, values: Sequence[str], wanted: Sequence[Any]
+    name: str, values: Sequence[str], wanted: Sequence[Any], are_all: bool = True
 ) -> tuple[list[str], list[int]]:
-    """The negative and the positive class's names, and the class of each of the values."""
+    """The negative and the positive class's names, and the class of each of the values.
+
+    Unless they ``are_all``, rows may have other values too.
+    """
     matches = {str(each): _matching(values, each) for each in wanted}
     side_of = dict(zip(values, sides_of(values, wanted), strict=True))
     negative, positive = ([value for value in values if side_of[value] == k] for k in (0, 1))
-    if not (positive and negative):
+    if are_all and not (positive and negative):
         fault = "all" if positive else "none"
         raise ValueError(
             f"data.positive={listing(matches)} takes in {fault} of the values of {name!r}, which "
@@ -30,8 +33,13 @@ def two_classes(
     if absent := [each for each, found in matches.items() if not found]:
         log.warning("data.positive names %s, which no row has for %s", listing(absent), name)
     sides = {"negative": negative, "positive": positive}
-    names = [" or ".join(v) if len(v) <= _MOST_NAMED else side for side, v in sides.items()]
+    names = [" or ".join(v) if 0 < len(v) <= _MOST_NAMED else side for side, v in sides.items()]
     return names, list(side_of.values())
+
+
+def unnamed(values: Sequence[str], wanted: Sequence[Any]) -> list[str]:
+    """Those of the wanted that are none of the values."""
+    return [str(each) for each in wanted if not _matching(values, each)]
 
 
 def sides_of(values: Sequence[str], wanted: Sequence[Any]) -> list[int]:

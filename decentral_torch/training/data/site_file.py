@@ -1,4 +1,4 @@
-"""One site's part of a table, and the little that it tells the others."""
+"""One site's part of a table."""
 
 import logging
 import re
@@ -22,7 +22,10 @@ _PERSONAL = re.compile(r"\d{5}|@|(\S+ ){3}|.{41}")
 
 
 class SiteFile(Holder):
-    """Columns go by their folded names, which are equal at all sites."""
+    """Columns go by their folded names, which are equal at all sites.
+
+    Its ``outline`` and ``totals`` are for runs that began before sites were discreet.
+    """
 
     is_whole = False
 
@@ -35,7 +38,7 @@ class SiteFile(Holder):
                     self._contents[key] = found.map({v: text.whole_code(v) for v in found.unique()})
         self._usable = self._usable[self._usable]
         self.site, self.site_of = site, np.full(len(self._usable), site)
-        self.test = totals.own_held_out(site, len(self._usable), wishes.test_fraction, wishes.seed)
+        self.test = self._hold_out(False)
         self._rows = [int((~self.test).sum()), int(self.test.sum())]
 
     def outline(self) -> dict[str, Any]:
@@ -49,11 +52,8 @@ class SiteFile(Holder):
 
     def totals(self, kinds: dict[str, str], classifies: bool) -> dict[str, Any]:
         found, withheld = super().totals(kinds, classifies), 0
-        how = totals.manner(self._wishes.rules.masked_totals)
         if sums := [key for key, each in found.items() if isinstance(each, totals.Moments)]:
-            self._log(
-                f"{how}the count, sum and sum of squares of", [self.names[key] for key in sums]
-            )
+            self._log("the count, sum and sum of squares of", [self.names[key] for key in sums])
         if self._rows[0] >= totals.FEW_ROWS:
             thin = (self.names[key] for key in sums if 0 < found[key][0] < 3)
             totals.warn_if_few(self.site, self._rows[0], thin)
@@ -64,7 +64,7 @@ class SiteFile(Holder):
                 found[key] = Counter(told)
                 withheld += len(counts) - len(found[key])
             names = [value or "(missing)" for value in found[key]]
-            self._log(f"these categories of {self.names[key]}, and {how}their counts", names)
+            self._log(f"these categories of {self.names[key]}, and their counts", names)
         if withheld:
             what = "values that occur once and read like free text"
             log.info("%s keeps back %d %s", self.site, withheld, what)
@@ -74,7 +74,8 @@ class SiteFile(Holder):
         return text.fold(name)
 
     def _hold_out(self, classifies: bool) -> np.ndarray:
-        return self.test
+        rows, wishes = int(self._usable.sum()), self._wishes
+        return totals.own_held_out(self.site, rows, wishes.test_fraction, wishes.seed)
 
     def _sums(self, values: np.ndarray, rows: int) -> Sequence[float]:
         return totals.moments(values)

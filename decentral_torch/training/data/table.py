@@ -1,4 +1,4 @@
-"""``data=table``: one encoding, agreed in two rounds. One file is a federation of one."""
+"""``data=table``: one encoding, which all holders agree on. One file is a federation of one."""
 
 import logging
 from collections.abc import Sequence
@@ -8,17 +8,21 @@ from typing import Any
 import pandas as pd
 import torch
 
-from decentral_torch.checks import listing, unknown
+from decentral_torch.checks import listing, unknown, whole
 from decentral_torch.federation import Federation
 from decentral_torch.training import conventions as known
+from decentral_torch.training.data import codebook as codebooks
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.data import pooling, totals
+from decentral_torch.training.data import listed, totals
 from decentral_torch.training.data.agreement import Agreement
 from decentral_torch.training.data.columns import Wishes
 from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.data.discreet import Discreet
+from decentral_torch.training.data.discretion import DiscreetFile
 from decentral_torch.training.data.holder import Holder
 from decentral_torch.training.data.site_file import SiteFile, site_files
+from decentral_torch.training.data.vocabulary import Vocabulary
 from decentral_torch.training.files.sources import is_folder
 
 log = logging.getLogger(__name__)
@@ -42,6 +46,9 @@ def table(
     federation: Federation | None = None,
     positive: Any = None,
     conventions: int = known.CURRENT,
+    min_count: int = totals.MIN_COUNT,
+    codebook: str | None = None,
+    is_private: bool = False,
     **reading: Any,
 ) -> Dataset:
     if task not in (None, *_TASKS):
@@ -55,20 +62,22 @@ def table(
     drop, keep, categorical = map(_listed, (drop, keep, categorical))
     wishes = Wishes(
         *(str(target), task, test_fraction, drop, keep, categorical, reading, MAX_FEATURES),
-        *(positive, seed, known.of(conventions)),
+        *(positive, seed, known.of(conventions), whole("data.min_count", min_count)),
+        *(codebooks.given(codebook, is_private), is_private),
     )
+    if wishes.codebook:
+        listed.check(wishes.codebook, wishes)
     federation = federation or Federation()
     holders = _holders(path, wishes, site_column, federation.site)
-    outlines = federation.announce("the outline", totals.at_each(holders, lambda h: h.outline()))
-    with totals.checked(federation):
-        agreed = Agreement(outlines, next(iter(holders.values())).target, wishes)
-    for topic in ("the totals", "the totals, with a target of numbers"):
-        own = totals.at_each(holders, lambda h: h.totals(agreed.kinds, agreed.may_classify))
-        sums = pooling.shared(federation, topic, own, wishes.rules.masked_totals and "" not in own)
-        with totals.checked(federation):
-            if agreed.settle(sums):
-                break
-    return _encoded(list(holders.values()), agreed, wishes)
+    is_discreet = any(isinstance(holder, DiscreetFile) for holder in holders.values())
+    for holder in (each for each in holders.values() if isinstance(each, SiteFile)):
+        federation.policy.check(
+            columns=[holder.names[key] for key in holder.used()],
+            min_count=wishes.min_count if is_discreet or wishes.codebook else 1,
+            min_rows=int((~holder.test).sum()),
+        )
+    kind: Any = listed.Listed if wishes.codebook else Discreet if is_discreet else Agreement
+    return _encoded(list(holders.values()), kind.reach(holders, wishes, federation), wishes)
 
 
 def _holders(path: str, wishes: Wishes, column: str | None, site: str | None) -> dict[str, Holder]:
@@ -80,7 +89,8 @@ def _holders(path: str, wishes: Wishes, column: str | None, site: str | None) ->
     place = Path(str(path)).expanduser()
     files = {site: place} if site else site_files(place)
     named = {name: (name, files[name]) for name in sorted(files)}
-    return totals.at_each(named, lambda pair: SiteFile(pair[0], pair[1], wishes))
+    kind = DiscreetFile if wishes.rules.discreet_sites and not wishes.codebook else SiteFile
+    return totals.at_each(named, lambda pair: kind(pair[0], pair[1], wishes))
 
 
 def _encoded(holders: list[Holder], agreed: Agreement, wishes: Wishes) -> Dataset:
@@ -104,7 +114,11 @@ def _encoded(holders: list[Holder], agreed: Agreement, wishes: Wishes) -> Datase
     encoding |= {"missing": wishes.reading["missing"], "target": agreed.goal}
     x = torch.from_numpy(codec.encode(columns, contents))
     parts = [(each.site_of, each.test) for each in holders]
-    return totals.joined(x, torch.tensor(y), parts, agreed.site_rows, classes, encoding)
+    data = totals.joined(x, torch.tensor(y), parts, agreed.site_rows, classes, encoding)
+    data.details.min_count = (
+        wishes.min_count if isinstance(agreed, Vocabulary) and agreed.site_rows else 0
+    )
+    return data
 
 
 def _listed(value: Any) -> list[Any]:

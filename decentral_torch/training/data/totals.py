@@ -16,7 +16,7 @@ from decentral_torch.training.data.dataset import Dataset, Details, held_out, sp
 
 log = logging.getLogger(__name__)
 
-FEW_ROWS = 10
+FEW_ROWS, MIN_COUNT = 10, 5
 
 
 def at_each(holders: Mapping[str, Any], work: Callable[[Any], Any]) -> dict[str, Any]:
@@ -44,10 +44,6 @@ def warn_if_few(site: str, rows: int, thin: Iterable[str] = ()) -> None:
         log.warning("%s trains on only %d rows, too few for totals to hide them", site, rows)
     elif names := list(thin):
         log.warning("%s has only one or two values in %s; totals reveal them", site, listing(names))
-
-
-def manner(masked: bool) -> str:
-    return "only as a masked total " * masked
 
 
 class Moments(NamedTuple):

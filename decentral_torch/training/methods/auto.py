@@ -5,6 +5,7 @@ import logging
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.tasks.regression import half_squared
 
 log = logging.getLogger(__name__)
+
+_POWER, _FLAT = 20, 1e-15
 
 
 @dataclass
@@ -134,17 +137,37 @@ def _curvature(problem: Problem) -> theory.Curvature:
         for (x, y), w in zip(rows, problem.weights[here], strict=True)
     ]
     kind = torch.float64 if rows[0][1].is_floating_point() else torch.int64
-    L, mu = theory.estimate_smoothness(
-        model, lambda out, y: y[0, 1] * loss(out, y[:, 0].to(kind)), weighted
-    )
-    if site := federation.site:
+
+    def measured(parts: list[Any]) -> theory.Curvature:
+        return theory.estimate_smoothness(
+            model, lambda out, y: y[0, 1] * loss(out, y[:, 0].to(kind)), parts
+        )
+
+    site = federation.site
+    if problem.settings.rules.discreet_sites and (site or data.details.site_rows):
+        L, mu = _extremes([measured([each]) for each in weighted], problem)
+    elif site:
         log.info("%s shares the greatest and least curvature of its loss", site)
-        said = federation.announce("the curvature", {site: [L, mu]}, exact=False).values()
+        said = federation.announce("the curvature", {site: measured(weighted)}, exact=False)
         with totals.checked(federation):
-            L, mu = max(float(each[0]) for each in said), min(float(each[1]) for each in said)
+            L, mu = (pick(float(e[i]) for e in said.values()) for i, pick in enumerate((max, min)))
+    else:
+        L, mu = measured(weighted)
     quadratic = problem.settings.linear and task.is_quadratic
     ridge = 2 * data.details.ridge
     return theory.Curvature(factor * L + ridge, mu * quadratic + ridge * problem.settings.linear)
+
+
+def _extremes(own: list[theory.Curvature], problem: Problem) -> tuple[float, float]:
+    """Just over the sites' greatest and under their least, from masked totals of high powers."""
+    highs, lows = torch.tensor(own, dtype=torch.float64).T
+    sums = torch.stack([highs.pow(_POWER).sum(), lows.clamp(min=_FLAT).pow(-_POWER).sum()])
+    if problem.federation.site:
+        sums = problem.federation.total(sums, once="powers of the loss's curvature")
+    high, low = float(sums[0]) ** (1 / _POWER), float(sums[1]) ** (-1 / _POWER)
+    if not math.isfinite(high):
+        raise ValueError("the loss curves too steeply for lr=auto; scale the rows, or give lr")
+    return high, low * (low > 2 * _FLAT)
 
 
 def _solve(problem: Problem, choice: Choice) -> None:

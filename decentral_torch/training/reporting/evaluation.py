@@ -43,6 +43,7 @@ class Evaluation:
             self._test = problem.cast(data.x), problem.targets(data.y)
         # Privacy does not cover scores, so a site keeps them.
         self.is_local = bool(problem.privacy and problem.federation.site)
+        self._least = 0 if problem.federation.site else data.details.min_count
         self._glance = _thinned(self._test, _GLANCE)
         self._away: frozenset[int] | None = None
         targets = problem.batches.y if problem.federation.site else data.y
@@ -140,9 +141,11 @@ class Evaluation:
     def _by_site(self, output: Tensor, y: Tensor, agents: dict[str, Any]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for site, (count, spread, rows) in self._sites.items():
-            tally = self._tally(spread, output[rows], y[rows], True)
             found[site] = {"rows": count, "test_rows": len(rows)}
-            found[site] |= self._scores(tally, self.tally["train"])
+            scores = self._scores(
+                self._tally(spread, output[rows], y[rows], True), self.tally["train"]
+            )
+            found[site] |= dict.fromkeys(scores) if len(rows) < self._least else scores
             found[site][f"agent_{self.task.score}"] = agents.get(site, agents.get("0"))
         return found
 

@@ -83,7 +83,7 @@ def _by_site(run: Evaluation, m: dict[str, Any]) -> list[str]:
     table = [["site", "trained on", "scored on", *titles]]
     for site, result in sites[:_MOST_SITES]:
         rows = [f"{result[key]:,}" for key in ("rows", "test_rows")]
-        if few:
+        if few and result["class_counts"]:
             counts = (result[key].values() for key in ("class_counts", "test_class_counts"))
             rows = [" + ".join(f"{n:,}" for n in each) for each in counts]
         shown = [_shown(keys[0] if key == "baseline" else key, result[key]) for key in keys]

@@ -28,7 +28,7 @@ def existing(folder: Path) -> dict[int, Path]:
 
 
 def ledgers(folder: Path, source: Path | None) -> list[Path]:
-    """For a privacy budget. A run that goes on in another folder is charged in its first one too."""
+    """For a privacy budget. A run that goes on in a new folder is charged in its old one too."""
     places = (each / "privacy.json" for each in ((source, *source.parents[:2]) if source else ()))
     return [folder / "privacy.json", *[path for path in places if path.is_file()][:1]]
 

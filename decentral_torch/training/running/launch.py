@@ -4,7 +4,7 @@ import contextlib
 import logging
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from decentral_torch.checks import explain, real, unknown, whole
+from decentral_torch.checks import explain, flag, real, unknown, whole
 from decentral_torch.federation import Federation, PeerError, Processes, Refusal, Sites
 from decentral_torch.training.reporting.commands import print_any_text
-from decentral_torch.training.running import torchrun
+from decentral_torch.training.running import preview, torchrun
 from decentral_torch.training.running.endings import Ending
 from decentral_torch.training.running.loop import train
 from decentral_torch.training.running.stopping import Stopped
@@ -39,6 +39,12 @@ def launch(config: Config, folder: Path, choices: dict[str, str]) -> Ending:
     if backend["name"] not in _BACKENDS:
         raise unknown("backend", backend["name"], _BACKENDS)
     job = Job(config, folder, choices, real("backend.timeout", backend["timeout"], positive=True))
+    if flag("preview", config.get("preview", False)):
+        with contextlib.suppress(OSError):
+            folder.rmdir()  # if Hydra made it
+        with _logging(logging.INFO):
+            preview.show(config)
+        return Ending(0)
     if torchrun.is_active():
         if backend["name"] == "sites":
             raise ValueError("a site is one process, so run backend=sites without torchrun")
@@ -54,7 +60,8 @@ def launch(config: Config, folder: Path, choices: dict[str, str]) -> Ending:
             return supervise(partial(_in_group, job), size)
     if backend["name"] == "sites":
         place = backend["roster"], backend["site"], backend["key"]
-        return _train(job, Sites(*place, wait=backend["wait"], timeout=job.timeout))
+        own = {"policy": backend.get("policy"), "record": folder / "sent.jsonl"}
+        return _train(job, Sites(*place, wait=backend["wait"], timeout=job.timeout, **own))
     return _train(job, Federation())
 
 
@@ -95,14 +102,8 @@ def _in_group(job: Job, meet: Callable[[timedelta], tuple[Any, int, int]]) -> En
 
 
 def _train(job: Job, federation: Federation) -> Ending:
-    print_any_text()  # a worker has a stream of its own
-    logger, handler = logging.getLogger("decentral_torch"), logging.StreamHandler(sys.stdout)
-    handler.setFormatter(_Plain())
-    before = logger.handlers, logger.propagate
-    logger.handlers, logger.propagate = [handler], False
-    logger.setLevel(logging.INFO if federation.leads else logging.ERROR)
     try:
-        with federation:
+        with _logging(logging.INFO if federation.leads else logging.ERROR), federation:
             train(job.config, job.folder, job.choices, federation)
     except Stopped as stopped:
         return Ending(128 + int(stopped.args[0]))
@@ -110,9 +111,21 @@ def _train(job: Job, federation: Federation) -> Ending:
         return _refused(error)
     except (PeerError, FloatingPointError) as error:
         return Ending.of(error, 1)
+    return Ending(0)
+
+
+@contextlib.contextmanager
+def _logging(level: int) -> Iterator[None]:
+    print_any_text()  # a worker has a stream of its own
+    logger, handler = logging.getLogger("decentral_torch"), logging.StreamHandler(sys.stdout)
+    handler.setFormatter(_Plain())
+    before = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(level)
+    try:
+        yield
     finally:
         logger.handlers, logger.propagate = before
-    return Ending(0)
 
 
 def _refused(error: Exception) -> Ending:

@@ -13,8 +13,9 @@ import yaml
 from torch import nn
 
 from decentral_torch.disk import atomically
-from decentral_torch.federation import CutOff, Federation, PeerError
+from decentral_torch.federation import CutOff, Federation, Forbidden, PeerError, Refusal
 from decentral_torch.training import conventions, methods, saved
+from decentral_torch.training.data import codebook
 from decentral_torch.training.reporting import coefficients, verdict
 from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.evaluation import Evaluation
@@ -96,6 +97,8 @@ def _prepare(
             with atomically(folder / "config.yaml") as file:
                 file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
             terms.save(federation.agreed, folder)
+            if problem.lacks_a_codebook:
+                codebook.write(folder, problem.encoding)
     del problem.data
     checkpoints.restore(method, checkpoint)
     return evaluation, identity
@@ -131,14 +134,15 @@ def run_steps(
             log.info("Stopped at step %d. To continue, repeat the command with %s", step, where)
             raise Stopped(received)
         if cut_off:
-            raise PeerError(f"{cut_off}; step {step} is saved, so repeat the command with {where}")
+            kind = Refusal if isinstance(cut_off, Forbidden) else PeerError
+            raise kind(f"{cut_off}; step {step} is saved, so repeat the command with {where}")
 
 
 def _last_scores(evaluation: Evaluation, folder: Path) -> tuple[dict[str, Any], nn.Module]:
     try:
         return evaluation(final=True)
     except PeerError as error:
-        raise PeerError(
+        raise (Refusal if isinstance(error, Forbidden) else PeerError)(
             f"training is over and saved, but its ending failed: {error}. To get the joint model, "
             f"repeat the command everywhere with {for_shell(f'resume={folder}')}"
         ) from error

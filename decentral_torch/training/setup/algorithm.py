@@ -10,9 +10,19 @@ log = logging.getLogger(__name__)
 
 def choose(settings: Settings, topology: Topology, faults: Faults, are_sites: bool) -> str | None:
     """Its name; ``None`` where the config has a ``_target_``."""
+    name, why = choice(settings, topology, faults, are_sites)
+    if why:
+        log.info("algorithm=auto chose %s, as %s", name, why)
+    return name
+
+
+def choice(
+    settings: Settings, topology: Topology, faults: Faults, are_sites: bool
+) -> tuple[str | None, str]:
+    """With the reason, if there was a choice."""
     config = settings.config
     if (name := config["algorithm"].get("name")) != "auto":
-        return None if "_target_" in config["algorithm"] else str(name)
+        return None if "_target_" in config["algorithm"] else str(name), ""
     of_gossip = {
         "rounds": config["rounds"] is not None,
         "chebyshev": config["chebyshev"] is not None,
@@ -34,5 +44,4 @@ def choose(settings: Settings, topology: Topology, faults: Faults, are_sites: bo
         name, why = "summed", "gossip cannot take this optimizer or compression"
     else:
         name, why = "nids", "the agents are not separate sites"
-    log.info("algorithm=auto chose %s, as %s", name, why)
-    return name
+    return name, why

@@ -13,16 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch import DecentralizedOptimizer, Faults, Privacy, Topology, memory
-from decentral_torch.checks import close
 from decentral_torch.federation import Federation
 from decentral_torch.topology import as_topology
 from decentral_torch.training import tasks
 from decentral_torch.training.choices import Config, accepts, build
-from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.files.sources import is_folder
 from decentral_torch.training.partitions import label_counts
-from decentral_torch.training.setup import algorithm, terms
+from decentral_torch.training.setup import algorithm, own_rows, terms
 from decentral_torch.training.setup.batches import Batches
 from decentral_torch.training.setup.settings import Settings
 
@@ -96,6 +94,8 @@ class Problem:
             topology = self._graph(len(self.sites or ()))
             source = "the roster" if self.sites else "the graph"
             agents = _count(agents, topology.num_agents, source)
+        if federation.site and topology:
+            self._check_policy(topology)
         federation.introduce(terms.shared(config), topology, remembered)
         offered = {"seed": settings.seed, "agents": agents or DEFAULT_AGENTS, "site_column": column}
         offered |= {"conventions": settings.conventions, "federation": federation}
@@ -108,7 +108,7 @@ class Problem:
             )
         details = self.data.details
         if federation.site and details.site_rows is None:
-            _declare(self.data, federation, federation.site)
+            own_rows.declare(self.data, federation, settings)
         if details.site_rows is not None:
             self.sites = list(details.site_rows)
             _count(agents, len(self.sites), "the data")
@@ -121,6 +121,13 @@ class Problem:
             self._partition(config["partition"], agents or DEFAULT_AGENTS)
         self.topology = topology or self._graph(len(self.shards))
         _count(len(self.shards), self.topology.num_agents, "the graph")
+
+    def _check_policy(self, topology: Topology) -> None:
+        """Now, since the optimizer comes only after the data have been agreed on."""
+        settings = self.settings
+        chosen, _ = algorithm.choice(settings, topology, settings.faults(self.sites or ()), True)
+        is_masked = chosen == "summed" and settings.rules.discreet_sites
+        self.federation.policy.check(masked=is_masked, max_epsilon=settings.privacy.get("epsilon"))
 
     def _privacy(self, rows: int, agents: int, ledgers: Sequence[Path]) -> Privacy:
         settings, details = self.settings, self.data.details
@@ -184,6 +191,12 @@ class Problem:
         self._step_bytes = settings.dtype.itemsize * (2 * rows * self.activations + data.x.numel())
         self.require_memory(0, "models and batches")
 
+    @property
+    def lacks_a_codebook(self) -> bool:
+        choice = self.settings.config["data"]
+        is_ours = choice["_target_"].startswith("decentral_torch.")
+        return is_ours and accepts(choice, "codebook") and choice.get("codebook") is None
+
     def require_memory(self, state: float, what: str) -> None:
         """For the parameters, gradients and work, a method's ``state``, and a checkpoint."""
         held, crew = len(self.agents), self.federation.crew.size
@@ -227,29 +240,6 @@ class Problem:
             **{k: v for k, v in terms.shared(config).items() if k.partition(".")[0] == "task"},
             **({"the site": self.federation.site} if self.federation.site else {}),
         }
-
-
-def _declare(data: Dataset, federation: Federation, site: str) -> None:
-    """For a source that knows nothing of sites: its rows are this site's own.
-
-    If every site has the same rows, as with the bundled sets, they are partitioned instead.
-    """
-    kind = f"rows of shape {list(data.x.shape[1:])} with the classes {data.classes}"
-    rows = [len(data.y), 0 if data.y_test is None else len(data.y_test)]
-    log.info("%s shares its number of rows, their shape and sketch, and the classes", site)
-    own = {"kind": kind, "rows": rows, "sum": data.fingerprint()}
-    said = federation.announce("the outline", {site: own})
-    with totals.checked(federation):
-        for other, each in said.items():
-            if each["kind"] != kind:
-                raise ValueError(f"{site} has {kind}, but {other} has {each['kind']}")
-        if all(close(each["sum"], said[min(said)]["sum"]) for each in said.values()):
-            log.info("Every site has the same rows, so each trains on its part of the partition")
-            return
-        counts = {other: map(int, each["rows"]) for other, each in said.items()}
-        data.details.site_rows = {other: (n, held) for other, (n, held) in counts.items()}
-    data.details.sites = np.full(len(data.y), site)
-    data.details.test_sites = np.full(rows[1] or rows[0], site)
 
 
 def _count(agents: int | None, found: int, source: str) -> int:

@@ -62,7 +62,6 @@ class Settings:
         self.for_table = self.rules.table_defaults and is_table and has_recipe
         recipe = defaults.LINEAR if self.linear else defaults.NETWORK
         self.privacy = _privacy(config)  # the keywords of ``Privacy``, if it is on
-        self.is_preview = flag("preview", config.get("preview", False))
         has_recipe = self.for_table or (has_recipe and bool(self.privacy))
         if self.privacy:
             recipe = defaults.PRIVATE_LINEAR if self.linear else defaults.PRIVATE

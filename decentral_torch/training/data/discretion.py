@@ -1,0 +1,121 @@
+"""What a site tells the others of its table: no count, no rare value, and nothing of one person."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from decentral_torch.checks import listing
+from decentral_torch.training.data import columns as judge
+from decentral_torch.training.data import kinds, personal
+from decentral_torch.training.data.columns import Wishes
+from decentral_torch.training.data.site_file import SiteFile
+from decentral_torch.training.files import text
+
+log = logging.getLogger(__name__)
+
+
+class DiscreetFile(SiteFile):
+    def __init__(self, site: str, path: Path, wishes: Wishes) -> None:
+        super().__init__(site, path, wishes)
+        self._least = wishes.min_count
+        self._insisted = {self.target, *map(text.fold, (*wishes.keep, *wishes.categorical))}
+        for key in self.used():
+            if key not in self._insisted and (reason := self._too_personal(key)):
+                self._contents[key] = reason
+            elif key != self.target and len(_present(content := self._contents[key])) < self._least:
+                self._contents[key] = _blank(content)
+
+    def outline(self) -> dict[str, Any]:
+        """The first that leaves, so the log says beforehand all that may."""
+        columns = {key: {"name": name, **self._about(key)} for key, name in self.names.items()}
+        used = {key: each["kind"] for key, each in columns.items() if "kind" in each}
+        self._log("its numbers of rows, and the name, kind and unit of", self._named(used))
+        classes = self._wishes.task != "regression" and self._about(self.target)["may_be_classes"]
+        texts = [k for k, kind in used.items() if (classes if k == self.target else kind == "text")]
+        for key, found in self.categories(texts).items():
+            what = "classes" if key == self.target else "categories"
+            self._log(f"these {what} of {self.names[key]}", [v for v in found if v] or ["none"])
+        numbers = self._named(
+            [k for k, kind in used.items() if kind == "number" and k not in texts]
+        )
+        sums = f", and the count, sum and sum of squares of {listing(numbers, 200)}" * bool(numbers)
+        log.info("%s adds to masked totals: its count of each named category%s", self.site, sums)
+        if empty := self._named([key for key, kind in used.items() if kind == "empty"]):
+            why = f"which under {self._least} of its rows have"
+            log.info("%s gives no values of %s, %s", self.site, listing(empty, 200), why)
+        if unused := self._named([key for key in columns if key not in used]):
+            log.info("%s gives at most the heading of %s", self.site, listing(unused, 200))
+        if odd := self._named([key for key in texts if self._has_personal_category(key)]):
+            log.warning(
+                "at %s, some common values of %s read like names, dates, keys or free text, and so "
+                "count as missing; data.keep=[...] or a codebook keeps them",
+                *(self.site, listing(odd)),
+            )
+        return {"columns": columns}
+
+    def categories(self, keys: list[str]) -> dict[str, list[str]]:
+        """Those that it may name. The rest count as missing, which is "" if that is common too."""
+        found = {}
+        for key in keys:
+            counts = self.content(key, "text").value_counts()
+            common = (v for v in counts.index[counts >= self._least] if v)
+            named = sorted(
+                v for v in common if key in self._insisted or not personal.is_personal(v)
+            )
+            has_gaps = key != self.target and counts.drop(named).sum() >= self._least
+            found[key] = named + [""] * int(has_gaps)
+        return found
+
+    def _too_personal(self, key: str) -> str | None:
+        content, name = self._contents[key], self.names[key]
+        if reason := personal.judged(name, content, self._least):
+            return reason
+        values = _present(content)
+        if name in self._codes and values.nunique() > kinds.MOST_CODES:
+            return judge.CODES
+        is_varied = content.dtype != float and kinds.are_varied(values.nunique(), len(values))
+        return (judge.CODES if name in self._codes else judge.IDENTIFIER) if is_varied else None
+
+    def _has_personal_category(self, key: str) -> bool:
+        counts = _present(self._contents[key]).value_counts()
+        named = self.categories([key])[key]
+        return key not in self._insisted and not set(counts.index[counts >= self._least]) <= {
+            *named
+        }
+
+    def _about(self, key: str) -> dict[str, Any]:
+        if isinstance(content := self._contents[key], str):
+            return {"unused": content}
+        values, name = _present(content), self.names[key]
+        counts, is_number = values.value_counts(), content.dtype == float
+        if values.empty:
+            return {"kind": "empty"}
+        found: dict[str, Any] = {"kind": "text", "codes": name in self._codes}
+        if is_number:
+            found = {"kind": "number", "unit": self._units.get(name, "")}
+        if key != self.target:
+            # Whether hardly any rows differ from the rest. It does not tell none from a few.
+            is_flat = counts.iloc[0] >= self._least > len(values) - counts.iloc[0]
+            return found | {"is_flat": bool(is_flat)} if is_number else found
+        wishes, whole = self._wishes, is_number and bool((values % 1 == 0).all())
+        if wishes.task or key in map(text.fold, wishes.categorical):
+            return found | {"may_be_classes": True, "is_scattered": False}
+        few = kinds.are_classes(name, max(2, len(counts)), whole, 1000, wishes.rules)
+        may_be = few if is_number else not kinds.are_varied(len(counts), len(values))
+        rare = 2 * counts[counts < self._least].sum() > len(values) and (
+            len(counts) > 2 or not whole
+        )
+        return found | {"may_be_classes": bool(may_be), "is_scattered": bool(rare)}
+
+    def _named(self, keys: Any) -> list[str]:
+        return [self.names[key] for key in keys]
+
+
+def _present(content: pd.Series) -> pd.Series:
+    return content.dropna() if content.dtype == float else content[content != ""]
+
+
+def _blank(content: pd.Series) -> pd.Series:
+    return pd.Series(float("nan"), content.index)

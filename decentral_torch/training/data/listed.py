@@ -1,0 +1,145 @@
+"""The columns as a codebook lists them. Nothing is learnt from the rows, but what it leaves out."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from decentral_torch.checks import differences, digest, listing
+from decentral_torch.federation import Federation
+from decentral_torch.training.data import columns as judge
+from decentral_torch.training.data import encoding as codec
+from decentral_torch.training.data import totals
+from decentral_torch.training.data.agreement import Holders
+from decentral_torch.training.data.codebook import Codebook, Entry
+from decentral_torch.training.data.columns import Wishes
+from decentral_torch.training.data.vocabulary import Vocabulary
+from decentral_torch.training.files import text
+
+log = logging.getLogger(__name__)
+
+
+class Listed(Vocabulary):
+    remedy = "list the class in the codebook"
+
+    def __init__(self, book: Codebook, target: str, wishes: Wishes) -> None:
+        columns = {
+            key: {"name": e.name, "kind": "text" if e.categories else "number", "unit": e.unit}
+            for key, e in book.items()
+        }
+        self._book = book
+        super().__init__({"": {"columns": columns}}, target, wishes._replace(drop=()))
+        self.categories = {key: list(e.categories) for key, e in book.items() if e.categories}
+
+    @classmethod
+    def reach(cls, holders: Holders, wishes: Wishes, federation: Federation) -> "Listed":
+        first = next(iter(holders.values()))
+        book = {key: e for key, e in (wishes.codebook or {}).items() if key in first.used()}
+        summed = [key for key, entry in book.items() if entry.column() is None]
+        agreed = cls(book, first.target, wishes)
+        sums = "; and adds to masked totals the count, sum and sum of squares of {}" * bool(summed)
+        for site in filter(None, holders):
+            what = sums.format(listing((book[key].name for key in summed), 200))
+            log.info("%s shares its numbers of rows, and a checksum of the codebook%s", site, what)
+        compare(book, list(holders), federation)
+        agreed._rewrite(holders, federation)
+        for site, holder in holders.items():
+            for key in (key for key in book if key != first.target):
+                _warn_of_gaps(site, book[key], holder.content(key, agreed.kinds[key]))
+        moments = agreed._totals(holders, federation, [], summed)[1]
+        found = {key: e.column() or agreed._scaled(key, moments[key]) for key, e in book.items()}
+        if not agreed.may_classify:
+            agreed.goal = found[first.target] or {}
+        agreed.columns = {}
+        for key, column in found.items():
+            if column is None:
+                agreed._drop(key, judge.CONSTANT)
+            elif key != first.target:
+                agreed.columns[key] = column | {"rest": ""} if key in agreed.categories else column
+        for key in (key for key in first.names if key not in book):
+            reason = judge.DROPPED if key in map(text.fold, wishes.drop) else judge.UNLISTED
+            agreed.reasons.setdefault(reason, []).append(first.names[key])
+        return agreed
+
+    def _too_varied(self, key: str, different: int) -> str | None:
+        return None
+
+    def _classifies(self, different: int) -> bool:
+        return bool(self._book[self._target].categories)
+
+    def _known(self, key: str, content: pd.Series) -> pd.Series:
+        return spelled(self.categories[key], content, self._names[key] * (key != self._target))
+
+    def _screened(self, site: str, key: str, values: pd.Series, train: np.ndarray) -> pd.Series:
+        entry, wishes = self._book[key], self._wishes
+        if entry.range and len(far := values.index[~values.between(*entry.range) & values.notna()]):
+            log.warning(
+                "%srows %s are outside the codebook's range for %s, and are used as they are; "
+                "data.missing=[...] makes a code a gap",
+                *(f"at {site}, " * bool(site), listing(far), entry.name),
+            )
+        # Under privacy one row may not decide what becomes of others, and the noise hides them.
+        is_exempt = not site or wishes.is_private or key == self._target
+        return values if is_exempt or values[train].count() >= wishes.min_count else values * np.nan
+
+
+def check(book: Codebook, wishes: Wishes) -> None:
+    """That the command and the codebook say the same."""
+    for key in ("target", "keep", "categorical"):
+        for name in [wishes.target] if key == "target" else getattr(wishes, key):
+            if (entry := book.get(text.fold(name))) is None:
+                raise ValueError(
+                    f"data.{key} names {name!r}, which the codebook lacks; add it there"
+                )
+            if key == "categorical" and not entry.categories:
+                raise ValueError(f"{name!r} is in data.categorical, but a number in the codebook")
+    classes = book[text.fold(wishes.target)].categories
+    if "" in classes:
+        raise ValueError("rows with no target are left out, so (missing) is no class")
+    if wishes.task == ("regression" if classes else "classification"):
+        kind = "categories" if classes else "a number"
+        raise ValueError(f"the command asks for {wishes.task}, but the codebook's target is {kind}")
+    used = (entry for key, entry in book.items() if key not in map(text.fold, wishes.drop))
+    if wishes.is_private and (open_ := [entry.name for entry in used if entry.column() is None]):
+        raise ValueError(
+            "privacy.epsilon does not cover a mean or a scale that is taken from the rows; give "
+            f"{listing(open_)} a range in the codebook"
+        )
+
+
+def compare(book: Codebook, sites: list[str], federation: Federation) -> None:
+    ours = {entry.name: f"checksum {digest(entry):08x}" for entry in book.values()}
+    ours["the order of the columns"] = f"checksum {digest(list(book)):08x}"
+    said = federation.announce("the codebook", dict.fromkeys(sites, ours))
+    with totals.checked(federation):
+        for site, theirs in said.items():
+            if found := differences(ours, theirs, f"at {sites[0]}", f"at {site}"):
+                raise ValueError(f"the sites' codebooks differ: {found}")
+
+
+def spelled(values: list[str], labels: pd.Series, column: str = "") -> pd.Series:
+    """As the codebook has them, or "". Each is judged by itself, whatever the other rows hold."""
+    alike = Counter(map(str.casefold, values))
+    folded = {value.casefold(): value for value in values if alike[value.casefold()] == 1}
+    labels = labels.map({v: folded.get(v.casefold(), v) for v in labels.unique()})
+    found = pd.Series(np.array([*values, ""], object)[codec.places(values, labels)], labels.index)
+    if column and len(others := labels.index[(found == "") & (labels != "")]):
+        what = f"{len(others)} values of {column} are not in the codebook"
+        log.warning("%s, and count as missing: rows %s", what, listing(others))
+    return found
+
+
+def _warn_of_gaps(site: str, entry: Entry, content: pd.Series) -> None:
+    if not (gaps := int((content.isna() | (content == "")).sum())):
+        return
+    what = f"at {site}, " * bool(site) + f"{gaps} gaps in {entry.name}"
+    if len(entry.categories) > 1 and "" not in entry.categories:
+        taken = (
+            repr(entry.categories[0]) if len(entry.categories) == 2 else "none of its categories"
+        )
+        log.warning(
+            "%s count as %s; list (missing) in the codebook to tell them apart", what, taken
+        )
+    elif entry.range and entry.mean is None:
+        log.warning("%s get the middle of its range; give it a mean in the codebook", what)

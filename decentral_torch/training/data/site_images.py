@@ -1,0 +1,172 @@
+"""Images that several sites hold: their classes and their scaling, from what each may say."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentral_torch.checks import listing
+from decentral_torch.federation import Federation
+from decentral_torch.training.data import listed, pooling, totals
+from decentral_torch.training.data.codebook import Codebook
+from decentral_torch.training.data.dataset import Dataset, check_classes, standardised
+from decentral_torch.training.files import text
+
+log = logging.getLogger(__name__)
+
+_USUAL = 0.25, 0.5  # the scale and the mean, where none may come from the images
+
+
+class Wishes(NamedTuple):
+    test_fraction: float
+    seed: int
+    min_count: int
+    codebook: Codebook | None
+    is_private: bool
+
+
+class Images(NamedTuple):
+    pixels: Tensor  # [images, 3, size, size]: bytes, or float64 if some image has more levels
+    labels: list[str]
+    test: np.ndarray
+
+    @property
+    def is_grey(self) -> bool:
+        return bool((self.pixels == self.pixels[:, :1]).all())
+
+    @property
+    def is_deep(self) -> bool:
+        return self.pixels.is_floating_point()
+
+    def scaled(self, grey: bool) -> Tensor:
+        pixels = (self.pixels[:, :1] if grey else self.pixels).contiguous()
+        return pixels if self.is_deep else pixels / 255
+
+
+def discreetly(sites: dict[str, Images], wishes: Wishes, federation: Federation) -> Dataset:
+    """A whole folder, with a codebook, is one site with no name."""
+    for site, images in sites.items():
+        rows = int((~_held_out(site, images, wishes).test).sum())
+        federation.policy.check(min_count=wishes.min_count, min_rows=rows)
+    if book := wishes.codebook:
+        for site in filter(None, sites):
+            log.info("%s shares its numbers of images, and a checksum of the codebook", site)
+        listed.compare(book, list(sites), federation)
+        classes, grey, deep = list(book["class"].categories), False, False
+        remedy = "list the class in the codebook"
+    else:
+        own = {site: _outline(site, images, wishes.min_count) for site, images in sites.items()}
+        said = federation.announce("the outline", own)
+        with totals.checked(federation):
+            classes, grey, deep = _agreed(said.values())
+        remedy = (
+            f"a site names a class only if {wishes.min_count} of its images have it. List the "
+            "classes in a data.codebook, or lower data.min_count"
+        )
+    if len(classes) < 2:
+        raise ValueError(f"fewer than two classes may be used; {remedy}")
+    sites = {s: _held_out(s, _among(s, each, classes, remedy), wishes) for s, each in sites.items()}
+    counted = {site: _rows(images) for site, images in sites.items() if site}
+    for site, (rows, _) in counted.items():
+        federation.policy.check(min_rows=rows)
+        totals.warn_if_few(site, rows)
+    counted = federation.announce("the numbers of rows", counted)
+    channels = None
+    if not book:
+        moments = pooling.added(federation, [([], _moments(each)) for each in sites.values()])[1]
+        channels = [totals.pooled([list(each)]) for each in moments]
+    data = _joined(sites, counted, classes, grey, deep, channels)
+    data.details.min_count = wishes.min_count
+    return data
+
+
+def openly(sites: dict[str, Images], wishes: Wishes, federation: Federation) -> Dataset:
+    """For runs that began before sites were discreet."""
+    sites = {site: _held_out(site, images, wishes) for site, images in sites.items()}
+    own: dict[str, Any] = {}
+    for site, images in sites.items():
+        own[site] = {"rows": _rows(images), "classes": Counter(images.labels)}
+        own[site] |= {"grey": images.is_grey, "deep": images.is_deep, "channels": _moments(images)}
+        federation.policy.check(min_count=1, min_rows=own[site]["rows"][0])
+        totals.warn_if_few(site, own[site]["rows"][0])
+        what = "the count, sum and sum of squares of each colour channel, and the classes' counts"
+        names = listing(sorted(own[site]["classes"]), 100)
+        log.info("%s shares these classes: %s; and %s", site, names, what)
+    said = federation.announce("the totals", own)
+    with totals.checked(federation):
+        classes, grey, deep = _agreed(said.values())
+        each_colour = zip(*(each["channels"] for each in said.values()), strict=True)
+        channels = list(map(totals.pooled, each_colour))
+        rows = {site: each["rows"] for site, each in said.items()}
+    sites = {site: _among(site, images, classes, "") for site, images in sites.items()}
+    return _joined(sites, rows, classes, grey, deep, channels)
+
+
+def _outline(site: str, images: Images, least: int) -> dict[str, Any]:
+    named = sorted(name for name, count in Counter(images.labels).items() if count >= least)
+    what = "its numbers of images, whether they are grey or deep, and these classes"
+    log.info("%s shares %s: %s", site, what, listing(named, 100) or "none")
+    log.info("%s adds to masked totals: the sum and sum of squares of each colour channel", site)
+    return {"classes": named, "grey": images.is_grey, "deep": images.is_deep}
+
+
+def _agreed(said: Iterable[dict[str, Any]]) -> tuple[list[str], bool, bool]:
+    said = list(said)
+    usual = text.spellings(sorted({name for each in said for name in each["classes"]}))
+    grey, deep = all(each["grey"] for each in said), any(each["deep"] for each in said)
+    return sorted(set(usual.values())), grey, deep
+
+
+def _among(site: str, images: Images, classes: list[str], remedy: str) -> Images:
+    usual = {text.sameness(name): name for name in classes}
+    labels = np.array(
+        [
+            usual.get(text.sameness(text.clean(n)), usual.get(text.sameness(n), ""))
+            for n in images.labels
+        ]
+    )
+    if (kept := labels != "").all():
+        return images._replace(labels=labels.tolist())
+    where = f"at {site}, " * bool(site)
+    if not kept.any():
+        raise ValueError(f"{where}no image is of a class that may be used; {remedy}")
+    others = int((~kept).sum())
+    log.warning("%s%d images are left out, whose class may not be used; %s", where, others, remedy)
+    return Images(images.pixels[torch.from_numpy(kept)], labels[kept].tolist(), images.test[kept])
+
+
+def _held_out(site: str, images: Images, wishes: Wishes) -> Images:
+    if images.test.any():
+        return images
+    test = totals.own_held_out(site, len(images.test), wishes.test_fraction, wishes.seed)
+    return images._replace(test=test)
+
+
+def _rows(images: Images) -> list[int]:
+    return [int((~images.test).sum()), int(images.test.sum())]
+
+
+def _moments(images: Images) -> list[totals.Moments]:
+    train = images.scaled(False)[torch.from_numpy(~images.test)]
+    return [totals.moments(channel.double().flatten().numpy()) for channel in train.unbind(1)]
+
+
+def _joined(
+    sites: dict[str, Images], rows: Any, classes: list[str], grey: bool, deep: bool, channels: Any
+) -> Dataset:
+    check_classes(len(classes))
+    dtype, place = torch.float64 if deep else torch.float32, {c: i for i, c in enumerate(classes)}
+    x = torch.cat([images.scaled(grey).to(dtype) for images in sites.values()])
+    y = torch.tensor([place[name] for images in sites.values() for name in images.labels])
+    parts = [(np.full(len(e.test), site) if site else None, e.test) for site, e in sites.items()]
+    given: Any = _USUAL
+    if channels:
+        given = [
+            *zip(*((math.sqrt(m2 / n), m) for n, m, m2 in channels[: x.shape[1]]), strict=True)
+        ]
+    return standardised(totals.joined(x, y, parts, rows, classes, {}), given)

@@ -1,0 +1,59 @@
+"""A site's rows from a source that knows nothing of sites, such as the user's own function."""
+
+import logging
+
+import numpy as np
+import torch
+
+from decentral_torch.checks import close
+from decentral_torch.federation import Federation
+from decentral_torch.sketches import random_sums
+from decentral_torch.training.data import totals
+from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.setup.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
+    """They are this site's own. If every site has the same, they are partitioned instead."""
+    site, is_discreet = (
+        str(federation.site),
+        settings.rules.discreet_sites or bool(settings.privacy),
+    )
+    kind = f"rows of shape {list(data.x.shape[1:])} with the classes {data.classes}"
+    rows = [len(data.y), 0 if data.y_test is None else len(data.y_test)]
+    federation.policy.check(min_rows=rows[0])
+    sums = "; and adds six random sums of them to a masked total" * (not settings.privacy)
+    what = sums if is_discreet else ", and six random sums of them"
+    log.info("%s shares its numbers of rows, their shape, and the classes%s", site, what)
+    own = {"kind": kind, "rows": rows} | ({} if is_discreet else {"sum": data.fingerprint()})
+    said = federation.announce("the outline", {site: own})
+    with totals.checked(federation):
+        for other, each in said.items():
+            if each["kind"] != kind:
+                raise ValueError(f"{site} has {kind}, but {other} has {each['kind']}")
+        counts = {other: map(int, each["rows"]) for other, each in said.items()}
+        site_rows = {other: (n, held) for other, (n, held) in counts.items()}
+        are_alike = len(set(site_rows.values())) == 1
+        if not is_discreet:
+            are_alike = all(close(each["sum"], said[min(said)]["sum"]) for each in said.values())
+    if are_alike and settings.privacy:  # it cannot look, but our own sources are public data
+        are_alike = settings.config["data"]["_target_"].startswith("decentral_torch.")
+    elif are_alike and is_discreet:
+        are_alike = _have_the_same(data, federation)
+    if are_alike:
+        log.info("Every site has the same rows, so each trains on its part of the partition")
+        federation.policy.check(min_rows=rows[0] // federation.size)
+        return
+    data.details.site_rows = site_rows
+    data.details.sites = np.full(len(data.y), site)
+    data.details.test_sites = np.full(rows[1] or rows[0], site)
+
+
+def _have_the_same(data: Dataset, federation: Federation) -> bool:
+    """Then each one's sums are the mean of all."""
+    sums = torch.cat([random_sums(data.x), random_sums(data.y)])
+    mean = federation.total(sums, once="six random sums of the rows") / federation.size
+    differs = ((sums - mean).abs() > 1e-6).any().long()
+    return not federation.total(differs, once="whether the rows differ")
