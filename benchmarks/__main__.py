@@ -4,12 +4,13 @@ import argparse
 
 import torch
 
-from benchmarks import convex, overheads, processes, sites, steps
+from benchmarks import convex, overheads, private_steps, processes, sites, steps
 from benchmarks.timing import header
 
 PARTS = {
     "training": steps.training,
     "summed": steps.summed,
+    "private": private_steps.main,
     "networks": steps.networks,
     "compressed": steps.compressed,
     "step": steps.step_alone,

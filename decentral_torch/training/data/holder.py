@@ -104,8 +104,11 @@ class Holder:
             return content
         return pd.Series(np.nan, content.index) if kind == "number" else _named(content)
 
+    def unused(self) -> dict[str, str]:
+        """The reason for each."""
+        return {key: content for key, content in self._contents.items() if isinstance(content, str)}
+
     def used(self) -> list[str]:
-        """The columns that it has no reason against."""
         return [key for key, content in self._contents.items() if not isinstance(content, str)]
 
     def rewrite(self, key: str, content: pd.Series) -> None:

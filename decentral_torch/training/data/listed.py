@@ -26,6 +26,7 @@ class Listed(Vocabulary):
     def __init__(self, book: Codebook, target: str, wishes: Wishes) -> None:
         columns = {
             key: {"name": e.name, "kind": "text" if e.categories else "number", "unit": e.unit}
+            | {"codes": False}
             for key, e in book.items()
         }
         self._book = book
@@ -57,8 +58,7 @@ class Listed(Vocabulary):
                 agreed._drop(key, judge.CONSTANT)
             elif key != first.target:
                 agreed.columns[key] = column | {"rest": ""} if key in agreed.categories else column
-        for key in (key for key in first.names if key not in book):
-            reason = judge.DROPPED if key in map(text.fold, wishes.drop) else judge.UNLISTED
+        for key, reason in first.unused().items():
             agreed.reasons.setdefault(reason, []).append(first.names[key])
         return agreed
 

@@ -4,7 +4,7 @@ Its columns may be skewed, rare or nearly alike, and no one step size suits them
 each its own, and cannot run away. All of this follows from the graph and the size of the
 table. ``python -m benchmarks.tables`` measures it.
 
-Under privacy any data gets Adam, on large samples of the rows.
+Under privacy, any data has a recipe. Its steps are few and large, so a long memory does harm.
 """
 
 import math
@@ -22,8 +22,9 @@ class Recipe(NamedTuple):
 
 LINEAR = Recipe(0.3, (0.97, 0.999), "full", "float64")
 NETWORK = Recipe(0.01, (0.9, 0.999), 64, "float32")
-PRIVATE = Recipe(0.01, (0.9, 0.999), "full", "float32")
-PRIVATE_LINEAR = Recipe(0.02, (0.9, 0.999), "full", "float32")
+PRIVATE = Recipe(0.01, (0.5, 0.999), "full", "float32")
+PRIVATE_LINEAR = Recipe(0.02, (0.5, 0.999), "full", "float32")
+PRIVATE_MUON_LR = 0.03  # a point better on images, and no better on tables
 SAMPLE_RATE = 0.1
 
 _RIPPLE = 0.01  # what a step leaves of the agents' disagreement

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from decentral_torch import Faults, Topology
+from decentral_torch import Faults, Muon, Topology
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, check_device, flag, real, unknown, whole
 from decentral_torch.training import conventions
 from decentral_torch.training.choices import Config, factory
@@ -63,6 +63,7 @@ class Settings:
         recipe = defaults.LINEAR if self.linear else defaults.NETWORK
         self.privacy = _privacy(config)  # the keywords of ``Privacy``, if it is on
         has_recipe = self.for_table or (has_recipe and bool(self.privacy))
+        self._may_use_muon = has_recipe and not (is_table or config["prox"])
         if self.privacy:
             recipe = defaults.PRIVATE_LINEAR if self.linear else defaults.PRIVATE
             if self.checkpoint_every:  # the steps since the last are lost for good in a crash
@@ -115,6 +116,8 @@ class Settings:
 
     def fit(self, topology: Topology | None, rows: int, features: int, classifies: bool) -> None:
         """Fill in the defaults that follow from the table's size, and from any gossip's graph."""
+        if self._may_use_muon and (topology is None or self.centralized):
+            self.optimizer_class, self.options, self.lr = Muon, {}, defaults.PRIVATE_MUON_LR
         if topology is None:
             self._chebyshev = bool(self.config["chebyshev"])
         elif self._own_rounds:
