@@ -61,6 +61,8 @@ def pytest_collection_finish():
     """The imports' millions of objects need not be searched for garbage again and again."""
     gc.freeze()
     gc.set_threshold(20_000)
+    if absl := sys.modules.get("absl.logging"):  # it would close pytest's stderr when Hydra starts
+        absl.get_absl_handler().python_handler.stream = open(os.devnull, "w")  # noqa: SIM115
 
 
 @pytest.fixture(autouse=True)

@@ -103,8 +103,10 @@ def test_between_real_sites_nothing_of_one_patient_is_in_any_folder(cli, tmp_pat
     }
     assert not re.search(r"\d", json.dumps([said["the outline"], said["the categories"]]))
     assert sum(said["the numbers of rows"]) == len(frames["west"])
-    assert [line["step"] for line in record if line.get("of") == "a step"] == list("12345")
-    assert {line["sent"] for line in record} == {"an announcement", "masked numbers"}
+    assert {line["step"] for line in record if line.get("of") == "a step"} == set("12345")
+    assert {line["sent"] for line in record} == {"an announcement", "masked numbers", "plain data"}
+    plain = {word for line in record if line["sent"] == "plain data" for word in line["words"]}
+    assert plain == {"weight", "bias"}  # checksums of the joint model
 
 
 class Listening(Federation):

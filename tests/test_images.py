@@ -63,7 +63,8 @@ def test_every_level_is_kept(write, dtype, low, step, colours, by_site, tmp_path
         folder.mkdir(parents=True, exist_ok=True)
         values = low + step * (image if colours == 1 else np.stack([image, image + 7, image], 2))
         write(folder / str(i), values.astype(dtype))
-    x = image_folder(str(tmp_path if by_site else tmp_path / "site"), 4, 0, 0, by_site).x
+    folder = tmp_path if by_site else tmp_path / "site"
+    x = image_folder(str(folder), 4, 0, 0, by_site, min_count=4).x
     expected = torch.tensor((levels - levels.mean()) / levels.std())[:, None]
     torch.testing.assert_close(x.double(), expected.expand(-1, colours, -1, -1), rtol=0, atol=2e-3)
 

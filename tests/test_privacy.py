@@ -3,6 +3,8 @@
 import copy
 import json
 import math
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -43,7 +45,7 @@ def second_opinion(report):
         (0.2, 1e-6, 0.02, 50),
         (8, 1e-3, 1, 30),
         (1, 1e-9, 0.3, 1),
-        (500, 1e-5, 0.5, 5),
+        (500, 1e-5, 0.1, 5),
     ],
 )
 def test_a_second_accountant_confirms_the_epsilon(epsilon, delta, rate, steps):
@@ -58,7 +60,7 @@ def test_a_second_accountant_confirms_the_epsilon(epsilon, delta, rate, steps):
 def blank(agents=4, held=None, steps=3, private=(), **settings):
     """A model at zero whose rows have no gradient, so that it moves by the noise alone."""
     own = {key: settings.pop(key) for key in ("colluders", "seed", "ledger") if key in settings}
-    privacy = dt.Privacy(3, steps=steps, sample_rate=0.5, clip=2, rows=agents * ROWS, **own)
+    privacy = dt.Privacy(3, steps=steps, sample_rate=0.125, clip=2, rows=agents * ROWS, **own)
     model = nn.Linear(SIZE, 1, bias=False)
     nn.init.zeros_(model.weight)
     replicas = dt.Replicas(model, held or agents)
@@ -251,7 +253,7 @@ def test_a_fault_at_each_message_never_leaves_too_little_noise(
             folder.mkdir()
 
             def work(i, sites, folder=folder, everyone=everyone, armed=armed):
-                run = at_a_site(i, sites, folder)
+                run = at_a_site(i, sites, folder, timeout=4)  # those who leave wait so long
                 noise_of_a_step(*run), everyone.wait(30), armed.set(), everyone.wait(30)
                 return noise_of_a_step(*run), len(sites.members), run[0].privacy.ledger.spent
 
@@ -329,14 +331,14 @@ def test_a_site_whose_budget_ends_first_adds_noise_and_no_rows(roster, tmp_path)
     def work(i, sites):
         optimizer, replicas = at_a_site(i, sites, tmp_path, steps=1)
         optimizer.privacy.ledger.spent = int(i == 0)
-        x = torch.zeros(1, 4000, SIZE // 100).repeat(1, 1, 100)[:, : 400 * (i < 2)]
+        x = torch.zeros(1, 400 * (i < 2), SIZE)
         x[..., i] = 1
         optimizer.privacy.backward(lambda out, y: -out.sum(), x, x[..., 0])
         optimizer.step()
         return replicas[0].weight[0, :2].tolist()
 
     spent, other = succeeded(at_each(roster, work))[2]
-    assert abs(spent) < 1 < 5 < other
+    assert abs(spent) < 3 < 8 < other
 
 
 def test_gradients_from_elsewhere_are_refused():
@@ -378,3 +380,8 @@ def test_what_it_cannot_cover_is_refused(roster):
     ):
         with pytest.raises(ValueError, match=next(iter(bad))):
             dt.Privacy(**{"epsilon": 1} | bad)
+
+
+def test_it_leaves_the_programs_logging_alone(cold):
+    code = "import logging, decentral_torch as dt; dt.Privacy(3); assert not logging.root.handlers"
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=100)

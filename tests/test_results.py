@@ -166,7 +166,9 @@ def test_sites_get_the_same_results_from_totals(cli, tmp_path):
     chance = predict("c/run", frame, probabilities=True)["2 or 3"]
     same_scores(result, truth, chance, truth.mode()[0], 5e-4)
     here = frame.site == "b"
-    same_scores(result["sites"]["b"], truth[here], chance[here], truth.mode()[0])
+    same_scores(
+        trainer.summary(Path("b/run"))["sites"]["b"], truth[here], chance[here], truth.mode()[0]
+    )
     assert (result["sites"]["c"]["auc"], result["sites"]["c"]["specificity"]) == (None, None)
     for key in ("class_counts", "confusion", "warnings"):
         assert result[key] == together[key]

@@ -21,11 +21,13 @@ MODULES = [
 
 
 def load():
+    from decentral_torch.privacy import budget
     from decentral_torch.step.kernels import compiled
 
     for name in MODULES:
         importlib.import_module(name)
     compiled.kernel("float32"), compiled.kernel("float64"), compiled.kernel("float32", "sums")
+    compiled.kernel("float64", "sums"), budget.epsilon_of(1, 1, 1, 0.1)
     gc.freeze()
 
 

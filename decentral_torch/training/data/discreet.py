@@ -62,7 +62,8 @@ class Discreet(Vocabulary):
 
     def _are_classes(self, different: int) -> bool:
         about, name = self._about(self._target).values(), self._names[self._target]
-        few = kinds.are_classes(name, max(2, different), True, 1000, self._wishes.rules)
+        whole = all(each["whole"] for each in about)
+        few = kinds.are_classes(name, max(2, different), whole, 1000, self._wishes.rules)
         is_scattered = all(each["is_scattered"] for each in about)
         return few and all(each["may_be_classes"] for each in about) and not is_scattered
 

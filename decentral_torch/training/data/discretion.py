@@ -107,7 +107,7 @@ class DiscreetFile(SiteFile):
         rare = 2 * counts[counts < self._least].sum() > len(values) and (
             len(counts) > 2 or not whole
         )
-        return found | {"may_be_classes": bool(may_be), "is_scattered": bool(rare)}
+        return found | {"may_be_classes": bool(may_be), "is_scattered": bool(rare), "whole": whole}
 
     def _named(self, keys: Any) -> list[str]:
         return [self.names[key] for key in keys]
