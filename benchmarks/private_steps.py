@@ -20,6 +20,7 @@ def opacus_step(model, optimizer, mode, noise, expected):
 
     one = torch.utils.data.DataLoader(range(expected), expected)  # it reads the batch's size here
     settings = {"noise_multiplier": noise, "max_grad_norm": 1.0, "grad_sample_mode": mode}
+    settings["poisson_sampling"] = False  # the caller draws the rows
     loss = torch.nn.CrossEntropyLoss()
     warnings.filterwarnings("ignore", "Secure RNG|Full backward hook")
     model, optimizer, *rest = PrivacyEngine().make_private(
@@ -81,8 +82,8 @@ def main():
     networks = {"MLP 784-64-10": models.mlp(SHAPE, 10, 64, 0), "`cnn`": models.cnn(SHAPE, 10)}
     for name, model in networks.items():
         for batch in sized((6000, 600), (16,)):
-            pieces = (128, 512) if "cnn" in name else (128, 2048, ROWS)
-            times = medians(sides(model, x, y, batch, sized(pieces, pieces[:1])), turns=3)
+            pieces, turns = ((128, 512), 3) if "cnn" in name else ((128, 2048, ROWS), 10)
+            times = medians(sides(model, x, y, batch, sized(pieces, pieces[:1])), turns)
             ours = times.pop(("ours",))
             for other in ("plain", "Opacus"):
                 best = min((key for key in times if key[0] == other), key=times.get)

@@ -26,7 +26,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tapped:
         return Outer(flat.view(rows, -1, flat.shape[1]), grad.reshape(rows, -1, len(weight)))
 
     def of_bias(grad: Tensor) -> Part:
-        return Dense(grad.reshape(rows, -1, len(weight)).sum(1))
+        return Dense(grad if len(grad) == rows else grad.reshape(rows, -1, len(weight)).sum(1))
 
     return out.view(*x.shape[:-1], -1), out, (of_weight, of_bias)
 

@@ -50,7 +50,9 @@ class Outer:
 
     def total(self, scales: Tensor) -> Tensor:
         scaled = (self.values * scales[:, None, None]).flatten(0, 1)
-        return self.shaped((scaled.T @ self.inputs.flatten(0, 1))[None])[0]
+        inputs = self.inputs.flatten(0, 1)
+        total = (inputs.T @ scaled).T if inputs.shape[1] > scaled.shape[1] else scaled.T @ inputs
+        return self.shaped(total[None])[0]
 
     def dense(self) -> Tensor:
         return self.shaped(self.values.mT @ self.inputs)

@@ -225,7 +225,12 @@ def _loss(model: nn.Module, loss: Any, form: Any, row: Sequence[Tensor]) -> Tens
 def _secret_dice(secret: Secret, device: torch.device) -> Iterator[None]:
     """With known dropout masks, one more row would shift every later row's, and so its gradient."""
     before = random_state(device)
-    torch.manual_seed(int(secret.words(1)[0]))
+    # torch.manual_seed would cost a millisecond, and seed devices that are not restored.
+    seed = int(secret.words(1)[0])
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        state = torch.Generator(device).manual_seed(seed).get_state()
+        torch.get_device_module(device).set_rng_state(state, device)
     try:
         yield
     finally:

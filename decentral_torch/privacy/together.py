@@ -7,7 +7,6 @@ The layers in ``layers.py`` bypass it, and never form those copies.
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -21,7 +20,8 @@ from decentral_torch.privacy import layers, parts
 from decentral_torch.privacy.parts import Dense, Part
 
 Loss = Callable[[Sequence[Tensor]], Tensor]  # of one row's tensors
-_is_batched = torch._C._functorch.is_batchedtensor
+functorch = torch._C._functorch
+_is_batched = functorch.is_batchedtensor
 
 
 class Branches(Exception):
@@ -36,7 +36,7 @@ def gradients(
     plain = {name: param.detach().requires_grad_() for name, param in params.items()}
     copies = {name: each.expand(len(rows[0]), *each.shape) for name, each in plain.items()}
     fixed = [*model.parameters(), *model.buffers()]
-    taps = _Taps(fixed, plain, copies, channels_last)
+    taps = _Taps(fixed, plain, len(rows[0]), channels_last)
 
     def one(stand_ins: dict[str, Tensor], row: Sequence[Tensor]) -> Tensor:
         for name, each in stand_ins.items():
@@ -64,7 +64,8 @@ def gradients(
             for name, make in named if grad is not None else ():
                 uses[name].append(make(grad))
         found = {name: parts.merged(each) for name, each in uses.items()}
-    return losses.detach(), found, taps.size + sum(p.values[0].numel() for p in found.values())
+    held = [*rows, *(part.values for part in found.values())]
+    return losses.detach(), found, taps.size + sum(each[0].numel() for each in held)
 
 
 class _Taps(Screen):
@@ -72,15 +73,10 @@ class _Taps(Screen):
     stand_in: Tensor  # any one
 
     def __init__(
-        self,
-        fixed: list[Tensor],
-        plain: dict[str, Tensor],
-        copies: dict[str, Tensor],
-        channels_last: bool,
+        self, fixed: list[Tensor], plain: dict[str, Tensor], rows: int, channels_last: bool
     ) -> None:
         super().__init__(fixed, fixed[0].device.type)
-        self._plain, self._rules = plain, layers.rules(channels_last)
-        self._copies = copies
+        self._plain, self._rows, self._rules = plain, rows, layers.rules(channels_last)
         self.names: dict[int, str] = {}
         self.found: list[tuple[Any, list[tuple[str, Any]]]] = []  # an output, and its parts
         self.inputs: list[tuple[Tensor, int]] = []
@@ -94,8 +90,11 @@ class _Taps(Screen):
         except Exception:
             self.refused = True
             raise
-        result = super().__torch_function__(func, types, args, kwargs) if result is None else result
-        self.size += result.numel() if isinstance(result, Tensor) else 0
+        if is_plain := result is None:
+            result = super().__torch_function__(func, types, args, kwargs)
+        if isinstance(result, Tensor) and _is_batched(result):
+            is_free = is_plain and functorch.get_unwrapped(result)._is_view()
+            self.size += 0 if is_free else result.numel()
         return result
 
     def _special(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -143,26 +142,8 @@ class _Taps(Screen):
 
     def _across(self, work: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """``work`` sees all the rows of ``x``."""
-        ours = self._copies[self.names[id(self.stand_in)]]
-        return _Across.apply(partial(_at_our_level, work, ours), x, self.stand_in)
-
-
-def _at_our_level(work: Any, ours: Tensor, x: Tensor, stand_in: Tensor) -> Tensor:
-    if stand_in is not ours:  # the model has a vmap of its own
-        raise Unsupported
-    return work(x)
-
-
-class _Across(torch.autograd.Function):
-    @staticmethod
-    def forward(work: Any, x: Tensor, stand_in: Tensor) -> Tensor:
-        raise Unsupported
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        raise Unsupported
-
-    @staticmethod
-    def vmap(info: Any, dims: Any, work: Any, x: Tensor, stand_in: Tensor) -> tuple[Tensor, int]:
-        x = x.expand(info.batch_size, *x.shape) if dims[1] is None else x.movedim(dims[1], 0)
-        return work(x, stand_in), 0
+        level = functorch.maybe_get_level(self.stand_in)
+        if functorch.current_level() != level:  # the model has a vmap or a grad of its own
+            raise Unsupported
+        rows = functorch._remove_batch_dim(x, level, self._rows, 0)
+        return functorch._add_batch_dim(work(rows), 0, level)
