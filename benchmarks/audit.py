@@ -80,4 +80,4 @@ if __name__ == "__main__":
             found, reported = audit(*sized((), (8, 8, 2)))
         row(name, f"{found:.2f}", f"{reported:.2f}")
         wrong |= (found > reported) == (name == "as it is")
-    sys.exit(sized(wrong, False))
+    sys.exit(sized(bool(wrong), False))

@@ -45,6 +45,10 @@ def clip_by_hand(rows, clip):
     return {n: sum(r[n] * min(1, clip / (norm(r) + 1e-300)) for r in rows) for n in rows[0]}
 
 
+def plainly_strided(x):
+    return x.flatten().view(x.shape)
+
+
 def against_a_loop(seed):
     """The route taken, "refused", or None if plain torch refuses. It raises on a difference."""
     rng = random.Random(seed)
@@ -57,10 +61,15 @@ def against_a_loop(seed):
         for param in list(model.parameters())[1:]:
             param.requires_grad_(coin(rng, 0.85))
         before, twin = copy.deepcopy(model.state_dict()), copy.deepcopy(model)
+        for layer in twin.modules():
+            if isinstance(layer, nn.modules.batchnorm._BatchNorm):
+                # torch's own gradient is wrong for one row with some strides.
+                layer.register_forward_pre_hook(lambda _, x: plainly_strided(x[0]))
+                layer.register_forward_hook(lambda _, x, out: plainly_strided(out))
         try:
             y = torch.randn(len(x), *twin(x[:1].clone()).shape[1:], dtype=torch.float64)
             rows = looped(twin, loss, x, y)
-        except (RuntimeError, ValueError):
+        except (AssertionError, RuntimeError, ValueError):
             return None
         if not all(norm(row) < 1e100 for row in rows):
             return None
@@ -73,11 +82,6 @@ def against_a_loop(seed):
             found, route = None, "refused"
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     if found is not None:
-        if route == "vmap":  # torch's own BatchNorm has a wrong gradient for some strides
-            for layer in twin.modules():
-                if isinstance(layer, nn.modules.batchnorm._BatchNorm):
-                    layer.register_forward_pre_hook(lambda _, x: x[0].flatten().view(x[0].shape))
-            rows = looped(twin, loss, x, y)
         expected = clip_by_hand(rows, clip)
         torch.testing.assert_close(
             found, expected, rtol=1e-6, atol=1e-6, msg=lambda s: f"{s}\n{model}"

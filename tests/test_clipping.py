@@ -14,7 +14,7 @@ from decentral_torch.privacy import parts
 
 
 def test_random_modules_give_a_loops_sum():
-    assert set(map(against_a_loop, range(250))) >= {"vmap", "loop", "refused"}
+    assert set(map(against_a_loop, [*range(250), 3897, 6745])) >= {"vmap", "loop", "refused"}
 
 
 def test_random_modules_give_opacuses_sum_and_all_go_fast():

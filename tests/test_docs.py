@@ -77,6 +77,7 @@ class Shell:
         more = {
             "benchmarks.accuracy": ["data.path=fashion"],
             "benchmarks.few_rounds": ["data.path=fashion"],
+            "benchmarks.privacy": ["data.path=fashion", "--out=figures"],
             "benchmarks.distance": ["data.path=fashion"],
             "benchmarks.convolutions": ["data.path=fashion"],
             "benchmarks.crashes": ["--kills=2", "steps=150", "checkpoint_every=5"],
@@ -143,6 +144,10 @@ def test_the_page_runs(page, cli, monkeypatch):
         if named := re.match("# file: (.*)", code):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(named[1]).write_text(code)
+        elif language == "text":  # lines that the last command printed
+            printed = re.sub(r"[\d,.]*\d", "#", " ".join(cli.out.split()))
+            for line in code.splitlines():
+                assert re.sub(r"[\d,.]*\d", "#", " ".join(line.split())) in printed
         elif language == "diff":
             for other_side in "+-":
                 exec("\n".join(n[1:] for n in code.splitlines() if n[:1] != other_side), names)
@@ -210,8 +215,25 @@ def test_the_lightning_recipe_clips_each_agent(precision, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)]+)\)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for file, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / (file or page.name)
+        assert target.exists()
+        if heading:
+            titles = re.findall("(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert heading in [re.sub(r"[^\w ]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_sample_policy_holds_every_rule(tmp_path):
+    code = next(c for _, c in blocks(ROOT / "docs/approval.md") if "policy.yaml" in c)
+    (tmp_path / "north.policy.yaml").write_text(code)
+    policy = dt.federation.Policy.of_site(tmp_path / "north.key", None)
+    policy.check(
+        columns=["age"], min_count=10, min_rows=100, min_sites=3, masked=True, max_epsilon=3
+    )
+    broken = {"columns": ["x"], "min_count": 9, "min_rows": 99, "min_sites": 2, "masked": False}
+    for rule, value in (broken | {"max_epsilon": 4}).items():
+        with pytest.raises(dt.federation.Forbidden, match=rule):
+            policy.check(**{rule: value})
 
 
 def test_every_public_name_is_documented():

@@ -16,8 +16,8 @@ def refuse_opacus(agents: int, caller: str) -> None:
         if frame.f_globals.get("__name__", "").startswith(caller):
             raise TypeError(
                 "Opacus would clip row j of every agent as one sample, which couples the agents. "
-                "Use make_private on each agent's own model, with a plain optimizer, and call each "
-                "one's pre_step() before this optimizer's step()"
+                "Give this optimizer a dt.Privacy instead; or use make_private on each agent's own "
+                "model, with a plain optimizer, and call each one's pre_step() before our step()"
             )
         frame = frame.f_back
 

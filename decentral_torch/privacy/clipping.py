@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from decentral_torch.agents.batching.refusals import Unsupported
 from decentral_torch.agents.batching.vmapped import replaced
 from decentral_torch.checks import explain, listing
-from decentral_torch.privacy import parts, together
+from decentral_torch.privacy import layers, parts, together
 from decentral_torch.privacy.parts import Dense, Part
 from decentral_torch.privacy.together import Loss
 
@@ -106,7 +106,7 @@ def _alone(model: nn.Module, loss: Loss, row: Sequence[Tensor]) -> _Piece:
     versions = {name: param._version for name, param in model.named_parameters()}
     changed = []
     try:
-        with replaced(model, copies):
+        with replaced(model, copies), layers.Rewriting():
             value = loss([each[0] for each in row])
     except Unsupported:
         changed = ["a buffer or a parameter"]

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from decentral_torch.privacy.parts import Dense, Lookup, Outer, Part
 
@@ -129,3 +130,13 @@ REWRITTEN: dict[Any, Callable[..., Tensor | None]] = {
     F.batch_norm: _batch_norm,
     F.instance_norm: _instance_norm,
 }
+
+
+class Rewriting(TorchFunctionMode):
+    """For a loop too: torch's gradient of BatchNorm is wrong for one row with some strides."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        result = REWRITTEN[func](*args, **kwargs) if func in REWRITTEN else None
+        return func(*args, **kwargs or {}) if result is None else result
