@@ -41,6 +41,7 @@ schedule: null
 warmup: 0
 weight_decay: null
 penalize_bias: false
+site_effects: false
 dtype: null
 device: cpu
 eval_every: null
@@ -63,6 +64,7 @@ hydra:
 
         decentral-train topology=ring
         decentral-train data=table data.path=patients.csv data.target=outcome
+        decentral-train experiment=inference data.path=patients.csv data.target=outcome
         decentral-train --multirun algorithm=nids,dgd
 
       Choices (add `--cfg job` to a command to see the keys of those that it makes):
@@ -95,6 +97,7 @@ hydra:
         warmup            steps over which the learning rate rises (0)
         weight_decay      an L2 penalty, through the prox (0)
         penalize_bias     apply the prox and weight decay to biases too (false)
+        site_effects      give each site its own intercept, in a linear model (false)
         dtype             float32 (the default) or float64
         device            cpu (the default) or cuda, which is untested
         eval_every        steps between evaluations; 20 in a run by default
@@ -102,8 +105,8 @@ hydra:
         conventions       3; or 1 or 2, to read files and choose defaults as that release did
         hydra.run.dir     the run's folder; a new one under outputs/ by default
 
-      algorithm=auto is summed between sites, in their rehearsal and with privacy, unless a
-      setting of gossip is given, and otherwise nids.
+      algorithm=auto is nids if a setting of gossip is given. Otherwise it is newton for a
+      table's linear model; summed between sites, in their rehearsal and with privacy; or nids.
       A table with no lr and no optimizer has defaults of its own, which the log gives.
 
       Your own configs: --config-dir FOLDER. Hydra's flags: --hydra-help.

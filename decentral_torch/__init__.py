@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from decentral_torch import aliases, lazy
 
 if TYPE_CHECKING:
-    from decentral_torch import algorithms, federation, prox, theory
+    from decentral_torch import algorithms, federation, fits, prox, theory
     from decentral_torch.algorithms import Algorithm
     from decentral_torch.faults import Faults
     from decentral_torch.federation import PeerError, Sites, local_agents
@@ -37,6 +37,7 @@ __all__ = [
     "Topology",
     "algorithms",
     "federation",
+    "fits",
     "local_agents",
     "prox",
     "theory",

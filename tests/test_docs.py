@@ -241,5 +241,5 @@ def test_every_public_name_is_documented():
     code = set(
         re.findall(r"\w+", " ".join(re.findall("`([^`]+)`", re.sub("(?s)```.*?```", "", text))))
     )
-    modules = (dt, dt.prox, dt.algorithms, dt.theory, dt.federation, training)
+    modules = (dt, dt.prox, dt.algorithms, dt.theory, dt.federation, dt.fits, training)
     assert [name for module in modules for name in module.__all__ if name not in code] == []

@@ -10,7 +10,13 @@ codebook: null
 drop: []
 keep: []
 categorical: []
-missing: []
+missing: null
+predictors: []
+reference: null
+gaps: fill
+group: null
+exposure: null
+event: null
 sheet: null
 delimiter: null
 decimal: null

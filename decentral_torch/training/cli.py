@@ -24,9 +24,10 @@ from decentral_torch.training.running.folder import default_folder
 
 _TEXT = {"resume", "hydra.run.dir", "hydra.sweep.dir", "partition.column"}
 _TEXT |= {f"data.{key}" for key in ("path", "target", "codebook", "sheet", "delimiter", "decimal")}
+_TEXT |= {f"data.{key}" for key in ("group", "event", "exposure")}
 _TEXT |= {f"topology.{key}" for key in ("path", "delimiter", "decimal")}
 _TEXT |= {f"backend.{key}" for key in ("roster", "site", "key", "policy")}
-_LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing")
+_LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing", "predictors")
 _TEXT_LISTS = {f"data.{key}" for key in _LISTS}
 
 
@@ -84,6 +85,9 @@ def quoted(argument: str, sweep: bool) -> str:
     key, _, value = argument.partition("=")
     if value in ("", "null") or value[0] in "'\"" or "${" in value:
         return argument
+    if key.lstrip("+") in ("data.reference", "data.missing") and value[0] == "{":
+        parts = re.split("(?<=}),(?={)", value) if sweep else [value]
+        return f"{key}={','.join(map(_quote, parts))}"
     if key.lstrip("+") in _TEXT:
         return f"{key}={','.join(map(_quote, value.split(',') if sweep else [value]))}"
     if key in _TEXT_LISTS and not (sweep and "],[" in value) and not {"['", '["'} & {value[:2]}:
@@ -109,6 +113,8 @@ def _run(config: DictConfig, unsplit: list[str]) -> Ending:
     folder = Path(runtime.output_dir)
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     plain: Any = OmegaConf.to_container(config, resolve=True)
+    if any(each.lstrip("+").startswith("steps=") for each in HydraConfig.get().overrides.task):
+        plain["usual_steps"] = None  # so that algorithm=auto knows it, whatever the number
     with _collector_paused():
         from decentral_torch.training.running import launch, unread
     # Hydra's own config may read a key too, as in the name of a sweep's folder.

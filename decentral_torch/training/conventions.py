@@ -30,6 +30,9 @@ class Conventions:
     joint_columns: bool = _since(3)  # sites judge a column by all their values together
     rough_matrices: bool = _since(3)  # a sparse matrix that is nearly W is refused, as a dense is
     discreet_sites: bool = _since(3)  # they announce no count, sum or rare value
+    missing_numbers: bool = _since(3)  # the code 99 matches 99.0 and typed cells; #DIV/0! is a gap
+    patients: bool = _since(3)  # their keys are found by more names, and keep their rows together
+    grades: bool = _since(3)  # 0, 1, 2, 3+ are categories; so is a site's column that is kept
     chosen_algorithm: bool = _since(3)  # the default was nids everywhere
 
 

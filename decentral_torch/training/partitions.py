@@ -15,7 +15,7 @@ def contiguous(data: Dataset, agents: int) -> list[np.ndarray]:
 
 
 def by_label(data: Dataset, agents: int) -> list[np.ndarray]:
-    return np.array_split(np.argsort(data.y.numpy(), kind="stable"), agents)
+    return np.array_split(np.argsort(_targets(data), kind="stable"), agents)
 
 
 def dirichlet(data: Dataset, agents: int, seed: int, alpha: float) -> list[np.ndarray]:
@@ -43,7 +43,9 @@ def by_column(data: Dataset, column: str) -> list[np.ndarray]:
 
 def labels_of(data: Dataset) -> np.ndarray:
     """Each row's class, or the decile of its target."""
-    y = data.y.numpy()
+    y = _targets(data)
+    if data.details.task == "survival":  # agents that were chosen by their times would bias it
+        return np.zeros(len(y), int)
     return y if data.classes else np.searchsorted(np.quantile(y, np.arange(1, 10) / 10), y)
 
 
@@ -53,3 +55,7 @@ def label_counts(data: Dataset, shards: list[np.ndarray], most: int = 400) -> np
     holder = np.repeat(np.arange(sizes[0]), list(map(len, shards)))
     cells, ranges = [min(size, most) for size in sizes], [[0, size] for size in sizes]
     return np.histogram2d(holder, labels_of(data)[np.concatenate(shards)], cells, ranges)[0]
+
+
+def _targets(data: Dataset) -> np.ndarray:
+    return data.y.reshape(len(data.y), -1)[:, 0].numpy()

@@ -11,6 +11,7 @@ import torch
 from decentral_torch.checks import flag, listing, unknown
 from decentral_torch.training import saved
 from decentral_torch.training.data import encoding as codec
+from decentral_torch.training.files import text
 from decentral_torch.training.files.cells import Table
 from decentral_torch.training.files.tables import from_frame, read_table
 from decentral_torch.training.tasks.classification import predicted_class
@@ -19,19 +20,27 @@ _READING = ("sheet", "delimiter", "decimal", "encoding", "missing", "columns")
 
 
 def predict(
-    run: str | os.PathLike[str], rows: Any, *, probabilities: bool = False, **reading: Any
+    run: str | os.PathLike[str],
+    rows: Any,
+    *,
+    probabilities: bool = False,
+    site: str | None = None,
+    **reading: Any,
 ) -> Any:
     """A list with a class name or a number for each new row, from a run on ``data=table``.
 
     ``rows`` is a file or a pandas ``DataFrame``. Every row under the header gets an answer, in
     order, even if its cells are empty. A value that training never saw gives a warning.
 
+    For counts the number is the one expected, and for survival the hazard relative to other rows'.
+    With site effects, a row takes the intercept of ``site``, or else of the one that it names.
+
     With ``probabilities`` the result is a ``DataFrame`` with a column for each class, indexed as
     ``rows`` is; for a file, from 0. ``reading`` may hold ``sheet``, ``delimiter``, ``decimal``,
     ``encoding``, ``missing`` and ``columns``.
     """
     if strange := [key for key in reading if key not in _READING]:
-        fault = unknown("keyword", strange[0], ["probabilities", *_READING])
+        fault = unknown("keyword", strange[0], ["probabilities", "site", *_READING])
         raise TypeError(f"predict() got an {fault}")
     folder = Path(run)
     record = saved.encoding_of(folder)
@@ -56,13 +65,46 @@ def predict(
     model = saved.load_model(run)
     with torch.no_grad():
         x = torch.from_numpy(codec.encode(columns, contents)).to(next(model.parameters()))
-        output = model(x).double()
+        output = model(x).double() + _shifts(folder, table, site)
+    if task := record.get("task"):
+        return (output[:, 0].exp().numpy() * _exposures(table, task)).tolist()
     if not classes:
         return (output[:, 0] * record["target"]["scale"] + record["target"]["mean"]).tolist()
     if not probabilities:
         return [str(classes[i]) for i in predicted_class(output).tolist()]
     logits = output if output.shape[1] > 1 else torch.cat([torch.zeros_like(output), output], 1)
     return pd.DataFrame(logits.softmax(1).numpy(), index, classes)
+
+
+def _shifts(folder: Path, table: Table, site: str | None) -> torch.Tensor:
+    if not (shifts := saved.shifts_of(folder)):
+        return torch.zeros(())
+    if site is not None or len(shifts) == 1:
+        if (site := next(iter(shifts)) if site is None else str(site)) not in shifts:
+            raise unknown("site", site, shifts)
+        return torch.tensor(shifts[site], dtype=torch.float64)
+    column = _column(table, saved.config_of(folder)["partition"].get("column"))
+    sites = table.site_labels(column) if column else pd.Series("", table.cells.index)
+    places = codec.places(list(shifts), sites)
+    if (places < 0).any():
+        whose = f"rows {listing(sites.index[places < 0])} name no site of the run"
+        warnings.warn(f"{whose}, and get the sites' mean intercept; site= gives one", stacklevel=3)
+    known = torch.tensor(list(shifts.values()), dtype=torch.float64)
+    return torch.cat([known, 0 * known[:1]])[places]
+
+
+def _exposures(table: Table, task: dict[str, Any]) -> Any:
+    rate, name = task.get("rate", 1.0), task.get("exposure")
+    if column := _column(table, name):
+        return rate * _content(table, {"name": column, "kind": "number"}).to_numpy()
+    if name:
+        warnings.warn(f"with no column {name!r}, the counts are for one unit of it", stacklevel=3)
+    return rate
+
+
+def _column(table: Table, name: str | None) -> str | None:
+    is_there = name is not None and text.fold(name) in map(text.fold, table.cells)
+    return table.find(name) if is_there else None
 
 
 def _content(table: Table, column: codec.Column) -> pd.Series:

@@ -13,6 +13,7 @@ from decentral_torch.disk import atomically
 from decentral_torch.training.choices import build
 
 ENCODING_VERSION = 1
+_SHIFTS, _SHIFTS_VERSION = "site_effects.json", 1
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -44,3 +45,19 @@ def encoding_of(folder: Path) -> dict[str, Any]:
     if record["version"] != ENCODING_VERSION:
         raise ValueError(f"{folder} has format {record['version']}; upgrade decentral-torch")
     return record
+
+
+def write_shifts(folder: Path, shifts: dict[str, list[float]]) -> None:
+    """What each site here adds to the model's outputs. It is apart, since it stays at the site."""
+    (folder / _SHIFTS).unlink(missing_ok=True)
+    if shifts:
+        write_json(folder / _SHIFTS, {"version": _SHIFTS_VERSION, "shifts": shifts})
+
+
+def shifts_of(folder: Path) -> dict[str, list[float]]:
+    if not (folder / _SHIFTS).is_file():
+        return {}
+    record = json.loads((folder / _SHIFTS).read_text(encoding="utf-8"))
+    if record["version"] != _SHIFTS_VERSION:
+        raise ValueError(f"{folder / _SHIFTS} is of a later release; upgrade decentral-torch")
+    return dict(record["shifts"])

@@ -11,7 +11,7 @@ from typing import Any
 from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.frames import BadMessage, Kind
 
-_MOST_TOPICS = 32
+_MOST_TOPICS, _MOST_BYTES = 10_000, 1 << 29
 
 
 class Facts:
@@ -19,6 +19,7 @@ class Facts:
         self._names, self._me = set(names), me
         self._topics: dict[str, dict[str, list[Any]]] = {}  # for each site, when and what
         self.sealed: set[str] = set()
+        self._sizes: dict[str, int] = {}
 
     def on(self, topic: str) -> dict[str, Any]:
         """What each site has said, in the order of their names."""
@@ -40,16 +41,19 @@ class Facts:
             facts = {site: said for site, said in facts.items() if site in self._names}
         whole = not sealed or facts.keys() == self._names
         timed = all(type(f) is list and len(f) == 2 and type(f[0]) is float for f in facts.values())
-        if not (whole and timed) or len({*self._topics, topic}) > _MOST_TOPICS:
+        if not (whole and timed):
             raise BadMessage("misshapen facts, or facts of sites that our roster lacks")
         if topic in self.sealed:
             return []
         known = self._topics.get(topic, {})
         news = {s: f for s, f in facts.items() if sealed or s not in known or f[0] > known[s][0]}
         try:
-            frames.encode(Kind.FACTS, name=topic, facts=known | news, sealed=False)
+            size = len(frames.encode(Kind.FACTS, name=topic, facts=known | news, sealed=False))
         except ValueError as error:
             raise BadMessage(f"too many facts: {error}") from None
+        if len(self._sizes) >= _MOST_TOPICS or size + sum(self._sizes.values()) > _MOST_BYTES:
+            raise BadMessage("too many facts to keep; close the sites, and open them anew")
+        self._sizes[topic] = size
         self._topics[topic] = known | news
         self.sealed |= {topic} if sealed else set()
         return [frames.encode(Kind.FACTS, name=topic, facts=news, sealed=sealed)] if news else []

@@ -54,6 +54,10 @@ class Agreement:
         )
         with totals.checked(federation):
             agreed = cls(outlines, next(iter(holders.values())).target, wishes)
+        if wishes.study.drops_gaps and agreed.site_rows:
+            raise ValueError("data.gaps=drop needs conventions=3 between sites")
+        for holder in holders.values():
+            agreed._drop_gaps(holder)
         for topic in ("the totals", "the totals, with a target of numbers"):
             own = totals.at_each(holders, lambda h: h.totals(agreed.kinds, agreed.may_classify))
             sums = federation.announce(topic, own)
@@ -82,6 +86,18 @@ class Agreement:
         folded = {self._fold(value): spelling for value, spelling in usual.items()}
         spelled = {v: usual.get(v, folded.get(self._fold(v), v)) for v in content.unique()}
         return content.map(spelled)
+
+    def _drop_gaps(self, holder: Holder) -> None:
+        """A column that is sure to go unused costs no row."""
+
+        def varies(about: Said) -> bool:
+            return about["kind"] != "empty" and about.get("different") != 1
+
+        if self._wishes.study.drops_gaps:
+            used = (key for key in self.kinds if any(map(varies, self._about(key).values())))
+            holder.drop_gaps(
+                {k: self.kinds[k] for k in used if k != self._target}, self.may_classify
+            )
 
     def _about(self, key: str, kind: str | None = None) -> Said:
         found = {s: o["columns"][key] for s, o in self._outlines.items() if key in o["columns"]}

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from decentral_torch import memory
@@ -12,6 +13,7 @@ from decentral_torch.training.conventions import Conventions
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import kinds
 from decentral_torch.training.data.codebook import Codebook, Entry
+from decentral_torch.training.data.study import Study
 from decentral_torch.training.files.cells import Table
 
 log = logging.getLogger(__name__)
@@ -22,6 +24,8 @@ IDENTIFIER = "identifiers or free text (data.keep=[...] keeps one)"
 CODES = "codes with too many values (data.categorical=[...] or data.keep=[...] keeps one)"
 UNLISTED = "not in the codebook"
 SITES = "as it names the sites"
+FEWER_GAPS = "name fewer columns in data.predictors=[...], or give data.gaps=fill"
+UNWANTED = "not in data.predictors"
 DATES = "dates (turn one into a number, such as an age, to use it)"
 
 
@@ -42,6 +46,7 @@ class Wishes(NamedTuple):
     min_count: int
     codebook: Codebook | None
     is_private: bool
+    study: Study
 
 
 def present(labels: pd.Series, name: str) -> pd.Series:
@@ -57,6 +62,10 @@ def content(
 
     Whether there are too many different labels is left for all holders to judge together.
     """
+    if not keep and rules.patients and kinds.may_name_people(name):
+        if kinds.names_people(name, source.labels(name)):
+            return IDENTIFIER
+        keep = kinds.is_personal_key(name)
     if not keep and rules.codes:
         if kinds.is_personal_key(name):
             return IDENTIFIER
@@ -65,7 +74,13 @@ def content(
             return source.labels(name)
     if not keep and kinds.is_named_identifier(name):
         return IDENTIFIER
-    values = source.numbers(name)
+    try:
+        values = source.numbers(name)
+    except ValueError:
+        if not (rules.grades and kinds.are_grades(source.labels(name))):
+            raise
+        source.codes.add(name)  # so that a site with digits alone follows
+        return source.labels(name)
     if values is None and rules.units:
         values = _measurements(source, name)
     if values is not None:
@@ -110,8 +125,9 @@ def target(source: Table, name: str, task: str | None, rules: Conventions) -> pd
     try:
         values = source.numbers(name)
     except ValueError:
-        if task != "classification":
+        if task != "classification" and (task or not (rules.grades and kinds.are_grades(labels))):
             raise
+        source.codes |= {name} if rules.grades else set()
         return labels
     if values is None and measured and rules.units:
         values = _measurements(source, name)
@@ -125,13 +141,17 @@ def check_width(features: int, most: int, remedy: str) -> None:
         raise ValueError(f"{features:,} encoded columns are over the limit of {most:,}; {remedy}")
 
 
+def gaps_in(content: pd.Series) -> np.ndarray:
+    return (content.isna() if content.dtype == float else content == "").to_numpy()
+
+
 def report(
     columns: list[codec.Column], contents: list[pd.Series], reasons: dict[str, list[str]], most: int
 ) -> None:
     for kind, title in (("number", "numbers"), ("text", "text")):
         if names := [column["name"] for column in columns if column["kind"] == kind]:
             log.info("  %s: %s", title, listing(names, 30))
-    gaps = {c["name"]: (s.isna() | (s == "")).sum() for c, s in zip(columns, contents, strict=True)}
+    gaps = {c["name"]: gaps_in(s).sum() for c, s in zip(columns, contents, strict=True)}
     if filled := [f"{count} in {name}" for name, count in gaps.items() if count]:
         log.info("  missing values filled: %s", listing(filled, 30))
     for reason, names in reasons.items():

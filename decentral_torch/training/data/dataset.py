@@ -16,6 +16,14 @@ MAX_CLASSES = 25_000
 
 
 @dataclass
+class Gaps:
+    """Among the rows that this process read."""
+
+    left_out: int = 0
+    filled: dict[str, int] = field(default_factory=dict)  # in each column's training rows
+
+
+@dataclass
 class Details:
     """What the built-in sources know beyond the rows."""
 
@@ -25,6 +33,10 @@ class Details:
     site_rows: dict[str, tuple[int, int]] | None = None
     min_count: int = 0  # a rehearsal shows no site's scores on fewer rows
     encoding: dict[str, Any] = field(default_factory=dict)
+    # For "count", y's columns are the count and the exposure; for "survival", time, event and site.
+    task: str | None = None
+    groups: np.ndarray | None = None  # each training row's patient
+    gaps: Gaps = field(default_factory=Gaps)
     intercept: bool = True
     ridge: float = 0.0  # each agent's loss adds ridge·‖x‖²
     summed: float = 0.0  # if set, the loss is this times a sum over rows
@@ -45,12 +57,14 @@ class Dataset:
     details: Details = field(default_factory=Details, repr=False)
 
     def __post_init__(self) -> None:
-        self.x, self.y = _checked(self.x, self.y, "x", "y")
+        self.x, self.y = _checked(self.x, self.y, "x", "y", self.details.task)
         if (self.x_test is None) != (self.y_test is None):
             raise ValueError("x_test and y_test go together; give both or neither")
         targets = self.y
         if self.x_test is not None:
-            self.x_test, self.y_test = _checked(self.x_test, self.y_test, "x_test", "y_test")
+            self.x_test, self.y_test = _checked(
+                self.x_test, self.y_test, "x_test", "y_test", self.details.task
+            )
             if self.x_test.shape[1:] != self.x.shape[1:]:
                 raise ValueError(
                     f"rows of x have shape {list(self.x.shape[1:])}, but those of x_test "
@@ -97,8 +111,13 @@ def check_classes(count: int) -> None:
         raise ValueError(f"the data has {count:,} classes, over the limit of {MAX_CLASSES:,}")
 
 
-def held_out(strata: np.ndarray, fraction: float, seed: int | list[int]) -> np.ndarray:
-    """Marks that share of each stratum's rows, always leaving it one to train on."""
+def held_out(
+    strata: np.ndarray, fraction: float, seed: int | list[int], groups: np.ndarray | None = None
+) -> np.ndarray:
+    """Marks that share of each stratum's rows, or whole groups, leaving it one to train on."""
+    if groups is not None:
+        _, first, group = np.unique(groups, return_index=True, return_inverse=True)
+        return held_out(strata[first], fraction, seed)[group]
     if real("data.test_fraction", fraction) >= 1:
         raise ValueError(f"data.test_fraction must be below 1, got {fraction}")
     marked = np.zeros(len(strata), dtype=bool)
@@ -144,10 +163,10 @@ def standardised(images: Dataset, given: tuple[Any, Any] | None = None) -> Datas
     return images
 
 
-def _checked(x: Any, y: Any, x_name: str, y_name: str) -> tuple[Tensor, Tensor]:
+def _checked(x: Any, y: Any, x_name: str, y_name: str, task: str | None) -> tuple[Tensor, Tensor]:
     x, y = torch.as_tensor(x).detach(), torch.as_tensor(y).detach()
     y = y.squeeze(1) if y.ndim == 2 else y
-    if y.ndim != 1 or x.ndim < 2 or len(x) != len(y) or len(y) == 0:
+    if y.ndim != (2 if task else 1) or x.ndim < 2 or len(x) != len(y) or len(y) == 0:
         raise ValueError(
             f"{x_name} must be [rows, ...] and {y_name} [rows], with at least one row; got "
             f"{list(x.shape)} and {list(y.shape)}"

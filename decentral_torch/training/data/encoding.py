@@ -3,6 +3,7 @@
 An encoded column is a dict of plain data, so that it can be saved as JSON.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,6 +38,24 @@ def width(column: Column) -> int:
 def feature_names(columns: list[Column]) -> list[str]:
     named = ((column["name"], column.get("values", [None])) for column in columns)
     return [name if v is None else f"{name}={v}" for name, values in named for v in values]
+
+
+def level(column: Column, value: str) -> str:
+    return f"{column['name']}={value or '(missing)'}"
+
+
+def output_units(encoding: Mapping[str, Any]) -> tuple[float, float]:
+    """The offset and the factor that give a model's output in the target's own units."""
+    if task := encoding.get("task"):
+        return math.log(task.get("rate", 1)), 1.0
+    target = encoding.get("target", {})
+    return target.get("mean", 0.0), target.get("scale", 1.0)
+
+
+def columns_of(encoding: Mapping[str, Any], width: int) -> list[Column]:
+    """Data that is no table has numbered ones."""
+    plain = ({"name": f"x{i}", "kind": "number", "mean": 0, "scale": 1} for i in range(width))
+    return list(encoding.get("columns", plain))
 
 
 def scaled(column: Column, values: pd.Series) -> np.ndarray:

@@ -15,7 +15,9 @@ from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import positive, totals
 from decentral_torch.training.data.columns import Wishes
 from decentral_torch.training.data.dataset import held_out
+from decentral_torch.training.data.roles import Roles, check_target
 from decentral_torch.training.files import text
+from decentral_torch.training.files.cells import missing_codes
 from decentral_torch.training.files.tables import read_table
 
 log = logging.getLogger(__name__)
@@ -44,15 +46,23 @@ class Holder:
             return {source.find(name, f"column in data.{key}") for name in ours}
 
         dropped, kept, as_text = map(listed, ("drop", "keep", "categorical"))
+        for name in set(missing_codes(source.missing)) - {"*"}:
+            source.find(name, "column in data.missing")
+        study = wishes.study
+        wanted = {source.find(name, "column in data.predictors") for name in study.predictors}
+        unwanted = set(source.cells) - {target, *wanted} if wanted else set()
+        others = set(source.cells) - {target, site, *kept, *as_text, *wanted}
+        self.roles = Roles(source, wishes, target, site, [n for n in source.cells if n in others])
         book = wishes.codebook
         for entry in book.values() if book else ():
             if text.fold(entry.name) not in map(text.fold, wishes.drop):
                 source.find(entry.name, "column of the codebook")
-        width = len(book or self.names) - len({target, site or target, *dropped})
+        width = len(book or self.names) - len({target, site or target, *dropped, *unwanted})
         judge.check_width(width, wishes.most_features, "use fewer columns")
         log.info("Read %d rows and %d columns from %s", *source.cells.shape, path)
 
         self._usable, self.site_of = judge.present(source.labels(target), target), None
+        self._usable &= self.roles.present
         if site is not None:
             literal = source.labels(site, literal=True)
             sites = source.site_labels(site) if rules.missing_sites else literal
@@ -64,6 +74,10 @@ class Holder:
             raise ValueError(f"no row has a value for {target!r}" + f" and {site!r}" * bool(site))
 
         def read(name: str) -> pd.Series | str:
+            if name == site and rules.grades and name in {*kept, *as_text, *wanted}:
+                return sites
+            if name in self.roles.reasons or (name in unwanted and name != site):
+                return self.roles.reasons.get(name, judge.UNWANTED)
             if book and name != site and name not in dropped:
                 return judge.listed(source, name, book.get(text.fold(name)))
             if name == target:
@@ -72,12 +86,14 @@ class Holder:
             if name == site or name in dropped:
                 return judge.SITES if name == site else judge.DROPPED
             if name in as_text:
-                return source.labels(name)
+                return _merged(source.labels(name)) if rules.grades else source.labels(name)
             by_zeros = self.is_whole or rules.joint_columns
             return judge.content(source, name, name in kept, rules, by_zeros)
 
         self._contents: dict[str, Any] = {key: read(name) for key, name in self.names.items()}
-        self._codes, self._units = source.codes, source.units
+        self._codes, self._units, self.left_out = source.codes, source.units, 0
+        if study.task:
+            check_target(self._contents[self.target], target, study)
 
     def outline(self) -> dict[str, Any]:
         """Names, kinds and counts, with no value from any cell."""
@@ -123,6 +139,29 @@ class Holder:
         self.site_of = None if self.site_of is None else self.site_of[rows]
         self.test = self._hold_out(classifies)
 
+    def drop_gaps(self, kinds: dict[str, str], classifies: bool) -> None:
+        """Only the rows that have a value in all these columns."""
+        gaps = {self.names[key]: judge.gaps_in(self.content(key, kinds[key])) for key in kinds}
+        lacking, before = np.any([np.zeros(self._usable.sum()), *gaps.values()], 0), self.site_of
+        self.left_out, counts = int(lacking.sum()), {n: int(g.sum()) for n, g in gaps.items()}
+        worst = sorted(filter(counts.get, counts), key=lambda name: -counts[name])
+        causes = listing((f"{counts[name]:,} in {name}" for name in worst), 30)
+        if self.left_out:
+            whose = "" if self.is_whole or before is None else f" of {before[0]}"
+            log.info(
+                "  left out %s incomplete rows%s; gaps: %s", f"{self.left_out:,}", whose, causes
+            )
+        if lacking.all() and self.is_whole:
+            raise ValueError(f"no row is complete, with gaps of {causes}; {judge.FEWER_GAPS}")
+        self.keep(~lacking, classifies)
+        if self.is_whole and before is not None and (lost := set(before) - set(before[~lacking])):
+            log.warning("no row of %s is complete; %s", listing(sorted(lost)), judge.FEWER_GAPS)
+
+    def role(self, name: str) -> np.ndarray | None:
+        """Each row's ``second`` or ``group``, if there is such a column."""
+        found = getattr(self.roles, name)
+        return None if found is None else found[self._usable.index[self._usable]].to_numpy()
+
     def _key(self, name: str) -> str:
         return text.fold(name) if self._wishes.codebook else name
 
@@ -152,7 +191,7 @@ class Holder:
                 names = [v if isinstance(v, str) else codec.class_name(v) for v in values]
                 strata = np.array(positive.sides_of(names, self._wishes.positive))[strata]
         strata = np.zeros(self._usable.sum()) if strata is None else strata
-        return held_out(strata, self._wishes.test_fraction, self._wishes.seed)
+        return held_out(strata, self._wishes.test_fraction, self._wishes.seed, self.role("group"))
 
     def _sums(self, values: np.ndarray, rows: int) -> Sequence[float]:
         """With the gaps filled. Then come the median that fills them, and the extremes."""
@@ -167,3 +206,11 @@ class Holder:
 def _named(values: pd.Series) -> pd.Series:
     names = {value: codec.class_name(value) for value in values.dropna().unique()}
     return values.map(names).astype(object).where(values.notna(), "")
+
+
+def _merged(labels: pd.Series) -> pd.Series:
+    """Files that were pooled may write a code both as 1 and as 1.0."""
+    values = set(labels.unique())
+    return labels.map(
+        {v: text.whole_code(v) if text.whole_code(v) in values else v for v in values}
+    )

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from decentral_torch.training.conventions import Conventions
-from decentral_torch.training.files import numbers
+from decentral_torch.training.files import numbers, text
 from decentral_torch.training.files.cells import Table
 
 _DATE = re.compile(
@@ -23,6 +23,9 @@ _PEOPLE = {
 }
 _CODES = {"code", "zip", "zipcode", "postcode", "postalcode", "postal", "plz", "fips", "phone"}
 _CLASS_NAMES = {"class", "classes", "label", "category", "type", "group", "cluster", "code", "id"}
+_BAND = r"(?i)[<>≤≥]=? ?\d+|\d+ ?(?:\+|[-–] ?\d+|or more)"
+SUBJECTS = re.compile("patient|subject|participant|person|u?subj(id)?|pt|pat")
+ANSWERS = {"yes", "no", "y", "n", "true", "false", "0", "1", "unknown"}
 MOST_CODES = 200
 
 
@@ -64,6 +67,28 @@ def is_personal_key(name: str) -> bool:
     endings = {"".join(words), "".join(words[-2:])}
     personal = not _PERSONAL_KEYS.isdisjoint(words[:1] + words[-1:])
     return personal or any(re.fullmatch(fused, each) for each in endings)
+
+
+def may_name_people(name: str) -> bool:
+    return is_personal_key(name) or bool(SUBJECTS.fullmatch("".join(words_of(name))))
+
+
+def names_people(name: str, labels: pd.Series) -> bool:
+    """A question such as ID14 has answers, and ``subject`` may be one at school."""
+    values = {text.whole_code(value).casefold() for value in labels.unique()} - {""}
+    is_key = is_personal_key(name) or "subjid" in name.casefold()
+    return not values <= ANSWERS and (is_key or len(values) > 20)
+
+
+def are_grades(labels: pd.Series) -> bool:
+    """Whether digits and a few others are categories, as 0, 1, 2, 3+ or 11, 11A, 12 are."""
+    counts = labels[labels != ""].map(text.whole_code).value_counts()
+    plain = [value for value in counts.index if value.isdecimal()]
+    odd = counts.drop(plain)
+    if odd.index.str.fullmatch(_BAND).all():  # but not a measurement with a limit, such as 90+
+        return len(counts) <= 20 and max(map(int, plain), default=0) <= 30
+    is_code = odd.index.str.fullmatch(r"\d+[A-Za-z]\d?").all() and odd.sum() > 1  # or else a slip
+    return bool(is_code) and are_categories(len(counts), counts.sum())
 
 
 def is_code(source: Table, name: str, by_zeros: bool) -> bool:

@@ -131,7 +131,7 @@ def spelled(values: list[str], labels: pd.Series, column: str = "") -> pd.Series
 
 
 def _warn_of_gaps(site: str, entry: Entry, content: pd.Series) -> None:
-    if not (gaps := int((content.isna() | (content == "")).sum())):
+    if not (gaps := int(judge.gaps_in(content).sum())):
         return
     what = f"at {site}, " * bool(site) + f"{gaps} gaps in {entry.name}"
     if len(entry.categories) > 1 and "" not in entry.categories:

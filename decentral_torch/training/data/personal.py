@@ -41,8 +41,6 @@ _NUMBERED = _set(
     "no nr num number nbr key nhs nino bsn cpr pesel personnummer aadhaar dni cpf passport phone "
     "telephone mobile"
 )
-_SUBJECTS = re.compile("patient|subject|participant|person|u?subjid|pt|pat")
-_ANSWERS = {"yes", "no", "y", "n", "true", "false", "0", "1", "unknown"}
 _COMMON = _set(
     "james john robert michael william david richard joseph thomas charles daniel matthew mark "
     "paul peter andrew george edward steven kevin brian jack harry oliver bob tom mary patricia "
@@ -87,9 +85,9 @@ def judged(name: str, content: pd.Series, least: int) -> str | None:
     words = kinds.words_of(_bare(name, keep_case=True))
     is_number = content.dtype == float
     values = content.dropna() if is_number else content[content != ""]
-    if not is_number and len(values) and {v.casefold() for v in values.unique()} <= _ANSWERS:
+    if not is_number and len(values) and {v.casefold() for v in values.unique()} <= kinds.ANSWERS:
         return None
-    if _SUBJECTS.fullmatch("".join(words)) and values.nunique() > 2:
+    if kinds.SUBJECTS.fullmatch("".join(words)) and values.nunique() > 2:
         return IDENTIFIER
     if is_number:
         return _of_numbers(words, values, least)

@@ -39,6 +39,12 @@ def added(
     return counts, list(map(Moments, rows, sums, squares))
 
 
+def total(federation: Federation, numbers: Sequence[float], topic: str) -> list[float]:
+    """Given those of all the sites whose rows are here."""
+    own = torch.tensor(numbers, dtype=torch.float64)
+    return (federation.total(own, once=topic) if federation.site else own).tolist()
+
+
 def _squares(parts: list[Moments], mean: float) -> float:
     gaps = [(each, each.total / each.rows - mean) for each in parts]
     return _sum([each.squares + each.rows * gap * gap for each, gap in gaps])

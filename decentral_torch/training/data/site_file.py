@@ -17,7 +17,19 @@ from decentral_torch.training.files import sources, text
 
 log = logging.getLogger(__name__)
 
-_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat", ".xlsx", ".xls", ".parquet", ".dta")
+_SUFFIXES: tuple[str, ...] = (
+    ".csv",
+    ".tsv",
+    ".tab",
+    ".txt",
+    ".data",
+    ".dat",
+    ".xlsx",
+    ".xls",
+    ".parquet",
+    ".dta",
+)
+_SUFFIXES += (".feather", ".arrow", ".xpt", ".sas7bdat", ".sav", ".zsav")
 _PERSONAL = re.compile(r"\d{5}|@|(\S+ ){3}|.{41}")
 
 
@@ -75,7 +87,9 @@ class SiteFile(Holder):
 
     def _hold_out(self, classifies: bool) -> np.ndarray:
         rows, wishes = int(self._usable.sum()), self._wishes
-        return totals.own_held_out(self.site, rows, wishes.test_fraction, wishes.seed)
+        return totals.own_held_out(
+            self.site, rows, wishes.test_fraction, wishes.seed, self.role("group")
+        )
 
     def _sums(self, values: np.ndarray, rows: int) -> Sequence[float]:
         return totals.moments(values)

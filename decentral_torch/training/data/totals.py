@@ -35,8 +35,10 @@ def check_count(sites: int, folder: object) -> None:
         raise ValueError(f"{folder} holds {sites} sites' data; it needs 1 to {MAX_SITES}")
 
 
-def own_held_out(site: str, rows: int, fraction: float, seed: int) -> np.ndarray:
-    return held_out(np.zeros(rows), fraction, [seed, zlib.crc32(site.encode())])
+def own_held_out(
+    site: str, rows: int, fraction: float, seed: int, groups: np.ndarray | None = None
+) -> np.ndarray:
+    return held_out(np.zeros(rows), fraction, [seed, zlib.crc32(site.encode())], groups)
 
 
 def warn_if_few(site: str, rows: int, thin: Iterable[str] = ()) -> None:
@@ -73,9 +75,13 @@ def joined(
     site_rows: Mapping[str, Any],
     classes: list[str] | None,
     encoding: dict[str, Any],
+    **more: Any,
 ) -> Dataset:
     """``parts`` has, for each holder's stretch of the rows, their sites and the held-out marks."""
-    test, details = np.concatenate([marks for _, marks in parts]), Details(encoding=encoding)
+    test, details = (
+        np.concatenate([marks for _, marks in parts]),
+        Details(encoding=encoding, **more),
+    )
     if parts[0][0] is not None:
         site_of = np.concatenate([sites for sites, _ in parts])
         details.sites, details.test_sites = site_of[~test], site_of[test if test.any() else ~test]

@@ -15,6 +15,7 @@ from decentral_torch.federation import Federation
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import pooling, totals
 from decentral_torch.training.data.agreement import Agreement, Holders
+from decentral_torch.training.data.columns import FEWER_GAPS
 from decentral_torch.training.data.dataset import check_classes
 from decentral_torch.training.data.holder import Holder
 from decentral_torch.training.data.positive import sides_of, two_classes, unnamed
@@ -51,12 +52,15 @@ class Vocabulary(Agreement):
                     holder.rewrite(key, values)
                 elif key != self._target:
                     holder.rewrite(key, self._known(key, holder.content(key, "text")))
+            self._drop_gaps(holder)
         if "" not in holders:
             own = {s: [int((~h.test).sum()), int(h.test.sum())] for s, h in holders.items()}
             for site, (rows, _) in own.items():
                 federation.policy.check(min_rows=rows)
                 totals.warn_if_few(site, rows)
             self.site_rows = federation.announce("the numbers of rows", own)
+            if empty := [site for site, counts in self.site_rows.items() if not any(counts)]:
+                raise ValueError(f"no row is complete at {listing(empty)}; {FEWER_GAPS}")
 
     def _name_classes(self) -> None:
         name, values = self._names[self._target], self.categories[self._target]

@@ -4,7 +4,7 @@ import decimal
 import numbers as abstract
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,8 @@ _MISSING = {
     *("", "na", "n/a", "#n/a", "<na>", "n.a.", "nan", "null", "\\n"),
     *("?", "-", "--", ".", "–", "—"),
 }
+_ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#wert!", "#valeur!"}
+_WHOLE_COMMA, _PADDED = re.compile(r",00?$"), re.compile(r"0\d")  # 99,0 is 99, but 099 is a code
 _MEASURED = re.compile(r"(.*?[\d.]) ?((?:[^\W\d_]|[°/])[^\d,;()]{0,15}[23]?)")
 
 
@@ -29,7 +31,8 @@ class Table:
     cells: pd.DataFrame
     delimiter: str | None = None
     decimal: str | None = None
-    missing: Sequence[str] = ()
+    missing: Any = ()  # more codes for a gap, as ``missing_codes`` takes them
+    by_value: bool = True  # whether 99 matches 99.0, and a spreadsheet's errors are gaps
     codes: set[str] = field(default_factory=set)  # columns that were judged to hold codes
     units: dict[str, str] = field(default_factory=dict)  # that were taken off a column's cells
 
@@ -47,26 +50,25 @@ class Table:
     def labels(self, name: str, *, literal: bool = False) -> pd.Series:
         """The column as text, "" where missing. With ``literal``, only empty cells are missing."""
         column = self.cells[name]
-        absent = {""} if literal else self._absent
         spelled = {cell: label(cell) for cell in column.value_counts().index}
         usual = text.spellings(spelled.values())
-        usual |= {spelling: "" for spelling in usual if spelling.casefold() in absent}
+        absent = {""} if literal else self._absent(name, usual)
+        usual |= dict.fromkeys(absent, "")
         return column.map({cell: usual[spelling] for cell, spelling in spelled.items()})
 
     def site_labels(self, name: str) -> pd.Series:
         """Among other names, "NA" is a fine one for a site."""
         labels, literal = self.labels(name), self.labels(name, literal=True)
         numbered = all(map(numbers.is_number, labels[labels != ""].unique()))
-        if numbered or "na" in self._declared:
+        if numbered or "na" in self._declared(name):
             return labels
         return labels.mask(literal.str.casefold() == "na", literal)
 
     def units_in(self, name: str) -> Counter[str]:
         """How many cells have each unit after a number: "" for none, and "?" for other text."""
-        found = Counter[str]()
-        for cell, count in self.cells[name].value_counts().items():
-            if not (isinstance(cell, str) and cell.casefold() in self._absent):
-                found[_measure(cell)[1]] += count
+        found, counts = Counter[str](), self.cells[name].value_counts()
+        for cell, count in counts.drop(list(self._absent(name, counts.index))).items():
+            found[_measure(cell)[1]] += count
         return found
 
     def drop_unit(self, name: str, unit: str) -> None:
@@ -79,9 +81,8 @@ class Table:
     def numbers(self, name: str, *, insist: bool = False) -> pd.Series | None:
         """The column as numbers, NaN where missing; ``None`` if it is mostly text."""
         column = self.cells[name]
-        present = [
-            c for c in column.unique() if not isinstance(c, str) or c.casefold() not in self._absent
-        ]
+        absent = self._absent(name, different := column.unique())
+        present = [cell for cell in different if cell not in absent]
         mark = self._mark(name, present)
         parsed = {cell: numbers.parse(cell, mark) for cell in present}
         bad = column[column.isin([cell for cell, value in parsed.items() if value is None])]
@@ -98,13 +99,24 @@ class Table:
             )
         return values
 
-    @cached_property
-    def _absent(self) -> set[str]:
-        return _MISSING | self._declared
+    def _absent(self, name: str, cells: Iterable[Any]) -> set[Any]:
+        """Those of a column's different cells that stand for a gap."""
+        declared = self._declared(name)
+        words = _MISSING | declared | (_ERRORS if self.by_value else set())
+        codes = {numbers.parse(each, ".") for each in declared if self.by_value} - {None}
 
-    @cached_property
-    def _declared(self) -> set[str]:
-        return {label(cell_of(token)).casefold() for token in self.missing}
+        def is_absent(cell: Any) -> bool:
+            if not isinstance(cell, str):
+                return cell in codes
+            number = numbers.parse(_WHOLE_COMMA.sub("", cell), ".") if codes else None
+            return cell.casefold() in words or (number in codes and not _PADDED.match(cell))
+
+        return set(filter(is_absent, cells))
+
+    def _declared(self, name: str) -> set[str]:
+        given = missing_codes(self.missing).items()
+        ours = (codes for key, codes in given if key == "*" or text.fold(key) == text.fold(name))
+        return {label(cell_of(code)).casefold() for codes in ours for code in codes}
 
     @cached_property
     def _marks(self) -> set[str | None]:
@@ -117,6 +129,19 @@ class Table:
         if len(self._marks) == 1:
             return str(*self._marks)
         return numbers.settle(ambiguous, self.delimiter, f"the column {name!r}", "data")
+
+
+def missing_codes(given: Any) -> dict[str, list[Any]]:
+    """By column, with "*" for all, from codes, a mapping of columns to codes, or both."""
+    found: dict[str, list[Any]] = {}
+    for part in as_list(given):
+        for key, codes in part.items() if isinstance(part, Mapping) else [("*", part)]:
+            found.setdefault(str(key), []).extend(as_list(codes))
+    return found
+
+
+def as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
 
 
 def _measure(cell: Any) -> tuple[Any, str]:

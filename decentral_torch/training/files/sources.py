@@ -24,7 +24,7 @@ _STREAMS = {
 }
 _KINDS = {
     rb"PAR1": "Parquet",
-    rb"ARROW1": "Feather",
+    rb"ARROW1|FEA1": "Feather",
     rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00": "Stata",
     rb"\xd0\xcf\x11\xe0": "Excel",
     rb"\x93NUMPY": "NumPy",

@@ -1,22 +1,21 @@
-"""A table's named columns, from CSV, TSV, Excel, Parquet or Stata."""
+"""A table's named columns, from text, a workbook, or a format with types."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from decentral_torch import memory
 from decentral_torch.checks import listing, unknown
 from decentral_torch.training import conventions as known
-from decentral_torch.training.files import numbers, sources, text
+from decentral_torch.training.files import numbers, sources, text, typed
 from decentral_torch.training.files.cells import Table, cell_of, label
 from decentral_torch.training.files.headers import filled, named, score, under_header
 from decentral_torch.training.files.sources import Source
 
-_INSTEAD = "save the table as CSV"
 _OTHER_TEXT = {
     "ARFF": r"(?is)(\s*%[^\n]*\n)*\s*@relation\s",
     "JSON": r'\s*(\[\s*)?\{\s*"[^"]*"\s*:',
@@ -33,7 +32,7 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    missing: Sequence[str] = (),
+    missing: Any = (),
     columns: Sequence[str] | None = None,
     every_row: bool = False,
     conventions: int = known.CURRENT,
@@ -45,8 +44,10 @@ def read_table(
     """
     names = [text.clean(str(name)) for name in columns or ()]
     file, decimal = sources.open_source(path, "data"), numbers.checked_decimal(decimal, "data")
+    rules = known.of(conventions)
     if file.kind not in ("text", "Excel"):
-        return from_frame(_typed_frame(file, known.of(conventions).codes), decimal, missing)
+        frame = typed.read_frame(file, Path(str(path)).expanduser(), rules.codes, encoding)
+        return from_frame(frame, decimal, missing, rules.missing_numbers)
     content, lines = "", []
     if file.kind == "Excel":
         rows = _choose_sheet(read_sheets(file), sheet, landmark)
@@ -54,7 +55,7 @@ def read_table(
         content = text.read_text(file, encoding, "data")
         for kind, opening in _OTHER_TEXT.items():
             if re.match(opening, content[:100_000]):
-                raise file.refusal(kind, _INSTEAD)
+                raise file.refusal(kind, typed.INSTEAD)
         content, delimiter = text.declared_delimiter(content, delimiter, "data")
         lines = content.lstrip("\n").split("\n", 60)[:60]
         delimiter = delimiter or max(
@@ -84,50 +85,27 @@ def read_table(
         end = np.inf if rows[-1][0] == cells.index[-1] else cells.index[-1]
         kept = {*cells.index, *(line for line in found if header < line < end)}
         cells = cells.reindex(sorted(kept), fill_value="")
-    return Table(cells, delimiter, decimal, missing)
+    return Table(cells, delimiter, decimal, missing, rules.missing_numbers)
 
 
-def from_frame(frame: pd.DataFrame, decimal: str | None, missing: Sequence[str]) -> Table:
+def from_frame(
+    frame: pd.DataFrame, decimal: str | None, missing: Any, by_value: bool = True
+) -> Table:
     if levels := [name for name in frame.index.names if name and name not in frame.columns]:
         frame = frame.reset_index(levels)
     columns = [[cell_of(value) for value in frame.iloc[:, i]] for i in range(frame.shape[1])]
     cells = pd.DataFrame(dict(enumerate(columns)), index=np.arange(len(frame)) + 1, dtype=object)
     names = [label(cell_of(name)) for name in frame.columns]
-    return Table(named(cells, names), None, decimal, missing)
+    return Table(named(cells, names), None, decimal, missing, by_value)
 
 
 def read_sheets(file: Source) -> dict[str, list[tuple[int, list[Any]]]]:
     options = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
     sheets = {}
-    for name, frame in _through_pandas(pd.read_excel, file, **options).items():
+    for name, frame in typed.through(pd.read_excel, file, **options).items():
         rows = [(i + 1, list(map(cell_of, row))) for i, row in enumerate(frame.to_numpy())]
         sheets[name] = [(line, cells) for line, cells in rows if filled(cells)]
     return sheets
-
-
-def _typed_frame(file: Source, codes: bool) -> pd.DataFrame:
-    if file.kind == "Stata":
-        return _through_pandas(pd.read_stata, file)
-    # Without these types, one null would turn a column of 64-bit codes into floats.
-    exact = {"dtype_backend": "numpy_nullable"} if codes else {}
-    if file.kind != "Parquet":
-        raise file.refusal(file.kind, _INSTEAD)
-    from pyarrow import parquet
-
-    about = _through_pandas(parquet.read_metadata, file)
-    size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-    need = max(10 * size, 100 * about.num_rows * about.num_columns)
-    memory.require(need, f"reading {file.name}", "use fewer rows or columns")
-    return _through_pandas(pd.read_parquet, file, **exact)
-
-
-def _through_pandas(read: Any, file: Source, **options: Any) -> Any:
-    try:
-        return read(file.stream(), **options)
-    except Exception as error:  # each engine has exceptions of its own
-        raise ValueError(
-            f"{file.name} cannot be read ({error}); save it again, or as CSV"
-        ) from None
 
 
 def _choose_sheet(sheets: dict[str, Any], wanted: str | None, landmark: str) -> Any:

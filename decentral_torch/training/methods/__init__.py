@@ -2,6 +2,7 @@
 
 from decentral_torch.training.choices import build
 from decentral_torch.training.methods.method import Method
+from decentral_torch.training.methods.newton import Newton
 from decentral_torch.training.methods.optimizer import Optimizing
 from decentral_torch.training.methods.summed import Summing
 from decentral_torch.training.setup.problem import Problem
@@ -11,6 +12,8 @@ def for_problem(problem: Problem) -> Method:
     """The config gives a ``Method``, or an algorithm for the optimizer."""
     choice = problem.settings.config["algorithm"]
     found = problem.algorithm or build(choice, problem=problem)
+    if found == "newton":
+        return Newton(problem)
     if found == "summed" or (found == "centralized" and not problem.settings.can_gossip):
         return Summing(problem, "summed")
     if not isinstance(found, Method):

@@ -6,11 +6,16 @@ from typing import Any
 from torch import nn
 
 from decentral_torch import Replicas
+from decentral_torch.fits import Fit
 from decentral_torch.training.setup.problem import Problem
 
 
 class Method(ABC):
     """Every member of ``problem.federation`` has one, and all make the same calls."""
+
+    fit: Fit | None = None  # a regression's table, once it has one
+    # Whether it ends in one call of ``advance``, which needs every member and leaves all one model.
+    is_direct = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.settings, self.batches = problem, problem.settings, problem.batches

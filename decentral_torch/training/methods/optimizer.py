@@ -81,7 +81,12 @@ class Optimizing(Method):
         self._up += np.array([1, np.count_nonzero(awake), np.count_nonzero(up)])
 
     def model(self) -> nn.Module:
-        return self.optimizer.average_model()
+        model = self.optimizer.average_model()
+        if self.problem.site_effects:
+            own = torch.stack([replica.get_parameter("bias") for replica in self.replicas])
+            sums, count = self.problem.federation.total([own.sum(0), torch.tensor(len(own))])
+            model.get_parameter("bias").data = sums / count
+        return model
 
     def snapshot(self) -> dict[str, Any] | None:
         return self.optimizer.snapshot()

@@ -44,4 +44,5 @@ class Summing(Optimizing):
         is_known = all(
             kind.__module__.startswith(("torch.nn.", "decentral_torch.")) for kind in kinds
         )
+        is_known &= self.problem.task.rows_are_apart
         return is_known and not any("BatchNorm" in kind.__name__ for kind in kinds)

@@ -2,43 +2,79 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from decentral_torch.disk import atomically
+from decentral_torch.fits import Fit
 from decentral_torch.training.data import encoding as codec
 
 _Term = tuple[str, str, np.ndarray]  # its name, what it is compared with, and each output's value
+_INTERCEPT, _RATIOS = "(intercept)", {"count": "rate_ratio", "survival": "hazard_ratio"}
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_TEXT = re.compile(
     r"(?i)[\W\d_]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d[\d\W]*$"
 )
 
 
-def write(path: Path, model: nn.Module, encoding: dict[str, Any]) -> None:
-    classes, target = encoding["classes"] or (), encoding.get("target", {})
+def write(path: Path, model: nn.Module, encoding: dict[str, Any], fit: Fit | None) -> None:
+    classes, name = encoding["classes"] or (), encoding.get("target", {}).get("name", "y")
     terms = list(_terms(model, encoding))
-    outputs, binary = len(terms[0][2]), len(classes) == 2
+    outputs = len(terms[0][2])
+    ratio = _RATIOS.get(encoding.get("task", {}).get("name"), "odds_ratio" * (len(classes) == 2))
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(["term", "coefficient", *["odds_ratio"] * binary, "reference", "outcome"])
-    name = target.get("name", "y")
-    outcomes = [f"{name}={each}" for each in classes[-outputs:]] or [name]
-    for output, outcome in enumerate(outcomes):
+    first = ["term", "coefficient", *[ratio] * bool(ratio), "reference", "outcome"]
+    ends = ["ratio_low", "ratio_high"] * bool(ratio)
+    writer.writerow([*first, "std_error", "ci_low", "ci_high", "p_value", *ends, "note"])
+    found = _inferred(fit, outputs) if fit and not fit.penalised else {}
+    for output, outcome in enumerate([f"{name}={each}" for each in classes[-outputs:]] or [name]):
         for i, (term, reference, values) in enumerate(terms):
-            value = float(values[output]) + 0.0
+            unknown = (values[output], *[math.nan] * 4, "")
+            value, error, low, high, p, note = found.get((output, i - len(terms)), unknown)
             with np.errstate(over="ignore"):
-                odds = [float(np.exp(value))] * binary
+                ratios = list(np.exp([value, low, high])) * bool(ratio)
             texts = [_as_text(each) for each in (term, reference, outcome)]
-            writer.writerow([texts[0] if i else term, value, *odds, *texts[1:]])
+            numbers = [value, *ratios[:1]], [error, low, high, p, *ratios[1:]]
+            early, late = (["" if math.isnan(n) else float(n) + 0.0 for n in e] for e in numbers)
+            writer.writerow(
+                [term if term == _INTERCEPT else texts[0], *early, *texts[1:], *late, note]
+            )
     with atomically(path) as file:
         # Without the mark, Excel reads accents in a code page.
         file.write(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))
+
+
+def as_shown(fit: Fit, model: nn.Module, encoding: dict[str, Any]) -> Fit:
+    """A penalised fit has a coefficient for every level, and the table their differences."""
+    if not fit.penalised:
+        return fit
+    terms = [t for t in _terms(model, encoding) if t[0] != _INTERCEPT or _INTERCEPT in fit.terms]
+    values = torch.from_numpy(np.stack([values for *_, values in terms], 1))
+    unknown = values.new_full([values.numel()] * 2, math.nan)
+    about: dict[str, Any] = {"terms": [name for name, *_ in terms], "notes": [""] * values.numel()}
+    return replace(fit, coefficients=values.squeeze(0), covariance=unknown, **about)
+
+
+def references(encoding: dict[str, Any]) -> list[str]:
+    columns = (each for each in encoding.get("columns", ()) if each["kind"] == "text")
+    return [codec.level(column, column["reference"]) for column in columns]
+
+
+def _inferred(fit: Fit, outputs: int) -> dict[tuple[int, int], tuple[Any, ...]]:
+    """By output and by place from the end, since the fit may have no intercept."""
+    shown = (fit.coefficients, fit.std_errors, *fit.intervals(), fit.p_values)
+    lines = zip(*(each.flatten().tolist() for each in shown), fit.notes, strict=True)
+    return dict(zip(product(range(outputs), range(-len(fit.terms), 0)), lines, strict=True))
 
 
 def _terms(model: nn.Module, encoding: dict[str, Any]) -> Iterator[_Term]:
@@ -48,11 +84,9 @@ def _terms(model: nn.Module, encoding: dict[str, Any]) -> Iterator[_Term]:
     intercept = state.get("bias", np.zeros(weights.shape[1])).copy()
     if len(intercept) > 1:  # adding one number to every class changes no probability
         intercept -= intercept.mean()
-    target = encoding.get("target", {})
-    unit, start, width = target.get("scale", 1.0), 0, len(weights)
-    plain = ({"name": f"x{i}", "kind": "number", "mean": 0, "scale": 1} for i in range(width))
+    (shift, unit), start = codec.output_units(encoding), 0
     terms: list[_Term] = []
-    for column in encoding.get("columns", plain):
+    for column in codec.columns_of(encoding, len(weights)):
         own = weights[start : (start := start + codec.width(column))]
         if column["kind"] == "number":
             slope = own[0] / column["scale"]
@@ -62,14 +96,13 @@ def _terms(model: nn.Module, encoding: dict[str, Any]) -> Iterator[_Term]:
         effects = dict(zip(column["values"], own, strict=True))
         base = effects.pop(column["reference"], np.zeros_like(intercept))
         intercept += base
-        reference = _level(column, column["reference"])
-        terms += [(_level(column, v), reference, unit * (e - base)) for v, e in effects.items()]
-    yield "(intercept)", "", unit * intercept + target.get("mean", 0.0)
+        reference = codec.level(column, column["reference"])
+        terms += [
+            (codec.level(column, v), reference, unit * (e - base)) for v, e in effects.items()
+        ]
+    if encoding.get("task", {}).get("name") != "survival":
+        yield _INTERCEPT, "", unit * intercept + shift
     yield from terms
-
-
-def _level(column: codec.Column, value: str) -> str:
-    return f"{column['name']}={value or '(missing)'}"
 
 
 def _as_text(cell: str) -> str:

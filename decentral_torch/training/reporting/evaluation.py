@@ -27,6 +27,7 @@ class Evaluation:
     # From the last evaluation: the tally of all, and this process's targets and outputs.
     tally: Tally
     answers: _Rows
+    shifts: dict[str, list[float]]  # with site effects, what each site here adds to the outputs
 
     def __init__(self, method: Method) -> None:
         self.method, self.problem, self.task = method, method.problem, method.problem.task
@@ -78,9 +79,9 @@ class Evaluation:
         shares = own | {key: value * federation.leads for key, value in common.items()}
         shares = {key: torch.as_tensor(value, dtype=torch.float64) for key, value in shares.items()}
         try:
-            self.tally = total = federation.total(
-                shares, about=f"the model of {listing(members, 256)}"
-            )
+            about, once = f"the model of {listing(members, 256)}", "the scores"
+            total = federation.total(shares, about=about, once=once if method.is_direct else None)
+            self.tally = total
         except ValueError as error:  # a split healed just now
             raise PeerError(str(error)) from error
         scored = set(self.problem.federation.members if site else self.problem.names)
@@ -100,14 +101,18 @@ class Evaluation:
         if "slope" in total and self._slope:
             metrics["slope"] = self._slope.steepest(model, total["slope"])
 
-        agents = _merged(crew, self._agents(x, y))  # a site's own scores stay with it
         names, away = self.problem.names, method.away()
+        if method.is_direct:
+            agents = dict.fromkeys(names, self._scores(common, total["train"])[task.score])
+        else:  # a site's own scores stay with it
+            agents = _merged(crew, self._agents(x, y))
         present = [name for agent, name in enumerate(names) if agent not in away]
         if scores := [agents[name] for name in present or agents if agents.get(name) is not None]:
             metrics[f"worst_agent_{task.score}"] = (min if task.higher_is_better else max)(scores)
             metrics[f"mean_agent_{task.score}"] = sum(scores) / len(scores)
         if final:
             self.answers = y.cpu(), output.cpu()
+            self.shifts = self._shifts(model) if self.problem.site_effects else {}
             metrics |= {"site": site, "members": members} if site else {}
             if absent := sorted(set(names) - (scored & set(present)), key=names.index):
                 metrics["absent"] = absent
@@ -128,23 +133,34 @@ class Evaluation:
     def _agents(self, x: Tensor, y: Tensor) -> dict[str, float | None]:
         """The main score of each agent here, on the test rows here."""
         replicas, task, marks = self.method.replicas.eval(), self.task, torch.zeros(())
+        names = [self.problem.names[agent] for agent in self.problem.agents]
+        if len(y) and not task.rows_are_apart:
+            tallies = [task.tally(self._outputs(replica, x), y, True) for replica in replicas]
+            replicas.train()
+            scores = (task.scores(each, self._trained_on)[task.score] for each in tallies)
+            return dict(zip(names, scores, strict=True))
         rows = max(1, _AT_ONCE // (self.problem.activations * len(replicas)))
         for part, labels in zip(x.split(rows), y.split(rows), strict=True) if len(y) else ():
             output = replicas(part.expand(len(replicas), *part.shape))
             marks = marks + task.marks(output, labels).double().sum(1).cpu()
         replicas.train()
-        names = [self.problem.names[agent] for agent in self.problem.agents]
         if not len(y):
             return dict.fromkeys(names)
         return dict(zip(names, map(task.score_of, (marks / len(y)).tolist()), strict=True))
+
+    def _shifts(self, model: Any) -> dict[str, list[float]]:
+        """They stay out of the totals, where rows by their odds would show each site's rate."""
+        problem, replicas = self.problem, list[Any](self.method.replicas)
+        pairs = zip(problem.agents, replicas, strict=True)
+        own = {problem.names[i]: (each.bias - model.bias).tolist() for i, each in pairs}
+        return _merged(problem.federation.crew, own)
 
     def _by_site(self, output: Tensor, y: Tensor, agents: dict[str, Any]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for site, (count, spread, rows) in self._sites.items():
             found[site] = {"rows": count, "test_rows": len(rows)}
-            scores = self._scores(
-                self._tally(spread, output[rows], y[rows], True), self.tally["train"]
-            )
+            own = output[rows] + output.new_tensor(self.shifts.get(site, 0.0))
+            scores = self._scores(self._tally(spread, own, y[rows], True), self.tally["train"])
             found[site] |= dict.fromkeys(scores) if len(rows) < self._least else scores
             found[site][f"agent_{self.task.score}"] = agents.get(site, agents.get("0"))
         return found

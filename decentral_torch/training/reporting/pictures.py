@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 
 from decentral_torch import Topology
+from decentral_torch.fits import Fit
 
 _NAMED = 40
 _WIDE, _CARD = (6.0, 5.0), (3.4, 2.8)  # inches; TensorBoard shrinks what is larger than a card
@@ -88,6 +89,39 @@ def truth_picture(truth: np.ndarray, predicted: np.ndarray, name: str, title: st
         axes.scatter(truth[shown], predicted[shown], s=12, alpha=0.5, linewidths=0)
         axes.axline((truth.mean(), truth.mean()), slope=1, c="0.5", ls=":")
         axes.set(xlabel=f"true {name[:40]}", ylabel="predicted", title=title)
+        return _pixels(axes)
+
+
+def forest_picture(fit: Fit, outcome: str) -> np.ndarray:
+    """Of the first terms. Ratios are drawn on a log scale."""
+    from matplotlib import ticker
+
+    found = np.array([each.flatten() for each in (fit.coefficients, *fit.intervals())])
+    pairs = enumerate(zip(fit.labels, fit.notes, strict=True))
+    shown = [i for i, (name, note) in pairs if "(intercept)" not in name and note != "reference"]
+    shown, what = shown[:_NAMED], (fit.ratio or "coefficient").replace("_", " ")
+    values, low, high = np.exp(found[:, shown].clip(-200, 200)) if fit.ratio else found[:, shown]
+    places, is_known = np.arange(len(shown)), ~np.isnan(low)
+    with _axes((7.5, 1.4 + 0.27 * len(shown))) as axes:
+        axes.figure.set_dpi(150)
+        axes.axvline(int(bool(fit.ratio)), c="0.5", ls=":")
+        axes.hlines(places[is_known], low[is_known], high[is_known], "k", lw=1.2)
+        axes.plot(values, places, "ks", ms=4.5)
+        words = [
+            fit.notes[i] or f"{v:#.3g}" + f" ({a:#.3g} to {b:#.3g})" * bool(a == a)
+            for i, v, a, b in zip(shown, values, low, high, strict=True)
+        ]
+        axes.set_yticks(places, [fit.labels[i][:40] for i in shown])
+        (right := axes.secondary_yaxis("right")).set_yticks(places, words)
+        right.tick_params(length=0), axes.tick_params(axis="y", length=0)
+        if fit.ratio:
+            axes.set_xscale("log")
+            is_narrow = np.ptp(np.log10(axes.get_xlim())) < 2.5
+            axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
+            axes.xaxis.set_major_formatter("{x:g}"), axes.minorticks_off()
+        how = "with its 95% interval" if is_known.any() else "with no interval"
+        axes.set(xlabel=f"{what} for {outcome[:40]}, {how}", ylim=(len(shown) - 0.4, -0.6))
+        axes.figure.suptitle(fit.title, fontsize=10)
         return _pixels(axes)
 
 

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 import yaml
+from PIL import Image
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
-from decentral_torch.training.reporting import events, pictures
+from decentral_torch.disk import atomically
+from decentral_torch.fits import Fit
+from decentral_torch.training.reporting import coefficients, events, pictures
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.summary import rows_name, summary
 
@@ -56,7 +59,13 @@ class Report:
         self._text("config", config)
         self._laid_out = False
         pause = 0.1 if sys.stderr.isatty() else 5
-        self.bar = tqdm(total=problem.settings.steps, initial=step, unit="step", mininterval=pause)
+        self.bar = tqdm(
+            total=problem.settings.steps,
+            initial=step,
+            unit="step",
+            mininterval=pause,
+            disable=run.method.is_direct,
+        )
 
     def record(self, metrics: dict[str, Any]) -> None:
         values, step = {**metrics, **self._method.curves()}, metrics["steps"]
@@ -91,9 +100,22 @@ class Report:
             self._board.add_scalar(tag, value, self._method.step)
         self._by_site(metrics.get("sites", {}))
         self._answers(metrics)
-        words = summary(run, metrics, self._folder)
+        if fit := self._method.fit:
+            fit = coefficients.as_shown(fit, self._method.model(), run.problem.encoding)
+            self._forest(fit)
+        words = summary(run, metrics, self._folder, fit)
         self._text("summary", words)
         return words
+
+    def _forest(self, fit: Fit) -> None:
+        encoding = self._run.problem.encoding
+        outcome = encoding.get("task", {}).get("event") or encoding.get("target", {}).get(
+            "name", "y"
+        )
+        picture = pictures.forest_picture(fit, outcome).astype(np.uint8)
+        self._image("results/forest", picture)
+        with atomically(self._folder / "forest.png") as file:
+            Image.fromarray(picture).save(file, "PNG")
 
     def _by_site(self, sites: dict[str, Any]) -> None:
         keys = (self._run.task.score, "baseline", "auc", "sensitivity", "specificity")

@@ -19,7 +19,13 @@ class Slope(NamedTuple):
         """``None`` where the gradient need not vanish at the end."""
         settings = problem.settings
         exact = settings.linear and settings.batch_size is None and problem.prox is None
-        if not exact or problem.privacy or "columns" not in problem.encoding:
+        exact &= problem.task.rows_are_apart and not problem.site_effects
+        if (
+            not exact
+            or problem.algorithm == "newton"
+            or problem.privacy
+            or "columns" not in problem.encoding
+        ):
             return None
         return cls(problem.task.loss, settings.weight_decay, settings.penalize_bias)
 

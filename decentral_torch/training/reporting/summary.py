@@ -4,22 +4,46 @@ from pathlib import Path
 from typing import Any
 
 from decentral_torch.checks import listing
-from decentral_torch.training.reporting import commands
+from decentral_torch.fits import Fit
+from decentral_torch.training.reporting import coefficients, commands
 from decentral_torch.training.reporting.evaluation import Evaluation
 
-_MOST_SITES = 20
-_FORMS = {"auc": ".3f", "accuracy": ".1%", "sensitivity": ".1%", "specificity": ".1%"}
+_MOST_SITES, _MOST_TERMS = 20, 60
+_FORMS = {
+    "auc": ".3f",
+    "concordance": ".3f",
+    "accuracy": ".1%",
+    "sensitivity": ".1%",
+    "specificity": ".1%",
+}
 
 
-def summary(run: Evaluation, m: dict[str, Any], folder: Path) -> str:
+def summary(run: Evaluation, m: dict[str, Any], folder: Path, fit: Fit | None) -> str:
     title = f"Trained {run.problem.topology.num_agents} agents for {m['steps']:,} steps"
+    title = f"Fitted by Newton's method in {m['rounds']:,} sums" if fit else title
     title += f", as the site {m['site']}" if "site" in m else ""
     facts = _scores(run, m) | _training(run, m) | _privacy(run, m)
     files = "model.pt, summary.json, " + "coefficients.csv, " * run.problem.settings.linear
-    facts |= {"files": f"{folder} ({files}checkpoints)", "to look": commands.tensorboard(folder)}
+    files += "forest.png" if fit else "checkpoints"
+    facts |= {"files": f"{folder} ({files})", "to look": commands.tensorboard(folder)}
     width = max(map(len, facts))
     lines = [title, *(f"  {key:<{width}}  {fact}" for key, fact in facts.items())]
-    return "\n".join([*lines, *_by_site(run, m), *(f"warning: {w}" for w in m["warnings"])])
+    lines += _by_site(run, m) + (_table(run, fit) if fit else [])
+    return "\n".join([*lines, *(f"warning: {w}" for w in m["warnings"])])
+
+
+def _table(run: Evaluation, fit: Fit) -> list[str]:
+    gaps, notes = run.problem.gaps, []
+    if references := coefficients.references(run.problem.encoding):
+        notes += [f"Categories are set against {listing(references, 30)}."]
+    if fit.penalised:
+        notes += ["For those, give experiment=inference; or weight_decay=0, and no prox."]
+        notes.reverse()
+    if gaps.left_out:
+        notes += [f"Incomplete rows that were left out: {gaps.left_out:,}."]
+    if filled := [f"{count:,} in {name}" for name, count in gaps.filled.items() if count]:
+        notes += [f"Gaps were filled: {listing(filled, 30)}."]
+    return ["", fit.table(_MOST_TERMS), *(f"  {note}" for note in notes)]
 
 
 def rows_name(run: Evaluation) -> str:
@@ -28,11 +52,11 @@ def rows_name(run: Evaluation) -> str:
 
 def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     score, counts = run.task.score, m.get("class_counts")
-    worst = _shown(score, m.get(f"worst_agent_{score}"))
-    answer = repr(max(counts, key=counts.get)) if counts else "the mean"
+    worst = f" (worst agent {_shown(score, m.get(f'worst_agent_{score}'))})"
+    guess = f"always answering {max(counts, key=counts.get)!r}" if counts else run.task.guess
     facts = {
-        f"{rows_name(run)} {score}": f"{_shown(score, m.get(score))} (worst agent {worst})",
-        "baseline": f"{_shown(score, m['baseline'])}, by always answering {answer}",
+        f"{rows_name(run)} {score}": _shown(score, m.get(score)) + worst * (not run.method.fit),
+        "baseline": f"{_shown(score, m['baseline'])}, by {guess}",
     }
     if counts and "auc" in m:
         negative, positive = counts
@@ -48,10 +72,16 @@ def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
 def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     facts = {"training loss": f"{m['loss']:.4g}", "consensus error": f"{m['consensus_error']:.3g}"}
     facts["traffic"] = f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB"
+    if run.method.is_direct:
+        del facts["consensus error"]
     settings = run.problem.settings
     if settings.weight_decay and settings.config["weight_decay"] is None:
         facts["penalty"] = f"weight_decay={settings.weight_decay:.3g}; set 0 for none"
     facts |= run.method.facts()
+    if run.problem.site_effects:
+        facts["site effects"] = (
+            "a site's scores are with its own intercept, the others with the mean"
+        )
     if "distance" in m:
         facts["distance to solution"] = f"{m['distance']:.3g}"
     if "members" in m:

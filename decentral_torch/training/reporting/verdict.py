@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from decentral_torch.checks import listing
 from decentral_torch.training.reporting.evaluation import Evaluation
 
 _DIVERGED = 100  # times the loss of answering zero
+_MUCH = 0.1  # of a column
 _SETTLED = 1e-3  # the steepest slope of the loss, in standardised units
 
 
@@ -22,9 +24,11 @@ def divergence(run: Evaluation, metrics: dict[str, Any]) -> str:
 def warnings(run: Evaluation, metrics: dict[str, Any]) -> list[str]:
     if found := divergence(run, metrics):
         return [found]
-    score, baseline, said = metrics[run.task.score], metrics["baseline"], []
+    score, baseline, fit = metrics[run.task.score], metrics["baseline"], run.method.fit
+    said = [*(fit.warnings if fit else ()), *_of_gaps(run)]
     if (
         None not in (score, baseline)
+        and (run.held_out or not fit or fit.penalised)  # or else it was not made to predict
         and (score - baseline) * (run.task.higher_is_better - 0.5) <= 0
     ):
         said.append(f"the model does no better than the baseline; {_remedy(run, metrics)}")
@@ -45,7 +49,26 @@ def _remedy(run: Evaluation, metrics: dict[str, Any]) -> str:
     if metrics.get("test_loss", 0) > 1.25 * metrics["loss"]:
         simpler = "" if run.problem.settings.linear else "model=linear, or "
         return f"it fits the training rows far better, so try {simpler}a larger weight_decay"
-    if metrics["loss"] > run.task.idle_loss(run.tally["train"]):
+    if metrics["loss"] > run.task.idle_loss(run.tally["train"]) > 0:
         return f"it is worse than an untrained one, so {run.method.remedy()}"
     other = "model=mlp" if run.problem.settings.linear else "another lr"
-    return f"check in the log which columns were used, and try more steps or {other}"
+    steps = "" if run.method.is_direct else "more steps or "
+    return f"check in the log which columns were used, and try {steps}{other}"
+
+
+def _of_gaps(run: Evaluation) -> list[str]:
+    problem, fit = run.problem, run.method.fit
+    site, gaps = problem.federation.site, problem.gaps
+    rows = fit.rows if fit else len(problem.batches.y) if site else sum(problem.sizes)
+    if gaps.left_out > rows:
+        return [
+            f"{gaps.left_out:,} incomplete rows were left out, which is most of them; the rest may "
+            "be unlike them"
+        ]
+    much = [f"{name} ({n / rows:.0%})" for name, n in gaps.filled.items() if n > _MUCH * rows]
+    if not (much and problem.settings.linear):
+        return []
+    return [
+        f"many gaps were filled, in {listing(much)}, which can bias every coefficient; "
+        "data.gaps=drop uses complete rows"
+    ]

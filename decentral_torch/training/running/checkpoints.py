@@ -72,7 +72,7 @@ def restore(method: Method, checkpoint: Checkpoint | None) -> None:
     if about := method.problem.federation.crew.deal(lambda rank: about):
         method.step = about["step"]
         method.restore(checkpoint)
-    if lost := method.step - (about["step"] if about else 0):
+    if (lost := method.step - (about["step"] if about else 0)) > 0:
         log.warning(
             "%d steps were charged to the privacy budget and not saved; they are lost", lost
         )

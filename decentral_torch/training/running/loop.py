@@ -8,19 +8,18 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 import yaml
 from torch import nn
 
 from decentral_torch.disk import atomically
 from decentral_torch.federation import CutOff, Federation, Forbidden, PeerError, Refusal
-from decentral_torch.training import conventions, methods, saved
+from decentral_torch.training import conventions, methods
 from decentral_torch.training.data import codebook
-from decentral_torch.training.reporting import coefficients, verdict
+from decentral_torch.training.reporting import verdict
 from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.report import Report
-from decentral_torch.training.running import checkpoints, torchrun
+from decentral_torch.training.running import checkpoints, results, torchrun
 from decentral_torch.training.running.checkpoints import Identity
 from decentral_torch.training.running.endings import BAD_INPUT
 from decentral_torch.training.running.folder import claimed, ledgers
@@ -53,18 +52,7 @@ def train(config: Config, folder: Path, choices: dict[str, str], federation: Fed
             report.record(metrics)
             metrics |= {"lr": method.chosen().get("lr"), "seconds": time.perf_counter() - started}
             metrics["algorithm"] = choices["algorithm"]
-            if "confusion" in evaluation.tally:
-                metrics["confusion"] = evaluation.tally["confusion"].long().tolist()
-            if method.problem.privacy:
-                metrics["privacy"] = method.problem.privacy.report()
-            metrics["warnings"] = verdict.warnings(evaluation, metrics)
-            encoding = {"version": saved.ENCODING_VERSION, **method.problem.encoding}
-            saved.write_json(folder / "encoding.json", encoding)
-            with atomically(folder / "model.pt") as file:
-                torch.save(model.cpu().state_dict(), file)
-            if method.settings.linear:
-                coefficients.write(folder / "coefficients.csv", model, encoding)
-            saved.write_json(folder / "summary.json", metrics)
+            results.write(evaluation, metrics, model, folder)
             report.bar.close()
             log.info("%s", report.conclude(metrics))
         federation.crew.gather(None)  # nobody hangs up while another still listens

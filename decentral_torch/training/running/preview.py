@@ -80,7 +80,12 @@ def _training(settings: Settings, chosen: str | None, who: str) -> list[str]:
     if None in (settings.lr, settings.rounds):
         how = "adds to a masked total" if settings.rules.discreet_sites else "shares"
         lines += [f"For lr=auto or rounds=auto, it {how} the curvature of its loss."]
-    if chosen == "summed":
+    if chosen == "newton":
+        lines += [
+            "It adds to masked totals its numbers of gaps, events and groups, and about ten times "
+            "its likelihood's derivatives. Those totals show how often any two categories coincide."
+        ]
+    elif chosen == "summed":
         lines += [f"In {steps}, it adds its rows' gradient to a masked total."]
     elif "name" in settings.config["algorithm"] or chosen:
         lines += [f"In {steps}, it shows its neighbours its parameters, with no mask."]

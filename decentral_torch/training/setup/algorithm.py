@@ -1,28 +1,29 @@
-"""``algorithm=auto``: gossip or sums."""
+"""``algorithm=auto``: gossip, sums, or Newton's method."""
 
 import logging
 
-from decentral_torch import Faults, Topology
+from decentral_torch import Faults, Topology, fits, prox
+from decentral_torch.training.choices import factory
 from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
 
 
-def choose(settings: Settings, topology: Topology, faults: Faults, are_sites: bool) -> str | None:
-    """Its name; ``None`` where the config has a ``_target_``."""
-    name, why = choice(settings, topology, faults, are_sites)
+def choose(
+    settings: Settings, topology: Topology, faults: Faults, are_sites: bool, size: int = 0
+) -> str | None:
+    """Its name; ``None`` where the config has a ``_target_``. ``size`` is a linear model's."""
+    name, why = choice(settings, topology, faults, are_sites, size)
     if why:
         log.info("algorithm=auto chose %s, as %s", name, why)
     return name
 
 
 def choice(
-    settings: Settings, topology: Topology, faults: Faults, are_sites: bool
+    settings: Settings, topology: Topology, faults: Faults, are_sites: bool, size: int = 0
 ) -> tuple[str | None, str]:
     """With the reason, if there was a choice."""
     config = settings.config
-    if (name := config["algorithm"].get("name")) != "auto":
-        return None if "_target_" in config["algorithm"] else str(name), ""
     of_gossip = {
         "rounds": config["rounds"] is not None,
         "chebyshev": config["chebyshev"] is not None,
@@ -32,11 +33,22 @@ def choice(
         "faults": faults.any,
         "a changing graph": topology.period > 1,
     }
-    if found := next(filter(of_gossip.get, of_gossip), None):
+    found = next(filter(of_gossip.get, of_gossip), None)
+    obstacle = _against_newton(settings, size) or found
+    if (name := config["algorithm"].get("name")) != "auto":
+        if name == "newton" and obstacle:
+            raise ValueError(f"algorithm=newton cannot take {obstacle}; leave one of them out")
+        return None if "_target_" in config["algorithm"] else str(name), ""
+    # The command line clears ``usual_steps`` when it is given ``steps``.
+    if settings.steps != (config.get("usual_steps") or {}).get("None"):
+        obstacle = obstacle or "a set number of steps"
+    if found:
         name, why = "nids", f"{found} is for gossip"
         why += "; so neighbours see each site's steps" * are_sites
-        why += "; so each agent adds all the noise" * bool(settings.privacy)
-    elif are_sites:
+        return name, why + "; so each agent adds all the noise" * bool(settings.privacy)
+    if settings.is_table and not obstacle:
+        return "newton", "it fits a table's linear model exactly, in about ten sums"
+    if are_sites:
         name, why = "summed", "sites then see only the totals of their steps"
     elif settings.privacy:
         name, why = "summed", "the agents can then share the noise"
@@ -44,4 +56,22 @@ def choice(
         name, why = "summed", "gossip cannot take this optimizer or compression"
     else:
         name, why = "nids", "the agents are not separate sites"
-    return name, why
+    instead = f". It gives no intervals; newton does, but not with {obstacle}"
+    return name, why + instead * (settings.is_table and settings.linear)
+
+
+def _against_newton(settings: Settings, size: int) -> str | None:
+    config, most = settings.config, fits.MOST_COEFFICIENTS
+    penalty = factory(config["prox"]).func if config["prox"] else prox.L1
+    obstacles = {
+        "a model that is not linear": not settings.linear,
+        "privacy.epsilon": bool(settings.privacy),
+        f"a table as wide as {size:,} coefficients, over its limit of {most}": size > most,
+        "this prox": penalty not in (prox.L1, prox.ElasticNet),
+        "lr or optimizer": not settings.has_no_optimizer,
+        "batch_size": config["batch_size"] not in (None, "full"),
+        "a schedule": config["schedule"] is not None or settings.warmup > 0,
+        "compression": settings.compression is not None,
+        "penalize_bias": settings.penalize_bias,
+    }
+    return next(filter(obstacles.get, obstacles), None)

@@ -39,7 +39,7 @@ class Batches:
             self._drawn = stretch, self._draw(stretch, self._size)
         rows, shape = self._drawn[1][offset], (len(self._agents), self._size)
         x = self.x.index_select(0, rows).view(*shape, *self.x.shape[1:])
-        return x, self.y.take(rows).view(shape)
+        return x, self.y.index_select(0, rows).view(*shape, *self.y.shape[1:])
 
     def _draw(self, stretch: int, size: int) -> Tensor:
         rows = np.stack([each.reshape(-1, size) for each in self._orders(stretch, size)], axis=1)

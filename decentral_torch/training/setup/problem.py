@@ -27,6 +27,7 @@ from decentral_torch.training.setup.settings import Settings
 log = logging.getLogger(__name__)
 
 DEFAULT_AGENTS = 16
+_ON_SUMS = ("summed", "newton")
 _USUAL_TASK = {"_target_": "decentral_torch.training.tasks.for_data"}
 
 
@@ -68,8 +69,10 @@ class Problem:
             self.batch_size = self.batch_size and self.batch_size * agents
             self.names, self.faults, self.sizes = ["0"], Faults(), [rows]
         are_sites = bool(self.federation.site or data.details.site_rows)
-        self.algorithm = algorithm.choose(settings, self.topology, self.faults, are_sites)
-        gossips_on = None if self.algorithm == "summed" else self.topology
+        size = (data.x[0].numel() + 1) * data.outputs
+        self.algorithm = algorithm.choose(settings, self.topology, self.faults, are_sites, size)
+        self.site_effects, self.gaps = self._has_site_effects(), data.details.gaps
+        gossips_on = None if self.algorithm in _ON_SUMS else self.topology
         settings.fit(gossips_on, rows, data.x.shape[1], bool(data.classes))
         # In proportion to its rows, so that the optimum is that of the pooled data.
         self.weights = np.array([scale * size * len(self.sizes) / rows for size in self.sizes])
@@ -77,6 +80,10 @@ class Problem:
         self._build_model(config["model"])
         task = config["task"] if isinstance(config.get("task"), dict) else _USUAL_TASK
         self.task: tasks.Task = build(task, data=data, outputs=self._outputs)
+        if self.privacy and not self.task.rows_are_apart:
+            raise ValueError("privacy.epsilon cannot cover this task, whose loss compares rows")
+        if data.details.task and None in (settings.lr, settings.rounds):
+            raise ValueError(f"lr=auto and rounds=auto cannot take data.task={data.details.task}")
         self.encoding = {"model": self._arguments, "classes": data.classes, **data.details.encoding}
         self.label_counts = label_counts(data, self.shards)
         mine = torch.from_numpy(np.concatenate(self.shards[self.agents.start : self.agents.stop]))
@@ -126,8 +133,21 @@ class Problem:
         """Now, since the optimizer comes only after the data have been agreed on."""
         settings = self.settings
         chosen, _ = algorithm.choice(settings, topology, settings.faults(self.sites or ()), True)
-        is_masked = chosen == "summed" and settings.rules.discreet_sites
+        is_masked = chosen in _ON_SUMS and settings.rules.discreet_sites
         self.federation.policy.check(masked=is_masked, max_epsilon=settings.privacy.get("epsilon"))
+
+    def _has_site_effects(self) -> bool:
+        settings, details = self.settings, self.data.details
+        if not settings.site_effects or details.task == "survival":
+            return False
+        if len(self.sites or ()) < 2:
+            log.info("The rows are of one site, so site_effects changes nothing")
+            return False
+        if not (settings.linear and details.intercept) or settings.centralized or not settings.lr:
+            raise ValueError(
+                "site_effects needs model=linear, without lr=auto or algorithm=centralized"
+            )
+        return True
 
     def _privacy(self, rows: int, agents: int, ledgers: Sequence[Path]) -> Privacy:
         settings, details = self.settings, self.data.details
@@ -220,6 +240,10 @@ class Problem:
         spared = [name for name, param in models[0].named_parameters() if param.ndim < 2]
         if spared and not settings.penalize_bias and (self.prox or settings.weight_decay):
             more["param_groups"] = [{"params": spared, "prox": None, "weight_decay": 0.0}]
+        if self.site_effects:
+            more["param_groups"] = [
+                more.get("param_groups", [{"params": spared}])[0] | {"private": True}
+            ]
         return DecentralizedOptimizer(
             models, topology, lr, prox=self.prox, weight_decay=settings.weight_decay, **more
         )
@@ -238,6 +262,7 @@ class Problem:
             "batch_size": str(settings.batch_size or "full"),
             **{k: str(getattr(settings, k)) for k in ("seed", "weight_decay", "penalize_bias")},
             **{k: v for k, v in terms.shared(config).items() if k.partition(".")[0] == "task"},
+            **({"site_effects": "True"} if self.site_effects else {}),
             **({"the site": self.federation.site} if self.federation.site else {}),
         }
 

@@ -48,6 +48,7 @@ class Settings:
         self.penalize_bias = flag("penalize_bias", config["penalize_bias"])
         self.eval_every = whole("eval_every", given("eval_every", math.ceil(self.steps / 20)))
         self.checkpoint_every = whole("checkpoint_every", config["checkpoint_every"], 0)
+        self.site_effects = flag("site_effects", config.get("site_effects", False))
         self.centralized = config["algorithm"].get("name") == "centralized"
 
         # A config that an earlier release stored lacks this key, and those for links.
@@ -58,7 +59,8 @@ class Settings:
             config = self.config = {**config, "algorithm": {"name": "nids"}}
         self.linear = factory(config["model"]).func is Linear
         is_table = config["data"].get("_target_") == "decentral_torch.training.data.table.table"
-        has_recipe = _leaves_the_optimizer_to_us(config)
+        has_recipe = self.has_no_optimizer = _leaves_the_optimizer_to_us(config)
+        self.is_table = is_table
         self.for_table = self.rules.table_defaults and is_table and has_recipe
         recipe = defaults.LINEAR if self.linear else defaults.NETWORK
         self.privacy = _privacy(config)  # the keywords of ``Privacy``, if it is on

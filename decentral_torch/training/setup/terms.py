@@ -18,6 +18,8 @@ _OWN = {
 }
 # Keys that came after the first records, which count as having had these values.
 _LATER = {"task": "decentral_torch.training.tasks.for_data", "data.min_count": "5"}
+_LATER |= {f"data.{key}": "None" for key in ("reference", "group", "exposure", "event")}
+_LATER |= {"data.predictors": "[]", "data.gaps": "fill", "site_effects": "False"}
 
 
 def shared(config: Config) -> dict[str, str]:

@@ -20,6 +20,8 @@ class Task(ABC):
     loss: Callable[..., Tensor]  # of an output and its targets, with a ``reduction``
     curvature: float | None = None  # the most that it curves as a function of the output
     is_quadratic = False
+    rows_are_apart = True  # or else one's loss depends on others, and ``scores`` has the main one
+    guess = "always answering the mean"  # what the baseline is
 
     def __init__(self, data: Dataset, outputs: int) -> None:
         self.outputs = outputs

@@ -1,0 +1,63 @@
+"""All that a fit sends: totals, each of which waits for every member."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentral_torch.federation import Federation
+from decentral_torch.fits.likelihood import Likelihood
+from decentral_torch.fits.solver import Totals
+
+
+class Pool:
+    """A step's numbers are nearly the last one's, so a total without some site would show its part.
+
+    A site that returns is told the totals so far, and so comes to the same step by itself.
+    """
+
+    def __init__(self, federation: Federation, about: str) -> None:
+        self._federation, self._about = federation, about
+        self._fit = next(
+            n for n in itertools.count(1) if self._topic(n, 1) not in federation.agreed
+        )
+        self.sums = self.numbers = 0
+
+    def total(self, what: str, parts: dict[str, Any]) -> dict[str, np.ndarray]:
+        own = {key: torch.as_tensor(part, dtype=torch.float64).cpu() for key, part in parts.items()}
+        self.sums += 1
+        self.numbers += sum(part.numel() for part in own.values())
+        about, once = f"{what}, for {self._about}", self._topic(self._fit, self.sums)
+        return {
+            k: t.numpy() for k, t in self._federation.total(own, about=about, once=once).items()
+        }
+
+    def square(self, what: str, matrix: Tensor, **more: Any) -> tuple[np.ndarray, dict[str, Any]]:
+        """The total of a symmetric matrix, of which half is sent."""
+        upper = np.triu_indices(len(matrix))
+        sums = self.total(what, {"matrix": matrix.cpu().numpy()[upper], **more})
+        found = np.empty(matrix.shape)
+        found[upper] = found.T[upper] = sums.pop("matrix")
+        return found, sums
+
+    def ask(self, likelihood: Likelihood, free: Tensor, point: np.ndarray) -> Totals:
+        """``point`` has the ``free`` entries alone."""
+        share, used = likelihood.share(whole(free, point)), free.flatten()
+        own = {"loss": share.loss, "gradient": share.gradient[used], "sizes": share.sizes[used]}
+        # Machines differ in the last bits of a step, so all take the first one's.
+        own |= {"point": torch.from_numpy(point * (self._federation.rank == 0)), **share.about}
+        hessian, sums = self.square("the derivatives", share.hessian[used][:, used], **own)
+        point, loss, gradient, sizes = map(sums.pop, ("point", "loss", "gradient", "sizes"))
+        return Totals(point, float(loss), gradient, hessian, sizes, sums)
+
+    @staticmethod
+    def _topic(fit: int, count: int) -> str:
+        return f"sum {count} of fit {fit}"
+
+
+def whole(free: Tensor, point: np.ndarray) -> Tensor:
+    """With zeros for the entries that are not free."""
+    found = torch.zeros_like(free, dtype=torch.float64)
+    return found.masked_scatter_(free, torch.from_numpy(point).to(free.device))

@@ -1,0 +1,289 @@
+"""``newton``: the pooled fit and its standard errors, from about ten totals."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from decentral_torch.checks import digest, flag, real, whole
+from decentral_torch.federation import Federation
+from decentral_torch.fits import doubts, pool, solver
+from decentral_torch.fits.cox import Partial
+from decentral_torch.fits.likelihood import Likelihood, Profiled
+from decentral_torch.fits.result import Fit
+from decentral_torch.fits.rows import Rows, checked
+from decentral_torch.fits.solver import Penalty, Solution, Totals
+
+MOST_COEFFICIENTS = 500  # a sum has half the square of it
+
+
+def newton(
+    x: Any,
+    y: Any,
+    family: str = "least_squares",
+    *,
+    event: Any = None,
+    exposure: Any = None,
+    classes: int | Sequence[str] | None = None,
+    strata: Any = None,
+    site_effects: bool = False,
+    groups: Any = None,
+    intercept: bool = True,
+    l1: float | Sequence[float] = 0.0,
+    l2: float | Sequence[float] = 0.0,
+    names: Sequence[str] | None = None,
+    steps: int = 100,
+    sites: Federation | None = None,
+) -> Fit:
+    """Fit a regression to the rows of all ``sites``, each of which calls it with its own.
+
+    Args:
+        x, y: ``[rows, columns]`` with no column of ones, and ``[rows]``; tensors or arrays.
+        family: ``least_squares``, ``logistic``, ``multinomial``, ``poisson`` or ``cox``.
+        event: for ``cox``, whose ``y`` is the time: 1 where a row ended in it, and 0 if censored.
+        exposure: for ``poisson``, what each row's rate is multiplied by.
+        classes: for ``multinomial``, their number or names. The first is the reference.
+        strata: each row's site, where this process holds several. None may span two processes.
+        site_effects: gives each site its own intercept. Under ``cox`` each always has its baseline.
+        groups: each row's patient, for standard errors that allow for repeated rows.
+        l1, l2: add ``l1·‖β‖₁ + (l2/2)·‖β‖²`` to the rows' mean loss, sparing intercepts. Each is
+            one number, or one for each column.
+        names: of the columns.
+        steps: the most times that the derivatives are summed.
+        sites: ``Sites`` or ``Processes``; by default, this process has all the rows.
+    """
+    federation, names = (
+        sites or Federation(),
+        getattr(x, "columns", None) if names is None else names,
+    )
+    count = classes if classes is None or isinstance(classes, int) else len(classes)
+    rows = checked(
+        *(family, x, y),
+        classes=count and whole("classes", count, 2),
+        event=event,
+        exposure=exposure,
+        strata=strata,
+        groups=groups,
+        own_name=federation.site or federation.names[federation.rank],
+    )
+    width, outputs = rows.x.shape[1], rows.y.shape[1]
+    columns = [f"x{i}" for i in range(width)] if names is None else list(map(str, names))
+    if len(columns) != width:
+        raise ValueError(f"x has {width} columns, and there are {len(columns)} names")
+    if (size := (width + 1) * outputs) > MOST_COEFFICIENTS:
+        raise ValueError(f"{size:,} coefficients are over the limit of {MOST_COEFFICIENTS}")
+    labels = range(outputs) if classes is None or isinstance(classes, int) else classes
+    site_effects = flag("site_effects", site_effects) or family == "cox"
+    penalty = Penalty(_strengths("l1", l1, width), _strengths("l2", l2, width))
+    about = f"{family}, site_effects={site_effects}, intercept={flag('intercept', intercept)}, "
+    about += f"steps={whole('steps', steps)}, l1={penalty.l1.sum():.6g}, l2={penalty.l2.sum():.6g}"
+    totals = pool.Pool(federation, f"{about}, names with the checksum {digest(columns):08x}")
+    fitting = _Fitting(totals, rows, groups is not None, family, site_effects, intercept, penalty)
+    return fitting.fit(columns, [str(each) for each in labels if family == "multinomial"], steps)
+
+
+def _strengths(key: str, given: Any, width: int) -> np.ndarray:
+    each = [given] * width if np.ndim(given) == 0 else np.asarray(given).tolist()
+    if len(each) != width:
+        raise ValueError(f"{key} must be one number, or {width}; got {len(each)}")
+    return np.array([real(key, strength) for strength in each])
+
+
+class _Fitting:
+    """It works on standardised columns, after one of ones. A point has the ``free`` entries."""
+
+    def __init__(
+        self,
+        totals: pool.Pool,
+        rows: Rows,
+        has_groups: bool,
+        family: str,
+        site_effects: bool,
+        intercept: bool,
+        penalty: Penalty,
+    ) -> None:
+        self._pool, self._family, self._site_effects = totals, family, site_effects
+        self._penalty, self._penalised = penalty, bool(np.any(penalty))
+        self._has_intercept = intercept and not site_effects
+        by_site = Profiled(rows)
+        self._idle = by_site.idle
+        own = {"rows": len(rows.y), "sites": len(rows.sites), "idle": len(self._idle)}
+        own |= {"groups": int(rows.group.max()) + 1 if len(rows.y) else 0, "grouped": has_groups}
+        own["intercepts"] = by_site.count * site_effects
+        sums = {"x": rows.x.sum(0), "y": rows.y.sum(0), "exposure": rows.exposure.sum()}
+        self._counts = counts = totals.total("the counts and sums", own | sums)
+        if not (count := int(counts["rows"])):
+            raise ValueError("there are no rows to fit")
+        self._count, self._level = (
+            count,
+            rows.family.link(torch.tensor(counts["y"] / counts["exposure"])),
+        )
+        if not self._level.isfinite().all() and (family != "cox" or not counts["y"].any()):
+            raise ValueError(
+                _ONE_SIDED.get(family, "no row has an event") + ", so nothing can be fitted"
+            )
+        self._rows = self._standardised(rows, intercept or site_effects)
+
+    def fit(self, columns: list[str], classes: list[str], steps: int) -> Fit:
+        kind = Partial if self._family == "cox" else Profiled if self._site_effects else Likelihood
+        likelihood, free = kind(self._rows), self._free(self._has_intercept)
+        start = torch.zeros(free.shape, dtype=torch.float64)
+        start[:, 0] = self._level - (self._level[0] if classes else 0)
+        found = self._minimise(likelihood, free, start[free.cpu()].numpy(), steps)
+        fit, places = self._table(found, free, columns, classes)
+        used = len(found.at.point) - len(found.aliased) + int(self._counts["intercepts"])
+        degrees = self._count - used
+        if not self._penalised and found.converged and degrees > 0:
+            self._add_errors(fit, free, self._covariance(likelihood, free, found, degrees))
+            fit.degrees = math.inf if self._rows.family.has_events or fit.groups else degrees
+        if isinstance(likelihood, Profiled):
+            self._add_intercepts(
+                fit, likelihood.intercepts(pool.whole(free, found.at.point)), found
+            )
+        named = [fit.labels[place] for place in places]
+        aliased = {
+            named[i]: [named[j] for j in others if not named[j].endswith("(intercept)")]
+            for i, others in found.aliased.items()
+        }
+        fit.sums, pearson = self._pool.sums, float(found.at.about.get("pearson", 0))
+        fit.warnings += doubts.of_terms(fit, aliased)
+        fit.warnings += doubts.of_the_sample(fit, pearson, degrees)
+        if fit.sites > 1:
+            fit.warnings += doubts.of_idle_sites(fit, int(self._counts["idle"]), self._idle)
+            if self._has_intercept and found.converged:
+                self._try_site_effects(fit, free, found)
+        fit.sums, fit.numbers = self._pool.sums, self._pool.numbers
+        return fit
+
+    def _standardised(self, rows: Rows, centre: bool) -> Rows:
+        self._mean = self._counts["x"] / self._count * centre
+        x = rows.x.new_ones(len(rows.x), rows.x.shape[1] + 1)
+        torch.sub(rows.x, torch.from_numpy(self._mean).to(x.device), out=x[:, 1:])
+        own = {"squares": torch.einsum("ij,ij->j", x, x)[1:]}
+        scale = np.sqrt(self._pool.total("the sums of squares", own)["squares"] / self._count)
+        varies = scale > 1e-14 * np.abs(self._mean)
+        self._scale = np.where(varies, scale, 1.0)
+        if not np.isfinite(scale).all():
+            raise ValueError(f"column {np.isfinite(scale).argmin()} of x is too large; rescale it")
+        x[:, 1:] *= torch.from_numpy(varies / self._scale).to(x.device)
+        return rows._replace(x=x)
+
+    def _free(self, intercept: bool) -> torch.Tensor:
+        """Among classes only differences count, unless a penalty settles the rest."""
+        rows = self._rows
+        free = torch.ones(rows.y.shape[1], rows.x.shape[1], dtype=torch.bool, device=rows.x.device)
+        free[:, 0] = intercept
+        if len(free) > 1:
+            free[0, : 1 if self._penalised else None] = False
+        return free
+
+    def _minimise(self, of: Likelihood, free: torch.Tensor, start: Any, steps: int) -> Solution:
+        strengths = self._penalty.l1 / self._scale, self._penalty.l2 / self._scale**2
+        spread = (np.broadcast_to(np.r_[0, self._count * each], free.shape) for each in strengths)
+        penalty = Penalty(*(each[free.cpu().numpy()] for each in spread))
+        return solver.minimise(
+            partial(self._pool.ask, of, free), start, penalty, steps, self._dispersion
+        )
+
+    def _dispersion(self, at: Totals) -> float:
+        return 1.0 if self._rows.family.has_events else 2 * at.loss / self._count
+
+    def _in_own_units(self, free: torch.Tensor, points: np.ndarray) -> np.ndarray:
+        """``[outputs, columns, ...]``, from ``[free, ...]``. The intercepts are first."""
+        found = np.zeros((*free.shape, *points.shape[1:]))
+        found[free.cpu().numpy()] = points
+        slopes = np.moveaxis(found[:, 1:], 1, -1)
+        slopes /= self._scale
+        found[:, 0] -= slopes @ self._mean
+        return found
+
+    def _of_terms(self, free: torch.Tensor, points: np.ndarray) -> np.ndarray:
+        """``[coefficients, ...]``, as the table has them."""
+        found = self._in_own_units(free, points)[:, not self._has_intercept :]
+        return found.reshape(found.shape[0] * found.shape[1], *points.shape[1:])
+
+    def _table(
+        self, found: Solution, free: torch.Tensor, columns: list[str], classes: list[str]
+    ) -> tuple[Fit, np.ndarray]:
+        """Without standard errors; and the place in it of each entry of a point."""
+        counts, is_free = self._counts, free[:, not self._has_intercept :].flatten().cpu().numpy()
+        places, values = np.flatnonzero(is_free), self._of_terms(free, found.at.point)
+        notes = np.where(is_free | self._penalised, "", "reference").astype(object)
+        endless, firm = ((self._of_terms(free, e) ** 2).sum(1) for e in (found.endless, found.firm))
+        notes[endless > 1e-7 * firm] = "separated"
+        notes[places[list(found.aliased)]] = "aliased"
+        values[np.isin(notes, ["aliased", "separated"])] = np.nan
+        model = torch.from_numpy(self._in_own_units(free, found.at.point))
+        fit = Fit(
+            family=self._family,
+            terms=["(intercept)"] * self._has_intercept + columns,
+            classes=classes,
+            coefficients=torch.from_numpy(values).view(*[len(classes)] * bool(classes), -1),
+            notes=notes.tolist(),
+            covariance=torch.full((len(values), len(values)), math.nan, dtype=torch.float64),
+            degrees=math.inf,
+            weights=model[:, 1:],
+            intercepts=model[:, 0],
+            site_intercepts={},
+            rows=self._count,
+            events=int(counts["y"][0]) if self._rows.family.has_events and not classes else None,
+            sites=int(counts["sites"]),
+            groups=int(counts["groups"]) if counts["grouped"] else None,
+            site_effects=self._site_effects,
+            penalised=self._penalised,
+            converged=found.converged,
+        )
+        return fit, places
+
+    def _covariance(self, of: Likelihood, free: torch.Tensor, found: Solution, degrees: int) -> Any:
+        inverse, groups = found.firm @ found.firm.T, int(self._counts["groups"])
+        if not self._counts["grouped"]:
+            correction = 1 if self._rows.family.has_events else self._count / degrees
+            return inverse * self._dispersion(found.at) * correction
+        group = self._rows.group
+        parts = of.scores(pool.whole(free, found.at.point))
+        sums = [torch.zeros_like(part).index_add_(0, group, part) for part in parts]
+        scores = torch.cat(sums, 1)[:, free.flatten()]
+        spread = self._pool.square("the groups' scores", scores.T @ scores)[0]
+        # As in statsmodels.
+        correction = groups / max(1, groups - 1) * (self._count - 1) / degrees
+        correction = 1 if self._family == "cox" else correction
+        return inverse @ spread @ inverse * (correction if groups > 1 else math.nan)
+
+    def _add_errors(self, fit: Fit, free: torch.Tensor, covariance: np.ndarray) -> None:
+        found = self._of_terms(free, self._of_terms(free, covariance).T)
+        is_doubtful = np.array(fit.notes) != ""
+        found[is_doubtful] = found[:, is_doubtful] = np.nan
+        fit.covariance = torch.from_numpy(found)
+
+    def _add_intercepts(self, fit: Fit, own: torch.Tensor, found: Solution) -> None:
+        sums, weights = torch.from_numpy(found.at.about["mean"])
+        shift, fit.intercepts = fit.intercepts, fit.intercepts + sums / weights.clamp(min=1)
+        fit.site_intercepts = dict(zip(self._rows.sites, own.cpu() + shift, strict=True))
+
+    def _try_site_effects(self, fit: Fit, free: torch.Tensor, found: Solution) -> None:
+        """One step toward the fit with them shows whether it lies far away."""
+        slopes, own = self._free(False), fit.coefficients.flatten().numpy()
+        start = pool.whole(free, found.at.point)[slopes].cpu().numpy()
+        other = self._minimise(Profiled(self._rows), slopes, start, 1)
+        change = self._of_terms(slopes, other.step)
+        before, after = (
+            (self._of_terms(*pair) ** 2).sum(1) * self._dispersion(found.at)
+            for pair in ((free, found.firm), (slopes, other.firm))
+        )
+        # More than a standard error, than chance would, and than a tenth.
+        moved = (change**2 > np.maximum(before, 6 * (after - before))) & (
+            10 * abs(change) > abs(own)
+        )
+        moved[:: len(fit.terms)] = False
+        fit.warnings += doubts.of_confounding(fit, own + change, np.flatnonzero(moved))
+
+
+_ONE_SIDED = {
+    "least_squares": "the targets are too large",
+    "logistic": "every row has the same outcome",
+    "multinomial": "some class has no rows",
+}

@@ -1,0 +1,122 @@
+"""``Fit``: a regression's table."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from decentral_torch.fits.families import FAMILIES
+
+
+@dataclass(repr=False)
+class Fit:
+    """Tensors have an entry for each of the ``terms``; a multinomial's, a row for each class.
+
+    What cannot be trusted is NaN, and ``warnings`` says why. Print it to see the table.
+
+    Attributes:
+        notes: for each coefficient in turn: "aliased", "separated", "reference" or "".
+        covariance: of the coefficients in that order.
+        weights, intercepts: ``[outputs, columns]`` and ``[outputs]``, always finite, to predict
+            with. With site effects the latter are the mean of the sites'.
+        site_intercepts: those of the sites whose rows are here; infinite where there is no event.
+        sums, numbers: how many totals it took, and how many numbers a member put into them.
+    """
+
+    family: str
+    terms: list[str]
+    classes: list[str]
+    coefficients: Tensor
+    notes: list[str]
+    covariance: Tensor
+    degrees: float  # of freedom, for Student's t; infinite for the normal
+    weights: Tensor
+    intercepts: Tensor
+    site_intercepts: dict[Any, Tensor]
+    rows: int
+    events: int | None
+    sites: int
+    groups: int | None
+    site_effects: bool
+    penalised: bool
+    converged: bool
+    sums: int = 0
+    numbers: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def ratio(self) -> str | None:
+        """What a coefficient's exponential is called."""
+        return FAMILIES[self.family].ratio
+
+    @property
+    def std_errors(self) -> Tensor:
+        return self.covariance.diagonal().clamp(min=0).sqrt().view_as(self.coefficients)
+
+    @property
+    def p_values(self) -> Tensor:
+        """Wald's, two-sided."""
+        statistics = (self.coefficients / self.std_errors).abs().numpy()
+        return torch.from_numpy(2 * special.stdtr(min(self.degrees, 1e15), -statistics))
+
+    def intervals(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, as 0.95 is; got {level}")
+        reach = self.std_errors * special.stdtrit(min(self.degrees, 1e15), (1 + level) / 2)
+        return self.coefficients - reach, self.coefficients + reach
+
+    @property
+    def labels(self) -> list[str]:
+        """Of each coefficient in turn."""
+        return [f"{name}: " * bool(name) + t for name in self.classes or [""] for t in self.terms]
+
+    @property
+    def title(self) -> str:
+        words = f"{FAMILIES[self.family].title} on {self.rows:,} rows"
+        words += "" if self.events is None else f" with {self.events:,} events"
+        words += f", at {self.sites:,} site" + "s" * (self.sites != 1)
+        own = "baseline" if self.family == "cox" else "intercept"
+        return words + f", each with its own {own}" * (self.site_effects and self.sites > 1)
+
+    def table(self, most: float = math.inf) -> str:
+        """Without the warnings, and with ``most`` coefficients at most."""
+        shown = (self.coefficients, self.std_errors, *self.intervals(), self.p_values)
+        ratio = [self.ratio.replace("_", " ")] if self.ratio else []
+        cells = [["term", "coefficient", "std. error", *ratio, "95% interval", "p"]]
+        lines = zip(self.labels, self.notes, *(each.flatten() for each in shown), strict=True)
+        for label, note, value, error, low, high, p in lines:
+            scaled = [each.exp() if ratio else each for each in (value, low, high)]
+            ends = f"{_shown(scaled[1])} to {_shown(scaled[2])}" * bool(error.isfinite())
+            chance = "" if p.isnan() else "<0.001" if p < 1e-3 else f"{p:.3f}"
+            if note != "reference":
+                first = [label, note or _shown(value), _shown(error)]
+                cells.append([*first, *[_shown(scaled[0])] * bool(ratio), ends, chance])
+        columns = [c for i, c in enumerate(zip(*cells, strict=True)) if i < 2 or any(c[1:])]
+        widths = [max(map(len, column)) for column in columns]
+        text = [
+            "  ".join(["", name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
+            for name, *rest in zip(*columns, strict=True)
+        ]
+        if len(text) - 1 > most:
+            text[int(most) + 1 :] = [f"  and {len(text) - 1 - int(most):,} more"]
+        return "\n".join([self.title, *text, *(f"  {line}" for line in self._footnotes())])
+
+    def _footnotes(self) -> list[str]:
+        found = [f"Each class is set against {name!r}." for name in self.classes[:1]]
+        if self.penalised:
+            return ["A penalty shrinks the coefficients, so intervals and p-values would be wrong."]
+        robust = f"Standard errors allow for repeated rows, in {self.groups or 0:,} groups."
+        return found + [robust] * bool(self.groups)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table(), *(f"warning: {each}" for each in self.warnings)])
+
+
+def _shown(value: Tensor) -> str:
+    number = float(value) + 0.0
+    if math.isnan(number):
+        return ""
+    return f"{number:,.0f}" if 1e3 <= abs(number) < 1e7 else f"{number:#.4g}" if number else "0"

@@ -1,0 +1,35 @@
+"""The files that end a run."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from decentral_torch.disk import atomically
+from decentral_torch.training import saved
+from decentral_torch.training.reporting import coefficients, verdict
+from decentral_torch.training.reporting.evaluation import Evaluation
+
+_OF_A_FIT = ("family", "rows", "events", "sites", "groups", "converged")
+
+
+def write(run: Evaluation, metrics: dict[str, Any], model: nn.Module, folder: Path) -> None:
+    """It first completes ``metrics``."""
+    problem, fit = run.problem, run.method.fit
+    if "confusion" in run.tally:
+        metrics["confusion"] = run.tally["confusion"].long().tolist()
+    if problem.privacy:
+        metrics["privacy"] = problem.privacy.report()
+    if fit:
+        metrics["fit"] = {key: getattr(fit, key) for key in _OF_A_FIT} | asdict(problem.gaps)
+    metrics["warnings"] = verdict.warnings(run, metrics)
+    encoding = {"version": saved.ENCODING_VERSION, **problem.encoding}
+    saved.write_json(folder / "encoding.json", encoding)
+    with atomically(folder / "model.pt") as file:
+        torch.save(model.cpu().state_dict(), file)
+    if problem.settings.linear:
+        coefficients.write(folder / "coefficients.csv", model, encoding, fit)
+    saved.write_shifts(folder, run.shifts)
+    saved.write_json(folder / "summary.json", metrics)

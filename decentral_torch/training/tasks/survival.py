@@ -1,0 +1,60 @@
+"""A target that is a time. A row's ``y`` has it, whether it ended in the event, and its site."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentral_torch.fits import cox_losses
+from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.tasks.task import Tally, Task
+
+
+def partial_loss(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
+    """Cox's, among the rows that are given together."""
+    losses = cox_losses(output[:, 0], *y.unbind(1))
+    return losses if reduction == "none" else getattr(losses, reduction)()
+
+
+class Survival(Task):
+    score, higher_is_better, rows_are_apart, guess = "concordance", True, False, "chance"
+
+    def __init__(self, data: Dataset, outputs: int) -> None:
+        super().__init__(data, outputs)
+        self.loss = partial_loss
+
+    def marks(self, output: Tensor, y: Tensor) -> Tensor:
+        """The score is one of pairs, and comes from the tally."""
+        return torch.zeros_like(output[..., 0])
+
+    def spread(self, y: Tensor) -> Tensor:
+        return torch.tensor([len(y), y[:, 1].sum()], dtype=torch.float64)
+
+    def tally(self, output: Tensor, y: Tensor, exact: bool) -> Tally:
+        counts = pairs(output[:, 0].cpu().numpy(), *y.T.cpu().numpy())
+        return {"pairs": torch.tensor(counts, dtype=torch.float64)}
+
+    def scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
+        right, compared = tally["pairs"].tolist()
+        return {"concordance": right / compared if compared else None, "baseline": 0.5}
+
+
+def pairs(risk: np.ndarray, time: np.ndarray, event: np.ndarray, site: np.ndarray) -> list[float]:
+    """Harrell's, within sites: those in the right order, with half for a tie; and all of them."""
+    order = np.lexsort((-event, time, site))
+    risk, time, event, site = (each[order] for each in (risk, time, event, site))
+    block = np.cumsum(np.r_[False, (np.diff(np.c_[site, time, event], axis=0) != 0).any(1)])
+    dead = np.flatnonzero(event)
+    # An event is compared with the rows from the next block to its site's end.
+    starts, ends = (np.searchsorted(each, each[dead], "right") for each in (block, site))
+    rank, compared, lower = np.unique(risk, return_inverse=True)[1], int((ends - starts).sum()), 0
+    own = rank[dead]
+    # Each round sorts by one more bit of the ranks, and keeps the rows that match so far.
+    for bit in reversed(range(int(rank.max(initial=0)).bit_length())):
+        is_one, ours = (rank >> bit) & 1 == 1, (own >> bit) & 1 == 1
+        zeros = np.r_[0, np.cumsum(~is_one)]
+        lower += int((zeros[ends] - zeros[starts])[ours].sum())
+        starts, ends = (np.where(ours, zeros[-1] + i - zeros[i], zeros[i]) for i in (starts, ends))
+        rank = np.r_[rank[~is_one], rank[is_one]]
+    return [lower + int((ends - starts).sum()) / 2, compared]
