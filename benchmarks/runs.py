@@ -37,7 +37,7 @@ def final(*overrides):
     """The scores of a whole run; zeros if it diverges."""
     run = run_of(*overrides)
     try:
-        while run.step < run.settings.steps:
+        while not run.is_done():
             run.advance()
         return Evaluation(run)(final=True)[0]
     except FloatingPointError:

@@ -15,7 +15,7 @@ _FEW_GROUPS, _FEW_ROWS = 30, 20
 def of_terms(fit: Fit, aliased: dict[str, list[str]]) -> Iterator[str]:
     for term, others in list(aliased.items())[:10]:
         constant = "is constant" + " within each site" * (fit.site_effects and fit.sites > 1)
-        cause = f"follows from {listing(others)}, which now take its effect" if others else constant
+        cause = f"follows from {listing(others)}, where its effect now lies" if others else constant
         yield f"{term} is aliased, and was left out: it {cause}"
     if len(aliased) > 10:
         yield f"{listing(list(aliased)[10:])} are aliased too"

@@ -34,6 +34,10 @@ class Pool:
             k: t.numpy() for k, t in self._federation.total(own, about=about, once=once).items()
         }
 
+    def of_the_crew(self, names: list[str]) -> list[str]:
+        """Processes that share their data may tell each other. A site is alone in its crew."""
+        return [name for each in self._federation.crew.gather(names).values() for name in each]
+
     def square(self, what: str, matrix: Tensor, **more: Any) -> tuple[np.ndarray, dict[str, Any]]:
         """The total of a symmetric matrix, of which half is sent."""
         upper = np.triu_indices(len(matrix))

@@ -109,8 +109,8 @@ class _Fitting:
         self._penalty, self._penalised = penalty, bool(np.any(penalty))
         self._has_intercept = intercept and not site_effects
         by_site = Profiled(rows)
-        self._idle = by_site.idle
-        own = {"rows": len(rows.y), "sites": len(rows.sites), "idle": len(self._idle)}
+        self._idle = totals.of_the_crew(list(map(str, by_site.idle)))
+        own = {"rows": len(rows.y), "sites": len(rows.sites), "idle": len(by_site.idle)}
         own |= {"groups": int(rows.group.max()) + 1 if len(rows.y) else 0, "grouped": has_groups}
         own["intercepts"] = by_site.count * site_effects
         sums = {"x": rows.x.sum(0), "y": rows.y.sum(0), "exposure": rows.exposure.sum()}

@@ -50,7 +50,8 @@ class Fit:
     @property
     def ratio(self) -> str | None:
         """What a coefficient's exponential is called."""
-        return FAMILIES[self.family].ratio
+        is_relative = not (self.classes and self.penalised)  # to a class whose own are zero
+        return FAMILIES[self.family].ratio if is_relative else None
 
     @property
     def std_errors(self) -> Tensor:

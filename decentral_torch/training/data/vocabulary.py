@@ -57,7 +57,7 @@ class Vocabulary(Agreement):
             own = {s: [int((~h.test).sum()), int(h.test.sum())] for s, h in holders.items()}
             for site, (rows, _) in own.items():
                 federation.policy.check(min_rows=rows)
-                totals.warn_if_few(site, rows)
+                totals.warn_if_few(site, rows or totals.FEW_ROWS)
             self.site_rows = federation.announce("the numbers of rows", own)
             if empty := [site for site, counts in self.site_rows.items() if not any(counts)]:
                 raise ValueError(f"no row is complete at {listing(empty)}; {FEWER_GAPS}")
