@@ -117,7 +117,7 @@ def skip_pictures(put=setattr):
 
 
 def _pause_at(phase, nth):
-    """Stop this process at that message of its set-up or its ending, or else at the last."""
+    """Stop this process at that message of its set-up, training or ending, or else at the last."""
     from decentral_torch.federation.sites.session import Session
     from decentral_torch.training.reporting.evaluation import Evaluation
     from decentral_torch.training.running import loop
@@ -134,7 +134,9 @@ def _pause_at(phase, nth):
         count_down(), send(session, raw)
 
     def training(*arguments, run=loop.run_steps):
-        count_down(1000), run(*arguments)
+        count_down(1000)
+        left[0] = nth if phase == "training" else left[0]
+        run(*arguments)
         left[0] = nth if phase == "ending" else -1
 
     def scoring(evaluation, final, score=Evaluation.__call__):

@@ -35,6 +35,12 @@ NAMESPACES = {
 }
 
 
+def few_steps(words):
+    """Newton's method needs no limit, and would not be chosen with one."""
+    is_exact = {"experiment=heart", "model=linear"} & set(words) and "lr=auto" not in words
+    return [] if is_exact else ["steps=3"]
+
+
 class Shell:
     def __init__(self, cli, monkeypatch):
         self.cli, self.monkeypatch, self.hosts = cli, monkeypatch, []
@@ -63,7 +69,7 @@ class Shell:
 
     def train(self, words):
         first_flag = words.index("--cfg") if "--cfg" in words else len(words)
-        words[first_flag:first_flag] = ["steps=3"]
+        words[first_flag:first_flag] = few_steps(words)
         if any("fashion" in word for word in words):
             words.append("data.path=fashion")
         if not any(
@@ -117,11 +123,25 @@ class Shell:
 
     def sites(self, words):
         """The page's command at each site. The group gives each its own name, key and roster."""
-        words = [word.replace("north.csv", "../../rehearsal/{site}.csv") for word in words]
+        names = trainer.HOSPITALS if "experiment=heart" in words else SITES
+        for old, new in {
+            "north.csv": "rehearsal/{site}.csv",
+            "cleveland.data": "heart/{site}.data",
+        }.items():
+            words = [word.replace(old, f"{Path.cwd()}/{new}") for word in words]
+        words = [
+            f"--config-dir={Path.cwd()}/study" if w == "--config-dir" else w
+            for w in words
+            if w != "study"
+        ]
         Path("apart").mkdir()
-        with sites.Group(Path("apart").resolve(), SITES, *words, "steps=3") as group:
+        with sites.Group(Path("apart").resolve(), names, *words, *few_steps(words)) as group:
             group.start_all()
             assert group.finish() == [0] * len(SITES)
+
+
+def form(text):
+    return re.sub(r"[-<]?[\d,.]*\d(e-\d+)?", "#", " ".join(text.split()))
 
 
 def blocks(page):
@@ -137,17 +157,16 @@ def test_the_page_runs(page, cli, monkeypatch):
     Path("rehearsal").mkdir()
     for site in SITES:
         shutil.copy("examples/patients.csv", f"rehearsal/{site}.csv")
+    trainer.write_heart(Path("heart"))
     if page.stem == "fine-tuning":
         trainer.write_language_model(Path("distilbert/distilgpt2"))
     shell, names = Shell(cli, monkeypatch), {"__name__": "__main__"}
     for language, code in blocks(page):
-        if named := re.match("# file: (.*)", code):
+        if named := re.search("# file: (.*)", code):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(named[1]).write_text(code)
         elif language == "text":  # lines that the last command printed
-            printed = re.sub(r"[\d,.]*\d", "#", " ".join(cli.out.split()))
-            for line in code.splitlines():
-                assert re.sub(r"[\d,.]*\d", "#", " ".join(line.split())) in printed
+            assert [line for line in code.splitlines() if form(line) not in form(cli.out)] == []
         elif language == "diff":
             for other_side in "+-":
                 exec("\n".join(n[1:] for n in code.splitlines() if n[:1] != other_side), names)

@@ -139,3 +139,19 @@ def write_language_model(folder):
     transformers.PreTrainedTokenizerFast(tokenizer_object=words).save_pretrained(folder)
     config = transformers.GPT2Config(n_layer=1, n_embd=16, n_head=2, vocab_size=100)
     transformers.GPT2LMHeadModel(config).save_pretrained(folder)
+
+
+HOSPITALS = ["cleveland", "hungarian", "switzerland", "va"]
+
+
+def write_heart(folder):
+    """Made-up rows, in the form of the UCI files."""
+    folder.mkdir()
+    for seed, name in enumerate(HOSPITALS):
+        sizes = [40, 2, 4, 50, 90, 2, 3, 90, 2, 30, 3, 4, 3, 2]
+        cells = (
+            np.random.default_rng(seed).integers(sizes, size=(80, 14)) + np.eye(14, dtype=int)[2]
+        )
+        cells = cells.astype(str)
+        cells[::20, 7] = "?"
+        np.savetxt(folder / f"{name}.data", cells, "%s", ",")

@@ -46,14 +46,15 @@ class _RiskSets:
     def sums(self, values: Tensor, efron: bool = True) -> Tensor:
         """For each event, over the rows at risk."""
         at_risk = self._running(self._by_block(self._block, values))[self._own]
-        return at_risk - efron * self._gone * self._tied(values[self.dead])
+        return at_risk - efron * self._gone * self.tied(values[self.dead])
 
     def shares(self, values: Tensor, efron: bool = True) -> Tensor:
         """For each row, over the events at which it was at risk."""
         found = self._running(self._by_block(self._own, values), backward=True)[self._block]
-        return found.index_add_(0, self.dead, self._tied(self._gone * values), alpha=-efron)
+        return found.index_add_(0, self.dead, self.tied(self._gone * values), alpha=-efron)
 
-    def _tied(self, values: Tensor) -> Tensor:
+    def tied(self, values: Tensor) -> Tensor:
+        """For each event, over those at its time."""
         return self._by_block(self._own, values)[self._own]
 
     def _by_block(self, blocks: Tensor, values: Tensor) -> Tensor:
@@ -68,8 +69,8 @@ class _RiskSets:
 
 
 class Partial(Likelihood):
-    def __init__(self, rows: Rows) -> None:
-        super().__init__(rows)
+    def __init__(self, rows: Rows, first: int = 0) -> None:
+        super().__init__(rows._replace(x=rows.x.contiguous()))
         self._sets = _RiskSets(rows.time, rows.y[:, 0], rows.site)
 
     def share(self, point: Tensor) -> Share:
@@ -80,14 +81,14 @@ class Partial(Likelihood):
         gradient = x.T @ (expected - self.rows.y)[:, 0]
         return Share(loss, gradient, whole - means.T @ means, whole.diagonal(), {})
 
-    def scores(self, point: Tensor) -> Iterator[Tensor]:
-        """Lin and Wei's, which take ties as Breslow does."""
+    def scores(self, point: Tensor, efron: bool = False) -> Iterator[Tensor]:
+        """Lin and Wei's. By default they take ties as Breslow does, which statsmodels' do too."""
         sets, x = self._sets, self.rows.x
-        eta, totals, means = self._risks(point, efron=False)
-        shares = sets.shares(means / totals, efron=False)
-        yield (eta.exp() * (x * shares[:, :1] - shares)).index_add_(
-            0, sets.dead, means - x[sets.dead]
-        )
+        eta, totals, means = self._risks(point, efron)
+        shares = sets.shares(means / totals, efron)
+        means = sets.tied(means) / sets.tied(means[:, :1])
+        found = eta.exp() * (x * shares[:, :1] - shares)
+        yield found.index_add_(0, sets.dead, means - x[sets.dead])
 
     def _risks(self, point: Tensor, efron: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The log hazards; and for each event, the total hazard at risk and its mean row."""

@@ -29,7 +29,7 @@ def of_terms(fit: Fit, aliased: dict[str, list[str]]) -> Iterator[str]:
         yield f"the fit has not converged in {fit.sums} sums, so it has no intervals; raise steps"
 
 
-def of_the_sample(fit: Fit, pearson: float, degrees: float) -> Iterator[str]:
+def of_the_sample(fit: Fit, pearson: float, degrees: float, narrowing: float) -> Iterator[str]:
     if fit.penalised:
         return
     if degrees < 1:
@@ -40,6 +40,11 @@ def of_the_sample(fit: Fit, pearson: float, degrees: float) -> Iterator[str]:
         yield (
             f"the counts vary {pearson / degrees:.1f} times as much as Poisson's do, so the "
             "intervals are too narrow; give each patient as a group, for robust ones"
+        )
+    if narrowing > 1.02:
+        yield (
+            "so many times are tied that the robust intervals are too narrow; widen them about "
+            f"{narrowing:.2f} times, or give the times more finely"
         )
     is_biased = fit.site_effects and fit.family in ("logistic", "multinomial")
     if is_biased and fit.sites > 1 and fit.rows < _FEW_ROWS * fit.sites:

@@ -78,7 +78,7 @@ class Multinomial(Family):
         return (y >= 0) & (y % 1 == 0)
 
     def derivatives(self, eta: Tensor, y: Tensor) -> Derivatives:
-        logs = eta.log_softmax(1)
+        logs = eta.T.log_softmax(0).T
         p = logs.exp()
         return Derivatives(
             -(y * logs).sum(1), p - y, lambda j, k: p[:, j] * (int(j == k) - p[:, k])

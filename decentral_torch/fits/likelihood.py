@@ -26,8 +26,9 @@ class Share(NamedTuple):
 
 
 class Likelihood:
-    def __init__(self, rows: Rows) -> None:
-        self.rows, self._offset = rows, rows.exposure.log()[:, None]
+    def __init__(self, rows: Rows, first: int = 0) -> None:
+        """The Hessian is left at zero for the outputs before the ``first``."""
+        self.rows, self._offset, self._first = rows, rows.exposure.log(), first
 
     def share(self, point: Tensor) -> Share:
         return self._share(self.rows.family.derivatives(self._outputs(point), self.rows.y))[0]
@@ -38,7 +39,7 @@ class Likelihood:
         return (slope[:, None] * self.rows.x for slope in slopes.T)
 
     def _outputs(self, point: Tensor) -> Tensor:
-        return torch.addmm(self._offset, self.rows.x, point.T)
+        return torch.addmm(self._offset, point, self.rows.x.T).T
 
     def _share(self, found: Derivatives, by_site: bool = False) -> tuple[Share, Tensor]:
         """With the Hessian's rows for each site's intercepts, if they are wanted."""
@@ -47,13 +48,13 @@ class Likelihood:
         hessian = rows.x.new_zeros(outputs, width, outputs, width)
         own = rows.x.new_zeros(len(rows.sites) * by_site, outputs, outputs, width)
         piece = max(1024, _AT_ONCE // width)
-        for j, k in itertools.combinations_with_replacement(range(outputs), 2):
+        for j, k in _pairs(self._first, outputs):
             parts = (each.split(piece) for each in (rows.x, found.curvature(j, k), rows.site))
             for x, curvature, site in zip(*parts, strict=True):
-                weighted = curvature[:, None] * x
-                hessian[j, :, k] += x.T @ weighted
+                weighted = x.T * curvature
+                hessian[j, :, k] += weighted @ x
                 if by_site:
-                    own[:, j, k].index_add_(0, site, weighted)
+                    own[:, j, k] += rows._replace(site=site).by_site(weighted.T)
             hessian[k, :, j], own[:, k, j] = hessian[j, :, k].clone(), own[:, j, k].clone()
         hessian, about = hessian.view(outputs * width, -1), {}
         if isinstance(rows.family, Poisson):
@@ -66,14 +67,14 @@ class Likelihood:
 class Profiled(Likelihood):
     """Each site's intercepts are solved for where its rows are, and so are in no message."""
 
-    def __init__(self, rows: Rows) -> None:
-        super().__init__(rows)
-        self._sizes = rows.by_site(torch.ones_like(self._offset))
+    def __init__(self, rows: Rows, first: int = 0) -> None:
+        super().__init__(rows, first)
+        self._sizes = rows.by_site(torch.ones_like(self._offset)[:, None])
         level = rows.family.link(self._mean(rows.y))
         self._occurs, self._ends = level.isfinite(), level.sign() * _NEVER
         # Among classes only differences count, so the first that occurs keeps its guess.
         is_pinned = (self._occurs.cumsum(1) == 1) & (level.shape[1] > 1)
-        self._free = self._occurs & ~is_pinned
+        self._free, self._miss = self._occurs & ~is_pinned, torch.zeros_like(level)
 
     @property
     def count(self) -> int:
@@ -114,14 +115,18 @@ class Profiled(Likelihood):
     def _solved(self, point: Tensor) -> tuple[Tensor, Derivatives]:
         """Newton's method at all sites at once. Each halves its own step, if that was too long."""
         rows, eta = self.rows, self._outputs(point)
-        best = torch.where(self._occurs, rows.family.level(eta, rows.y, self._mean), self._ends)
-        step, least, outputs = torch.zeros_like(best), None, range(eta.shape[1])
+        guess = rows.family.level(eta, rows.y, self._mean)
+        best = torch.where(self._occurs, guess + self._miss, self._ends)
+        step, least, outputs = torch.zeros_like(best), None, eta.shape[1]
+        curvature = best.new_zeros(len(best), outputs, outputs)
         for _ in range(200):
             tried = best + step
-            found = rows.family.derivatives(eta + tried[rows.site], rows.y)
+            found = rows.family.derivatives(eta + rows.by_row(tried), rows.y)
             loss, slope = rows.by_site(found.losses[:, None]), rows.by_site(found.slopes)
-            curvature = [rows.by_site(found.curvature(j, k)) for j in outputs for k in outputs]
-            inverse = self._inverse(torch.stack(curvature, 1).unflatten(1, (len(outputs), -1)))
+            for j, k in _pairs(outputs > 1, outputs):
+                sums = rows.by_site(found.curvature(j, k)[:, None])[:, 0]
+                curvature[:, j, k] = curvature[:, k, j] = sums
+            inverse = self._inverse(curvature)
             newton = -(inverse @ slope[..., None])[..., 0]
             least = loss if least is None else least
             is_worse = loss > least + 1e-9 * (1 + least)
@@ -131,6 +136,7 @@ class Profiled(Likelihood):
             best, least = torch.where(is_worse, best, tried), torch.where(is_worse, least, loss)
             longest = newton.abs().amax(1, keepdim=True) / (4 + step.abs().amax(1, keepdim=True))
             step = torch.where(is_worse, step / 2, newton / longest.clamp(min=1))
+        self._miss = (tried - guess).nan_to_num(0, 0, 0).clamp(-3, 3) * self._free
         return tried, found
 
     def _centred(self, intercepts: Tensor) -> Tensor:
@@ -141,3 +147,7 @@ class Profiled(Likelihood):
 
     def _mean(self, values: Tensor) -> Tensor:
         return self.rows.by_site(values) / self._sizes
+
+
+def _pairs(first: int, outputs: int) -> Iterator[tuple[int, int]]:
+    return itertools.combinations_with_replacement(range(first, outputs), 2)

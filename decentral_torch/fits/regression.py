@@ -1,7 +1,7 @@
 """``newton``: the pooled fit and its standard errors, from about ten totals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -108,6 +108,8 @@ class _Fitting:
         self._pool, self._family, self._site_effects = totals, family, site_effects
         self._penalty, self._penalised = penalty, bool(np.any(penalty))
         self._has_intercept = intercept and not site_effects
+        self._first = int(rows.y.shape[1] > 1 and not self._penalised)  # output that is fitted
+        self._narrowing = 1.0  # by tied times, of robust standard errors
         by_site = Profiled(rows)
         self._idle = totals.of_the_crew(list(map(str, by_site.idle)))
         own = {"rows": len(rows.y), "sites": len(rows.sites), "idle": len(by_site.idle)}
@@ -129,7 +131,7 @@ class _Fitting:
 
     def fit(self, columns: list[str], classes: list[str], steps: int) -> Fit:
         kind = Partial if self._family == "cox" else Profiled if self._site_effects else Likelihood
-        likelihood, free = kind(self._rows), self._free(self._has_intercept)
+        likelihood, free = kind(self._rows, self._first), self._free(self._has_intercept)
         start = torch.zeros(free.shape, dtype=torch.float64)
         start[:, 0] = self._level - (self._level[0] if classes else 0)
         found = self._minimise(likelihood, free, start[free.cpu()].numpy(), steps)
@@ -150,7 +152,7 @@ class _Fitting:
         }
         fit.sums, pearson = self._pool.sums, float(found.at.about.get("pearson", 0))
         fit.warnings += doubts.of_terms(fit, aliased)
-        fit.warnings += doubts.of_the_sample(fit, pearson, degrees)
+        fit.warnings += doubts.of_the_sample(fit, pearson, degrees, self._narrowing)
         if fit.sites > 1:
             fit.warnings += doubts.of_idle_sites(fit, int(self._counts["idle"]), self._idle)
             if self._has_intercept and found.converged:
@@ -160,9 +162,9 @@ class _Fitting:
 
     def _standardised(self, rows: Rows, centre: bool) -> Rows:
         self._mean = self._counts["x"] / self._count * centre
-        x = rows.x.new_ones(len(rows.x), rows.x.shape[1] + 1)
+        x = rows.x.new_ones(rows.x.shape[1] + 1, len(rows.x)).T
         torch.sub(rows.x, torch.from_numpy(self._mean).to(x.device), out=x[:, 1:])
-        own = {"squares": torch.einsum("ij,ij->j", x, x)[1:]}
+        own = {"squares": torch.linalg.vector_norm(x[:, 1:], dim=0).square()}
         scale = np.sqrt(self._pool.total("the sums of squares", own)["squares"] / self._count)
         varies = scale > 1e-14 * np.abs(self._mean)
         self._scale = np.where(varies, scale, 1.0)
@@ -243,11 +245,19 @@ class _Fitting:
         if not self._counts["grouped"]:
             correction = 1 if self._rows.family.has_events else self._count / degrees
             return inverse * self._dispersion(found.at) * correction
-        group = self._rows.group
-        parts = of.scores(pool.whole(free, found.at.point))
-        sums = [torch.zeros_like(part).index_add_(0, group, part) for part in parts]
-        scores = torch.cat(sums, 1)[:, free.flatten()]
-        spread = self._pool.square("the groups' scores", scores.T @ scores)[0]
+        point, group, more = pool.whole(free, found.at.point), self._rows.group, {}
+
+        def by_group(parts: Iterable[torch.Tensor]) -> torch.Tensor:
+            sums = [torch.zeros_like(part).index_add_(0, group, part) for part in parts]
+            return torch.cat(sums, 1)[:, free.flatten()]
+
+        scores = by_group(of.scores(point))
+        if isinstance(of, Partial):
+            firm = torch.from_numpy(found.firm).to(scores.device)
+            more["efron"] = (by_group(of.scores(point, efron=True)) @ firm).square().sum()
+        spread, more = self._pool.square("the groups' scores", scores.T @ scores, **more)
+        if more and (ours := float(np.sum(inverse * spread))):
+            self._narrowing = math.sqrt(more["efron"] / ours)
         # As in statsmodels.
         correction = groups / max(1, groups - 1) * (self._count - 1) / degrees
         correction = 1 if self._family == "cox" else correction
@@ -268,7 +278,7 @@ class _Fitting:
         """One step toward the fit with them shows whether it lies far away."""
         slopes, own = self._free(False), fit.coefficients.flatten().numpy()
         start = pool.whole(free, found.at.point)[slopes].cpu().numpy()
-        other = self._minimise(Profiled(self._rows), slopes, start, 1)
+        other = self._minimise(Profiled(self._rows, self._first), slopes, start, 1)
         change = self._of_terms(slopes, other.step)
         before, after = (
             (self._of_terms(*pair) ** 2).sum(1) * self._dispersion(found.at)

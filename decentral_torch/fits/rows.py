@@ -21,8 +21,12 @@ class Rows(NamedTuple):
     group: Tensor  # numbered from 0
 
     def by_site(self, values: Tensor) -> Tensor:
-        sums = values.new_zeros(len(self.sites), *values.shape[1:])
-        return sums.index_add_(0, self.site, values)
+        """The sums of ``[rows, columns]``. Like all here, it is fastest if a column is one run."""
+        sums = values.new_zeros(values.shape[1], len(self.sites))
+        return sums.index_add_(1, self.site, values.T).T
+
+    def by_row(self, values: Tensor) -> Tensor:
+        return values.T.gather(1, self.site.expand(values.shape[1], -1)).T
 
 
 def checked(
@@ -72,7 +76,7 @@ def checked(
         column("y", time, lambda y: y < count, f"under {count}, the number of classes")
         if count > 1000:
             raise ValueError(f"y has {count:,} classes; number them from 0")
-        y = (y == torch.arange(count, device=y.device)).double()
+        y = (time == torch.arange(count, device=y.device)[:, None]).double().T
     if exposure is None:
         exposure = x.new_ones(len(x))
     exposure = column("exposure", exposure, lambda t: (t > 0) & t.isfinite(), "above 0")
@@ -88,7 +92,7 @@ def _numbers(key: str, values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().double()
     try:
-        return torch.from_numpy(np.array(values, float, order="C"))
+        return torch.from_numpy(np.require(values, float, ["C", "W", "E"]))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{key} must hold numbers ({error})") from None
 

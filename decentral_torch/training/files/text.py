@@ -73,7 +73,9 @@ def split_rows(text: str, delimiter: str, empty_from: float = math.inf) -> list[
         for raw in reader:
             if reader.line_num > line and _swallows_rows(raw, delimiter, rows):
                 raise csv.Error("a quotation mark is never closed")
-            cells = [clean(cell) for cell in raw]
+            whole = "".join(raw)
+            is_clean = whole.isascii() and whole.isprintable() and " " not in whole
+            cells = raw[:] if is_clean else [clean(cell) for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
             if cells or len(raw) >= empty_from:
