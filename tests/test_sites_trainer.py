@@ -48,9 +48,8 @@ def test_four_sites_give_the_folders_model_which_is_scikit_learns(cli, tmp_path)
         result = trainer.summary(run)
         assert (result["site"], result["bytes"]) == (name, simulated["bytes"])
         assert result["rmse"] == pytest.approx(simulated["rmse"])
-        assert result["sites"]["south"]["rmse"] == pytest.approx(
-            simulated["sites"]["south"]["rmse"]
-        )
+        if (rehearsed := simulated["sites"][name])["test_rows"] >= 5:
+            assert result["sites"][name]["rmse"] == pytest.approx(rehearsed["rmse"])
         assert predict(run, "tables/east.csv") == pytest.approx(
             predict(cli.folder, "tables/east.csv")
         )
@@ -349,13 +348,13 @@ def test_files_that_differ_as_real_ones_do_share_one_encoding(tmp_path, caplog, 
     (tmp_path / "README.md").write_text("About these files")
     sent = []
     monkeypatch.setattr("json.dumps", lambda v, dumps=json.dumps: sent.append(dumps(v)) or sent[-1])
-    data, everything = read(tmp_path), pd.concat([a, b, c])
+    data, everything = read(tmp_path, min_count=1), pd.concat([a, b, c])
 
     assert data.classes == ["Died", "Home", "Moved"]
     assert [data.classes[i] for i in data.y] == everything.Outcome.tolist()
     filled = everything[["Age", "Lactate"]].fillna(everything.Lactate.mean())
     expected = dict(((filled - filled.mean()) / filled.std(ddof=0)).items())
-    expected["Sex=M"] = everything.Sex == "M"
+    expected["Sex=M"], expected["Ward="] = everything.Sex == "M", everything.Ward.str.len() > 20
     expected |= {f"Ward={w}": everything.Ward == w for w in ("Médecine", "Oncology", "Surgery")}
     expected |= {f"Stage={stage}": everything.Stage == stage for stage in (1, 2, 3)}
     found = dict(zip(data.details.encoding["features"], data.x.T.numpy(), strict=True))

@@ -56,6 +56,8 @@ def test_every_config_runs(choice, cli, tmp_path, monkeypatch):
     files, more = tmp_path / "files", ["agents=4"]
     if choice in ("data=mnist", "data=fashion_mnist", "experiment=fashion_sorted"):
         trainer.write_idx(files)
+    elif choice == "model=tanh_cnn":
+        trainer.write_images(files), more.append("data=image_folder")
     elif choice == "data=cifar10":
         trainer.write_cifar(files, monkeypatch)
     elif choice == "data=image_folder":
@@ -66,6 +68,8 @@ def test_every_config_runs(choice, cli, tmp_path, monkeypatch):
         "topology=file": [f"topology.path={ROOT}/examples/links.csv"],
         "backend=gloo": ["backend.processes=1"],
         "model=resnet18": ["algorithm=centralized"],
+        "algorithm=newton": [*TABLE, "model=linear"],
+        "experiment=inference": TABLE[1:],
     }.get(choice, [])
     result = cli(choice, "steps=3", *(more if "paper" not in choice else []))
     assert result["steps"] == 3
@@ -88,6 +92,7 @@ def test_a_sweep_goes_on_after_a_job_fails(cli):
 def test_help_explains_every_plain_key(cli):
     assert cli.status("--help") == 0
     config = run_of().settings.config
+    del config["usual_steps"]  # which only `steps` reads
     for key, value in config.items():
         assert (f"{key}: " if isinstance(value, dict) else f"  {key} ") in cli.out
 
