@@ -9,6 +9,7 @@ import urllib.error
 
 import pytest
 import torch
+from warm import shortcuts
 
 # The processes that tests start do not get this one's sys.path.
 HERE = os.path.dirname(__file__)
@@ -31,16 +32,18 @@ def pytest_configure(config):
     if sys.platform != "linux" or "PYTEST_XDIST_WORKER" in os.environ:
         return
     folder = tempfile.TemporaryDirectory()
-    with socket.create_server(f"{folder.name}/socket", family=socket.AF_UNIX) as listener:
+    os.environ["WARM_SERVER"] = f"{folder.name}/socket"
+    with socket.create_server(os.environ["WARM_SERVER"], family=socket.AF_UNIX) as listener:
         command = [sys.executable, f"{HERE}/warm/server.py", str(listener.fileno())]
         server = subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=[listener.fileno()])
-    os.environ["WARM_SERVER"] = f"{folder.name}/socket"
     config.add_cleanup(lambda: (server.communicate(), folder.cleanup()))
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _warm():
-    os.environ["WARM_PYTHON"] = os.environ.get("WARM_SERVER", "")
+    os.environ["WARM_PYTHON"] = server = os.environ.get("WARM_SERVER", "")
+    if server:
+        shortcuts.take(os.path.dirname(server))
 
 
 @pytest.fixture

@@ -149,6 +149,7 @@ def _pause_at(phase, nth):
 
 def _train(folder, arguments, pause):
     import torch
+    from hydra._internal.hydra import Hydra
 
     from decentral_torch.training.cli import main
     from decentral_torch.training.methods.optimizer import Optimizing as Run
@@ -159,6 +160,7 @@ def _train(folder, arguments, pause):
             time.sleep(0.1)
 
     Run.advance = advance
+    Hydra.get_mode = lambda *_, **__: None  # which would compose the config a second time
     pause and _pause_at(*pause)
     os.chdir(folder)
     log = os.open("output", os.O_WRONLY | os.O_CREAT | os.O_APPEND)

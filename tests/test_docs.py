@@ -60,12 +60,10 @@ class Shell:
             keys.main()
         elif words[:2] == ["python", "train.py"] or words[0] == "decentral-train":
             self.train(words[2 if words[0] == "python" else 1 :])
-        elif words[:2] == ["python", "-m"]:
-            self.benchmark(*words[2:])
         elif words[0] == "torchrun":
             self.torchrun(words[1:])
         else:
-            assert words == ["pytest"] or line in NAMESPACES, f"no test runs {line}"
+            assert words == ["pytest"] or line in (*NAMESPACES, *BENCHMARKS), f"no test runs {line}"
 
     def train(self, words):
         first_flag = words.index("--cfg") if "--cfg" in words else len(words)
@@ -146,6 +144,17 @@ def form(text):
 
 def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+LINES = (line for page in PAGES for _, code in blocks(page) for line in code.splitlines())
+BENCHMARKS = sorted({line for line in LINES if line.startswith("python -m benchmarks")})
+
+
+@pytest.mark.benchmarks
+@pytest.mark.parametrize("line", BENCHMARKS)
+def test_the_benchmark_runs_at_a_toy_size(line, cli, monkeypatch):
+    shutil.copy(ROOT / "train.py", "."), trainer.write_idx(Path("fashion"))
+    Shell(cli, monkeypatch).benchmark(*shlex.split(line)[2:])
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)

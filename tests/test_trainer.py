@@ -51,7 +51,8 @@ def test_the_default_run(cli, pictures):
     assert log.Scalars("accuracy/average_model")[-1].value == pytest.approx(result["accuracy"])
 
 
-@pytest.mark.parametrize("choice", [c for c in CHOICES if c != "backend=sites"])  # it needs two
+# These two have tests of their own.
+@pytest.mark.parametrize("choice", sorted(set(CHOICES) - {"backend=sites", "model=resnet18"}))
 def test_every_config_runs(choice, cli, tmp_path, monkeypatch):
     files, more = tmp_path / "files", ["agents=4"]
     if choice in ("data=mnist", "data=fashion_mnist", "experiment=fashion_sorted"):
@@ -67,7 +68,6 @@ def test_every_config_runs(choice, cli, tmp_path, monkeypatch):
         "partition=column": [*TABLE, "partition.column=hospital"],
         "topology=file": [f"topology.path={ROOT}/examples/links.csv"],
         "backend=gloo": ["backend.processes=1"],
-        "model=resnet18": ["algorithm=centralized"],
         "algorithm=newton": [*TABLE, "model=linear"],
         "experiment=inference": TABLE[1:],
     }.get(choice, [])

@@ -17,10 +17,14 @@ MODULES = [
     *("pytest", "torch._dynamo", "torch.distributed.run", "matplotlib.figure", "scipy.optimize"),
     *("decentral_torch.training.cli", "decentral_torch.training.running.launch"),
     *("decentral_torch.training.data.table", "matplotlib.backends.backend_agg"),
+    *("decentral_torch.federation.sites.keys", "sklearn.datasets", "torch.distributed.tensor"),
 ]
 
 
 def load():
+    import hydra
+    import shortcuts
+
     from decentral_torch.privacy import budget
     from decentral_torch.step.kernels import compiled
 
@@ -28,6 +32,9 @@ def load():
         importlib.import_module(name)
     compiled.kernel("float32"), compiled.kernel("float64"), compiled.kernel("float32", "sums")
     compiled.kernel("float64", "sums"), budget.epsilon_of(1, 1, 1, 0.1)
+    shortcuts.take(os.path.dirname(os.environ["WARM_SERVER"]))
+    with hydra.initialize_config_module("decentral_torch.configs", version_base="1.3"):
+        hydra.compose("config", ["data=table", "data.drop=['a']", "backend=sites", "lr=0.1"])
     gc.freeze()
 
 

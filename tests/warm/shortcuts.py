@@ -1,0 +1,33 @@
+"""Slow answers that cannot change during the tests, and so are worked out once."""
+
+import functools
+import json
+import pickle
+from pathlib import Path
+
+import filelock
+
+
+def take(folder):
+    from hydra._internal.config_repository import ConfigRepository
+
+    from decentral_torch.privacy import budget
+
+    load, noise_for, loaded = ConfigRepository.load_config, budget.noise_for, {}
+
+    def load_config(repository, config_path):
+        sources = [source.full_path() for source in repository.sources]
+        if any(source.startswith("file") for source in sources):  # a test's own
+            return load(repository, config_path)
+        if (key := (*sources, config_path)) not in loaded:
+            loaded[key] = pickle.dumps(load(repository, config_path))
+        return pickle.loads(loaded[key])
+
+    @functools.cache
+    def shared_noise(*terms):
+        with filelock.FileLock(f"{(file := Path(folder, str(terms)))}.lock"):
+            if not file.exists():
+                file.write_text(json.dumps(noise_for(*terms)))
+            return json.loads(file.read_text())
+
+    ConfigRepository.load_config, budget.noise_for = load_config, shared_noise
