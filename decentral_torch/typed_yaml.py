@@ -42,6 +42,7 @@ def _decoded(raw: bytes) -> str:
 
 def _tidied(text: str) -> str:
     lines = (re.sub(r"^\s+", lambda m: m[0].expandtabs(4), line) for line in text.splitlines())
+    lines = ("" if line.startswith("```") else line for line in lines)  # pasted from a page
     return _CURLY.sub(r'\1"\2"', _SPACES.sub(" ", "\n".join(lines)).replace("\u200b", ""))
 
 

@@ -14,6 +14,7 @@ import yaml
 from sites import Group, Roster
 from test_checkpoints import identical
 
+import decentral_torch as dt
 from decentral_torch.federation import Federation
 from decentral_torch.training import predict
 from decentral_torch.training.data import personal, pooling
@@ -519,3 +520,8 @@ def test_a_site_stops_rather_than_join_a_sum_of_too_few_and_names_only_its_colum
     assert {len(json.loads(line).get("members", sizes)) for line in record.splitlines()} == {4}
     assert "family name" not in record
     assert "family name" in (tmp_path / "north/run/sent.jsonl").read_text()
+
+
+def test_a_policy_may_be_pasted_with_its_fence(tmp_path):
+    (path := tmp_path / "policy.yaml").write_text("```yaml\nmin_sites: 3\n```\n")
+    assert dt.federation.Policy(path).min_sites == 3

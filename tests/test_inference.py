@@ -1,5 +1,6 @@
 """From a table's file to its regression table, in one process, in several, and between sites."""
 
+import gzip
 import json
 from pathlib import Path
 
@@ -333,12 +334,20 @@ def test_a_limit_or_a_slip_among_numbers_is_still_refused(cells, tmp_path):
         read(pd.DataFrame({"x": cells, "y": np.arange(30) % 2}), tmp_path)
 
 
+def from_sas(folder, *names):
+    """ReadStat wrote these from the frame below, since Python has no writer for them."""
+    for name in names:
+        packed = trainer.ROOT / f"tests/files/{name}.gz"
+        (folder / name).write_bytes(gzip.decompress(packed.read_bytes()))
+
+
 WRITERS = {
     "t.csv": lambda frame, path: frame.astype({"hour": float}).to_csv(path, index=False),
     "t.xlsx": lambda frame, path: frame.to_excel(path, index=False),
     "t.feather": lambda frame, path: frame.astype({"sex": "category"}).to_feather(path),
     "t.xpt": lambda frame, path: pyreadstat.write_xport(frame, path, file_format_version=5),
     "long.xpt": lambda frame, path: pyreadstat.write_xport(frame, path, file_format_version=8),
+    "t.sas7bdat": lambda _, path: from_sas(Path(path).parent, "t.sas7bdat", "formats.sas7bcat"),
     "t.zsav": lambda frame, path: pyreadstat.write_sav(frame, path, compress=True),
     "t.sav": lambda frame, path: pyreadstat.write_sav(
         frame.assign(sex=frame.sex.map({"F": 1, "M": 2}).fillna(9)),
@@ -367,3 +376,11 @@ def test_a_transport_file_with_two_tables_is_refused(tmp_path):
     path.write_bytes(path.read_bytes() + path.read_bytes()[240:])
     with pytest.raises(ValueError, match="several tables"):
         table(str(path), "y", 0)
+
+
+def test_codes_without_their_labels_and_levels_that_look_alike_get_a_warning(tmp_path, caplog):
+    from_sas(tmp_path, "t.sas7bdat")
+    table(str(tmp_path / "t.sas7bdat"), "y", 0)
+    assert "the labels of sex, so" in caplog.text
+    read(pd.DataFrame({"stage": ["I", "II", "ii", "II.", "III"] * 6, "y": [0, 1] * 15}), tmp_path)
+    assert "'II', 'II.', 'ii' are different categories" in caplog.text

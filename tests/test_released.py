@@ -147,3 +147,13 @@ def test_the_second_releases_names_for_sites_still_work(tmp_path):
 
     assert (Sites, create) == (dt.Sites, keys.create)
     assert at_each(Roster(tmp_path, NAMES), work) == [(6, [0, 1, 2, 3], 2)] * 4
+
+
+def test_a_private_run_with_site_effects_resumes_and_predicts(cli):
+    """It has the first formats of a codebook, a budget and the sites' intercepts."""
+    shutil.copy(STORED / "table-2.csv", "."), shutil.copytree(STORED / "private-run-3", "run")
+    expected = json.loads(Path("run/predictions.json").read_text())
+    assert predict("run", "table-2.csv") == pytest.approx(expected)
+    words = ["--config-path", STORED / "private-run-3", "--config-name=config", "resume=run"]
+    assert cli(*words, "hydra.output_subdir=null")["privacy"]["steps"] == 4
+    assert predict(cli.folder, "table-2.csv") == pytest.approx(expected)

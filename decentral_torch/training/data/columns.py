@@ -1,6 +1,8 @@
 """What one holder makes of a column, and a report of which columns are features."""
 
 import logging
+import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -154,6 +156,13 @@ def report(
     gaps = {c["name"]: gaps_in(s).sum() for c, s in zip(columns, contents, strict=True)}
     if filled := [f"{count} in {name}" for name, count in gaps.items() if count]:
         log.info("  missing values filled: %s", listing(filled, 30))
+    for column in (column for column in columns if column["kind"] == "text"):
+        if alike := _alike({*column["values"], column["reference"]}):
+            log.warning(
+                "in %s, %s are different categories; spell them alike if they are one",
+                column["name"],
+                listing(map(repr, alike)),
+            )
     for reason, names in reasons.items():
         log.info("  dropped, %s: %s", reason, listing(names, 30))
     if not columns:
@@ -162,3 +171,10 @@ def report(
     remedy = f"leave out wide columns, such as {widest!r}, with data.drop=[...]"
     check_width(features, most, remedy)
     memory.require(24 * features * len(contents[0]), "the encoded table", remedy)
+
+
+def _alike(values: set[str]) -> list[str]:
+    """Aa and AA may be two genotypes, but ii and II. are likely one stage."""
+    forms = {value: unicodedata.normalize("NFKC", value).casefold().rstrip(".") for value in values}
+    counts = Counter(forms.values())
+    return sorted(value for value, form in forms.items() if counts[form] > 1)

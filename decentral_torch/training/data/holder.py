@@ -45,6 +45,8 @@ class Holder:
             ours = [n for n in getattr(wishes, key) if self.is_whole or text.fold(n) in self.names]
             return {source.find(name, f"column in data.{key}") for name in ours}
 
+        for name in wishes.study.reference:
+            source.find(name, "column in data.reference")
         dropped, kept, as_text = map(listed, ("drop", "keep", "categorical"))
         for name in set(missing_codes(source.missing)) - {"*"}:
             source.find(name, "column in data.missing")

@@ -1,5 +1,6 @@
 """Tables whose format has types: Parquet, Feather, Stata, SAS and SPSS."""
 
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,16 @@ from typing import Any
 import pandas as pd
 
 from decentral_torch import memory
+from decentral_torch.checks import listing
 from decentral_torch.training.files.sources import Source
 
+log = logging.getLogger(__name__)
+
 INSTEAD = "save the table as CSV"
+# Its built-in formats, and all those of text.
+_SASS = re.compile(
+    r"\$.*|[DEFZ]?|(BEST|COMMA|DOLLAR|PERCENT|NUMX|[BE]8601|IS8601).*|.*(DATE|TIME|YY|MM).*"
+)
 
 
 def read_frame(file: Source, path: Path, codes: bool, encoding: str | None) -> pd.DataFrame:
@@ -57,17 +65,34 @@ def _labelled(file: Source, path: Path, options: dict[str, Any]) -> pd.DataFrame
     _require_memory(file, 0, (about.number_rows or 0) * about.number_columns)
     frame, about = through(read, file, **options)
     labels = about.variable_value_labels
-    # SAS keeps its labels in a catalog.
-    catalogs = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
-    if file.kind == "SAS" and (catalog := next(filter(Path.is_file, catalogs), None)):
-        source = Source(catalog.name, "", catalog.read_bytes(), "SAS")
-        known = through(pyreadstat.read_sas7bcat, source, **options)[1].value_labels
-        formats = about.original_variable_types.items()
-        labels = {name: known.get(str(form).rstrip("0123456789."), {}) for name, form in formats}
+    if file.kind == "SAS":
+        labels = _from_catalog(path, about.original_variable_types, options)
     for name, named in labels.items():
         if named and name in frame:
             frame[name] = [named.get(value, value) for value in frame[name]]
     return frame
+
+
+def _from_catalog(path: Path, formats: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """A SAS table only names each column's format. The labels lie in a file beside it."""
+    import pyreadstat
+
+    def bare(form: Any) -> str:
+        return str(form or "").rstrip("0123456789.").upper()
+
+    known, catalogs = {}, (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
+    if catalog := next(filter(Path.is_file, catalogs), None):
+        source = Source(catalog.name, "", catalog.read_bytes(), "SAS")
+        sets = through(pyreadstat.read_sas7bcat, source, **options)[1].value_labels
+        known = {bare(form): labels for form, labels in sets.items()}
+    own = {name: bare(form) for name, form in formats.items() if not _SASS.fullmatch(bare(form))}
+    if lacking := [name for name, form in own.items() if form not in known]:
+        log.warning(
+            "no formats.sas7bcat has the labels of %s, so their codes are read as numbers; "
+            "data.categorical=[...] makes them categories",
+            listing(lacking),
+        )
+    return {name: known.get(bare(form), {}) for name, form in formats.items()}
 
 
 def _require_memory(file: Source, size: int, cells: int) -> None:
