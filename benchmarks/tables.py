@@ -91,7 +91,7 @@ def scores(keys, model, seed):
     logging.disable(logging.WARNING)
     overrides = ["data=table", *keys, f"model={model}", f"seed={seed}"]
     run = run_of(*overrides)
-    while run.step < run.settings.steps:
+    while not run.is_done():
         run.advance()
     ours, _ = Evaluation(run)(final=True)
     logging.disable(logging.NOTSET)
