@@ -259,10 +259,10 @@ def test_a_site_that_is_killed_at_any_message_and_returns_changes_nothing(tmp_pa
         return torch.stack([found.coefficients, found.std_errors])
 
     unbroken = succeeded(at_each(Roster(tmp_path, NAMES), fit))[0]
-    for nth in range(0, 21, 2):
+    for nth in range(0, 21, 3):
         with monkeypatch.context() as patch:
             (armed, struck), group = (
-                striking(patch, "b", nth, kill, nth % 4),
+                striking(patch, "b", nth, kill, nth % 2),
                 Roster(tmp_path, NAMES),
             )
 

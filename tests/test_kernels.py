@@ -285,7 +285,7 @@ def step_in(folder, *reals, **env):
 
 
 def test_kernels_that_two_processes_compiled_are_loaded_side_by_side(tmp_path, cold):
-    step = partial(step_in, ROOT, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_OPT="0")
+    step = partial(step_in, ROOT, NUMBA_CACHE_DIR=str(tmp_path))
     with ThreadPoolExecutor(2) as pool:
         assert [said[0] for said, _ in pool.map(step, ("float32", "float64"))] == ["0", "0"]
     assert step("float32", "float64")[0][:2] == ["1", "1"]

@@ -114,7 +114,7 @@ def test_the_noise_keeps_its_size_when_a_site_dies_and_its_return_refunds_nothin
         ledger = tmp_path / "d/run/privacy.json"
         group.until(lambda: ledger.exists() and json.loads(ledger.read_text())["spent"] >= 2)
         group.processes["d"].kill()
-        group.until(lambda: "lost the link to d" in group.output("a"))
+        group.until(lambda: '["a", "b", "c"]' in (tmp_path / "a/run/sent.jsonl").read_text())
         group.start("d", "resume=run")
         assert group.finish() == [0] * 4
     assert "charged to the privacy budget and not saved" in group.output("d")

@@ -17,7 +17,8 @@ def take(folder):
 
     def load_config(repository, config_path):
         sources = [source.full_path() for source in repository.sources]
-        if any(source.startswith("file") for source in sources):  # a test's own
+        # A test's own configs may change, and a plugin's cannot be pickled.
+        if "launcher" in config_path or any(source.startswith("file") for source in sources):
             return load(repository, config_path)
         if (key := (*sources, config_path)) not in loaded:
             loaded[key] = pickle.dumps(load(repository, config_path))
