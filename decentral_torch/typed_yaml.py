@@ -21,7 +21,7 @@ def read(path: Path, what: str) -> dict[str, Any]:
     except OSError as error:
         raise ValueError(f"{what} {path} cannot be read ({error.strerror})") from None
     try:
-        root = yaml.compose(_tidied(_decoded(raw)), yaml.BaseLoader)
+        root = yaml.compose(tidied(raw), yaml.BaseLoader)
         found = _plain(root) if root else {}
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         fault = explain(error).replace('in "<unicode string>", ', "at ")
@@ -40,7 +40,9 @@ def _decoded(raw: bytes) -> str:
         return raw.decode("cp1252")
 
 
-def _tidied(text: str) -> str:
+def tidied(raw: bytes) -> str:
+    """Without the tabs, odd spaces and curly quotes that editors and mail put in."""
+    text = _decoded(raw)
     lines = (re.sub(r"^\s+", lambda m: m[0].expandtabs(4), line) for line in text.splitlines())
     lines = ("" if line.startswith("```") else line for line in lines)  # pasted from a page
     return _CURLY.sub(r'\1"\2"', _SPACES.sub(" ", "\n".join(lines)).replace("\u200b", ""))

@@ -3,5 +3,7 @@ roster: ???
 site: ???
 key: ${.site}.key
 policy: null
+listen: null
+mend_ring: true  # if two neighbours in it lack an address
 timeout: 60
 wait: null

@@ -104,6 +104,10 @@ class Federation:
         """This member's share of them."""
         return range(topology.num_agents)
 
+    def usual_graph(self) -> Topology:
+        """A ring of the members, unless some neighbours in it could not reach each other."""
+        return Topology.ring(self.size)
+
     def introduce(
         self, settings: Mapping[str, str], topology: Topology | None, remembered: Mapping[str, Said]
     ) -> None:

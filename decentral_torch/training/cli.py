@@ -26,7 +26,7 @@ _TEXT = {"resume", "hydra.run.dir", "hydra.sweep.dir", "partition.column"}
 _TEXT |= {f"data.{key}" for key in ("path", "target", "codebook", "sheet", "delimiter", "decimal")}
 _TEXT |= {f"data.{key}" for key in ("group", "event", "exposure")}
 _TEXT |= {f"topology.{key}" for key in ("path", "delimiter", "decimal")}
-_TEXT |= {f"backend.{key}" for key in ("roster", "site", "key", "policy")}
+_TEXT |= {f"backend.{key}" for key in ("roster", "site", "key", "policy", "listen")}
 _LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing", "predictors")
 _TEXT_LISTS = {f"data.{key}" for key in _LISTS}
 
@@ -113,8 +113,12 @@ def _run(config: DictConfig, unsplit: list[str]) -> Ending:
     folder = Path(runtime.output_dir)
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     plain: Any = OmegaConf.to_container(config, resolve=True)
-    if any(each.lstrip("+").startswith("steps=") for each in HydraConfig.get().overrides.task):
-        plain["usual_steps"] = None  # so that algorithm=auto knows it, whatever the number
+    # These two mean more when they are given, even at their defaults.
+    given = {each.lstrip("+").partition("=")[0] for each in HydraConfig.get().overrides.task}
+    if "steps" in given:
+        plain["usual_steps"] = None
+    if "topology" in given and "mend_ring" in plain["backend"] and "backend.mend_ring" not in given:
+        plain["backend"]["mend_ring"] = False
     with _collector_paused():
         from decentral_torch.training.running import launch, unread
     # Hydra's own config may read a key too, as in the name of a sweep's folder.

@@ -38,7 +38,8 @@ class Facts:
     def take(self, body: dict[str, Any]) -> list[bytes]:
         topic, facts, sealed = body["name"], body["facts"], body["sealed"]
         if not sealed:  # rosters that differ are named by what the sites in both say
-            facts = {site: said for site, said in facts.items() if site in self._names}
+            ours = {name.casefold(): name for name in self._names}
+            facts = {ours[s.casefold()]: f for s, f in facts.items() if s.casefold() in ours}
         whole = not sealed or facts.keys() == self._names
         timed = all(type(f) is list and len(f) == 2 and type(f[0]) is float for f in facts.values())
         if not (whole and timed):

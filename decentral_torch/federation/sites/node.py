@@ -39,12 +39,6 @@ class Node:
         self.interrupted = self.closed = False
         self._callers: dict[int, Session] = {}
         self._troubles: dict[int, str] = {}
-        for peer in neighbours:
-            if not (roster[me].address or roster[peer].address):
-                raise ValueError(
-                    f"neither {self.names[me]} nor {self.names[peer]} has an address in the "
-                    "roster, and one end of each link needs one"
-                )
         self._server = roster[me].address and streams.listen(roster[me], key, roster, self, timeout)
         for peer in neighbours:
             if roster[peer].address:
@@ -162,7 +156,7 @@ class Node:
     def _greet(self, session: Session, frame: Frame) -> None:
         """Both ends may call at once, so the one whose name sorts first picks the stream."""
         peer = session.peer
-        we_choose = self.names[self.me] < self.names[peer]
+        we_choose = self.names[self.me].casefold() < self.names[peer].casefold()
         if frame.kind is Kind.HELLO and frame.body["version"] != frames.VERSION:
             self.changed.wait_for(lambda: session.ended, 0.5)  # so that it reads our greeting too
             fault = (

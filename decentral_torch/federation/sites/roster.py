@@ -5,10 +5,13 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import networkx as nx
 import yaml
 
+from decentral_torch import typed_yaml
 from decentral_torch.checks import MAX_SITES, listing, unknown
 from decentral_torch.federation.sites import keys
+from decentral_torch.topology import Topology
 
 _FORM = 'north: {address: "host:7001", key: "the line that decentral-key printed"}'
 
@@ -17,6 +20,7 @@ class Entry(NamedTuple):
     name: str
     address: str | None  # None for a site that only calls out
     certificate: bytes
+    listen: str | None = None  # what our own site binds, if that is not its address
 
 
 def read(path: Path) -> dict[str, Entry]:
@@ -30,14 +34,18 @@ def read(path: Path) -> dict[str, Entry]:
         )
     try:
         # As nodes, since loading would drop a repeated name and read a site called "no" as False.
-        root = yaml.compose(content, yaml.BaseLoader)
-    except yaml.YAMLError as error:
+        root = yaml.compose(_mended(typed_yaml.tidied(content)), yaml.BaseLoader)
+    except (yaml.YAMLError, UnicodeError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f"at line {mark.line + 1}" if mark else "in UTF-8"
         raise ValueError(f"{path} is not YAML {where}; write each site as {_FORM}") from None
     entries = [_entry(name, node) for name, node in _mapping(root, str(path)).items()]
     if not 2 <= len(entries) <= MAX_SITES:
         raise ValueError(f"a roster has 2 to {MAX_SITES} sites, and {path} has {len(entries)}")
+    folded: dict[str, str] = {}
+    for name in (entry.name for entry in entries):
+        if (other := folded.setdefault(name.casefold(), name)) != name:
+            raise ValueError(f"{other} and {name} differ only in letter case in {path}; rename one")
     for field, what in (("certificate", "key"), ("address", "address")):
         owners: dict[Any, str] = {}
         for entry in entries:
@@ -60,6 +68,42 @@ def in_agent_order(roster: dict[str, Entry], nodes: Sequence[Hashable]) -> list[
             f"{listing(sorted(roster.keys() - set(names)))}; name them alike"
         )
     return [list(roster.values())[int(name)] for name in names]
+
+
+def working_graph(roster: dict[str, Entry]) -> Topology:
+    """The ring, if it can work; or else one that survives any site's loss, if two have a port."""
+    entries, ring = list(roster.values()), Topology.ring(len(roster))
+    hosts = [i for i, entry in enumerate(entries) if entry.address]
+    if not hosts or not _unreachable(entries, ring):
+        return ring
+    graph = nx.empty_graph(len(entries))
+    graph.add_edges_from(zip(hosts, hosts[1:] + hosts[:1], strict=True) if hosts[1:] else ())
+    for turn, caller in enumerate(i for i in graph if i not in hosts):
+        graph.add_edges_from((caller, hosts[(turn + k) % len(hosts)]) for k in (0, 1))
+    return Topology(graph)
+
+
+def check_graph(entries: Sequence[Entry], topology: Topology) -> None:
+    """Every site refuses it, so that none waits for those that cannot link."""
+    if pair := _unreachable(entries, topology):
+        raise ValueError(
+            f"neither {pair[0]} nor {pair[1]} has an address in the roster, and one end of each "
+            "link needs one; give one of them an address, or use a graph without that link"
+        )
+
+
+def _unreachable(entries: Sequence[Entry], topology: Topology) -> list[str]:
+    links = topology.links.weights.tocoo()
+    pairs = ((entries[i], entries[j]) for i, j in sorted(zip(links.row, links.col, strict=True)))
+    return next(([a.name, b.name] for a, b in pairs if not (a.address or b.address)), [])
+
+
+def _mended(text: str) -> str:
+    """Joins a key that mail wrapped, and quotes an IPv6 address, which YAML takes for a list."""
+    text = re.sub(
+        r"(?m)(?<=[\w+/]) *\n *(?=[A-Za-z\d+/=]+[\"']?[ ,}]*$|[A-Za-z\d+/=]+[\"']?,)", "", text
+    )
+    return re.sub(r"(?<=:) +(\[[\da-fA-F:.]+\]:\d+)", r' "\1"', text)
 
 
 def _mapping(node: Any, what: str) -> dict[str, Any]:
@@ -87,7 +131,13 @@ def _entry(name: str, node: Any) -> Entry:
         )
     if address in ("", "null", "~"):
         return Entry(name, None, certificate)
+    return Entry(
+        name, checked_address(address, f"the address of {name} in the roster"), certificate
+    )
+
+
+def checked_address(address: str, what: str) -> str:
     match = re.fullmatch(r"([\w.-]+|\[[\da-fA-F:.]+\]):(\d{1,5})", address)
     if not match or not 0 < int(match[2]) < 65536:
-        raise ValueError(f"the address of {name} in the roster is {address!r}, and not host:port")
-    return Entry(name, address, certificate)
+        raise ValueError(f"{what} is {address!r}, and not host:port or [IPv6]:port")
+    return address

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _TIMEOUT = 60.0
 _START_WAIT = 24 * 3600.0
 _TIMEOUTS_ALONE = 10
+_NEVER = 1e6  # seconds; gRPC counts milliseconds in 32 bits
 
 
 class Sites(Federation):
@@ -46,6 +47,8 @@ class Sites(Federation):
         policy: a YAML file of rules that this site keeps, whatever is asked of it. One beside the
             key, as ``north.policy.yaml`` is beside ``north.key``, always holds too.
         record: a file that gets a line for each thing that this site sends.
+        listen: the ``host:port`` to bind, or a port on every interface, where the roster's address
+            is mapped to another.
     """
 
     site: str
@@ -62,6 +65,7 @@ class Sites(Federation):
         timeout: float | None = None,
         policy: str | os.PathLike[str] | None = None,
         record: str | os.PathLike[str] | None = None,
+        listen: str | int | None = None,
     ) -> None:
         from decentral_torch.federation.sites import keys
 
@@ -77,6 +81,8 @@ class Sites(Federation):
                 f"{key} is not the key that the roster has for {site}; "
                 f"`decentral-key --show {key}` prints the line that belongs there"
             )
+        if listen is not None:
+            self._roster[self.site] = _listening(self._roster[self.site], str(listen))
         self.policy = Policy.of_site(key, policy)
         self.policy.check(min_sites=self.size)
         self._record = Record(None if record is None else Path(record).expanduser())
@@ -101,6 +107,11 @@ class Sites(Federation):
         me = in_agent_order(self._roster, topology.nodes).index(self._roster[self.site])
         return range(me, me + 1)
 
+    def usual_graph(self) -> Topology:
+        from decentral_torch.federation.sites.roster import working_graph
+
+        return working_graph(self._roster)
+
     def connect(
         self, topology: Topology | None = None, timeout: float | None = None
     ) -> SiteTransport:
@@ -111,9 +122,10 @@ class Sites(Federation):
 
         if self._links is None:
             self.policy.require_checked()
-            topology = self._topology = topology or self._topology or Topology.ring(self.size)
+            topology = self._topology = topology or self._topology or self.usual_graph()
             entries = roster.in_agent_order(self._roster, topology.nodes)
-            me, timeout = self.agents(topology).start, timeout or self._timeout
+            me, timeout = self.agents(topology).start, min(timeout or self._timeout, _NEVER)
+            roster.check_graph(entries, topology)
             neighbours = sorted(topology.links.weights[[me]].indices.tolist())
             node = Node(entries, me, neighbours, self._key, timeout)
             self._closer = weakref.finalize(self, node.close)
@@ -130,7 +142,7 @@ class Sites(Federation):
         self, settings: Mapping[str, str], topology: Topology | None, remembered: Mapping[str, Said]
     ) -> None:
         """It waits for the first announcement, so that a fault in our own file shows at once."""
-        self._topology, self._remembered = topology or Topology.ring(self.size), remembered
+        self._topology, self._remembered = topology or self.usual_graph(), remembered
         self._first = {"the graph": self._topology.links.summary, **settings}
 
     def agree(self, topic: str, settings: Mapping[str, str]) -> None:
@@ -304,6 +316,16 @@ def _roster_with(path: str | os.PathLike[str], site: str) -> dict[str, Any]:
     if str(site) not in (entries := roster.read(Path(path).expanduser())):
         raise unknown("site", site, entries)
     return entries
+
+
+def _listening(entry: Any, listen: str) -> Any:
+    from decentral_torch.federation.sites.roster import checked_address
+
+    if not entry.address:
+        raise ValueError(f"the roster has no address for {entry.name}, so nobody would call it")
+    port = listen.removeprefix(":")
+    address = checked_address(f"[::]:{port}" if port.isdecimal() else listen, "listen")
+    return entry._replace(listen=address)
 
 
 def _listed(tensor: Tensor) -> list[Any]:

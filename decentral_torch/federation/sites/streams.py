@@ -3,11 +3,13 @@
 import contextlib
 import logging
 import os
+import re
 import socket
 import ssl
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from ipaddress import ip_address
 from typing import Any, Protocol
 
 from decentral_torch.federation.sites import frames, keys
@@ -75,13 +77,15 @@ def listen(
     pair = (key.secret, keys.as_pem(key.certificate))
     credentials = grpc.ssl_server_credentials([pair], trusted, require_client_auth=True)
     try:
-        server.add_secure_port(address := _local(me.address), credentials)
+        server.add_secure_port(address := me.listen or _local(me.address), credentials)
     except RuntimeError:
         raise ValueError(
-            f"cannot listen on {me.address}; is {me.name} running already, or the port taken?"
+            f"cannot listen on {me.listen or me.address}; is {me.name} running already, the port "
+            "taken, or the address not this machine's?"
         ) from None
     server.start()
-    log.info("%s is listening on %s", me.name, address)
+    known_as = f", and is called at {me.address}" * (address != me.address)
+    log.info("%s is listening on %s%s", me.name, address, known_as)
     return server
 
 
@@ -149,7 +153,9 @@ def _local(address: str) -> str:
             probe.bind(place)
     except OSError:
         return f"[::]:{port}"
-    return address
+    # Debian gives the machine's own name a loopback address, which nobody else can call.
+    is_name = re.search("[a-z]", host := host.lower()) and not re.search(r"^\[|localhost$", host)
+    return f"[::]:{port}" if is_name and ip_address(place[0]).is_loopback else address
 
 
 def _explained(error: Any) -> str:

@@ -170,6 +170,11 @@ class Problem:
         offered |= {"n": agents, "sites": sites} if agents else {}
         topology = as_topology(build(settings.config["topology"], **offered))
         nodes = list(topology.nodes)
+        if self.federation.site and settings.may_change_the_graph:
+            usual = self.federation.usual_graph()
+            if usual.links.summary != Topology.ring(agents).links.summary:
+                log.info("The sites without an address call those with one, in place of a ring")
+                return usual
         if sites and nodes != sites and set(nodes) == set(sites):
             return topology.reordered(list(map(nodes.index, sites)))
         return topology

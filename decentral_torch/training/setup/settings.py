@@ -136,6 +136,11 @@ class Settings:
         return min(1.0, (self.batch_size or rows) * agents / rows)
 
     @property
+    def may_change_the_graph(self) -> bool:
+        is_ring = self.config["topology"]["_target_"] == "decentral_torch.Topology.ring"
+        return is_ring and bool(self.config["backend"].get("mend_ring", True))
+
+    @property
     def can_gossip(self) -> bool:
         return self.optimizer_class in _GOSSIPS_OPTIMIZERS and self.compression != "int16"
 
