@@ -145,7 +145,8 @@ class _Fitting:
             self._add_intercepts(
                 fit, likelihood.intercepts(pool.whole(free, found.at.point)), found
             )
-        named = [fit.labels[place] for place in places]
+        labels = fit.labels
+        named = [labels[place] for place in places]
         aliased = {
             named[i]: [named[j] for j in others if not named[j].endswith("(intercept)")]
             for i, others in found.aliased.items()

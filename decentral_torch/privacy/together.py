@@ -114,36 +114,25 @@ class _Taps(Screen):
         if any(computed) or args[1].ndim < 2:
             return None
 
-        def tapped(x: Tensor) -> Tensor:
-            def plain(each: Any) -> Any:
-                return self._plain.get(self.names.get(id(each), ""), each)
+        def plain(each: Any) -> Any:
+            return self._plain.get(self.names.get(id(each), ""), each)
 
-            rest = {key: plain(value) for key, value in kwargs.items()}
-            result, out, makers = self._rules[func](x, *map(plain, args[1:]), **rest)
-            named = [(name, make) for name, make in zip(names, makers, strict=False) if name]
-            if named and out.requires_grad:
-                self.found.append((get_gradient_edge(out), named))
-                self.inputs.append((x, x._version))
-            return result
-
-        return self._across(tapped, args[0])
+        x, rest = self._all_rows(args[0]), {key: plain(value) for key, value in kwargs.items()}
+        result, out, makers = self._rules[func](x, *map(plain, args[1:]), **rest)
+        named = [(name, make) for name, make in zip(names, makers, strict=False) if name]
+        if named and out.requires_grad:
+            self.found.append((get_gradient_edge(out), named))
+            self.inputs.append((x, x._version))
+        return functorch._add_batch_dim(result, 0, functorch.current_level())
 
     def _answer(self, flag: Tensor) -> bool:
-        answers = []
+        answers = self._all_rows(flag).bool().view(self._rows)
+        if answers.any() != answers.all():
+            raise Branches(answers)
+        return bool(answers[0])
 
-        def look(flags: Tensor) -> Tensor:
-            answers.append(flags.bool().view(len(flags)))
-            return flags
-
-        self._across(look, flag)
-        if answers[0].any() != answers[0].all():
-            raise Branches(answers[0])
-        return bool(answers[0][0])
-
-    def _across(self, work: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        """``work`` sees all the rows of ``x``."""
+    def _all_rows(self, x: Tensor) -> Tensor:
         level = functorch.maybe_get_level(self.stand_in)
         if functorch.current_level() != level:  # the model has a vmap or a grad of its own
             raise Unsupported
-        rows = functorch._remove_batch_dim(x, level, self._rows, 0)
-        return functorch._add_batch_dim(work(rows), 0, level)
+        return functorch._remove_batch_dim(x, level, self._rows, 0)

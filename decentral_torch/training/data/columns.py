@@ -147,6 +147,10 @@ def gaps_in(content: pd.Series) -> np.ndarray:
     return (content.isna() if content.dtype == float else content == "").to_numpy()
 
 
+def filled_in(content: pd.Series) -> pd.Series:
+    return content[~gaps_in(content)]
+
+
 def report(
     columns: list[codec.Column], contents: list[pd.Series], reasons: dict[str, list[str]], most: int
 ) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from decentral_torch.checks import listing
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import kinds, personal
-from decentral_torch.training.data.columns import Wishes
+from decentral_torch.training.data.columns import Wishes, filled_in
 from decentral_torch.training.data.site_file import SiteFile
 from decentral_torch.training.files import text
 
@@ -24,7 +24,9 @@ class DiscreetFile(SiteFile):
         for key in self.used():
             if key not in self._insisted and (reason := self._too_personal(key)):
                 self._contents[key] = reason
-            elif key != self.target and len(_present(content := self._contents[key])) < self._least:
+            elif (
+                key != self.target and len(filled_in(content := self._contents[key])) < self._least
+            ):
                 self._contents[key] = _blank(content)
 
     def outline(self) -> dict[str, Any]:
@@ -72,14 +74,14 @@ class DiscreetFile(SiteFile):
         content, name = self._contents[key], self.names[key]
         if reason := personal.judged(name, content, self._least):
             return reason
-        values = _present(content)
+        values = filled_in(content)
         if name in self._codes and values.nunique() > kinds.MOST_CODES:
             return judge.CODES
         is_varied = content.dtype != float and kinds.are_varied(values.nunique(), len(values))
         return (judge.CODES if name in self._codes else judge.IDENTIFIER) if is_varied else None
 
     def _has_personal_category(self, key: str) -> bool:
-        counts = _present(self._contents[key]).value_counts()
+        counts = filled_in(self._contents[key]).value_counts()
         named = self.categories([key])[key]
         return key not in self._insisted and not set(counts.index[counts >= self._least]) <= {
             *named
@@ -88,7 +90,7 @@ class DiscreetFile(SiteFile):
     def _about(self, key: str) -> dict[str, Any]:
         if isinstance(content := self._contents[key], str):
             return {"unused": content}
-        values, name = _present(content), self.names[key]
+        values, name = filled_in(content), self.names[key]
         counts, is_number = values.value_counts(), content.dtype == float
         if values.empty:
             return {"kind": "empty"}
@@ -111,10 +113,6 @@ class DiscreetFile(SiteFile):
 
     def _named(self, keys: Any) -> list[str]:
         return [self.names[key] for key in keys]
-
-
-def _present(content: pd.Series) -> pd.Series:
-    return content.dropna() if content.dtype == float else content[content != ""]
 
 
 def _blank(content: pd.Series) -> pd.Series:

@@ -171,7 +171,7 @@ class Holder:
         if isinstance(content := self._contents[key], str):
             return {"unused": content}
         content, name = content[self._usable] if key == self.target else content, self.names[key]
-        present = content.dropna() if content.dtype == float else content[content != ""]
+        present = judge.filled_in(content)
         counts = present.value_counts()
         kind = "empty" if present.empty else "number" if content.dtype == float else "text"
         found = {"kind": kind, "values": len(present), "different": len(counts)}

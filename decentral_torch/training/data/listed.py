@@ -36,7 +36,8 @@ class Listed(Vocabulary):
     @classmethod
     def reach(cls, holders: Holders, wishes: Wishes, federation: Federation) -> "Listed":
         first = next(iter(holders.values()))
-        book = {key: e for key, e in (wishes.codebook or {}).items() if key in first.used()}
+        used = set(first.used())
+        book = {key: e for key, e in (wishes.codebook or {}).items() if key in used}
         summed = [key for key, entry in book.items() if entry.column() is None]
         agreed = cls(book, first.target, wishes)
         sums = "; and adds to masked totals the count, sum and sum of squares of {}" * bool(summed)

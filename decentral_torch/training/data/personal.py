@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from decentral_torch.training.data import kinds
-from decentral_torch.training.data.columns import DATES, IDENTIFIER
+from decentral_torch.training.data.columns import DATES, IDENTIFIER, filled_in
 
 NAMES = "people's names, as it seems (data.keep=[...] keeps one)"
 
@@ -84,7 +84,7 @@ def judged(name: str, content: pd.Series, least: int) -> str | None:
     """Why none of the column may leave, if it seems to hold names, dates, texts or keys."""
     words = kinds.words_of(_bare(name, keep_case=True))
     is_number = content.dtype == float
-    values = content.dropna() if is_number else content[content != ""]
+    values = filled_in(content)
     if not is_number and len(values) and {v.casefold() for v in values.unique()} <= kinds.ANSWERS:
         return None
     if kinds.SUBJECTS.fullmatch("".join(words)) and values.nunique() > 2:
