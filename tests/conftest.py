@@ -17,6 +17,8 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
     filter(None, [HERE, f"{HERE}/warm", os.environ.get("PYTHONPATH")])
 )
 os.environ["HF_HUB_OFFLINE"] = "1"
+for _name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+    del os.environ[_name]  # a site would try it
 os.environ["GLOO_SOCKET_IFNAME"] = "lo"
 # Tests run side by side, and so do the processes that they start.
 os.environ["OMP_NUM_THREADS"] = "1"

@@ -1,10 +1,12 @@
 """Sites on loopback: their keys and roster, processes that start quickly, and links to cut."""
 
+import base64
 import contextlib
 import itertools
 import multiprocessing
 import os
 import queue
+import select
 import signal
 import socket
 import sys
@@ -55,8 +57,8 @@ class Roster:
 class Cable:
     """Forwards a loopback port. While it is cut, nothing passes and nothing says so."""
 
-    def __init__(self, port, delay=0):
-        self.delay, self.whole = delay, threading.Event()
+    def __init__(self, port, delay=0, rate=None):
+        self.delay, self.rate, self.whole = delay, rate, threading.Event()
         self.whole.set()
         self.carried = bytearray()
         self._server = socket.create_server(("127.0.0.1", 0))
@@ -98,6 +100,7 @@ class Cable:
         with contextlib.suppress(OSError):
             for due, data in iter(on_the_way.get, None):
                 time.sleep(max(0, due - time.monotonic()))
+                time.sleep(len(data) / self.rate if self.rate else 0)
                 self.whole.wait()
                 self.carried += data[: max(0, (1 << 22) - len(self.carried))]
                 target.sendall(data)
@@ -270,3 +273,67 @@ def write_tables(folder, sizes, seed=0):
         )
         frame.to_csv(Path(folder, f"{name}.csv"), index=False)
     return frames
+
+
+class Service:
+    """Anything on a loopback port. `serve` gets each connection."""
+
+    def __init__(self, serve):
+        self._server = socket.create_server(("127.0.0.1", 0))
+        self.port, self._sockets = self._server.getsockname()[1], [self._server]
+        threading.Thread(target=self._accept, args=(serve,), daemon=True).start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for each in self._sockets:
+            with contextlib.suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+            each.close()
+
+    def _accept(self, serve):
+        def quietly(link):
+            with contextlib.suppress(OSError):
+                serve(link)
+
+        with contextlib.suppress(OSError):
+            while link := self._server.accept()[0]:
+                self._sockets.append(link)
+                threading.Thread(target=quietly, args=(link,), daemon=True).start()
+
+
+class WebProxy(Service):
+    """It takes every host to be loopback. `instead` is a port that it calls whatever was asked."""
+
+    def __init__(self, login=None, refusal=None, instead=None):
+        self.login, self.refusal, self.instead = login, refusal, instead
+        self.carried, self.calls = bytearray(), 0
+        super().__init__(self._serve)
+
+    def _serve(self, near):
+        request, refusal, self.calls = near.recv(9999), self.refusal, self.calls + 1
+        if self.login and base64.b64encode(self.login.encode()) not in request.split():
+            refusal = "407 Who?\r\nProxy-Authenticate: Basic"
+        try:
+            port = self.instead or int(request.split()[1].split(b":")[1])
+            far = refusal or socket.create_connection(("127.0.0.1", port))
+        except OSError:
+            refusal = "502 No answer"
+        near.sendall(f"HTTP/1.1 {refusal or '200 OK'}\r\n\r\n".encode())
+        while not refusal and (ready := select.select([near, far], [], [], 60)[0]):
+            if not (data := ready[0].recv(1 << 16)):
+                return near.close(), far.close()
+            self.carried += data[: 10**5 * (len(self.carried) < 10**6)]
+            (far if ready[0] is near else near).sendall(data)
+
+
+def know_no_names(monkeypatch):
+    """So that no resolver is asked."""
+
+    def lookup(host, *rest, real=socket.getaddrinfo, **more):
+        if str(host).endswith(".test"):
+            raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
+        return real(host, *rest, **more)
+
+    monkeypatch.setattr(socket, "getaddrinfo", lookup)

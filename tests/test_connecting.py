@@ -1,22 +1,28 @@
 """Sites whose rosters were typed and mailed, and which cannot all be called."""
 
+import ctypes
 import itertools
 import json
+import random
+import re
 import socket
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import quote
 
 import networkx as nx
 import pytest
 import torch
-from sites import Cable, Group, Roster, free_ports, write_tables
+from sites import Cable, Group, Roster, WebProxy, context, free_ports, know_no_names, write_tables
 from test_sites import NAMES, at_each, log, roster  # noqa: F401
 from test_sites_trainer import OWN, TABLE
 from test_sums import succeeded
 
 import decentral_torch as dt
+from decentral_torch import proxies
+from decentral_torch.federation.sites import pace, streams
 from decentral_torch.federation.sites import roster as rosters
-from decentral_torch.federation.sites import streams
+from decentral_torch.federation.sites.frames import Kind
 
 # ruff: noqa: F811
 
@@ -120,3 +126,106 @@ def test_a_name_that_is_loopback_only_here_is_bound_on_every_interface(monkeypat
     assert streams._local("north.hospital.test:7001") == "[::]:7001"
     for own in ("localhost:7001", "127.0.0.1:7001"):
         assert streams._local(own) == own
+
+
+def test_a_slow_link_is_alive_and_shows_its_progress(tmp_path, log, monkeypatch):
+    """The sum takes over twice the timeout to cross."""
+    monkeypatch.setattr(pace, "_FIRST_REPORT", 0.5)
+    group = Roster(tmp_path, "ab")
+    path = group.write("slow.yaml", a=(slow := Cable(group.ports["a"], rate=4e5)).port, b=None)
+
+    def site(name):
+        listen = f"127.0.0.1:{group.ports['a']}" if name == "a" else None
+        with dt.Sites(path, name, group.key(name), listen=listen, timeout=1) as sites:
+            return sites.total(torch.arange(80_000)).sum()
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(site, "ab", timeout=60)) == [79_999 * 80_000] * 2
+    slow.close()
+    assert "lost the link" not in log.text
+    assert re.search(r"Receiving from . at [1-3]\.\d Mbit/s: 0\.\d MB so far", log.text)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_frames_cross_whole_and_in_order_whatever_the_window(seed):
+    rng = random.Random(seed)
+    frames = [b"\x08" + rng.randbytes(int(2 ** rng.uniform(0, 19))) for _ in range(40)]
+    sender, receiver = pace.Pace("b", 10 ** rng.uniform(-5, 1)), pace.Pace("a", 1)
+    for frame in frames:
+        sender.send(frame)
+    answer = lambda: list(sender.incoming(iter([bytes([Kind.ANSWER])]), None))  # noqa: E731
+    assert list(itertools.islice(receiver.incoming(sender.outgoing(), answer), 40)) == frames
+
+
+def busy_site(folder, name):
+    with dt.Sites(folder / "roster.yaml", name, folder / f"{name}.key", timeout=1) as sites:
+        sites.total(torch.ones(1))
+        (link,) = sites.connect().node.live()
+        for turn in "ab":
+            ctypes.PyDLL(None).usleep(1_500_000 * (turn == name))
+            sites.total(torch.ones(1))
+        assert link.ended in (None, "has finished or stopped")
+
+
+def test_a_long_call_that_holds_the_interpreter_drops_no_link(tmp_path):
+    Roster(tmp_path, "ab").write("roster.yaml", b=None)
+    both = [context().Process(target=busy_site, args=(tmp_path, n), daemon=True) for n in "ab"]
+    for process in both:
+        process.start()
+    assert [process.join(60) or process.exitcode for process in both] == [0, 0]
+
+
+PASSWORD = "p@ss:w/rd#,'%zz"
+
+
+@pytest.mark.parametrize("how", ["typed", "escaped", "in a variable", "in https_proxy"])
+def test_a_site_calls_through_a_proxy(how, tmp_path, monkeypatch, log):
+    group = Roster(tmp_path, "ab")
+    hidden = tmp_path / "hidden.yaml"  # only the proxy knows this name
+    hidden.write_text(group.write("roster.yaml", b=None).read_text().replace("127.0.0.1", "a.test"))
+    know_no_names(monkeypatch)
+    with WebProxy(f"me:{PASSWORD}") as web:
+        secret = {"typed": f":{PASSWORD}", "in a variable": ""}.get(how, f":{quote(PASSWORD, '')}")
+        proxy = f"http://me{secret}@127.0.0.1:{web.port}"
+        monkeypatch.setenv("no_proxy", "*")
+        if how == "in a variable":
+            monkeypatch.setenv(proxies.PASSWORD, PASSWORD)
+        if how == "in https_proxy":
+            monkeypatch.setenv("https_proxy", proxy), monkeypatch.setenv("no_proxy", "127.0.0.1")
+            proxy = None
+
+        def site(name, path, **own):
+            with dt.Sites(path, name, group.key(name), wait=20, **own) as sites:
+                return sites.announce("x", {name: "patients"})
+
+        with ThreadPoolExecutor(2) as pool:
+            both = [pool.submit(site, "a", group.path), pool.submit(site, "b", hidden, proxy=proxy)]
+        assert [each.result() for each in both] == [{"a": "patients", "b": "patients"}] * 2
+    assert len(web.carried) > 2000 and b"patients" not in web.carried
+
+
+def test_the_proxys_password_is_written_nowhere(tmp_path):
+    write_tables(tmp_path / "tables", dict.fromkeys("abc", 30))
+    with WebProxy("me:hunter2") as web, Group(tmp_path, "abc", *TABLE, OWN, "steps=2") as group:
+        url = f"http://me:hunter2@127.0.0.1:{web.port}"
+        for name in "abc":
+            group.roster.write(f"{name}/roster.yaml", b=None, c=None)
+        (tmp_path / "own/experiment").mkdir(parents=True)
+        mine = tmp_path / "own/experiment/mine.yaml"
+        mine.write_text(f"# @package _global_\nbackend: {{proxy: '{url}'}}")
+        group.start("a")
+        group.start("b", f"backend.proxy={url}", "hydra.sweep.dir=sweep", "--multirun")
+        group.start("c", "experiment=mine", "--config-dir=../own")
+        assert group.finish() == [0] * 3
+        group.start("a", f"backend.proxy={url}/[", f"backend.proxi={url}", run="typo")
+        assert group.finish("a") == [2]
+    files = [file for file in tmp_path.rglob("*") if file.is_file()]
+    assert {"config.yaml", "multirun.yaml", "output"} <= {file.name for file in files}
+    assert [file for file in files if b"hunter2" in file.read_bytes()] == [mine]
+
+
+@pytest.mark.parametrize("url", ["socks5://me:hunter2@h:1", "https://h", "me:hunter2@", "h:99999"])
+def test_a_proxy_that_cannot_be_used_is_refused_without_its_password(url, roster):
+    with pytest.raises(ValueError, match="proxy must be") as caught:
+        dt.Sites(roster.path, "a", roster.key("a"), proxy=url)
+    assert "hunter2" not in str(caught.value)

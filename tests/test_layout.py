@@ -16,7 +16,7 @@ import decentral_torch as dt
 from decentral_torch.training import Method, Task
 
 PACKAGE = ROOT / "decentral_torch"
-HELPERS = ["lazy", "aliases checks", "disk eager memory randomness sketches typed_yaml"]
+HELPERS = ["lazy", "aliases checks", "disk eager memory proxies randomness sketches typed_yaml"]
 # A part may import only from earlier ones.
 LIBRARY = [
     *(*HELPERS, "topology algorithms prox faults muon", "federation", "agents gossip"),
@@ -33,7 +33,7 @@ TRAINER = [
     ),
     *("prediction reporting", "running", "cli"),
 ]
-NETWORK = {"grpc", "socket", "ssl", "http", "urllib", "requests", "torch.distributed"}
+NETWORK = {"grpc", "socket", "ssl", "http", "urllib.request", "requests", "torch.distributed"}
 
 
 def imports(file):

@@ -233,7 +233,7 @@ class Caller:
             self.outbox.put(message)
 
     def next(self, kind):
-        return next(frame for frame in map(frames.decode, self.stream) if frame.kind is kind)
+        return next(frames.decode(raw) for raw in self.stream if raw[0] == kind)
 
     def hung_up(self):
         """How many messages came before the site did, which it must do in time."""
@@ -308,7 +308,7 @@ def test_only_a_neighbours_own_key_gets_in(roster, tmp_path, log):
             caller.send(HELLO)
             assert caller.hung_up() == 0
         caller = Caller(roster, a)  # the control
-        assert caller.next(Kind.HELLO).body == {"version": 2}
+        assert caller.next(Kind.HELLO).body["version"] == 2
         caller.send(HELLO, frames.encode(Kind.BYE))
         caller.hung_up()
     assert "turned away d, which is no neighbour" in log.text
@@ -344,6 +344,7 @@ BAD = {
     "a header message out of turn": lambda h: [header(h), header(h)],
     "a misshapen parcel": lambda h: [frames.encode(Kind.PARCEL, what="part")],
     "a piece of nothing": lambda h: [bytes([Kind.PIECE, 1])],
+    "parts of over": lambda h: [bytes([Kind.PART]) + bytes(frames.PIECE)] * 5,
     "32 bytes, where 40 were due": lambda h: [header(h), numbers(1, 2, 3, 4)],
     "numbers that are not finite": lambda h: [header(h), numbers(1, 2, float("nan"), 4, 5)],
     "the sites disagree: lr": lambda h: [header(h, terms={"lr of param group 0": 9.0})],

@@ -19,6 +19,7 @@ from test_summed import given, pooled, summed, trained
 from torch import nn
 
 import decentral_torch as dt
+from decentral_torch.step.summed.stepper import SummedStepper
 from decentral_torch.federation import CutOff, Unfinished, words
 from decentral_torch.federation.sites import keys, loads, masks, turns
 from decentral_torch.federation.sites import roster as rosters
@@ -42,7 +43,7 @@ def die(node):
     """As a killed process does: with no goodbye."""
     with node.changed:
         node.closed = True
-        for session in [*node.sessions.values(), *node._callers.values()]:
+        for session in list(node._opened):
             session.end("it is dead")
     node._server.stop(None)
 
@@ -134,7 +135,7 @@ class Watch:
 
     def __init__(self, monkeypatch):
         self.seen, self.secrets, arriving, parcels = defaultdict(list), [], {}, {}
-        receive, start, streams = Node._receive, loads.Sum.__init__, masks.Masks.streams
+        receive, start, streams = Node.receive, loads.Sum.__init__, masks.Masks.streams
 
         def watched(node, session, frame):
             if node.names[node.me] == "b" and frame.kind is Kind.PARCEL:
@@ -161,7 +162,7 @@ class Watch:
 
         self._streams = []
         self.others = arriving
-        monkeypatch.setattr(Node, "_receive", watched)
+        monkeypatch.setattr(Node, "receive", watched)
         monkeypatch.setattr(loads.Sum, "__init__", started)
         monkeypatch.setattr(masks.Masks, "streams", drawn)
 
@@ -346,7 +347,7 @@ def normalising(sites):
 
 
 def test_a_quorum_goes_on_and_a_site_returns_with_nothing(roster, monkeypatch):
-    lost, taken, take = threading.Event(), [], dt.step.summed.stepper.SummedStepper.take_state
+    lost, taken, take = threading.Event(), [], SummedStepper.take_state
     means = {}
 
     def taking(stepper, state):

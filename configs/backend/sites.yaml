@@ -4,6 +4,7 @@ site: ???
 key: ${.site}.key
 policy: null
 listen: null
+proxy: null
 mend_ring: true  # if two neighbours in it lack an address
 timeout: 60
 wait: null

@@ -17,16 +17,18 @@ from hydra.errors import MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from decentral_torch import proxies
 from decentral_torch.checks import explain, unknown
 from decentral_torch.training.reporting.commands import print_any_text
 from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed
 from decentral_torch.training.running.folder import default_folder
 
-_TEXT = {"resume", "hydra.run.dir", "hydra.sweep.dir", "partition.column"}
+_QUOTES = "'\""
+_TEXT = {"resume", "init", "hydra.run.dir", "hydra.sweep.dir", "partition.column"}
 _TEXT |= {f"data.{key}" for key in ("path", "target", "codebook", "sheet", "delimiter", "decimal")}
 _TEXT |= {f"data.{key}" for key in ("group", "event", "exposure")}
 _TEXT |= {f"topology.{key}" for key in ("path", "delimiter", "decimal")}
-_TEXT |= {f"backend.{key}" for key in ("roster", "site", "key", "policy", "listen")}
+_TEXT |= {f"backend.{key}" for key in ("roster", "site", "key", "policy", "listen", "proxy")}
 _LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing", "predictors")
 _TEXT_LISTS = {f"data.{key}" for key in _LISTS}
 
@@ -36,7 +38,7 @@ OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)
 
 def main() -> None:
     print_any_text()
-    verbose, typed = os.environ.get("HYDRA_FULL_ERROR"), sys.argv[1:]
+    verbose, typed = os.environ.get("HYDRA_FULL_ERROR"), list(map(_without_password, sys.argv[1:]))
     sweep = any(map(_asks_for_sweep, typed))
     sys.argv[1:] = [quoted(argument, sweep) for argument in typed]
     unsplit = [each for each in typed if quoted(each, sweep) != quoted(each, True)]
@@ -75,6 +77,20 @@ def main() -> None:
         sys.exit(endings.status)
 
 
+def _without_password(argument: str) -> str:
+    """Hydra would repeat it in its errors, and in a sweep's files."""
+    key, _, value = argument.partition("=")
+    if "prox" not in key.lower() or "@" not in value:
+        return argument
+    return f"{key}={_kept_apart(value.strip(value[0]) if value[0] in _QUOTES else value)}"
+
+
+def _kept_apart(proxy: str) -> str:
+    proxy, password = proxies.parted(proxy)
+    os.environ.update({proxies.PASSWORD: password} if password else {})
+    return proxy
+
+
 def _asks_for_sweep(argument: str) -> bool:
     flag = argument == "-m" or (len(argument) > 2 and "--multirun".startswith(argument))
     return flag or bool(re.fullmatch(r"\+*hydra\.mode=\W*(RunMode\.)?MULTIRUN\W*", argument))
@@ -83,7 +99,7 @@ def _asks_for_sweep(argument: str) -> bool:
 def quoted(argument: str, sweep: bool) -> str:
     """Hydra's grammar refuses accents and brackets, and would read a column 2024 as a number."""
     key, _, value = argument.partition("=")
-    if value in ("", "null") or value[0] in "'\"" or "${" in value:
+    if value in ("", "null") or value[0] in _QUOTES or "${" in value:
         return argument
     if key.lstrip("+") in ("data.reference", "data.missing") and value[0] == "{":
         parts = re.split("(?<=}),(?={)", value) if sweep else [value]
@@ -113,6 +129,8 @@ def _run(config: DictConfig, unsplit: list[str]) -> Ending:
     folder = Path(runtime.output_dir)
     folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     plain: Any = OmegaConf.to_container(config, resolve=True)
+    if proxy := plain["backend"].get("proxy"):  # from a config file, or a variable
+        plain["backend"]["proxy"] = _kept_apart(str(proxy))
     # These two mean more when they are given, even at their defaults.
     given = {each.lstrip("+").partition("=")[0] for each in HydraConfig.get().overrides.task}
     if "steps" in given:

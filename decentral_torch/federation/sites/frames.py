@@ -29,6 +29,17 @@ class Kind(enum.IntEnum):
     HERE = 11  # the sender has entered a call
     PIECE = 12  # of the last parcel
     DONE = 13  # the sender's last outcome, for a neighbour that is leaving
+    # Those of pace.py, which nothing above it sees.
+    ASK = 14  # has all before this arrived?
+    ANSWER = 15
+    PART = 16  # of a frame
+    LAST = 17
+    PROGRESS = 18
+    # Those of a check.
+    ROSTER = 19  # each site's name, a checksum of its key, and whether it has an address
+    ECHO = 20  # asks for a filler
+    FILLER = 21
+    FIGURES = 22  # what was measured
 
 
 MARKS = (Kind.AFTER, Kind.MODEL, Kind.HEADER)
@@ -58,6 +69,9 @@ _FIELDS: dict[Kind, dict[str, Any]] = {
     | {"follows": bool, "is_guest": bool},
     Kind.PARCEL: {**_IN_VIEW, "turn": int, "what": str},
     Kind.DONE: {"mark": _PAIR, "leaving": bool},
+    Kind.ROSTER: {"sites": [(str, int, bool)]},
+    Kind.ECHO: {"size": int},
+    Kind.FIGURES: {"figures": (float, float, float)},
 }
 
 
@@ -91,7 +105,7 @@ def decode(raw: bytes) -> Frame:
     if not raw or raw[0] > max(Kind):
         raise BadMessage("a message of no known kind")
     kind = Kind(raw[0])
-    if kind in (Kind.NUMBERS, Kind.PIECE):
+    if kind in (Kind.NUMBERS, Kind.PIECE, Kind.FILLER):
         return Frame(kind, memoryview(raw)[1:], len(raw))
     try:
         body = json.loads(raw[1:], parse_float=_finite, parse_constant=_finite)

@@ -1,5 +1,6 @@
 """The roster: each site's name, address and public key."""
 
+import os
 import re
 from collections.abc import Hashable, Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import yaml
 
-from decentral_torch import typed_yaml
+from decentral_torch import proxies, typed_yaml
 from decentral_torch.checks import MAX_SITES, listing, unknown
 from decentral_torch.federation.sites import keys
 from decentral_torch.topology import Topology
@@ -21,6 +22,7 @@ class Entry(NamedTuple):
     address: str | None  # None for a site that only calls out
     certificate: bytes
     listen: str | None = None  # what our own site binds, if that is not its address
+    proxy: proxies.Proxy | None = None  # through which our own site calls
 
 
 def read(path: Path) -> dict[str, Entry]:
@@ -53,6 +55,37 @@ def read(path: Path) -> dict[str, Entry]:
             if value and owners.setdefault(value, entry.name) != entry.name:
                 raise ValueError(f"{owners[value]} and {entry.name} have the same {what} in {path}")
     return {entry.name: entry for entry in sorted(entries)}
+
+
+def read_with(path: str | os.PathLike[str], site: str) -> dict[str, Entry]:
+    if site not in (entries := read(Path(path).expanduser())):
+        raise unknown("site", site, entries)
+    return entries
+
+
+def read_as(
+    path: str | os.PathLike[str],
+    site: str,
+    key: str | os.PathLike[str],
+    listen: str | int | None,
+    proxy: str | None,
+) -> tuple[dict[str, Entry], keys.Key]:
+    """The roster, in which the site's own entry says how it connects, and its key."""
+    if "PRIVATE KEY" in f"{path}{site}{key}":
+        raise ValueError("give the path of the secret key's file, and never its content")
+    entries, secret = read_with(path, site), keys.read(Path(key).expanduser())
+    if secret.certificate != entries[site].certificate:
+        raise ValueError(
+            f"{key} is not the key that the roster has for {site}; "
+            f"`decentral-key --show {key}` prints the line that belongs there"
+        )
+    if listen is not None:
+        if not entries[site].address:
+            raise ValueError(f"the roster has no address for {site}, so nobody would call it")
+        port = str(listen).removeprefix(":")
+        listen = _checked_address(f"[::]:{port}" if port.isdecimal() else str(listen), "listen")
+    way = proxies.read(str(proxy)) if proxy else None
+    return entries | {site: entries[site]._replace(listen=listen, proxy=way)}, secret
 
 
 def in_agent_order(roster: dict[str, Entry], nodes: Sequence[Hashable]) -> list[Entry]:
@@ -132,11 +165,11 @@ def _entry(name: str, node: Any) -> Entry:
     if address in ("", "null", "~"):
         return Entry(name, None, certificate)
     return Entry(
-        name, checked_address(address, f"the address of {name} in the roster"), certificate
+        name, _checked_address(address, f"the address of {name} in the roster"), certificate
     )
 
 
-def checked_address(address: str, what: str) -> str:
+def _checked_address(address: str, what: str) -> str:
     match = re.fullmatch(r"([\w.-]+|\[[\da-fA-F:.]+\]):(\d{1,5})", address)
     if not match or not 0 < int(match[2]) < 65536:
         raise ValueError(f"{what} is {address!r}, and not host:port or [IPv6]:port")

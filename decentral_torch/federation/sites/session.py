@@ -1,6 +1,5 @@
 """One connection with one neighbour. When it ends, both ends forget what they built on it."""
 
-import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -8,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from decentral_torch.federation.sites.frames import Frame, Kind, Position
+from decentral_torch.federation.sites.pace import Pace
 
-_MOST_WAITING = 64 << 20  # bytes; past it we stop reading, which holds the sender back
+_MOST_WAITING = 64 << 20  # bytes; past it we stop answering, and past twice that, reading
 _OVERHEAD = 500  # about what an empty frame takes in memory
 
 
@@ -36,8 +36,10 @@ class Parcel:
 class Session:
     """Its fields change only under ``changed``, which all of a site's sessions share."""
 
-    def __init__(self, peer: int, changed: threading.Condition) -> None:
-        self.peer, self._changed = peer, changed
+    def __init__(self, peer: int, changed: threading.Condition, name: str, timeout: float) -> None:
+        self.peer, self._changed, self.pace = peer, changed, Pace(name, timeout)
+        self.role = False, False  # whether it was the caller, and a check
+        self.hello: dict[str, Any] | None = None
         self.inbox: deque[Frame] = deque()
         self.ended: str | None = None  # why
         self.cancel: Callable[[], object] = lambda: None  # set by the stream that carries it
@@ -47,18 +49,22 @@ class Session:
         self.header: Frame | None = None  # the latest
         self.parcel: Parcel | None = None  # the one that is arriving
         self.has_left = False  # the neighbour said goodbye
-        self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        self._waiting = 0
+        self._waiting = self._owed = 0
 
     def send(self, raw: bytes) -> None:
         if self.ended is None:
-            self._outbox.put(raw)
+            self.pace.send(raw)
 
-    def outgoing(self) -> Iterator[bytes]:
-        return iter(self._outbox.get, None)
+    def incoming(self, messages: Iterator[bytes]) -> Iterator[bytes]:
+        def asked() -> None:
+            with self._changed:
+                self._owed += 1
+                self._answer()
+
+        return self.pace.incoming(messages, asked)
 
     def deliver(self, frame: Frame) -> None:
-        self._changed.wait_for(lambda: self._waiting < _MOST_WAITING or self.ended)
+        self._changed.wait_for(lambda: self._waiting < 2 * _MOST_WAITING or self.ended)
         if self.ended is None:
             self.inbox.append(frame)
             self.after = frame.at if frame.kind is Kind.AFTER else self.after
@@ -70,11 +76,17 @@ class Session:
         if self._waiting >= _MOST_WAITING:
             self._changed.notify_all()
         self._waiting -= frame.size + _OVERHEAD
+        self._answer()
         return frame
 
     def end(self, reason: str) -> None:
         """What has arrived can still be read."""
         self.ended = reason
-        self._outbox.put(None)
+        self.pace.stop()
         self._changed.notify_all()
         self.cancel()
+
+    def _answer(self) -> None:
+        while self._owed and self._waiting < _MOST_WAITING:
+            self._owed -= 1
+            self.pace.answer()

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from decentral_torch.checks import close, differences, digest, real, unknown
+from decentral_torch.checks import close, differences, digest, real
 from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished, allow_sum
 from decentral_torch.federation.policy import Policy
 from decentral_torch.federation.sites.frames import BadMessage
@@ -49,6 +49,8 @@ class Sites(Federation):
         record: a file that gets a line for each thing that this site sends.
         listen: the ``host:port`` to bind, or a port on every interface, where the roster's address
             is mapped to another.
+        proxy: ``http://user:password@host:port``, for every call out. Without one, ``https_proxy``
+            is tried for a site that cannot be reached directly.
     """
 
     site: str
@@ -66,23 +68,15 @@ class Sites(Federation):
         policy: str | os.PathLike[str] | None = None,
         record: str | os.PathLike[str] | None = None,
         listen: str | int | None = None,
+        proxy: str | None = None,
     ) -> None:
-        from decentral_torch.federation.sites import keys
+        from decentral_torch.federation.sites.roster import read_as
 
-        if "PRIVATE KEY" in f"{roster}{site}{key}":
-            raise ValueError("give the path of the secret key's file, and never its content")
         self._wait = None if wait is None else real("wait", wait, positive=True)
         self._timeout = _TIMEOUT if timeout is None else real("timeout", timeout, positive=True)
-        self._roster, self.site = _roster_with(roster, site), str(site)
+        self.site = str(site)
+        self._roster, self._key = read_as(roster, self.site, key, listen, proxy)
         super().__init__(list(self._roster), list(self._roster).index(self.site))
-        self._key = keys.read(Path(key).expanduser())
-        if self._key.certificate != self._roster[self.site].certificate:
-            raise ValueError(
-                f"{key} is not the key that the roster has for {site}; "
-                f"`decentral-key --show {key}` prints the line that belongs there"
-            )
-        if listen is not None:
-            self._roster[self.site] = _listening(self._roster[self.site], str(listen))
         self.policy = Policy.of_site(key, policy)
         self.policy.check(min_sites=self.size)
         self._record = Record(None if record is None else Path(record).expanduser())
@@ -95,7 +89,9 @@ class Sites(Federation):
     @staticmethod
     def names_in(roster: str | os.PathLike[str], site: str) -> list[str]:
         """The roster's, of which ``site`` must be one. It needs no key."""
-        return list(_roster_with(roster, site))
+        from decentral_torch.federation.sites.roster import read_with
+
+        return list(read_with(roster, str(site)))
 
     @property
     def crew(self) -> Federation:
@@ -308,24 +304,6 @@ class Sites(Federation):
 
     def __repr__(self) -> str:
         return f"Sites({self.site!r} of {self.size})"
-
-
-def _roster_with(path: str | os.PathLike[str], site: str) -> dict[str, Any]:
-    from decentral_torch.federation.sites import roster
-
-    if str(site) not in (entries := roster.read(Path(path).expanduser())):
-        raise unknown("site", site, entries)
-    return entries
-
-
-def _listening(entry: Any, listen: str) -> Any:
-    from decentral_torch.federation.sites.roster import checked_address
-
-    if not entry.address:
-        raise ValueError(f"the roster has no address for {entry.name}, so nobody would call it")
-    port = listen.removeprefix(":")
-    address = checked_address(f"[::]:{port}" if port.isdecimal() else listen, "listen")
-    return entry._replace(listen=address)
 
 
 def _listed(tensor: Tensor) -> list[Any]:

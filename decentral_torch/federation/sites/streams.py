@@ -14,6 +14,7 @@ from typing import Any, Protocol
 
 from decentral_torch.federation.sites import frames, keys
 from decentral_torch.federation.sites.roster import Entry
+from decentral_torch.federation.sites.routes import Route
 from decentral_torch.federation.sites.session import Session
 
 # We log failures ourselves, once. A DataLoader's forked workers never use these connections.
@@ -31,10 +32,11 @@ finally:
 log = logging.getLogger(__name__)
 
 SERVICE, METHOD = "decentral_torch.Site", "Link"
+_CHECK = ("purpose", "check")
 
 
 class Owner(Protocol):
-    def open(self, peer: int, inbound: bool) -> Session | None:
+    def open(self, peer: int, inbound: bool, is_check: bool) -> Session | None:
         """A session for a new stream, or ``None`` to turn it away."""
 
     def read(self, session: Session, incoming: Iterator[bytes]) -> None:
@@ -55,7 +57,8 @@ def listen(
         peer = peer_of.get(ssl.PEM_cert_to_DER_cert(shown.strip())) if shown else None
         if peer is None:
             log.warning("turned away a caller whose key is not in the roster")
-        if peer is None or (session := owner.open(peer, inbound=True)) is None:
+        is_check = _CHECK in map(tuple, context.invocation_metadata())
+        if peer is None or (session := owner.open(peer, True, is_check)) is None:
             context.abort(grpc.StatusCode.PERMISSION_DENIED, "not a neighbour")
             return
         session.cancel = context.cancel
@@ -67,7 +70,7 @@ def listen(
             owner.end(session, "its connection broke, fell silent, or carried too large a message")
 
         in_background(read)
-        yield from session.outgoing()
+        yield from session.pace.outgoing()
 
     methods = {METHOD: grpc.stream_stream_rpc_method_handler(link)}
     handler = grpc.method_handlers_generic_handler(SERVICE, methods)
@@ -89,8 +92,10 @@ def listen(
     return server
 
 
-def call(peer: int, entry: Entry, key: keys.Key, owner: Owner, timeout: float) -> str:
-    """One attempt, which lasts as long as its stream. It gives what went wrong, in words."""
+def call(
+    session: Session, entry: Entry, route: Route, key: keys.Key, owner: Owner, timeout: float
+) -> str | None:
+    """It lasts as long as its stream, and gives why that ended; ``None`` if it never opened."""
     trusted, own = keys.as_pem(entry.certificate), keys.as_pem(key.certificate)
     credentials = grpc.ssl_channel_credentials(trusted, key.secret, own)
     options = [
@@ -102,18 +107,21 @@ def call(peer: int, entry: Entry, key: keys.Key, owner: Owner, timeout: float) -
         ("grpc.dns_enable_srv_queries", 0),
         ("grpc.service_config_disable_resolution", 1),
     ]
-    if (session := owner.open(peer, inbound=False)) is None:
-        return ""
-    with grpc.secure_channel(f"dns:///{entry.address}", credentials, options) as channel:
-        stream = channel.stream_stream(f"/{SERVICE}/{METHOD}")(session.outgoing())
-        session.cancel = stream.cancel
+    if route.proxy:  # gRPC's own option for a proxy yields to no_proxy, and misreads passwords
+        options.append(("grpc.http_connect_server", entry.address))
+        options += [("grpc.http_connect_headers", line) for line in route.proxy.headers]
+    with grpc.secure_channel(f"dns:///{route.address}", credentials, options) as channel:
+        link = channel.stream_stream(f"/{SERVICE}/{METHOD}")
+        stream = link(session.pace.outgoing(), metadata=[_CHECK] * session.role[1])
+        session.cancel, never_opened = stream.cancel, False
         try:
             owner.read(session, stream)
             reason = "it closed the connection"
         except grpc.RpcError as error:
             reason = _explained(error)
+            never_opened = session.hello is None and error.code() is grpc.StatusCode.UNAVAILABLE
         owner.end(session, reason)
-    return session.ended or reason
+    return None if never_opened else session.ended
 
 
 def in_background(function: Callable[..., object], *args: Any) -> None:
@@ -164,8 +172,4 @@ def _explained(error: Any) -> str:
         return "it does not count us as a neighbour; compare the rosters and the graphs"
     if code is grpc.StatusCode.RESOURCE_EXHAUSTED:
         return "a message was too large"
-    if any(word in details for word in ("ssl", "tls", "certificate")):
-        return "the keys were not accepted; compare the rosters"
-    if "ping" in details or "keepalive" in details:
-        return "it fell silent"
-    return "it does not answer" if "connect to" in details else "its connection broke"
+    return "it fell silent" if "ping" in details or "keepalive" in details else "its connection broke"
