@@ -21,6 +21,7 @@ lr: ${optimizer.lr}
 batch_size: null
 seed: 0
 resume: null
+init: null
 rounds: null
 chebyshev: null
 local_steps: 1
@@ -78,6 +79,7 @@ hydra:
         batch_size        rows for each agent in a step (32), or full
         seed              fixes the split, the graph, the start and the batches (0)
         resume            a run folder or a checkpoint to continue from
+        init              a finished run, whose model and encoding this one starts from
         rounds            gossip rounds in each mixing (1), or auto
         chebyshev         accelerate those rounds; on with rounds=auto
         local_steps       steps from one exchange to the next (1)

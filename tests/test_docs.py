@@ -32,6 +32,8 @@ NAMESPACES = {
     "benchmarks/two_hosts.sh -m benchmarks.processes": (["ip", "tc"], "without overlap"),
     "benchmarks/two_hosts.sh -m benchmarks.wire_bytes": (["ip", "tc"], "on the wire"),
     "benchmarks/four_hosts.sh": (["ip", "nft", "tcpdump", "vde_switch", "wirefilter"], "captured"),
+    "benchmarks/hospitals.sh": (["ip", "nft", "tinyproxy"], "after the proxy's restart"),
+    "benchmarks/hospitals.sh slow": (["ip", "nft", "tc"], "no link dropped"),
 }
 
 

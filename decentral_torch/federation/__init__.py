@@ -1,8 +1,8 @@
 """Who else there is, and the only ways to reach them.
 
-Nothing leaves a process but through a ``Federation``'s ``agree``, ``announce``, ``gather``,
-``total`` and ``add``, the ``Transport`` that it lends to an optimizer, and its crew's ``collect``
-and ``deal``.
+Nothing leaves a process but through a ``Federation``'s ``agree``, ``announce``, ``share``,
+``gather``, ``total`` and ``add``, the ``Transport`` that it lends to an optimizer, and its crew's
+``collect`` and ``deal``.
 """
 
 from decentral_torch.federation.base import CutOff, Federation, PeerError, Refusal, Unfinished

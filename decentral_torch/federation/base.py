@@ -130,6 +130,14 @@ class Federation:
         said = {site: value for each in self.gather(words).values() for site, value in each.items()}
         return dict(sorted((said | words).items()))
 
+    def share(self, topic: str, tree: Any) -> Any:
+        """Tensors and plain data of any size, which some hold and the rest give as ``None``.
+
+        It waits for all, and gives ``None`` if nobody holds them. They must tell nothing of this
+        run's rows, since a site's policy is checked later.
+        """
+        return self.deal(lambda rank: tree)
+
     def gather(self, value: Any) -> Said:
         """The plain data of each member that can be reached now."""
         return {self.names[0]: value}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
@@ -37,3 +38,19 @@ def _is_outline(node: Any) -> bool:
 
 def _raw(tensor: Tensor) -> Tensor:
     return tensor.contiguous().view(-1).view(torch.uint8)
+
+
+def packed(tree: Any) -> tuple[Any, bytes]:
+    outline, tensors = outlined(tree)
+    return outline, b"".join(tensor.to("cpu", copy=True).numpy().data for tensor in tensors)
+
+
+def unpacked(outline: Any, raw: Any) -> Any:
+    data, start = np.frombuffer(raw, np.uint8), 0
+
+    def read(size: int) -> Tensor:
+        nonlocal start
+        start += size
+        return torch.from_numpy(data[start - size : start].copy())
+
+    return filled(outline, read)

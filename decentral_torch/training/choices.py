@@ -23,3 +23,8 @@ def build(choice: Config, **offered: Any) -> Any:
     function = factory(choice)
     asked = inspect.signature(function.func).parameters
     return function(**{k: v for k, v in offered.items() if k in asked and k not in choice})
+
+
+def described(choice: Config) -> str:
+    keys = ", ".join(f"{key}={choice[key]}" for key in sorted(choice) if key != "_target_")
+    return f"{choice['_target_'].rpartition('.')[2]}({keys})" if choice else "none"

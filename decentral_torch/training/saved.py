@@ -30,8 +30,18 @@ def load_model(run: str | os.PathLike[str]) -> nn.Module:
     arguments = encoding_of(folder)["model"]
     model: nn.Module = build(config_of(folder)["model"], **arguments)
     state = torch.load(folder / "model.pt", map_location="cpu", weights_only=True)
-    model.load_state_dict(state, assign=True)
+    put_state(model, state, assign=True)
     return model.eval()
+
+
+def put_state(model: nn.Module, state: dict[str, Any], assign: bool = False) -> None:
+    model.load_state_dict(state, assign=assign)
+
+
+def beside(source: Path | None, name: str) -> Path | None:
+    """That file of the run that ``source`` is, or is a checkpoint of."""
+    places = (source, *source.parents[:2]) if source else ()
+    return next((place / name for place in places if (place / name).is_file()), None)
 
 
 def config_of(folder: Path) -> dict[str, Any]:

@@ -40,10 +40,15 @@ class Kind(enum.IntEnum):
     ECHO = 20  # asks for a filler
     FILLER = 21
     FIGURES = 22  # what was measured
+    # Those of shelf.py.
+    OFFER = 23
+    WISH = 24
+    GOODS = 25
 
 
 MARKS = (Kind.AFTER, Kind.MODEL, Kind.HEADER)
 OF_CALLS = (Kind.PARCEL, Kind.REPORT, Kind.HERE, Kind.PIECE, Kind.DONE)
+OF_THE_SHELF = (Kind.OFFER, Kind.WISH, Kind.GOODS)
 
 # A list of one stands for any number of those, and a tuple for one of each.
 _PAIR, _SITES = (int, int), [int]
@@ -70,6 +75,8 @@ _FIELDS: dict[Kind, dict[str, Any]] = {
     Kind.PARCEL: {**_IN_VIEW, "turn": int, "what": str},
     Kind.DONE: {"mark": _PAIR, "leaving": bool},
     Kind.ROSTER: {"sites": [(str, int, bool)]},
+    Kind.OFFER: {"name": str},
+    Kind.WISH: {"name": str},
     Kind.ECHO: {"size": int},
     Kind.FIGURES: {"figures": (float, float, float)},
 }
@@ -105,7 +112,7 @@ def decode(raw: bytes) -> Frame:
     if not raw or raw[0] > max(Kind):
         raise BadMessage("a message of no known kind")
     kind = Kind(raw[0])
-    if kind in (Kind.NUMBERS, Kind.PIECE, Kind.FILLER):
+    if kind in (Kind.NUMBERS, Kind.PIECE, Kind.FILLER, Kind.GOODS):
         return Frame(kind, memoryview(raw)[1:], len(raw))
     try:
         body = json.loads(raw[1:], parse_float=_finite, parse_constant=_finite)

@@ -13,6 +13,7 @@ from decentral_torch.federation.sites.keys import Key
 from decentral_torch.federation.sites.masks import Masks
 from decentral_torch.federation.sites.roster import Entry
 from decentral_torch.federation.sites.session import Session
+from decentral_torch.federation.sites.shelf import Shelf
 from decentral_torch.federation.sites.station import Station
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ class Node(Station):
         self.sessions: dict[int, Session] = {}
         self.facts = Facts(self.names, self.names[me])
         self.masks = Masks(roster, me, key)
-        self.calls = Calls(self)
+        self.calls, self.shelf = Calls(self), Shelf(self)
         self.position: Position | None = None  # the last that was opened, once gossip has begun
         self.fresh = True  # no step has used a link since this site was last alone
         self.interrupted = False
@@ -109,6 +110,8 @@ class Node(Station):
             self.broadcast(self.facts.take(frame.body))
         elif frame.kind in frames.OF_CALLS:
             self.calls.receive(session, frame)
+        elif frame.kind in frames.OF_THE_SHELF:
+            self.shelf.receive(session, frame)
         elif frame.kind is Kind.READY and session.ready is None:
             session.ready = frame
             self._begin_using(session)
@@ -135,7 +138,8 @@ class Node(Station):
             self.sessions[peer] = session
             self.troubles.pop(peer, None)
             log.info("Linked to %s", self.names[peer])
-            for raw in [*[frames.encode(Kind.ACCEPT)] * we_choose, *self.facts.everything()]:
+            accept = [frames.encode(Kind.ACCEPT)] * we_choose
+            for raw in [*accept, *self.facts.everything(), *self.shelf.offers()]:
                 session.send(raw)
             if self.position is not None:
                 self._say_ready(session)

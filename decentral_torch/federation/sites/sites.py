@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from decentral_torch.checks import close, differences, digest, real
+from decentral_torch.checks import close, differences, digest, listing, real
+from decentral_torch.federation import trees
 from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished, allow_sum
 from decentral_torch.federation.policy import Policy
+from decentral_torch.federation.sites import shelf
 from decentral_torch.federation.sites.frames import BadMessage
 from decentral_torch.federation.sites.loads import Gathering, Sum
 from decentral_torch.federation.sites.record import Record
@@ -112,12 +114,17 @@ class Sites(Federation):
         self, topology: Topology | None = None, timeout: float | None = None
     ) -> SiteTransport:
         """Start listening and calling, unless that has begun. The first call that needs it does."""
+        self.policy.require_checked()
+        return self._connect(topology, timeout)
+
+    def _connect(
+        self, topology: Topology | None = None, timeout: float | None = None
+    ) -> SiteTransport:
         from decentral_torch.federation.sites import keys, roster
         from decentral_torch.federation.sites.node import Node
         from decentral_torch.federation.sites.transport import SiteTransport
 
         if self._links is None:
-            self.policy.require_checked()
             topology = self._topology = topology or self._topology or self.usual_graph()
             entries = roster.in_agent_order(self._roster, topology.nodes)
             me, timeout = self.agents(topology).start, min(timeout or self._timeout, _NEVER)
@@ -142,7 +149,11 @@ class Sites(Federation):
         self._first = {"the graph": self._topology.links.summary, **settings}
 
     def agree(self, topic: str, settings: Mapping[str, str]) -> None:
-        links = self.connect()
+        self.connect()
+        self._agree(topic, settings)
+
+    def _agree(self, topic: str, settings: Mapping[str, str]) -> None:
+        links = self._connect()
         ours = {**self._about, **settings}
 
         def conflicts(said: Said) -> list[str]:
@@ -160,7 +171,34 @@ class Sites(Federation):
         links.turns.agreed = {"what was agreed at the start": digest(self.agreed)}
 
     def announce(self, topic: str, words: Said, *, exact: bool = True) -> Said:
+        self.connect()
         return self._pool(topic, words[self.site], exact)
+
+    def share(self, topic: str, tree: Any) -> Any:
+        outline, raw = trees.packed(tree)
+        data = json.dumps(outline).encode() + b"\n" + raw
+        own = None if tree is None else [shelf.name_of(data), len(data)]
+        held = {site: each for site, each in self._pool(topic, own, False).items() if each}
+        if not held:
+            return None
+        first, (name, size) = next(iter(held.items()))
+        if odd := [
+            site
+            for site, each in (held | {self.site: own}).items()
+            if each not in (None, held[first])
+        ]:
+            raise ValueError(
+                f"{topic} at {listing(odd)} is not that at {first}; a site that moves its own away "
+                "gets the others'"
+            )
+        node = self._connect().node
+        if own:
+            self._record("a copy for any site that lacks it", of=topic, bytes=size)
+        with node.changed:
+            data = data if own else node.shelf.fetch(name, size, self._wait or _START_WAIT)
+            node.shelf.put(name, data)
+        text, _, raw = data.partition(b"\n")
+        return tree if own else trees.unpacked(json.loads(text), raw)
 
     def gather(self, value: Any) -> Said:
         links = self._met()
@@ -264,8 +302,8 @@ class Sites(Federation):
         """Every site's ``value``. Once it is ``hopeless``, latecomers get only the timeout."""
         if first := self._first:
             self._first = {}
-            self.agree("the settings", first)
-        node, me, value = self.connect().node, self.site, json.loads(json.dumps(value))
+            self._agree("the settings", first)
+        node, me, value = self._connect().node, self.site, json.loads(json.dumps(value))
         facts, patience = node.facts, self._wait or _START_WAIT
 
         def missing() -> list[int]:

@@ -8,10 +8,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import torch
+from typing import TYPE_CHECKING
 
 from decentral_torch.federation import trees
 from decentral_torch.federation.base import Behind, Call, CutOff, PeerError, Unfinished, allow_sum
@@ -108,7 +105,7 @@ class Turns:
             # A site that returns comes in just after a step, where its own loop will be.
             is_closed = at[1] > 1 and last.present and last.mark == node.calls.mark
             turn.admitted = set(last.present) if is_closed else None
-            turn.state = lambda: _packed(follower.common_state())
+            turn.state = lambda: trees.packed(follower.common_state())
         return turn
 
     def _jump(self, parcel: Parcel, call: Call) -> Call:
@@ -119,7 +116,7 @@ class Turns:
         is_ours = self._steps() == steps and not (call.continues or parcel.about["is_step"])
         if follower and parcel.about["state"] is not None:
             try:
-                follower.take_state(_unpacked(parcel))
+                follower.take_state(trees.unpacked(parcel.about["state"], parcel.data))
             except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError) as error:
                 self._node.calls.stand_aside()
                 raise PeerError(f"a neighbour's state does not fit ours ({error!r})") from error
@@ -143,19 +140,3 @@ def _checked(outcome: Outcome) -> Outcome:
         error.is_safe = kind == "safe"
         raise error
     return outcome
-
-
-def _packed(state: Any) -> tuple[Any, bytes]:
-    outline, tensors = trees.outlined(state)
-    return outline, b"".join(tensor.to("cpu", copy=True).numpy().data for tensor in tensors)
-
-
-def _unpacked(parcel: Parcel) -> Any:
-    data, start = np.frombuffer(parcel.data, np.uint8), 0
-
-    def read(size: int) -> torch.Tensor:
-        nonlocal start
-        start += size
-        return torch.from_numpy(data[start - size : start].copy())
-
-    return trees.filled(parcel.about["state"], read)

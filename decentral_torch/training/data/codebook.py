@@ -33,9 +33,12 @@ class Entry(NamedTuple):
     mean: float | None = None
     scale: float | None = None
     unit: str = ""
+    encoded: codec.Column | None = None  # as an earlier run had it
 
     def column(self) -> codec.Column | None:
         """``None`` for numbers that it leaves to the rows."""
+        if self.encoded:
+            return self.encoded
         if self.categories:
             reference, *others = (
                 self.categories if len(self.categories) > 1 else ("", *self.categories)
@@ -65,6 +68,18 @@ def given(path: Any, is_private: bool) -> Codebook | None:
     return None if path is None else _read(Path(str(path)).expanduser())
 
 
+def of_a_run(encoding: dict[str, Any]) -> Codebook:
+    if "columns" not in encoding:
+        raise ValueError("the run in init= was not on a table; repeat its data=")
+    book = {}
+    for column in _columns(encoding):
+        if values := column.get("values"):  # the first release recorded no reference
+            column = {"reference": values[0] * (len(values) > 1)} | column
+        entry = Entry(column["name"], _values(column), unit=column.get("unit", ""), encoded=column)
+        book[text.fold(entry.name)] = entry
+    return book
+
+
 def _read(place: Path) -> Codebook:
     given = typed_yaml.read(place, "the codebook")
     if given.pop("version", str(_VERSION)) != str(_VERSION):
@@ -87,10 +102,7 @@ def _read(place: Path) -> Codebook:
 
 def write(folder: Path, encoding: dict[str, Any]) -> None:
     """From an encoding, which has nothing that the sites did not share."""
-    target = encoding.get("target", {"name": "class"})
-    goal = {**target, "values": target.get("values") or encoding["classes"]}
-    columns = [*encoding.get("columns", ()), goal]
-    entries = {column["name"]: _fields(column) for column in columns}
+    entries = {column["name"]: _fields(column) for column in _columns(encoding)}
     flow = {"default_flow_style": True, "allow_unicode": True, "sort_keys": False}
     lines = (yaml.safe_dump({name: each}, width=math.inf, **flow) for name, each in entries.items())  # type: ignore[call-overload]
     body = "".join(f"  {line.strip()[1:-1]}\n" for line in lines)
@@ -98,10 +110,21 @@ def write(folder: Path, encoding: dict[str, Any]) -> None:
         file.write(f"{_HEADING}version: {_VERSION}\ncolumns:\n{body}".encode())
 
 
+def _columns(encoding: dict[str, Any]) -> list[codec.Column]:
+    """With the target."""
+    target = encoding.get("target", {"name": "class"})
+    values = target.get("values") or encoding["classes"]
+    return [*encoding.get("columns", ()), {**target, "values": values} if values else target]
+
+
+def _values(column: codec.Column) -> list[str]:
+    values = column.get("values") or []
+    return values and list(dict.fromkeys([column.get("reference", values[0]), *values]))
+
+
 def _fields(column: codec.Column) -> dict[str, Any]:
-    if values := column.get("values"):
-        ordered = dict.fromkeys([column.get("reference", values[0]), *values])
-        return {"kind": "category", "categories": [value or _MISSING for value in ordered]}
+    if values := _values(column):
+        return {"kind": "category", "categories": [value or _MISSING for value in values]}
     mean, scale = column["mean"], column["scale"]
     digits = 1 - math.floor(math.log10(scale))  # two of the scale's
 

@@ -49,6 +49,7 @@ class Wishes(NamedTuple):
     codebook: Codebook | None
     is_private: bool
     study: Study
+    earlier: dict[str, Any]  # the encoding of the run that this one starts from
 
 
 def present(labels: pd.Series, name: str) -> pd.Series:

@@ -110,6 +110,8 @@ def _second(holders: list[Holder]) -> np.ndarray:
 
 
 def _rate(y: np.ndarray, agreed: Agreement, wishes: Wishes, federation: Federation) -> float:
+    if rate := wishes.earlier.get("task", {}).get("rate"):
+        return float(rate)
     exposure = 1.0
     if wishes.study.second and wishes.is_private:  # which may take nothing from the rows
         entry = (wishes.codebook or {}).get(text.fold(wishes.study.second))

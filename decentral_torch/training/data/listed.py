@@ -30,6 +30,7 @@ class Listed(Vocabulary):
             for key, e in book.items()
         }
         self._book = book
+        self.remedy = "leave out init= to learn a new class" if wishes.earlier else self.remedy
         super().__init__({"": {"columns": columns}}, target, wishes._replace(drop=()))
         self.categories = {key: list(e.categories) for key, e in book.items() if e.categories}
 
@@ -58,7 +59,8 @@ class Listed(Vocabulary):
             if column is None:
                 agreed._drop(key, judge.CONSTANT)
             elif key != first.target:
-                agreed.columns[key] = column | {"rest": ""} if key in agreed.categories else column
+                has_rest = "" in column.get("values", ())  # what any other value counts as
+                agreed.columns[key] = column | {"rest": ""} if has_rest else column
         for key, reason in first.unused().items():
             agreed.reasons.setdefault(reason, []).append(first.names[key])
         return agreed
@@ -87,9 +89,15 @@ class Listed(Vocabulary):
 
 def check(book: Codebook, wishes: Wishes) -> None:
     """That the command and the codebook say the same."""
+    if wishes.earlier and text.fold(then := wishes.earlier["target"]["name"]) != text.fold(
+        wishes.target
+    ):
+        raise ValueError(f"the run in init= had data.target={then}; repeat that")
     for key in ("target", "keep", "categorical"):
         for name in [wishes.target] if key == "target" else getattr(wishes, key):
             if (entry := book.get(text.fold(name))) is None:
+                if wishes.earlier:  # which found no use for it
+                    continue
                 raise ValueError(
                     f"data.{key} names {name!r}, which the codebook lacks; add it there"
                 )

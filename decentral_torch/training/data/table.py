@@ -50,6 +50,7 @@ def table(
     group: Any = None,
     exposure: str | None = None,
     event: str | None = None,
+    earlier: dict[str, Any] | None = None,
     **reading: Any,
 ) -> Dataset:
     if task not in (None, *_TASKS):
@@ -64,15 +65,17 @@ def table(
         if task == "regression":
             raise ValueError("data.positive makes two classes, so leave out data.task=regression")
         task = "classification"
+    missing = missing or (earlier or {}).get("missing") or ()
     reading |= {
         "missing": as_list(studies.mapping("missing", missing)),
         "columns": as_list(columns),
     }
     reading["conventions"] = conventions
+    book = codebooks.of_a_run(earlier) if earlier else codebooks.given(codebook, is_private)
     wishes = Wishes(
         *(str(target), task, test_fraction, drop, keep, categorical, reading, MAX_FEATURES),
         *(positive, seed, known.of(conventions), whole("data.min_count", min_count)),
-        *(codebooks.given(codebook, is_private), is_private, study),
+        *(book, is_private, study, earlier or {}),
     )
     if wishes.codebook:
         listed.check(wishes.codebook, wishes)

@@ -121,7 +121,7 @@ class Newton(Method):
 
     @torch.no_grad()
     def _put(self, model: Any, weights: Tensor, intercepts: Tensor) -> None:
-        model.weight[:, self._kept] = (weights * self._scale / self._unit).to(model.weight)
+        model.weight.zero_()[:, self._kept] = (weights * self._scale / self._unit).to(model.weight)
         if model.bias is not None and self._given["family"] != "cox":
             model.bias.copy_((intercepts + weights @ self._mean - self._shift) / self._unit)
 

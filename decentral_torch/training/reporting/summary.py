@@ -22,7 +22,7 @@ def summary(run: Evaluation, m: dict[str, Any], folder: Path, fit: Fit | None) -
     title = f"Trained {run.problem.topology.num_agents} agents for {m['steps']:,} steps"
     title = f"Fitted by Newton's method in {m['rounds']:,} sums" if fit else title
     title += f", as the site {m['site']}" if "site" in m else ""
-    facts = _scores(run, m) | _training(run, m) | _privacy(run, m)
+    facts = _scores(run, m) | _training(run, m) | _start(m) | _privacy(run, m)
     files = "model.pt, summary.json, " + "coefficients.csv, " * run.problem.settings.linear
     files += "forest.png" if fit else "checkpoints"
     facts |= {"files": f"{folder} ({files})", "to look": commands.tensorboard(folder)}
@@ -94,10 +94,25 @@ def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     return facts
 
 
+def _start(m: dict[str, Any]) -> dict[str, str]:
+    if not (init := m.get("init")):
+        return {}
+    said = f"{init['run']}, which may have trained on rows that are scored here"
+    if init["epsilon"] and "privacy" not in m:
+        said += f". It spent epsilon {init['epsilon']:.3g}; the rows of this run have no privacy"
+    return {"started from": said}
+
+
 def _privacy(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     if not (spent := m.get("privacy")):
         return {}
-    said = f"epsilon {spent['epsilon']:.3g} at delta {spent['delta']:g}, for each training row"
+    epsilon, delta = (spent.get(f"total_{key}", spent[key]) for key in ("epsilon", "delta"))
+    said = f"epsilon {epsilon:.3g} at delta {delta:g}, for each training row"
+    if init := m.get("init"):
+        said += f", of which {init['epsilon']:.3g} was spent before" * bool(init["epsilon"])
+        said += "; but none for the rows of an earlier run without privacy" * (
+            not init["all_private"]
+        )
     if run.problem.settings.privacy.get("seed") is not None:
         said += ", but none from whoever knows privacy.seed"
     whose = "are of this site's rows alone, and " * run.is_local

@@ -27,12 +27,6 @@ def existing(folder: Path) -> dict[int, Path]:
     return dict(sorted(found.items(), reverse=True))
 
 
-def ledgers(folder: Path, source: Path | None) -> list[Path]:
-    """For a privacy budget. A run that goes on in a new folder is charged in its old one too."""
-    places = (each / "privacy.json" for each in ((source, *source.parents[:2]) if source else ()))
-    return [folder / "privacy.json", *[path for path in places if path.is_file()][:1]]
-
-
 @contextmanager
 def claimed(folder: Path, resume: object) -> Iterator[Path | None]:
     """Hold the folder for this run, and give the place to resume from, if any."""

@@ -22,7 +22,7 @@ from decentral_torch.training.reporting.report import Report
 from decentral_torch.training.running import checkpoints, results, torchrun
 from decentral_torch.training.running.checkpoints import Identity
 from decentral_torch.training.running.endings import BAD_INPUT
-from decentral_torch.training.running.folder import claimed, ledgers
+from decentral_torch.training.running.folder import claimed
 from decentral_torch.training.running.stopping import Stop, Stopped
 from decentral_torch.training.setup import terms
 from decentral_torch.training.setup.problem import Problem
@@ -69,8 +69,8 @@ def _prepare(
     began = crew.deal(lambda rank: began)
     if config.get("conventions", 1) is None:
         config = {**config, "conventions": began}
-    settings, kept = Settings(config), ledgers(folder, source) if federation.leads else []
-    problem = Problem(settings, federation, terms.remembered(source), kept)
+    settings = Settings(config)
+    problem = Problem(settings, federation, source, folder if federation.leads else None)
     evaluation = Evaluation(method := methods.for_problem(problem))
     identity = problem.identity() | method.identity()
     pace = {key: str(getattr(settings, key)) for key in ("eval_every", "checkpoint_every")}
@@ -85,6 +85,8 @@ def _prepare(
             with atomically(folder / "config.yaml") as file:
                 file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
             terms.save(federation.agreed, folder)
+            if problem.earlier:
+                problem.earlier.save(folder)
             if problem.lacks_a_codebook:
                 codebook.write(folder, problem.encoding)
     del problem.data

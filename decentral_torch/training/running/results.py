@@ -22,6 +22,8 @@ def write(run: Evaluation, metrics: dict[str, Any], model: nn.Module, folder: Pa
         metrics["confusion"] = run.tally["confusion"].long().tolist()
     if problem.privacy:
         metrics["privacy"] = problem.privacy.report()
+    if problem.earlier:
+        metrics |= problem.earlier.report(metrics.get("privacy"))
     if fit:
         metrics["fit"] = {key: getattr(fit, key) for key in _OF_A_FIT} | asdict(problem.gaps)
     metrics["warnings"] = verdict.warnings(run, metrics)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +15,20 @@ from torch import Tensor, nn
 from decentral_torch import DecentralizedOptimizer, Faults, Privacy, Topology, memory
 from decentral_torch.federation import Federation
 from decentral_torch.topology import as_topology
-from decentral_torch.training import tasks
-from decentral_torch.training.choices import Config, accepts, build
+from decentral_torch.training import saved, tasks
+from decentral_torch.training.choices import Config, accepts, build, described
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.files.sources import is_folder
 from decentral_torch.training.partitions import label_counts
 from decentral_torch.training.setup import algorithm, own_rows, terms
 from decentral_torch.training.setup.batches import Batches
+from decentral_torch.training.setup.earlier import Earlier
 from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
 
 DEFAULT_AGENTS = 16
+_LEDGER = "privacy.json"
 _ON_SUMS = ("summed", "newton")
 _USUAL_TASK = {"_target_": "decentral_torch.training.tasks.for_data"}
 
@@ -46,19 +48,22 @@ class Problem:
         self,
         settings: Settings,
         federation: Federation | None = None,
-        remembered: Any = None,
-        ledgers: Sequence[Path] = (),
+        source: Path | None = None,
+        folder: Path | None = None,
     ) -> None:
+        """``source`` is what the run resumes from, and ``folder`` where this process writes."""
         self.settings, self.federation = settings, federation or Federation()
         config = settings.config
         self.prox = build(config["prox"]) if config["prox"] else None
-        self._split(config, remembered or {})
+        self._split(config, source)
         data, agents, rows = self.data, len(self.shards), len(self.data.y)
         rows = sum(self.sizes) if data.details.site_rows else rows
         self.names = self.sites or list(map(str, self.topology.nodes))
         self.faults = settings.faults(self.names)
         self.batch_size = settings.batch_size
         scale = data.details.summed * rows / agents or 1.0
+        # A run that goes on in a new folder is charged in its old one too.
+        ledgers = [*filter(None, [folder and folder / _LEDGER, saved.beside(source, _LEDGER)])]
         self.privacy = self._privacy(rows, agents, ledgers) if settings.privacy else None
         if settings.centralized:
             if self.federation.size > 1:
@@ -90,7 +95,7 @@ class Problem:
         x, y = self.cast(data.x[mine]), self.targets(data.y[mine])
         self.batches = Batches(x, y, self.sizes, self.agents, settings.seed, self.batch_size)
 
-    def _split(self, config: Config, remembered: Mapping[str, Any]) -> None:
+    def _split(self, config: Config, resumed: Path | None) -> None:
         settings, federation, choice = self.settings, self.federation, config["data"]
         agents, column = settings.agents, config["partition"].get("column")
         # The agents are counted by the first of these that can: roster, data, graph, config.
@@ -103,10 +108,13 @@ class Problem:
             agents = _count(agents, topology.num_agents, source)
         if federation.site and topology:
             self._check_policy(topology)
-        federation.introduce(terms.shared(config), topology, remembered)
+        federation.introduce(terms.shared(config), topology, terms.remembered(resumed))
+        earlier = self.earlier = (
+            Earlier(settings, federation, resumed) if config.get("init") else None
+        )
         offered = {"seed": settings.seed, "agents": agents or DEFAULT_AGENTS, "site_column": column}
         offered |= {"conventions": settings.conventions, "federation": federation}
-        offered["is_private"] = bool(settings.privacy)
+        offered |= {"is_private": bool(settings.privacy), "earlier": earlier and earlier.encoding}
         self.data: Dataset = build(choice, **offered)
         if not isinstance(self.data, Dataset):
             raise TypeError(
@@ -116,6 +124,9 @@ class Problem:
         details = self.data.details
         if federation.site and details.site_rows is None:
             own_rows.declare(self.data, federation, settings)
+        if earlier:
+            earlier.conform(self.data)
+            earlier.settle_budget()
         if details.site_rows is not None:
             self.sites = list(details.site_rows)
             _count(agents, len(self.sites), "the data")
@@ -205,6 +216,8 @@ class Problem:
                 f"model._target_ must return a torch.nn.Module, got {type(model).__name__}"
             )
         self.model = model.to(settings.device, settings.dtype)
+        if self.earlier:
+            self.earlier.load_into(self.model)
         outputs, self.activations = _try_model(self.model, self.cast(data.x[:1]))
         if outputs not in ([data.outputs], [len(data.classes or "1")]):
             raise ValueError(
@@ -259,15 +272,16 @@ class Problem:
         optimizer = settings.optimizer_class.__name__
         return {
             "the graph": self.topology.links.summary,
-            "model": _short(config["model"]),
+            "model": described(config["model"]),
             "the data": self.data.fingerprint(),
-            "partition": _short({k: v for k, v in config["partition"].items() if k != "column"}),
-            "optimizer": _short({"_target_": optimizer, **settings.options}),
-            "prox": _short(config["prox"]),
+            "partition": described({k: v for k, v in config["partition"].items() if k != "column"}),
+            "optimizer": described({"_target_": optimizer, **settings.options}),
+            "prox": described(config["prox"]),
             "batch_size": str(settings.batch_size or "full"),
             **{k: str(getattr(settings, k)) for k in ("seed", "weight_decay", "penalize_bias")},
             **{k: v for k, v in terms.shared(config).items() if k.partition(".")[0] == "task"},
             **({"site_effects": "True"} if self.site_effects else {}),
+            **({"init": self.earlier.checksum()} if self.earlier else {}),
             **({"the site": self.federation.site} if self.federation.site else {}),
         }
 
@@ -306,8 +320,3 @@ def _try_model(model: nn.Module, row: Tensor) -> tuple[list[int], int]:
     if not isinstance(output, Tensor):
         raise TypeError(f"the model must return one tensor, got {type(output).__name__}")
     return list(output.shape[1:]), sum(sizes)
-
-
-def _short(choice: Config) -> str:
-    keys = ", ".join(f"{key}={choice[key]}" for key in sorted(choice) if key != "_target_")
-    return f"{choice['_target_'].rpartition('.')[2]}({keys})" if choice else "none"

@@ -19,11 +19,13 @@ _OWN = {
 # Keys that came after the first records, which count as having had these values.
 _LATER = {"task": "decentral_torch.training.tasks.for_data", "data.min_count": "5"}
 _LATER |= {f"data.{key}": "None" for key in ("reference", "group", "exposure", "event")}
-_LATER |= {"data.predictors": "[]", "data.gaps": "fill", "site_effects": "False"}
+_LATER |= {"data.predictors": "[]", "data.gaps": "fill", "site_effects": "False", "init": "None"}
 
 
 def shared(config: Config) -> dict[str, str]:
     found = {key: text for key, text in _flat(config) if _LATER.get(key) != text}
+    if "init" in found:  # each has its own folder, or none
+        found["init"] = "given (a site that lacks the run gives any name)"
     if found.get("privacy.epsilon") == "None":
         found = {key: text for key, text in found.items() if not key.startswith("privacy.")}
     if found["data"].startswith("decentral_torch."):
@@ -34,13 +36,12 @@ def shared(config: Config) -> dict[str, str]:
 
 def remembered(source: Path | None) -> dict[str, Any]:
     """With it, a run that is resumed need not wait for a site that is gone to speak again."""
-    for folder in (source, *source.parents[:2]) if source else ():
-        if (folder / _FILE).is_file():
-            record = json.loads((folder / _FILE).read_text(encoding="utf-8"))
-            if record["version"] != _VERSION:
-                raise ValueError(f"{folder / _FILE} is of a later release; upgrade decentral-torch")
-            return dict(record["agreed"])
-    return {}
+    if (path := saved.beside(source, _FILE)) is None:
+        return {}
+    record = json.loads(path.read_text(encoding="utf-8"))
+    if record["version"] != _VERSION:
+        raise ValueError(f"{path} is of a later release; upgrade decentral-torch")
+    return dict(record["agreed"])
 
 
 def save(agreed: dict[str, Any], folder: Path) -> None:

@@ -1,0 +1,174 @@
+"""``init=RUN``: an earlier run's model and encoding, and the privacy that it has spent."""
+
+from __future__ import annotations
+
+import json
+import logging
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from torch import nn
+
+from decentral_torch.checks import digest, explain, listing
+from decentral_torch.disk import atomically
+from decentral_torch.federation import Federation
+from decentral_torch.sketches import checksum
+from decentral_torch.training import saved
+from decentral_torch.training.choices import described
+from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.setup.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_FILE, _VERSION = "init.pt", 1
+_SAME_ROWS = "repeat that run's data.target, data.positive, data.reference and data.drop"
+
+
+class Earlier:
+    """A run keeps a copy, so that it resumes whatever has become of the other's folder."""
+
+    def __init__(self, settings: Settings, federation: Federation, source: Path | None) -> None:
+        self.name, self._federation = str(settings.config["init"]), federation
+        own = _own(Path(self.name).expanduser(), source) if federation.leads else None
+        own = self._own = federation.crew.deal(lambda rank: own)
+        self._check_policy(settings)
+        start = self._start = federation.share("the earlier run", own and own["start"])
+        if start is None:
+            where = " at any site" * bool(federation.site)
+            raise ValueError(f"there is no finished run {self.name}{where}; check init=")
+        self.encoding: dict[str, Any] = start["encoding"] | {"missing": own and own["missing"]}
+        whence = self.name if own else "the other sites' earlier run"
+        log.info("Starting from the model of %s, whose encoding serves as the codebook", whence)
+
+    def conform(self, data: Dataset) -> None:
+        """A table was read in that encoding. Other rows are brought into it here."""
+        then, now = self.encoding, data.details.encoding
+        if then.get("features") != now.get("features"):
+            odd = sorted(set(then.get("features", ())) ^ set(now.get("features", ())))
+            raise self._misfit(f"its features differ, in {listing(odd) or 'order'}; {_SAME_ROWS}")
+        tasks = [each.get("task", {}).get("name") for each in (then, now)]
+        if tasks[0] != tasks[1] or bool(then["classes"]) != bool(data.classes):
+            raise self._misfit("it had another task; repeat its data.task")
+        if new := [name for name in data.classes or () if name not in then["classes"]]:
+            raise self._misfit(f"it has no output for {listing(map(repr, new))}; {_SAME_ROWS}")
+        if data.classes:
+            places = torch.tensor([then["classes"].index(name) for name in data.classes])
+            data.y, data.classes = places[data.y], then["classes"]
+            data.y_test = None if data.y_test is None else places[data.y_test]
+        if "pixels" in then and "pixels" in now:
+            data.x = self._rescaled(data.x, now["pixels"])
+            data.x_test = (
+                None if data.x_test is None else self._rescaled(data.x_test, now["pixels"])
+            )
+            now["pixels"] = then["pixels"]
+        if list(data.x.shape[1:]) != (shape := then["model"]["shape"]):
+            raise self._misfit(f"its rows had shape {shape}, and these {list(data.x.shape[1:])}")
+
+    def load_into(self, model: nn.Module) -> None:
+        try:
+            saved.put_state(model, self._start["state"])
+        except RuntimeError:
+            raise self._misfit(f"its model was {self._start['model']}; repeat that") from None
+
+    def settle_budget(self) -> None:
+        """The most that any site had spent. A crash may have cost one more than the others."""
+        spent = self._own and self._own["spent"]
+        if site := self._federation.site:
+            said = self._federation.announce("the earlier budget", {site: spent}, exact=False)
+            spent = max(filter(None, said.values()), key=lambda each: each["epsilon"])
+        self.spent: dict[str, Any] = spent
+
+    def report(self, privacy: dict[str, Any] | None) -> dict[str, Any]:
+        """For the summary. Budgets add up, since a row may have been in both runs."""
+        found: dict[str, Any] = {"init": {"run": self.name, **self.spent}}
+        if privacy:
+            totals = {
+                f"total_{key}": privacy[key] + self.spent[key] for key in ("epsilon", "delta")
+            }
+            found["privacy"] = privacy | totals
+        return found
+
+    def checksum(self) -> str:
+        return (
+            f"{checksum(*self._start['state'].values())} and {digest(self._start['encoding']):08x}"
+        )
+
+    def save(self, folder: Path) -> None:
+        record = {"version": _VERSION, "start": self._start, "spent": self.spent}
+        with atomically(folder / _FILE) as file:
+            torch.save((self._own or {"sites": [], "missing": []}) | record, file)
+
+    def _check_policy(self, settings: Settings) -> None:
+        """Before the model is passed on."""
+        own, policy = self._own, self._federation.policy
+        epsilon = settings.privacy.get("epsilon")
+        if own and epsilon and self._federation.site in own["sites"]:
+            epsilon = epsilon + own["spent"]["epsilon"] if own["spent"]["all_private"] else None
+            try:
+                policy.check(max_epsilon=epsilon)
+            except ValueError as error:
+                raise type(error)(f"counting init={self.name}, {error}") from None
+        policy.check(max_epsilon=epsilon)
+        if own and "columns" in (encoding := own["start"]["encoding"]):
+            policy.check(columns=[c["name"] for c in (*encoding["columns"], encoding["target"])])
+
+    def _rescaled(self, x: torch.Tensor, now: dict[str, Any]) -> torch.Tensor:
+        def each_channel(values: list[float]) -> torch.Tensor:
+            return x.new_tensor(values)[:, None, None]
+
+        then, x = (
+            self.encoding["pixels"],
+            x * each_channel(now["scale"]) + each_channel(now["mean"]),
+        )
+        if len(then["mean"]) < x.shape[1] and (x - x[:, :1]).abs().max() < 1e-4:
+            x = x[:, :1]  # grey, in three channels
+        return (x - each_channel(then["mean"])) / each_channel(then["scale"])
+
+    def _misfit(self, how: str) -> ValueError:
+        return ValueError(f"cannot start from {self.name}: {how}")
+
+
+def _own(folder: Path, source: Path | None) -> dict[str, Any] | None:
+    try:
+        if (folder / "model.pt").exists():
+            return _read(folder)
+        if (copy := saved.beside(source, _FILE)) is None:
+            if folder.is_file() or (folder / "config.yaml").exists():
+                raise ValueError("give the folder of a finished run, or resume= to go on with one")
+            return None
+        record: dict[str, Any] = torch.load(copy, map_location="cpu", weights_only=True)
+    except (
+        EOFError,
+        LookupError,
+        OSError,
+        RuntimeError,
+        ValueError,
+        pickle.PickleError,
+        yaml.YAMLError,
+    ) as error:
+        raise ValueError(f"cannot start from {folder}: {explain(error)}") from None
+    if record["version"] != _VERSION:
+        raise ValueError(f"{copy} is of a later release; upgrade decentral-torch")
+    return record
+
+
+def _read(folder: Path) -> dict[str, Any]:
+    """Only ``start`` is passed on, so it has nothing that is this site's own."""
+    encoding, config = saved.encoding_of(folder), saved.config_of(folder)
+    missing = encoding.pop("missing", [])
+    start = {"encoding": encoding, "model": described(config["model"])}
+    start["state"] = dict(torch.load(folder / "model.pt", map_location="cpu", weights_only=True))
+    summary = {"privacy": config.get("privacy") or {}}  # the most that it can have spent
+    if (path := folder / "summary.json").exists():
+        summary = json.loads(path.read_text(encoding="utf-8"))
+    elif config.get("init"):
+        raise ValueError("it has no summary.json, so what was spent before it is unknown")
+    spent = summary.get("init", {"epsilon": 0.0, "delta": 0.0, "all_private": True})
+    privacy = summary.get("privacy", {})
+    is_private = bool(privacy.get("epsilon"))
+    more = {key: spent[key] + (privacy[key] if is_private else 0) for key in ("epsilon", "delta")}
+    more["all_private"] = spent["all_private"] and is_private
+    return {"start": start, "spent": more, "sites": [*summary.get("sites", ())], "missing": missing}
