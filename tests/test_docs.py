@@ -20,7 +20,7 @@ from trainer import ROOT, finish, started
 
 import decentral_torch as dt
 from decentral_torch import training
-from decentral_torch.federation.sites import keys
+from decentral_torch.federation.sites import check, keys
 
 SITES = ["east", "north", "south", "west"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -60,12 +60,21 @@ class Shell:
         elif words[0] == "decentral-key":
             self.monkeypatch.setattr("sys.argv", words)
             keys.main()
+        elif words[0] == "decentral-check":
+            self.check(words)
         elif words[:2] == ["python", "train.py"] or words[0] == "decentral-train":
             self.train(words[2 if words[0] == "python" else 1 :])
         elif words[0] == "torchrun":
             self.torchrun(words[1:])
         else:
             assert words == ["pytest"] or line in (*NAMESPACES, *BENCHMARKS), f"no test runs {line}"
+
+    def check(self, words):
+        group = sites.Roster(".", SITES)
+        with contextlib.ExitStack() as stack:
+            for name in set(SITES) - set(words):
+                stack.enter_context(dt.Sites(group.path, name, group.key(name))).connect()
+            assert self.cli.status(*words[1:], main=check.main) == 0
 
     def train(self, words):
         first_flag = words.index("--cfg") if "--cfg" in words else len(words)

@@ -114,7 +114,7 @@ def test_runs_of_earlier_releases_will_do(cli):
         cli(
             "data=table", f"data.path={rows}", f"data.target={target}", model, f"init={run}", *STILL
         )
-        close(trainer.model(cli.folder), trainer.model(run), 1e-6)
+        torch.testing.assert_close(*map(trainer.model, (cli.folder, run)), check_dtype=False)
 
 
 def test_budgets_add_up_along_a_chain_of_runs(cli):

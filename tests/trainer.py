@@ -27,7 +27,7 @@ class CommandLine:
     def __init__(self, monkeypatch, capsys):
         self._monkeypatch, self._capsys, self._count = monkeypatch, capsys, 0
 
-    def status(self, *arguments):
+    def status(self, *arguments, main=main):
         self._monkeypatch.setattr("sys.argv", ["train.py", *map(str, arguments)])
         # Hydra composes the whole config a second time, only to see whether it asks for a sweep.
         plain = not re.search("config-dir|hydra.mode", str(arguments))
