@@ -1,7 +1,9 @@
 """YAML as people type and mail it. Every value stays text, so that `no` and `01` are kept."""
 
 import codecs
+import contextlib
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,7 @@ def read(path: Path, what: str) -> dict[str, Any]:
     except OSError as error:
         raise ValueError(f"{what} {path} cannot be read ({error.strerror})") from None
     try:
-        root = yaml.compose(tidied(raw), yaml.BaseLoader)
+        root = composed(raw)
         found = _plain(root) if root else {}
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         fault = explain(error).replace('in "<unicode string>", ', "at ")
@@ -29,6 +31,16 @@ def read(path: Path, what: str) -> dict[str, Any]:
     if not isinstance(found, dict):
         raise ValueError(f"{what} {path} must have lines of the form `key: value`")
     return found
+
+
+def composed(raw: bytes, mended: Callable[[str], str] = str) -> Any:
+    """As nodes. A tab among spaces is as wide as makes sense."""
+    import yaml
+
+    for tab in (4, 2, 8):
+        with contextlib.suppress(yaml.YAMLError):
+            return yaml.compose(mended(_tidied(raw, tab)), yaml.BaseLoader)
+    return yaml.compose(mended(_tidied(raw, 4)), yaml.BaseLoader)
 
 
 def _decoded(raw: bytes) -> str:
@@ -40,10 +52,10 @@ def _decoded(raw: bytes) -> str:
         return raw.decode("cp1252")
 
 
-def tidied(raw: bytes) -> str:
+def _tidied(raw: bytes, tab: int) -> str:
     """Without the tabs, odd spaces and curly quotes that editors and mail put in."""
     text = _decoded(raw)
-    lines = (re.sub(r"^\s+", lambda m: m[0].expandtabs(4), line) for line in text.splitlines())
+    lines = (re.sub(r"^\s+", lambda m: m[0].expandtabs(tab), line) for line in text.splitlines())
     lines = ("" if line.startswith("```") else line for line in lines)  # pasted from a page
     return _CURLY.sub(r'\1"\2"', _SPACES.sub(" ", "\n".join(lines)).replace("\u200b", ""))
 

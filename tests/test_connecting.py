@@ -33,6 +33,7 @@ def wrapped(text, key):
 
 TYPED = {
     "tabs": lambda text, key: text.replace("  ", "\t").replace("7001", "7001\t"),
+    "one tab": lambda text, key: text.replace("  address", "\taddress"),
     "no-break spaces": lambda text, key: text.replace(" ", "\xa0"),
     "curly quotes": lambda text, key: text.replace(key, f"“{key}”"),
     "wrapped": wrapped,

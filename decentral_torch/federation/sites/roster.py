@@ -36,7 +36,7 @@ def read(path: Path) -> dict[str, Entry]:
         )
     try:
         # As nodes, since loading would drop a repeated name and read a site called "no" as False.
-        root = yaml.compose(_mended(typed_yaml.tidied(content)), yaml.BaseLoader)
+        root = typed_yaml.composed(content, _mended)
     except (yaml.YAMLError, UnicodeError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f"at line {mark.line + 1}" if mark else "in UTF-8"
