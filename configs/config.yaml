@@ -25,6 +25,8 @@ init: null
 rounds: null
 chebyshev: null
 local_steps: 1
+participation: 1.0
+private: []
 compression: null
 faults:
   link_loss: 0.0
@@ -52,6 +54,9 @@ conventions: null
 hydra:
   # The trainer saves the config itself, once it knows that the folder is its own.
   output_subdir: null
+  callbacks:
+    sweep:
+      _target_: decentral_torch.training.running.endings.Sweep
   job:
     name: decentral-train
     chdir: false
@@ -66,7 +71,7 @@ hydra:
         decentral-train topology=ring
         decentral-train data=table data.path=patients.csv data.target=outcome
         decentral-train experiment=inference data.path=patients.csv data.target=outcome
-        decentral-train --multirun algorithm=nids,dgd
+        decentral-train --multirun algorithm=nids,dgd,fedavg seed=0,1,2
 
       Choices (add `--cfg job` to a command to see the keys of those that it makes):
 
@@ -83,6 +88,8 @@ hydra:
         rounds            gossip rounds in each mixing (1), or auto
         chebyshev         accelerate those rounds; on with rounds=auto
         local_steps       steps from one exchange to the next (1)
+        participation     the share of the agents in a round of fedavg, fedprox or scaffold (1)
+        private           layers that each agent keeps, such as [head.*]
         compression       int8 or int4 for gossip's messages; int16 or int8 for a sum's
         faults: simulated ones, which are all off by default
           faults.link_loss      the chance that a link is down for a step

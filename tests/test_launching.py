@@ -34,6 +34,8 @@ def test_joblib_trains_with_gloo_and_reports_a_failed_job(tmp_path):
     assert "got -1" in output
     assert "Traceback" not in output
     assert trainer.summary(tmp_path / "sweep/0")["rounds"] == 2
+    assert "| 0.1 | 1 | " in (table := (tmp_path / "sweep/results.md").read_text())
+    assert "| -1 | 1 of 1 failed |" in table
 
 
 @pytest.mark.parametrize("flag", ["hydra.mode=MULTIRUN", "--multi"])

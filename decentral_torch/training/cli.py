@@ -20,7 +20,8 @@ from omegaconf import DictConfig, OmegaConf
 from decentral_torch import proxies
 from decentral_torch.checks import explain, unknown
 from decentral_torch.training.reporting.commands import print_any_text
-from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed
+from decentral_torch.training.running import torchrun
+from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed, Sweep
 from decentral_torch.training.running.folder import default_folder
 
 _QUOTES = "'\""
@@ -30,7 +31,7 @@ _TEXT |= {f"data.{key}" for key in ("group", "event", "exposure")}
 _TEXT |= {f"topology.{key}" for key in ("path", "delimiter", "decimal")}
 _TEXT |= {f"backend.{key}" for key in ("roster", "site", "key", "policy", "listen", "proxy")}
 _LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing", "predictors")
-_TEXT_LISTS = {f"data.{key}" for key in _LISTS}
+_TEXT_LISTS = {f"data.{key}" for key in _LISTS} | {"private"}
 
 
 OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)
@@ -48,14 +49,26 @@ def main() -> None:
     def application(config: DictConfig) -> None:
         if here not in sys.path:
             sys.path.append(here)  # so that a _target_ can name the user's own module
+        job = HydraConfig.get()
+        # Under torchrun, the first process keeps a sweep's records.
+        is_kept = job.mode == RunMode.MULTIRUN and not torchrun.is_follower()
+        ending = Ending(1, ("it was killed",))
         with _full_errors(verbose):
             try:
+                if is_kept:
+                    endings.record(job, ending)
                 ending = _run(config, unsplit)
             except BAD_INPUT as error:
                 ending = Ending.of(error, 2)
+            except Exception as error:
+                ending = Ending(1, (explain(error),))
+                raise
+            finally:
+                if is_kept:
+                    endings.record(job, ending)
         if endings.is_copy:
-            job = HydraConfig.get()
-            endings.send_home(ending, Path(job.sweep.dir), job.job.num, list(job.overrides.task))
+            if ending.status:
+                raise JobsFailed(job.sweep.dir)
             return
         endings.add(ending)
         if ending.status > 128:  # a signal ends a sweep, but one job's failure does not
@@ -68,11 +81,14 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     except JobsFailed as failed:
-        endings.collect(failed)
+        Sweep.folder, endings.status = Sweep.folder or Path(failed.args[0]).resolve(), 1
     except BAD_INPUT as error:
         if verbose == "1":
             raise
         endings.add(Ending(2, (_short(error),)))
+    finally:
+        if Sweep.folder:
+            endings.conclude(Sweep.folder)
     if endings.status:
         sys.exit(endings.status)
 

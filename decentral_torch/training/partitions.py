@@ -1,5 +1,7 @@
 """Which training rows each agent holds. No agent is ever left empty."""
 
+from typing import Any
+
 import numpy as np
 
 from decentral_torch.checks import real
@@ -41,12 +43,17 @@ def by_column(data: Dataset, column: str) -> list[np.ndarray]:
     return rows_by_value(data.details.sites)
 
 
-def labels_of(data: Dataset) -> np.ndarray:
-    """Each row's class, or the decile of its target."""
-    y = _targets(data)
+def labels_of(data: Dataset, targets: Any = None) -> np.ndarray:
+    """Each training row's class, or the decile of its target; or those of other rows."""
+    train = _targets(data)
+    y = train if targets is None else (targets[:, 0] if targets.ndim > 1 else targets).numpy()
     if data.details.task == "survival":  # agents that were chosen by their times would bias it
         return np.zeros(len(y), int)
-    return y if data.classes else np.searchsorted(np.quantile(y, np.arange(1, 10) / 10), y)
+    return (
+        y.astype(int)
+        if data.classes
+        else np.searchsorted(np.quantile(train, np.arange(1, 10) / 10), y)
+    )
 
 
 def label_counts(data: Dataset, shards: list[np.ndarray], most: int = 400) -> np.ndarray:

@@ -34,6 +34,7 @@ def predict(
 
     For counts the number is the one expected, and for survival the hazard relative to other rows'.
     With site effects, a row takes the intercept of ``site``, or else of the one that it names.
+    With private layers, ``site`` says whose.
 
     With ``probabilities`` the result is a ``DataFrame`` with a column for each class, indexed as
     ``rows`` is; for a file, from 0. ``reading`` may hold ``sheet``, ``delimiter``, ``decimal``,
@@ -62,10 +63,14 @@ def predict(
         if unseen := _unseen(column, content if index is None else content.set_axis(index)):
             warnings.warn(f"the column {column['name']!r} has {unseen}", stacklevel=2)
 
-    model = saved.load_model(run)
+    if len(own := saved.own_layers_of(folder)) > 1 and site is None:
+        warnings.warn("the agents' private layers are averaged; site= takes one's", stacklevel=2)
+    model = saved.load_model(run, site)
     with torch.no_grad():
         x = torch.from_numpy(codec.encode(columns, contents)).to(next(model.parameters()))
-        output = model(x).double() + _shifts(folder, table, site)
+        output = model(x).double() + (
+            0 if own and site is not None else _shifts(folder, table, site)
+        )
     if task := record.get("task"):
         return (output[:, 0].exp().numpy() * _exposures(table, task)).tolist()
     if not classes:

@@ -9,11 +9,13 @@ import torch
 import yaml
 from torch import nn
 
+from decentral_torch.checks import unknown
 from decentral_torch.disk import atomically
 from decentral_torch.training.choices import build
 
 ENCODING_VERSION = 1
 _SHIFTS, _SHIFTS_VERSION = "site_effects.json", 1
+_OWN, _OWN_VERSION = "private.pt", 1
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -21,8 +23,8 @@ def write_json(path: Path, value: Any) -> None:
         file.write(json.dumps(value, indent=2, ensure_ascii=False).encode() + b"\n")
 
 
-def load_model(run: str | os.PathLike[str]) -> nn.Module:
-    """The average model of a finished run, in evaluation mode.
+def load_model(run: str | os.PathLike[str], agent: str | int | None = None) -> nn.Module:
+    """The average model of a finished run, in evaluation mode; or with an agent's private layers.
 
     It is built by the ``_target_`` in the run's ``config.yaml``, so load only runs that you trust.
     """
@@ -30,6 +32,10 @@ def load_model(run: str | os.PathLike[str]) -> nn.Module:
     arguments = encoding_of(folder)["model"]
     model: nn.Module = build(config_of(folder)["model"], **arguments)
     state = torch.load(folder / "model.pt", map_location="cpu", weights_only=True)
+    if agent is not None and (own := own_layers_of(folder)):
+        if str(agent) not in own:
+            raise unknown("agent", agent, own)
+        state |= own[str(agent)]
     put_state(model, state, assign=True)
     return model.eval()
 
@@ -71,3 +77,19 @@ def shifts_of(folder: Path) -> dict[str, list[float]]:
     if record["version"] != _SHIFTS_VERSION:
         raise ValueError(f"{folder / _SHIFTS} is of a later release; upgrade decentral-torch")
     return dict(record["shifts"])
+
+
+def write_own_layers(folder: Path, layers: dict[str, Any]) -> None:
+    (folder / _OWN).unlink(missing_ok=True)
+    if layers:
+        with atomically(folder / _OWN) as file:
+            torch.save({"version": _OWN_VERSION, "agents": layers}, file)
+
+
+def own_layers_of(folder: Path) -> dict[str, Any]:
+    if not (folder / _OWN).is_file():
+        return {}
+    record = torch.load(folder / _OWN, map_location="cpu", weights_only=True)
+    if record["version"] != _OWN_VERSION:
+        raise ValueError(f"{folder / _OWN} is of a later release; upgrade decentral-torch")
+    return dict(record["agents"])

@@ -1,6 +1,7 @@
 """What the loop advances. A new method is a file here, and a config in ``configs/algorithm/``."""
 
 from decentral_torch.training.choices import build
+from decentral_torch.training.methods.baselines import BASELINES
 from decentral_torch.training.methods.method import Method
 from decentral_torch.training.methods.newton import Newton
 from decentral_torch.training.methods.optimizer import Optimizing
@@ -14,6 +15,8 @@ def for_problem(problem: Problem) -> Method:
     found = problem.algorithm or build(choice, problem=problem)
     if found == "newton":
         return Newton(problem)
+    if isinstance(found, str) and found in BASELINES:
+        return BASELINES[found](problem)
     if found == "summed" or (found == "centralized" and not problem.settings.can_gossip):
         return Summing(problem, "summed")
     if not isinstance(found, Method):

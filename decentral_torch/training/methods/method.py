@@ -17,9 +17,10 @@ class Method(ABC):
     # Whether it ends in one call of ``advance``, which needs every member and leaves all one model.
     is_direct = False
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, model: nn.Module | None = None) -> None:
         self.problem, self.settings, self.batches = problem, problem.settings, problem.batches
-        self.replicas = Replicas(problem.model, len(problem.agents))  # the agents' own models
+        model = problem.model if model is None else model
+        self.replicas = Replicas(model, len(problem.agents))  # the agents' own models
         self.step = 0
 
     @abstractmethod

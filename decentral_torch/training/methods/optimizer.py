@@ -2,6 +2,7 @@
 
 import logging
 import math
+import secrets
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import Algorithm
+from decentral_torch import Algorithm, DecentralizedOptimizer, Topology
 from decentral_torch.training.methods import auto
 from decentral_torch.training.methods.method import Method
 from decentral_torch.training.methods.weights import groups_without, reweighted
@@ -18,9 +19,55 @@ from decentral_torch.training.setup.problem import Problem
 log = logging.getLogger(__name__)
 
 
-class Optimizing(Method):
+class Stepped(Method):
+    """A method whose models and state an optimizer keeps."""
+
+    optimizer: DecentralizedOptimizer
+
+    @torch.no_grad()
+    def model(self) -> nn.Module:
+        """Private layers get the crew's mean, and only a site effect that of all sites."""
+        model, problem = self.optimizer.average_model(), self.problem
+        for name in problem.private:
+            is_told = problem.site_effects and name == "bias" and name not in problem.asked_private
+            others = problem.federation if is_told else problem.federation.crew
+            if others.size > 1:
+                own = torch.stack([replica.get_parameter(name) for replica in self.replicas])
+                sums, count = others.total([own.sum(0), torch.tensor(len(own))])
+                model.get_parameter(name).copy_(sums / count)
+        return model
+
+    def snapshot(self) -> dict[str, Any] | None:
+        return self.optimizer.snapshot()
+
+    def restore(self, checkpoint: dict[str, Any] | None) -> None:
+        self.optimizer.restore(checkpoint)
+        self.step = self.optimizer.steps
+        if self.problem.federation.lossy and self.problem.is_on_sums:
+            # A step that is repeated on the same rows, without some site, would show its part.
+            self.batches.reseed(secrets.randbits(64))
+
+    def identity(self) -> dict[str, str]:
+        return super().identity() | self.optimizer.state_dict()["settings"]
+
+    def traffic(self) -> tuple[int, int]:
+        return self.optimizer.traffic.rounds, self.optimizer.traffic.bytes
+
+    def measures(self, model: nn.Module) -> dict[str, Any]:
+        return {"consensus_error": self.optimizer.consensus_error()}
+
+    def chosen(self) -> dict[str, Any]:
+        name, compression = self.settings.optimizer_class.__name__, self.settings.compression
+        return {"optimizer": name.lower(), "compression": compression or "none"}
+
+    def remedy(self) -> str:
+        return f"lower lr from {self.chosen()['lr']:.3g}"
+
+
+class Optimizing(Stepped):
     def __init__(self, problem: Problem, algorithm: str | Algorithm) -> None:
-        settings, self.topology = problem.settings, problem.topology
+        self.problem, settings = problem, problem.settings
+        self.topology, federation = self._others()
         algorithm = "dgd" if algorithm == "centralized" else algorithm
         self._chebyshev = settings.chebyshev(self.topology)
         self.choice = choice = auto.choose(problem, algorithm)
@@ -52,7 +99,7 @@ class Optimizing(Method):
             chebyshev=self._chebyshev,
             compression=settings.compression,
             faults=problem.faults,
-            sites=problem.federation,
+            sites=federation,
             local_steps=settings.local_steps,
             privacy=problem.privacy,
             optimizer_class=settings.optimizer_class,
@@ -80,33 +127,15 @@ class Optimizing(Method):
         self.step, (awake, up, _) = optimizer.steps, optimizer.presence
         self._up += np.array([1, np.count_nonzero(awake), np.count_nonzero(up)])
 
-    def model(self) -> nn.Module:
-        model = self.optimizer.average_model()
-        if self.problem.site_effects:
-            own = torch.stack([replica.get_parameter("bias") for replica in self.replicas])
-            sums, count = self.problem.federation.total([own.sum(0), torch.tensor(len(own))])
-            model.get_parameter("bias").data = sums / count
-        return model
-
-    def snapshot(self) -> dict[str, Any] | None:
-        return self.optimizer.snapshot()
-
-    def restore(self, checkpoint: dict[str, Any] | None) -> None:
-        self.optimizer.restore(checkpoint)
-        self.step = self.optimizer.steps
-
     def identity(self) -> dict[str, str]:
-        found = super().identity() | self.optimizer.state_dict()["settings"]
+        found = super().identity()
         return found | {"algorithm": "centralized"} if self.settings.centralized else found
 
     def away(self) -> frozenset[int]:
         return self.optimizer.presence.away if self.problem.faults.outages else frozenset()
 
-    def traffic(self) -> tuple[int, int]:
-        return self.optimizer.traffic.rounds, self.optimizer.traffic.bytes
-
     def measures(self, model: nn.Module) -> dict[str, Any]:
-        found: dict[str, Any] = {"consensus_error": self.optimizer.consensus_error()}
+        found = super().measures(model)
         if (solution := self.choice.solution) is not None:
             point = nn.utils.parameters_to_vector(model.parameters()).cpu()
             offset = float((point - solution).norm())
@@ -125,10 +154,8 @@ class Optimizing(Method):
         return {**up, "lr": self.optimizer.param_groups[0]["lr"]}
 
     def chosen(self) -> dict[str, Any]:
-        settings, choice = self.settings, self.choice
-        found = {"lr": choice.lr, "rounds": choice.rounds, "chebyshev": self._chebyshev}
-        names = {"optimizer": settings.optimizer_class.__name__.lower()}
-        return {**found, **names, "compression": settings.compression or "none"}
+        found = {"lr": self.choice.lr, "rounds": self.choice.rounds, "chebyshev": self._chebyshev}
+        return found | super().chosen()
 
     def facts(self) -> dict[str, str]:
         update = "the fused kernel" if self.optimizer.fused else "tensor operations"
@@ -138,7 +165,10 @@ class Optimizing(Method):
         if self.settings.for_table:  # giving lr alone would also change the optimizer
             return f"try optimizer=adam lr={self.choice.lr / 10:.2g}, or lr=auto"
         table = "columns" in self.problem.encoding and self.settings.rules.table_defaults
-        return f"lower lr from {self.choice.lr:.3g}" + ", or leave out lr and optimizer" * table
+        return super().remedy() + ", or leave out lr and optimizer" * table
+
+    def _others(self) -> tuple[Topology, Any]:
+        return self.problem.topology, self.problem.federation
 
     def _differentiate(self) -> Tensor:
         self.optimizer.zero_grad()

@@ -1,6 +1,5 @@
 """Training on sums."""
 
-import secrets
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -14,12 +13,6 @@ _AT_ONCE = 1 << 23  # activations in one pass
 
 
 class Summing(Optimizing):
-    def restore(self, checkpoint: dict[str, Any] | None) -> None:
-        super().restore(checkpoint)
-        if self.problem.federation.lossy:
-            # A step that is repeated on the same rows, without some site, would show its part.
-            self.batches.reseed(secrets.randbits(64))
-
     def _differentiate(self) -> Tensor:
         """With the ridge in the loss, which a line search reads."""
         loss = super()._differentiate()

@@ -12,11 +12,11 @@ from decentral_torch.checks import listing
 from decentral_torch.federation import Federation, PeerError
 from decentral_torch.training.data.dataset import rows_by_value
 from decentral_torch.training.methods import Method
+from decentral_torch.training.reporting.agents import AT_ONCE, AgentScores
 from decentral_torch.training.reporting.slope import Slope
 from decentral_torch.training.tasks.task import Tally
 
 _GLANCE = 2000  # rows that an evaluation before the last one looks at
-_AT_ONCE = 1 << 23  # activations in one forward pass
 
 _Rows = tuple[Tensor, Tensor]
 
@@ -45,7 +45,8 @@ class Evaluation:
         # Privacy does not cover scores, so a site keeps them.
         self.is_local = bool(problem.privacy and problem.federation.site)
         self._least = 0 if problem.federation.site else data.details.min_count
-        self._glance = _thinned(self._test, _GLANCE)
+        self._glance = _few_of(len(self._test[1]), _GLANCE)
+        self._agents = AgentScores(method, self._test[1], self._least)
         self._away: frozenset[int] | None = None
         targets = problem.batches.y if problem.federation.site else data.y
         self._trained_on = self.task.spread(targets)
@@ -67,7 +68,8 @@ class Evaluation:
         model = (method.model() if joint else method.replicas[0]).eval()
         members, site, crew = federation.members, federation.site, federation.crew
         federation = federation if joint and not self.is_local else Federation()
-        train, (x, y) = self._training_rows(final), self._test if final else self._glance
+        train, rows = self._training_rows(final), slice(None) if final else self._glance
+        x, y = (each[rows] for each in self._test)
         output, (rounds, sent) = self._outputs(model, x), method.traffic()
         loss = self._loss(self._outputs(model, train[0]), train[1]) / max(1, len(train[1]))
         count = len(self._train[1])
@@ -102,17 +104,22 @@ class Evaluation:
             metrics["slope"] = self._slope.steepest(model, total["slope"])
 
         names, away = self.problem.names, method.away()
+        agents = _merged(crew, self._agents(x, y, rows, self._main_score))  # a site's stay with it
         if method.is_direct:
-            agents = dict.fromkeys(names, self._scores(common, total["train"])[task.score])
-        else:  # a site's own scores stay with it
-            agents = _merged(crew, self._agents(x, y))
+            same = {"common": self._scores(common, total["train"])[task.score]}
+            agents = {name: each | same for name, each in agents.items()}
         present = [name for agent, name in enumerate(names) if agent not in away]
-        if scores := [agents[name] for name in present or agents if agents.get(name) is not None]:
-            metrics[f"worst_agent_{task.score}"] = (min if task.higher_is_better else max)(scores)
-            metrics[f"mean_agent_{task.score}"] = sum(scores) / len(scores)
+        for rows_are, word in (("common", "agent"), ("own", "own")):
+            scores = [agents[name][rows_are] for name in present or agents if name in agents]
+            if scores := [score for score in scores if score is not None]:
+                metrics[f"worst_{word}_{task.score}"] = (min if task.higher_is_better else max)(
+                    scores
+                )
+                metrics[f"mean_{word}_{task.score}"] = sum(scores) / len(scores)
         if final:
             self.answers = y.cpu(), output.cpu()
             self.shifts = self._shifts(model) if self.problem.site_effects else {}
+            metrics |= {"score": task.score, "agent_scores": agents}
             metrics |= {"site": site, "members": members} if site else {}
             if absent := sorted(set(names) - (scored & set(present)), key=names.index):
                 metrics["absent"] = absent
@@ -126,27 +133,14 @@ class Evaluation:
             batches = self.problem.batches
             kept = torch.from_numpy(~np.isin(batches.holder, list(away)))
             self._train = (batches.x[kept], batches.y[kept]) if away else (batches.x, batches.y)
-            self._few = _thinned(self._train, _GLANCE // self.problem.federation.crew.size)
+            few = _few_of(len(self._train[1]), _GLANCE // self.problem.federation.crew.size)
+            self._few = self._train[0][few], self._train[1][few]
             self._away = away
         return self._train if every else self._few
 
-    def _agents(self, x: Tensor, y: Tensor) -> dict[str, float | None]:
-        """The main score of each agent here, on the test rows here."""
-        replicas, task, marks = self.method.replicas.eval(), self.task, torch.zeros(())
-        names = [self.problem.names[agent] for agent in self.problem.agents]
-        if len(y) and not task.rows_are_apart:
-            tallies = [task.tally(self._outputs(replica, x), y, True) for replica in replicas]
-            replicas.train()
-            scores = (task.scores(each, self._trained_on)[task.score] for each in tallies)
-            return dict(zip(names, scores, strict=True))
-        rows = max(1, _AT_ONCE // (self.problem.activations * len(replicas)))
-        for part, labels in zip(x.split(rows), y.split(rows), strict=True) if len(y) else ():
-            output = replicas(part.expand(len(replicas), *part.shape))
-            marks = marks + task.marks(output, labels).double().sum(1).cpu()
-        replicas.train()
-        if not len(y):
-            return dict.fromkeys(names)
-        return dict(zip(names, map(task.score_of, (marks / len(y)).tolist()), strict=True))
+    def _main_score(self, model: nn.Module, x: Tensor, y: Tensor) -> float | None:
+        tally = self.task.tally(self._outputs(model, x), y, True)
+        return self.task.scores(tally, self._trained_on)[self.task.score]  # type: ignore[no-any-return]
 
     def _shifts(self, model: Any) -> dict[str, list[float]]:
         """They stay out of the totals, where rows by their odds would show each site's rate."""
@@ -162,7 +156,9 @@ class Evaluation:
             own = output[rows] + output.new_tensor(self.shifts.get(site, 0.0))
             scores = self._scores(self._tally(spread, own, y[rows], True), self.tally["train"])
             found[site] |= dict.fromkeys(scores) if len(rows) < self._least else scores
-            found[site][f"agent_{self.task.score}"] = agents.get(site, agents.get("0"))
+            found[site][f"agent_{self.task.score}"] = agents.get(site, agents.get("0", {})).get(
+                "common"
+            )
         return found
 
     def _tally(self, train: Tensor, output: Tensor, y: Tensor, exact: bool) -> Tally:
@@ -182,7 +178,7 @@ class Evaluation:
 
     def _outputs(self, model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         given = x if len(x) else self.problem.batches.x[:1]  # some models refuse an empty batch
-        parts = given.split(max(1, _AT_ONCE // self.problem.activations))
+        parts = given.split(max(1, AT_ONCE // self.problem.activations))
         return torch.cat(list(map(model, parts)))[: len(x)]
 
     def _loss(self, output: Tensor, y: Tensor) -> Tensor:
@@ -193,8 +189,7 @@ def _merged(crew: Federation, ours: dict[str, Any]) -> dict[str, Any]:
     return {name: value for each in crew.gather(ours).values() for name, value in each.items()}
 
 
-def _thinned(rows: tuple[Tensor, Tensor], most: int) -> tuple[Tensor, Tensor]:
-    if len(rows[1]) <= most:
-        return rows
-    chosen = np.random.default_rng(0).choice(len(rows[1]), max(1, most), replace=False)
-    return rows[0][chosen], rows[1][chosen]
+def _few_of(rows: int, most: int) -> Any:
+    return (
+        slice(None) if rows <= most else np.random.default_rng(0).choice(rows, max(1, most), False)
+    )

@@ -47,6 +47,7 @@ class Report:
         problem, step, score = run.problem, run.method.step, run.task.score
         self._tags = {score: f"{score}/average_model", **_TAGS}
         self._tags |= {f"{w}_agent_{score}": f"{score}/{w}_agent" for w in ("worst", "mean")}
+        self._tags |= {f"{w}_own_{score}": f"{score}/{w}_on_own_rows" for w in ("worst", "mean")}
         self._tags["baseline"] = f"{score}/baseline"
         # Points that a crashed run logged after its last checkpoint are hidden.
         self._board = SummaryWriter(str(folder), purge_step=step + 1, max_queue=1000, flush_secs=5)

@@ -58,6 +58,15 @@ def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
         f"{rows_name(run)} {score}": _shown(score, m.get(score)) + worst * (not run.method.fit),
         "baseline": f"{_shown(score, m['baseline'])}, by {guess}",
     }
+    if run.problem.asked_private:
+        facts = {
+            f"{key}, averaged" if rows_name(run) in key else key: v for key, v in facts.items()
+        }
+        facts["the agents' mean"] = _shown(score, m.get(f"mean_agent_{score}"))
+    own = m.get(f"mean_own_{score}")
+    if own is not None and (run.problem.asked_private or not (run.method.fit or "sites" in m)):
+        worst = _shown(score, m[f"worst_own_{score}"])
+        facts["on their own rows"] = f"{_shown(score, own)} for the agents' mean (worst {worst})"
     if counts and "auc" in m:
         negative, positive = counts
         facts["AUC"] = _shown("auc", m["auc"])

@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from omegaconf.errors import OmegaConfBaseException
 
 from decentral_torch.checks import explain
+from decentral_torch.disk import atomically
 
 # What bad input raises, as opposed to a fault in the program.
 BAD_INPUT = (ValueError, TypeError, OSError, HydraException, OmegaConfBaseException)
@@ -35,15 +37,24 @@ class Ending(NamedTuple):
 
 
 class JobsFailed(Exception):
-    """Hydra passes on only the first job's exception, so this one says where all are recorded."""
+    """For a launcher to see. Hydra passes on only the first job's, so the records have the rest."""
+
+
+class Sweep(Callback):
+    """Hydra tells the launching process of a sweep's folder in no other way."""
+
+    folder: Path | None = None
+
+    def on_multirun_start(self, config: Any, **kwargs: Any) -> None:
+        Sweep.folder = Path(config.hydra.sweep.dir).resolve()
 
 
 class Endings:
     """A command's jobs. A launcher that runs them in other processes gives each a copy."""
 
     def __init__(self) -> None:
-        self.status = 0
-        self._token, self.is_copy = secrets.token_hex(4), False
+        self.status, Sweep.folder = 0, None
+        self._records, self.is_copy = f".jobs-{secrets.token_hex(4)}", False
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "is_copy": True}
@@ -52,18 +63,27 @@ class Endings:
         ending.show()
         self.status = max(self.status, ending.status)
 
-    def send_home(self, ending: Ending, sweep: Path, number: int, overrides: list[str]) -> None:
-        if ending.status:
-            folder = sweep.resolve() / f".failures-{self._token}"
-            folder.mkdir(parents=True, exist_ok=True)
-            job = f"job {number} ({' '.join(overrides)})"
-            errors = [f"{job}: {error}" for error in ending.errors or ["it was stopped"]]
-            (folder / f"{number:08d}").write_text(json.dumps([ending.status, errors]))
-            raise JobsFailed(str(folder))
+    def record(self, job: Any, ending: Ending) -> None:
+        """``job`` is Hydra's config of one in a sweep."""
+        folder = Path(job.sweep.dir).resolve() / self._records
+        folder.mkdir(parents=True, exist_ok=True)
+        errors = ending.errors or ["it was stopped"] * bool(ending.status)
+        about = [list(job.overrides.task), str(Path(job.runtime.output_dir).resolve()), errors]
+        with atomically(folder / f"{job.job.num:08d}.json") as file:
+            file.write(json.dumps([ending.status, self.is_copy, about]).encode())
 
-    def collect(self, failed: JobsFailed) -> None:
-        folder = Path(failed.args[0])
-        records = [Ending(*json.loads(file.read_text())) for file in sorted(folder.glob("*"))]
-        for ending in records or [Ending(2, ("a job failed; see the launcher's logs",))]:
-            self.add(ending)
-        shutil.rmtree(folder, ignore_errors=True)
+    def conclude(self, sweep: Path) -> None:
+        """Say what failed elsewhere, and write the table."""
+        jobs = []
+        for file in sorted((sweep / self._records).glob("*.json")):
+            status, was_apart, (overrides, folder, errors) = json.loads(file.read_text())
+            if status and was_apart:
+                job = f"job {int(file.stem)} ({' '.join(overrides)})"
+                self.add(Ending(status, tuple(f"{job}: {error}" for error in errors)))
+            jobs.append((overrides, folder, errors))
+        if jobs:
+            from decentral_torch.training.reporting import sweep as table
+
+            text = table.write(sweep, [table.Job(*job) for job in jobs])
+            print(f"\n{text}\nThat is results.md in {sweep}, beside results.csv and the figures.")
+        shutil.rmtree(sweep / self._records, ignore_errors=True)

@@ -13,7 +13,7 @@ from decentral_torch.training.running import torchrun
 
 
 def default_folder(resume: object) -> str:
-    if torchrun.is_active() and os.environ["RANK"] != "0":
+    if torchrun.is_follower():
         return "."  # only the leader writes anything
     if resume is not None and Path(str(resume), "config.yaml").is_file():
         return str(resume)

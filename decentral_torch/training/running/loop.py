@@ -13,7 +13,7 @@ from torch import nn
 
 from decentral_torch.disk import atomically
 from decentral_torch.federation import CutOff, Federation, Forbidden, PeerError, Refusal
-from decentral_torch.training import conventions, methods
+from decentral_torch.training import conventions, methods, saved
 from decentral_torch.training.data import codebook
 from decentral_torch.training.reporting import verdict
 from decentral_torch.training.reporting.commands import for_shell
@@ -48,7 +48,9 @@ def train(config: Config, folder: Path, choices: dict[str, str], federation: Fed
         started = time.perf_counter()
         run_steps(evaluation, identity, folder, report, stop)
         metrics, model = _last_scores(evaluation, folder)
+        own_layers = results.own_layers(method)
         if report:
+            saved.write_own_layers(folder, own_layers)
             report.record(metrics)
             metrics |= {"lr": method.chosen().get("lr"), "seconds": time.perf_counter() - started}
             metrics["algorithm"] = choices["algorithm"]

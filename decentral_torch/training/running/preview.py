@@ -87,6 +87,12 @@ def _training(settings: Settings, chosen: str | None, who: str) -> list[str]:
         ]
     elif chosen == "summed":
         lines += [f"In {steps}, it adds its rows' gradient to a masked total."]
+    elif settings.averages:
+        lines += [
+            f"Every {settings.local_steps} steps, it adds its model's change to a masked total."
+        ]
+    elif settings.is_alone:
+        lines += ["In training it sends nothing."]
     elif "name" in settings.config["algorithm"] or chosen:
         lines += [f"In {steps}, it shows its neighbours its parameters, with no mask."]
     else:

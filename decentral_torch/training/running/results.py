@@ -9,10 +9,25 @@ from torch import nn
 
 from decentral_torch.disk import atomically
 from decentral_torch.training import saved
+from decentral_torch.training.methods import Method
 from decentral_torch.training.reporting import coefficients, verdict
 from decentral_torch.training.reporting.evaluation import Evaluation
 
 _OF_A_FIT = ("family", "rows", "events", "sites", "groups", "converged")
+
+
+def own_layers(method: Method) -> dict[str, Any]:
+    """Each agent's private parameters and their layers' buffers, on the crew's leader."""
+    problem, own = method.problem, {}
+    layers = {name.rpartition(".")[0] for name in problem.asked_private}
+    for agent, replica in zip(problem.agents, method.replicas, strict=True) if layers else ():
+        state = replica.state_dict()
+        buffers = [name for name, _ in replica.named_buffers() if name.rpartition(".")[0] in layers]
+        names = [name for name in (*problem.private, *buffers) if name in state]
+        own[problem.names[agent]] = {name: state[name].to("cpu", copy=True) for name in names}
+    return {
+        name: each for part in problem.federation.crew.collect(own) for name, each in part.items()
+    }
 
 
 def write(run: Evaluation, metrics: dict[str, Any], model: nn.Module, folder: Path) -> None:

@@ -16,6 +16,10 @@ def is_active() -> bool:
     return "RANK" in os.environ and "WORLD_SIZE" in os.environ
 
 
+def is_follower() -> bool:
+    return is_active() and os.environ["RANK"] != "0"
+
+
 def restarts() -> int:
     """How often the launcher, or Slurm, has started this job again."""
     counts = (os.environ.get(f"{who}_RESTART_COUNT", "") for who in ("TORCHELASTIC", "SLURM"))

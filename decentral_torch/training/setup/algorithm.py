@@ -3,8 +3,9 @@
 import logging
 
 from decentral_torch import Faults, Topology, fits, prox
+from decentral_torch.checks import listing
 from decentral_torch.training.choices import factory
-from decentral_torch.training.setup.settings import Settings
+from decentral_torch.training.setup.settings import AVERAGING, Settings
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +35,7 @@ def choice(
         "a changing graph": topology.period > 1,
     }
     found = next(filter(of_gossip.get, of_gossip), None)
+    _check_baseline(settings, [key for key in of_gossip if of_gossip[key]])
     obstacle = _against_newton(settings, size) or found
     if (name := config["algorithm"].get("name")) != "auto":
         if name == "newton" and obstacle:
@@ -60,6 +62,30 @@ def choice(
     return name, why + instead * (settings.is_table and settings.linear)
 
 
+def is_on_sums(name: str | None) -> bool:
+    """So that nothing of the training leaves a site unmasked."""
+    return name in ("summed", "newton", "local", *AVERAGING)
+
+
+def _check_baseline(settings: Settings, of_gossip: list[str]) -> None:
+    name = settings.config["algorithm"].get("name")
+    if settings.averages:
+        odd = [key for key in of_gossip if key not in ("local_steps", "a changing graph")]
+        odd += ["a prox"] * bool(settings.config["prox"])
+        odd += ["LBFGS"] * (settings.optimizer_class.__name__ == "LBFGS")
+    elif settings.is_alone:
+        odd = [key for key in of_gossip if key in ("lr=auto", "faults")]
+        odd += ["rounds=auto"] * (settings.rounds is None)
+    elif settings.participation < 1 and name:
+        raise ValueError(
+            f"participation is for {listing(AVERAGING)}; under gossip, give faults.agent_absence"
+        )
+    else:
+        return
+    if odd := odd + ["privacy.epsilon"] * bool(settings.privacy):
+        raise ValueError(f"algorithm={name} cannot take {odd[0]}; leave one of them out")
+
+
 def _against_newton(settings: Settings, size: int) -> str | None:
     config, most = settings.config, fits.MOST_COEFFICIENTS
     penalty = factory(config["prox"]).func if config["prox"] else prox.L1
@@ -73,5 +99,6 @@ def _against_newton(settings: Settings, size: int) -> str | None:
         "a schedule": config["schedule"] is not None or settings.warmup > 0,
         "compression": settings.compression is not None,
         "penalize_bias": settings.penalize_bias,
+        "private": bool(settings.private),
     }
     return next(filter(obstacles.get, obstacles), None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch import DecentralizedOptimizer, Faults, Privacy, Topology, memory
+from decentral_torch.checks import listing
 from decentral_torch.federation import Federation
 from decentral_torch.topology import as_topology
 from decentral_torch.training import saved, tasks
@@ -29,7 +31,6 @@ log = logging.getLogger(__name__)
 
 DEFAULT_AGENTS = 16
 _LEDGER = "privacy.json"
-_ON_SUMS = ("summed", "newton")
 _USUAL_TASK = {"_target_": "decentral_torch.training.tasks.for_data"}
 
 
@@ -77,12 +78,14 @@ class Problem:
         size = (data.x[0].numel() + 1) * data.outputs
         self.algorithm = algorithm.choose(settings, self.topology, self.faults, are_sites, size)
         self.site_effects, self.gaps = self._has_site_effects(), data.details.gaps
-        gossips_on = None if self.algorithm in _ON_SUMS else self.topology
+        self.is_on_sums = algorithm.is_on_sums(self.algorithm)
+        gossips_on = None if self.is_on_sums else self.topology
         settings.fit(gossips_on, rows, data.x.shape[1], bool(data.classes))
         # In proportion to its rows, so that the optimum is that of the pooled data.
         self.weights = np.array([scale * size * len(self.sizes) / rows for size in self.sizes])
         self.agents = self.federation.agents(self.topology)
         self._build_model(config["model"])
+        self._sort_parameters()
         task = config["task"] if isinstance(config.get("task"), dict) else _USUAL_TASK
         self.task: tasks.Task = build(task, data=data, outputs=self._outputs)
         if self.privacy and not self.task.rows_are_apart:
@@ -144,8 +147,9 @@ class Problem:
         """Now, since the optimizer comes only after the data have been agreed on."""
         settings = self.settings
         chosen, _ = algorithm.choice(settings, topology, settings.faults(self.sites or ()), True)
-        is_masked = chosen in _ON_SUMS and settings.rules.discreet_sites
+        is_masked = algorithm.is_on_sums(chosen) and settings.rules.discreet_sites
         self.federation.policy.check(masked=is_masked, max_epsilon=settings.privacy.get("epsilon"))
+        self.federation.policy.check(min_sites=settings.in_a_round(self.federation.size))
 
     def _has_site_effects(self) -> bool:
         settings, details = self.settings, self.data.details
@@ -229,6 +233,28 @@ class Problem:
         self._step_bytes = settings.dtype.itemsize * (2 * rows * self.activations + data.x.numel())
         self.require_memory(0, "models and batches")
 
+    def _sort_parameters(self) -> None:
+        """Those that penalties spare, which are biases and other vectors, and the private ones."""
+        settings, named = self.settings, dict(self.model.named_parameters())
+        spares = not settings.penalize_bias and (self.prox or settings.weight_decay)
+        self.spared = [name for name, param in named.items() if spares and param.ndim < 2]
+        trained = [name for name, param in named.items() if param.requires_grad]
+        for pattern in settings.private:
+            if not any(fnmatchcase(name, pattern) for name in trained):
+                raise ValueError(
+                    f"private has {pattern!r}, which matches none of {listing(trained, 20)}; "
+                    "give names, or patterns such as *.bias"
+                )
+        patterns = ["*"] if settings.is_alone else settings.private
+        self.asked_private = [n for n in trained if any(fnmatchcase(n, p) for p in patterns)]
+        self.private = list(dict.fromkeys(self.asked_private + ["bias"] * self.site_effects))
+        if settings.private and settings.lr is None:
+            raise ValueError(
+                "lr=auto rests on a theory of one joint model, so it cannot take private"
+            )
+        if settings.averages and self.private == trained:
+            raise ValueError("every parameter is private, so give algorithm=local")
+
     @property
     def lacks_a_codebook(self) -> bool:
         choice = self.settings.config["data"]
@@ -253,15 +279,15 @@ class Problem:
     def optimizer(
         self, models: Sequence[nn.Module], topology: Topology, lr: float, **more: Any
     ) -> DecentralizedOptimizer:
-        """With this problem's penalties, which spare biases and other vectors unless told."""
-        settings = self.settings
-        spared = [name for name, param in models[0].named_parameters() if param.ndim < 2]
-        if spared and not settings.penalize_bias and (self.prox or settings.weight_decay):
-            more["param_groups"] = [{"params": spared, "prox": None, "weight_decay": 0.0}]
-        if self.site_effects:
-            more["param_groups"] = [
-                more.get("param_groups", [{"params": spared}])[0] | {"private": True}
-            ]
+        """With this problem's penalties and private layers."""
+        settings, spared, private = self.settings, self.spared, self.private
+        free = {"prox": None, "weight_decay": 0.0}
+        groups: list[Config] = [
+            {"params": [name for name in spared if name not in private], **free},
+            {"params": [name for name in private if name not in spared], "private": True},
+            {"params": [name for name in private if name in spared], "private": True, **free},
+        ]
+        more["param_groups"] = [group for group in groups if group["params"]]
         return DecentralizedOptimizer(
             models, topology, lr, prox=self.prox, weight_decay=settings.weight_decay, **more
         )
@@ -281,6 +307,7 @@ class Problem:
             **{k: str(getattr(settings, k)) for k in ("seed", "weight_decay", "penalize_bias")},
             **{k: v for k, v in terms.shared(config).items() if k.partition(".")[0] == "task"},
             **({"site_effects": "True"} if self.site_effects else {}),
+            **({"private": str(self.asked_private)} if self.asked_private else {}),
             **({"init": self.earlier.checksum()} if self.earlier else {}),
             **({"the site": self.federation.site} if self.federation.site else {}),
         }

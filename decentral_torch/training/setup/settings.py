@@ -22,6 +22,7 @@ _SCHEDULES: dict[str, Callable[[float], float]] = {
     "step": lambda progress: 0.1 ** ((progress >= 0.5) + (progress >= 0.75)),
     "trapezoid": lambda progress: min(1.0, (1 - progress) / 0.7),
 }
+AVERAGING = ("fedavg", "fedprox", "scaffold")
 _SGD_LR = 0.05
 _GOSSIPS_OPTIMIZERS = torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop
 _PRIVACY = {"epsilon": None, "delta": 1e-5, "clip": 1.0, "colluders": 1, "seed": None}
@@ -50,6 +51,13 @@ class Settings:
         self.checkpoint_every = whole("checkpoint_every", config["checkpoint_every"], 0)
         self.site_effects = flag("site_effects", config.get("site_effects", False))
         self.centralized = config["algorithm"].get("name") == "centralized"
+        self.averages = config["algorithm"].get("name") in AVERAGING
+        self.is_alone = config["algorithm"].get("name") == "local"
+        self.local_steps = 1 if self.is_alone else self.local_steps
+        share = config.get("participation", 1)
+        self.participation = real("participation", share, positive=True, high=1)
+        private = config.get("private") or []
+        self.private = list(map(str, private if isinstance(private, list) else [private]))
 
         # A config that an earlier release stored lacks this key, and those for links.
         began = config.get("conventions", 1)
@@ -60,7 +68,7 @@ class Settings:
         self.linear = factory(config["model"]).func is Linear
         is_table = config["data"].get("_target_") == "decentral_torch.training.data.table.table"
         has_recipe = self.has_no_optimizer = _leaves_the_optimizer_to_us(config)
-        self.is_table = is_table
+        self.is_table, has_recipe = is_table, has_recipe and not self.averages
         self.for_table = self.rules.table_defaults and is_table and has_recipe
         recipe = defaults.LINEAR if self.linear else defaults.NETWORK
         self.privacy = _privacy(config)  # the keywords of ``Privacy``, if it is on
@@ -79,7 +87,7 @@ class Settings:
         self._own_rounds = self.for_table and config["rounds"] is None
         self._chebyshev = flag("chebyshev", given("chebyshev", auto_rounds or self._own_rounds))
         compression = config.get("compression")
-        self.compression = None if compression == "none" else compression
+        self.compression = None if compression == "none" or self.is_alone else compression
 
         # With lr=auto a linear model defaults to the conditions under which the theory holds.
         exact = self.linear and self.lr is None
@@ -99,7 +107,7 @@ class Settings:
         self.optimizer_class, self.options = inner.func, dict(inner.keywords)
         self.options.pop("lr", None)
         if self.options.get("momentum", 0) is None:
-            self.options["momentum"] = 0.0 if self.lr is None else 0.9
+            self.options["momentum"] = 0.0 if self.lr is None or self.averages else 0.9
         if has_recipe and _is_separable(config["prox"]):
             self.optimizer_class, self.options = torch.optim.Adam, {"betas": recipe.betas}
         elif has_recipe:  # which Adam cannot take
@@ -128,6 +136,9 @@ class Settings:
             self.options["eps"] = defaults.eps(self.linear, rows)
         if self.for_table and self.config["weight_decay"] is None and not self.config["prox"]:
             self.weight_decay = defaults.weight_decay(self.linear, classifies, rows, features)
+
+    def in_a_round(self, agents: int) -> int:
+        return max(1, round(self.participation * agents)) if self.averages else agents
 
     def sample_rate(self, rows: int, agents: int) -> float:
         """Under privacy, ``batch_size`` is how many rows an agent of the mean size expects."""

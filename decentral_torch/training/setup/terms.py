@@ -20,6 +20,7 @@ _OWN = {
 _LATER = {"task": "decentral_torch.training.tasks.for_data", "data.min_count": "5"}
 _LATER |= {f"data.{key}": "None" for key in ("reference", "group", "exposure", "event")}
 _LATER |= {"data.predictors": "[]", "data.gaps": "fill", "site_effects": "False", "init": "None"}
+_LATER |= {"participation": "1.0", "private": "[]"}
 
 
 def shared(config: Config) -> dict[str, str]:

@@ -1,0 +1,2 @@
+name: scaffold
+global_lr: 1.0

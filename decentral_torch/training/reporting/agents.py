@@ -1,0 +1,73 @@
+"""The main score of each agent's own model: on the common test rows, and on those like its own.
+
+Those are its site's, where rows have sites. Otherwise each test row is weighed, so that every
+class, or tenth of the targets, counts as it does in the agent's training rows.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from decentral_torch.training.methods import Method
+from decentral_torch.training.partitions import labels_of
+
+AT_ONCE = 1 << 23  # activations in one forward pass
+
+Scores = dict[str, dict[str, float | None]]  # by agent, and then "common" and "own"
+
+
+class AgentScores:
+    def __init__(self, method: Method, y: Tensor, least: int) -> None:
+        """``y`` has the targets that are scored. An own score on under ``least`` rows is hidden."""
+        self._method, self._least = method, max(1, least)
+        problem, data = method.problem, method.problem.data
+        self._by_site = data.details.sites is not None
+        if data.details.sites is not None:
+            tested = data.details.test_sites
+            both = np.r_[data.details.sites, data.details.sites[:0] if tested is None else tested]
+            train, test = np.split(np.unique(both, return_inverse=True)[1], [len(data.y)])
+        else:
+            train, test = labels_of(data), labels_of(data, y.cpu())
+        rows = [problem.shards[agent] for agent in problem.agents]
+        places = np.repeat(np.arange(len(rows)), list(map(len, rows))), train[np.concatenate(rows)]
+        shape = len(rows), 1 + max(train.max(), test.max(initial=0))
+        self._counts = sparse.csc_array((np.ones(len(places[0])), places), shape)
+        self._strata = test[: len(y)]
+
+    def __call__(self, x: Tensor, y: Tensor, rows: Any, tally: Callable[..., Any]) -> Scores:
+        """On those ``rows`` of the test's. ``tally(model, x, y)`` is for a task like Cox's."""
+        method, problem, strata = self._method, self._method.problem, self._strata[rows]
+        replicas, task = method.replicas.eval(), problem.task
+        found: list[tuple[Any, Any]] = [(None, None)] * len(replicas)
+        if len(y) and task.rows_are_apart:
+            sums, sizes = np.zeros((4, len(replicas))), np.bincount(strata)
+            count = max(1, AT_ONCE // (problem.activations * len(replicas)))
+            for start in range(0, len(y), count):
+                part, labels, kinds = (each[start : start + count] for each in (x, y, strata))
+                output = replicas(part.expand(len(replicas), *part.shape))
+                marks, weights = (
+                    task.marks(output, labels).double().cpu().numpy(),
+                    self._counts[:, kinds].toarray(),
+                )
+                weights /= sizes[kinds]
+                sums += [each.sum(1) for each in (marks, marks * weights, weights, weights > 0)]
+            found = [
+                (
+                    task.score_of(common / len(y)),
+                    task.score_of(own / weight) if n >= self._least else None,
+                )
+                for common, own, weight, n in sums.T.tolist()
+            ]
+        elif len(y):
+            for i, replica in enumerate(replicas):
+                own = torch.from_numpy(self._counts[[i]].toarray()[0, strata] > 0)
+                has_own = self._by_site and own.sum() >= self._least
+                common = None if method.is_direct else tally(replica, x, y)
+                found[i] = common, tally(replica, x[own], y[own]) if has_own else None
+        replicas.train()
+        pairs = zip(problem.agents, found, strict=True)
+        return {problem.names[i]: {"common": common, "own": own} for i, (common, own) in pairs}
