@@ -24,7 +24,7 @@ LIBRARY = [
 ]
 TRAINER = [
     *(
-        "choices conventions resnet",
+        "choices conventions pretrained resnet",
         "models files saved",
         "data",
         "partitions tasks",

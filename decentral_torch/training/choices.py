@@ -1,6 +1,7 @@
 """Building what a config's choice names with ``_target_``."""
 
 import inspect
+from pathlib import Path
 from typing import Any
 
 from hydra.utils import instantiate
@@ -26,5 +27,21 @@ def build(choice: Config, **offered: Any) -> Any:
 
 
 def described(choice: Config) -> str:
-    keys = ", ".join(f"{key}={choice[key]}" for key in sorted(choice) if key != "_target_")
+    """A pretrained model is known by its checksum, wherever it lies."""
+    left_out = ("_target_", "name" if is_pretrained(choice) else "")
+    keys = ", ".join(f"{key}={choice[key]}" for key in sorted(choice) if key not in left_out)
     return f"{choice['_target_'].rpartition('.')[2]}({keys})" if choice else "none"
+
+
+def is_pretrained(model: Config) -> bool:
+    return model.get("_target_") == "decentral_torch.training.pretrained.Pretrained"
+
+
+def anchored(config: Config) -> Config:
+    """With the folders of a pretrained model in full, so that its run opens from anywhere."""
+    found = dict(config)
+    for group, key in (("model", "name"), ("data", "tokenizer")):
+        is_ours = str(config[group].get("_target_")).startswith("decentral_torch.")
+        if is_ours and (given := config[group].get(key)) and Path(str(given)).expanduser().is_dir():
+            found[group] = config[group] | {key: str(Path(str(given)).expanduser().resolve())}
+    return found

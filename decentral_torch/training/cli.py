@@ -25,9 +25,9 @@ from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings,
 from decentral_torch.training.running.folder import default_folder
 
 _QUOTES = "'\""
-_TEXT = {"resume", "init", "hydra.run.dir", "hydra.sweep.dir", "partition.column"}
+_TEXT = {"resume", "init", "model.name", "hydra.run.dir", "hydra.sweep.dir", "partition.column"}
 _TEXT |= {f"data.{key}" for key in ("path", "target", "codebook", "sheet", "delimiter", "decimal")}
-_TEXT |= {f"data.{key}" for key in ("group", "event", "exposure")}
+_TEXT |= {f"data.{key}" for key in ("group", "event", "exposure", "text", "tokenizer")}
 _TEXT |= {f"topology.{key}" for key in ("path", "delimiter", "decimal")}
 _TEXT |= {f"backend.{key}" for key in ("roster", "site", "key", "policy", "listen", "proxy")}
 _LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing", "predictors")

@@ -12,8 +12,9 @@ from decentral_torch.checks import flag, listing, unknown
 from decentral_torch.training import saved
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.files import text
-from decentral_torch.training.files.cells import Table
+from decentral_torch.training.files.cells import Table, label
 from decentral_torch.training.files.tables import from_frame, read_table
+from decentral_torch.training.pretrained import Tokenizer
 from decentral_torch.training.tasks.classification import predicted_class
 
 _READING = ("sheet", "delimiter", "decimal", "encoding", "missing", "columns")
@@ -27,10 +28,11 @@ def predict(
     site: str | None = None,
     **reading: Any,
 ) -> Any:
-    """A list with a class name or a number for each new row, from a run on ``data=table``.
+    """A list with a class name or a number for each new row, from a run on a table or text.
 
-    ``rows`` is a file or a pandas ``DataFrame``. Every row under the header gets an answer, in
-    order, even if its cells are empty. A value that training never saw gives a warning.
+    ``rows`` is a file or a pandas ``DataFrame``, or a list of texts. Every row under the header
+    gets an answer, in order, even if its cells are empty. A value that training never saw gives a
+    warning.
 
     For counts the number is the one expected, and for survival the hazard relative to other rows'.
     With site effects, a row takes the intercept of ``site``, or else of the one that it names.
@@ -51,11 +53,18 @@ def predict(
     if flag("probabilities", probabilities) and not classes:
         raise ValueError(f"{run} predicts a number, so it has no probabilities")
     reading = {"missing": record["missing"], **reading}
+    if "text" in record and isinstance(rows, list | tuple | pd.Series):
+        rows = pd.DataFrame({record["text"]["name"]: rows})
     if isinstance(rows, pd.DataFrame):
         table, index = from_frame(rows, reading.get("decimal"), reading["missing"]), rows.index
     elif isinstance(rows, str | os.PathLike):
         reading.setdefault("columns", saved.config_of(folder)["data"].get("columns"))
-        table, index = read_table(rows, columns[0]["name"], every_row=True, **reading), None
+        table, index = (
+            read_table(
+                rows, record.get("text", columns and columns[0])["name"], every_row=True, **reading
+            ),
+            None,
+        )
     else:
         raise TypeError(f"rows must be a file or a pandas DataFrame, got {type(rows).__name__}")
     contents = [_content(table, column) for column in columns]
@@ -67,10 +76,12 @@ def predict(
         warnings.warn("the agents' private layers are averaged; site= takes one's", stacklevel=2)
     model = saved.load_model(run, site)
     with torch.no_grad():
-        x = torch.from_numpy(codec.encode(columns, contents)).to(next(model.parameters()))
-        output = model(x).double() + (
-            0 if own and site is not None else _shifts(folder, table, site)
-        )
+        if "text" in record:
+            output = torch.cat(list(map(model, _tokens(folder, record, table).split(64))))
+        else:
+            x = torch.from_numpy(codec.encode(columns, contents))
+            output = model(x.to(next(model.parameters())))
+        output = output.double() + (0 if own and site is not None else _shifts(folder, table, site))
     if task := record.get("task"):
         return (output[:, 0].exp().numpy() * _exposures(table, task)).tolist()
     if not classes:
@@ -79,6 +90,14 @@ def predict(
         return [str(classes[i]) for i in predicted_class(output).tolist()]
     logits = output if output.shape[1] > 1 else torch.cat([torch.zeros_like(output), output], 1)
     return pd.DataFrame(logits.softmax(1).numpy(), index, classes)
+
+
+def _tokens(folder: Path, record: dict[str, Any], table: Table) -> torch.Tensor:
+    name = saved.config_of(folder)["data"]["tokenizer"]
+    tokenizer = Tokenizer(name, *record["model"]["shape"])
+    if tokenizer.checksum != record["text"]["tokenizer"]:
+        raise ValueError(f"the tokenizer of {name} is not the one that {folder} was trained with")
+    return tokenizer(table.cells[table.find(record["text"]["name"])].map(label))
 
 
 def _shifts(folder: Path, table: Table, site: str | None) -> torch.Tensor:

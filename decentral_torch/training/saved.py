@@ -29,19 +29,27 @@ def load_model(run: str | os.PathLike[str], agent: str | int | None = None) -> n
     It is built by the ``_target_`` in the run's ``config.yaml``, so load only runs that you trust.
     """
     folder = Path(run)
-    arguments = encoding_of(folder)["model"]
-    model: nn.Module = build(config_of(folder)["model"], **arguments)
+    encoding, choice = encoding_of(folder), config_of(folder)["model"]
+    model: nn.Module = build(choice, **encoding["model"])
+    if "base" in encoding and encoding["base"] != model.base_checksum:
+        raise ValueError(
+            f"the weights of {choice['name']} are not those that {run} was trained on; put a "
+            "folder with those under model.name in its config.yaml"
+        )
     state = torch.load(folder / "model.pt", map_location="cpu", weights_only=True)
     if agent is not None and (own := own_layers_of(folder)):
         if str(agent) not in own:
             raise unknown("agent", agent, own)
         state |= own[str(agent)]
-    put_state(model, state, assign=True)
+    model.load_state_dict(state, assign=True)
     return model.eval()
 
 
-def put_state(model: nn.Module, state: dict[str, Any], assign: bool = False) -> None:
-    model.load_state_dict(state, assign=assign)
+def base_of(encoding: dict[str, Any]) -> dict[str, str]:
+    """The checksums of what a run takes from elsewhere, and does not store."""
+    found = {"the pretrained weights": encoding.get("base")}
+    found["the tokenizer"] = encoding.get("text", {}).get("tokenizer")
+    return {key: value for key, value in found.items() if value}
 
 
 def beside(source: Path | None, name: str) -> Path | None:

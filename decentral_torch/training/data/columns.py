@@ -50,6 +50,8 @@ class Wishes(NamedTuple):
     is_private: bool
     study: Study
     earlier: dict[str, Any]  # the encoding of the run that this one starts from
+    prose: str | None = None  # a column of text, which is then the only input
+    tokenizer: Any = None
 
 
 def present(labels: pd.Series, name: str) -> pd.Series:

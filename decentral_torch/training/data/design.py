@@ -42,7 +42,8 @@ def encoded(
         log.info("  target: %s, %s (data.task= changes that)", name, what)
     chosen = _columns(agreed, wishes)
     columns, contents = list(chosen.values()), [content(key, agreed.kinds[key]) for key in chosen]
-    judge.report(columns, contents, agreed.reasons, wishes.most_features)
+    if not wishes.prose:
+        judge.report(columns, contents, agreed.reasons, wishes.most_features)
     encoding: dict[str, Any] = {"columns": columns, "features": codec.feature_names(columns)}
     encoding |= {"missing": wishes.reading["missing"], "target": agreed.goal}
     if classes:
@@ -61,9 +62,10 @@ def encoded(
         y = np.c_[y, np.unique(np.concatenate(sites), return_inverse=True)[1]]
     pairs = zip(columns, contents, strict=True)
     filled = {column["name"]: int(judge.gaps_in(each)[train].sum()) for column, each in pairs}
-    x, parts = codec.encode(columns, contents), [(each.site_of, each.test) for each in holders]
+    x = _tokens(holders, wishes, encoding) if wishes.prose else codec.encode(columns, contents)
+    parts = [(each.site_of, each.test) for each in holders]
     return totals.joined(
-        torch.from_numpy(x),
+        torch.as_tensor(x),
         torch.tensor(y),
         parts,
         agreed.site_rows,
@@ -74,6 +76,15 @@ def encoded(
         groups=_groups(holders, train),
         gaps=Gaps(sum(each.left_out for each in holders), filled),
     )
+
+
+def _tokens(holders: list[Holder], wishes: Wishes, encoding: dict[str, Any]) -> Any:
+    tokenizer = wishes.tokenizer
+    x = tokenizer(np.concatenate([np.asarray(each.role("prose")) for each in holders]))
+    encoding["text"] = {"name": wishes.prose, "tokenizer": tokenizer.checksum}
+    full = f"{float((x[:, -1] >= 0).double().mean()):.0%} of the rows"
+    log.info("  text: %s; %s are cut at %d tokens (data.length)", wishes.prose, full, x.shape[1])
+    return x
 
 
 def _classes(agreed: Agreement, wishes: Wishes) -> list[str] | None:

@@ -52,7 +52,7 @@ class Holder:
             source.find(name, "column in data.missing")
         study = wishes.study
         wanted = {source.find(name, "column in data.predictors") for name in study.predictors}
-        unwanted = set(source.cells) - {target, *wanted} if wanted else set()
+        unwanted = set(source.cells) - {target, *wanted} if wanted or wishes.prose else set()
         others = set(source.cells) - {target, site, *kept, *as_text, *wanted}
         self.roles = Roles(source, wishes, target, site, [n for n in source.cells if n in others])
         book = wishes.codebook
@@ -160,7 +160,7 @@ class Holder:
             log.warning("no row of %s is complete; %s", listing(sorted(lost)), judge.FEWER_GAPS)
 
     def role(self, name: str) -> np.ndarray | None:
-        """Each row's ``second`` or ``group``, if there is such a column."""
+        """Each row's ``second``, ``prose`` or ``group``, if there is such a column."""
         found = getattr(self.roles, name)
         return None if found is None else found[self._usable.index[self._usable]].to_numpy()
 

@@ -1,4 +1,4 @@
-"""The columns that are no predictors, but say more of a row: its event, exposure or patient."""
+"""The columns of a row that are not encoded as predictors: its event, exposure, text or patient."""
 
 import logging
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from decentral_torch.training.data import kinds, positive
 from decentral_torch.training.data.columns import Wishes, present
 from decentral_torch.training.data.study import ROLES, Study
 from decentral_torch.training.files import text
-from decentral_torch.training.files.cells import Table
+from decentral_torch.training.files.cells import Table, label
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ class Roles:
         study, self.present = wishes.study, True
         self.reasons: dict[str, str] = {}
         self.used: list[str] = []  # those that go into the model
-        self.second = self.group = None
+        self.second = self.group = self.prose = None
         if study.second is not None:
             role = ROLES[str(study.task)]
             if (name := source.find(study.second, f"data.{role}")) in (target, site):
@@ -39,6 +39,12 @@ class Roles:
             self.second, self.used = _second(source, name, study), [name]
             self.present = present(source.labels(name), name)
             self.reasons[name] = f"as it is the {role}"
+        if wishes.prose is not None:
+            if (name := source.find(wishes.prose, "data.text")) in (target, site):
+                raise ValueError(f"data.text must be a column of its own, and not {name!r}")
+            self.prose, self.used = source.cells[name].map(label), [name]
+            self.present, self.reasons[name] = present(self.prose, name), "as it is the text"
+            others = [each for each in others if each != name]
         key = None if study.group in (None, False) else source.find(study.group, "data.group")
         may_guess = study.group is None and wishes.rules.patients and not wishes.is_private
         if may_guess and (key := _repeated_key(source, others, site)):

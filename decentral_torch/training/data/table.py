@@ -51,6 +51,7 @@ def table(
     exposure: str | None = None,
     event: str | None = None,
     earlier: dict[str, Any] | None = None,
+    prose: tuple[str, Any] | None = None,
     **reading: Any,
 ) -> Dataset:
     if task not in (None, *_TASKS):
@@ -76,6 +77,7 @@ def table(
         *(str(target), task, test_fraction, drop, keep, categorical, reading, MAX_FEATURES),
         *(positive, seed, known.of(conventions), whole("data.min_count", min_count)),
         *(book, is_private, study, earlier or {}),
+        *(prose or (None, None)),
     )
     if wishes.codebook:
         listed.check(wishes.codebook, wishes)

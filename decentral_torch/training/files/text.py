@@ -21,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\u2060\ufeff]")
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 
 Row = tuple[int, list[str]]  # the line that it starts on, and its cells
 
@@ -123,10 +124,20 @@ def spellings(values: Iterable[str]) -> dict[str, str]:
 
 
 def _swallows_rows(cells: list[str], delimiter: str, before: list[Row]) -> bool:
-    """Whether the lines inside a quoted cell look like rows of the table themselves."""
-    width = max((len(row) for _, row in before[-20:]), default=0)
-    inner = [line for cell in cells for line in cell.split("\n")[1:-1]]
-    return width > 1 and bool(inner) and all(n.count(delimiter) >= width - 1 for n in inner if n)
+    """Whether the lines inside a quoted cell look like rows of the table, and not like prose."""
+    recent = [row for _, row in before[-20:]]
+    width = max(map(len, recent), default=0)
+
+    def is_a_row(line: str) -> bool:
+        if len(parts := line.split(delimiter)) < width:
+            return False
+        if len(recent) < 2:  # there is only the header to go by
+            return f"{delimiter} " not in f"{line} "
+        pairs = (pair for row in recent for pair in zip(map(clean, parts), row, strict=False))
+        return any(a and (a == b or all(map(_NUMBER.fullmatch, (a, b)))) for a, b in pairs)
+
+    inner = [line for cell in cells for line in cell.split("\n")[1:-1] if line]
+    return width > 1 and bool(inner) and all(map(is_a_row, inner))
 
 
 def _marked_encoding(raw: bytes) -> str | None:

@@ -61,6 +61,8 @@ class FedAvg(Stepped):
             sites=federation,
             param_groups=[{"params": own, "private": True}] if own else [],
         )
+        mean = torch.tensor(problem.weights.mean(), dtype=settings.dtype, device=settings.device)
+        self._weights = mean.expand(len(self._workers))
         self._ridge = problem.data.details.ridge
 
     def advance(self) -> None:
@@ -128,8 +130,7 @@ class FedAvg(Stepped):
                 for each in self.batches.at(step)
             )
             workers.zero_grad()
-            losses = workers.losses(self.problem.task.loss, x, y)
-            (losses.sum() * self.problem.weights.mean()).backward()
+            self.problem.backward(workers, x, y, self._weights)
             if self._ridge:
                 workers.decay_grad_(2 * self._ridge)
             lr = (settings.lr or 0.0) * settings.lr_factor(step)

@@ -172,10 +172,7 @@ class Optimizing(Stepped):
 
     def _differentiate(self) -> Tensor:
         self.optimizer.zero_grad()
-        parts = []
-        for x, y, weights in self._pieces():
-            parts.append((self.replicas.losses(self._loss, x, y) * weights).sum())
-            parts[-1].backward()
+        parts = [self.problem.backward(self.replicas, *piece) for piece in self._pieces()]
         self._route = self.replicas.route
         if self._ridge:
             self.replicas.decay_grad_(2 * self._ridge * self.optimizer.penalty_scale)

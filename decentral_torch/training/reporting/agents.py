@@ -14,10 +14,17 @@ from torch import Tensor
 
 from decentral_torch.training.methods import Method
 from decentral_torch.training.partitions import labels_of
+from decentral_torch.training.setup.problem import Problem
 
-AT_ONCE = 1 << 23  # activations in one forward pass
+_AT_ONCE = 1 << 23  # activations in one forward pass
 
 Scores = dict[str, dict[str, float | None]]  # by agent, and then "common" and "own"
+
+
+def rows_at_once(problem: Problem, models: int) -> int:
+    return (
+        64 if problem.settings.is_pretrained else max(1, _AT_ONCE // (problem.activations * models))
+    )
 
 
 class AgentScores:
@@ -45,7 +52,7 @@ class AgentScores:
         found: list[tuple[Any, Any]] = [(None, None)] * len(replicas)
         if len(y) and task.rows_are_apart:
             sums, sizes = np.zeros((4, len(replicas))), np.bincount(strata)
-            count = max(1, AT_ONCE // (problem.activations * len(replicas)))
+            count = rows_at_once(problem, len(replicas))
             for start in range(0, len(y), count):
                 part, labels, kinds = (each[start : start + count] for each in (x, y, strata))
                 output = replicas(part.expand(len(replicas), *part.shape))

@@ -12,7 +12,7 @@ from decentral_torch.checks import listing
 from decentral_torch.federation import Federation, PeerError
 from decentral_torch.training.data.dataset import rows_by_value
 from decentral_torch.training.methods import Method
-from decentral_torch.training.reporting.agents import AT_ONCE, AgentScores
+from decentral_torch.training.reporting.agents import AgentScores, rows_at_once
 from decentral_torch.training.reporting.slope import Slope
 from decentral_torch.training.tasks.task import Tally
 
@@ -45,7 +45,8 @@ class Evaluation:
         # Privacy does not cover scores, so a site keeps them.
         self.is_local = bool(problem.privacy and problem.federation.site)
         self._least = 0 if problem.federation.site else data.details.min_count
-        self._glance = _few_of(len(self._test[1]), _GLANCE)
+        self._most = _GLANCE // (10 if problem.settings.is_pretrained else 1)
+        self._glance = _few_of(len(self._test[1]), self._most)
         self._agents = AgentScores(method, self._test[1], self._least)
         self._away: frozenset[int] | None = None
         targets = problem.batches.y if problem.federation.site else data.y
@@ -133,7 +134,7 @@ class Evaluation:
             batches = self.problem.batches
             kept = torch.from_numpy(~np.isin(batches.holder, list(away)))
             self._train = (batches.x[kept], batches.y[kept]) if away else (batches.x, batches.y)
-            few = _few_of(len(self._train[1]), _GLANCE // self.problem.federation.crew.size)
+            few = _few_of(len(self._train[1]), self._most // self.problem.federation.crew.size)
             self._few = self._train[0][few], self._train[1][few]
             self._away = away
         return self._train if every else self._few
@@ -178,7 +179,7 @@ class Evaluation:
 
     def _outputs(self, model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         given = x if len(x) else self.problem.batches.x[:1]  # some models refuse an empty batch
-        parts = given.split(max(1, AT_ONCE // self.problem.activations))
+        parts = given.split(rows_at_once(self.problem, 1))
         return torch.cat(list(map(model, parts)))[: len(x)]
 
     def _loss(self, output: Tensor, y: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ def summary(run: Evaluation, m: dict[str, Any], folder: Path, fit: Fit | None) -
     title += f", as the site {m['site']}" if "site" in m else ""
     facts = _scores(run, m) | _training(run, m) | _start(m) | _privacy(run, m)
     files = "model.pt, summary.json, " + "coefficients.csv, " * run.problem.settings.linear
+    files += "adapter, " * run.problem.settings.is_pretrained
     files += "forest.png" if fit else "checkpoints"
     facts |= {"files": f"{folder} ({files})", "to look": commands.tensorboard(folder)}
     width = max(map(len, facts))

@@ -15,6 +15,7 @@ import torch.distributed as dist
 
 from decentral_torch.checks import explain, flag, real, unknown, whole
 from decentral_torch.federation import Federation, PeerError, Processes, Refusal, Sites
+from decentral_torch.training.choices import anchored
 from decentral_torch.training.reporting.commands import print_any_text
 from decentral_torch.training.running import preview, torchrun
 from decentral_torch.training.running.endings import Ending
@@ -35,7 +36,7 @@ class Job(NamedTuple):
 
 
 def launch(config: Config, folder: Path, choices: dict[str, str]) -> Ending:
-    backend = config["backend"]
+    config, backend = anchored(config), config["backend"]
     if backend["name"] not in _BACKENDS:
         raise unknown("backend", backend["name"], _BACKENDS)
     job = Job(config, folder, choices, real("backend.timeout", backend["timeout"], positive=True))

@@ -10,6 +10,7 @@ from torch import nn
 from decentral_torch.disk import atomically
 from decentral_torch.training import saved
 from decentral_torch.training.methods import Method
+from decentral_torch.training.pretrained import Pretrained
 from decentral_torch.training.reporting import coefficients, verdict
 from decentral_torch.training.reporting.evaluation import Evaluation
 
@@ -46,6 +47,8 @@ def write(run: Evaluation, metrics: dict[str, Any], model: nn.Module, folder: Pa
     saved.write_json(folder / "encoding.json", encoding)
     with atomically(folder / "model.pt") as file:
         torch.save(model.cpu().state_dict(), file)
+    if isinstance(model, Pretrained):
+        model.save_adapter(folder / "adapter")
     if problem.settings.linear:
         coefficients.write(folder / "coefficients.csv", model, encoding, fit)
     saved.write_shifts(folder, run.shifts)

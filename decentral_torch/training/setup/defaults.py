@@ -22,6 +22,7 @@ class Recipe(NamedTuple):
 
 LINEAR = Recipe(0.3, (0.97, 0.999), "full", "float64")
 NETWORK = Recipe(0.01, (0.9, 0.999), 64, "float32")
+PRETRAINED = Recipe(0.003, (0.9, 0.999), 8, "float32")
 PRIVATE = Recipe(0.01, (0.5, 0.999), "full", "float32")
 PRIVATE_LINEAR = Recipe(0.02, (0.5, 0.999), "full", "float32")
 PRIVATE_MUON_LR = 0.03  # a point better on images, and no better on tables

@@ -12,7 +12,7 @@ import torch
 import yaml
 from torch import nn
 
-from decentral_torch.checks import digest, explain, listing
+from decentral_torch.checks import differences, digest, explain, listing
 from decentral_torch.disk import atomically
 from decentral_torch.federation import Federation
 from decentral_torch.sketches import checksum
@@ -67,9 +67,13 @@ class Earlier:
         if list(data.x.shape[1:]) != (shape := then["model"]["shape"]):
             raise self._misfit(f"its rows had shape {shape}, and these {list(data.x.shape[1:])}")
 
-    def load_into(self, model: nn.Module) -> None:
+    def load_into(self, model: nn.Module, encoding: dict[str, Any]) -> None:
+        if found := differences(
+            saved.base_of(self.encoding), saved.base_of(encoding), "then", "now"
+        ):
+            raise self._misfit(f"{found}; repeat its model.name")
         try:
-            saved.put_state(model, self._start["state"])
+            model.load_state_dict(self._start["state"])
         except RuntimeError:
             raise self._misfit(f"its model was {self._start['model']}; repeat that") from None
 
@@ -113,7 +117,8 @@ class Earlier:
                 raise type(error)(f"counting init={self.name}, {error}") from None
         policy.check(max_epsilon=epsilon)
         if own and "columns" in (encoding := own["start"]["encoding"]):
-            policy.check(columns=[c["name"] for c in (*encoding["columns"], encoding["target"])])
+            used = (*encoding["columns"], encoding["target"], encoding.get("text"))
+            policy.check(columns=[each["name"] for each in used if each])
 
     def _rescaled(self, x: torch.Tensor, now: dict[str, Any]) -> torch.Tensor:
         def each_channel(values: list[float]) -> torch.Tensor:

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import DecentralizedOptimizer, Faults, Privacy, Topology, memory
+from decentral_torch import DecentralizedOptimizer, Faults, Privacy, Replicas, Topology, memory
 from decentral_torch.checks import listing
 from decentral_torch.federation import Federation
 from decentral_torch.topology import as_topology
 from decentral_torch.training import saved, tasks
-from decentral_torch.training.choices import Config, accepts, build, described
+from decentral_torch.training.choices import Config, accepts, build, described, is_pretrained
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.files.sources import is_folder
 from decentral_torch.training.partitions import label_counts
@@ -210,6 +210,8 @@ class Problem:
         self._arguments = {"shape": list(data.x.shape[1:]), "outputs": data.outputs}
         if accepts(choice, "outputs"):  # someone else's class may mean another thing by it
             self._arguments["bias"] = data.details.intercept
+        if settings.is_pretrained:
+            self._arguments["class_names"] = data.classes
         self.model_bytes = settings.dtype.itemsize * _parameter_count(choice, self._arguments)
         self._step_bytes = 0
         self.require_memory(0, "models")
@@ -220,18 +222,40 @@ class Problem:
                 f"model._target_ must return a torch.nn.Module, got {type(model).__name__}"
             )
         self.model = model.to(settings.device, settings.dtype)
+        self._agree_on_the_base()
         if self.earlier:
-            self.earlier.load_into(self.model)
-        outputs, self.activations = _try_model(self.model, self.cast(data.x[:1]))
+            self.earlier.load_into(self.model, data.details.encoding)
+        row = data.x[:1].clamp(min=0) if "text" in data.details.encoding else data.x[:1]  # in full
+        outputs, self.activations = _try_model(self.model, self.cast(row))
         if outputs not in ([data.outputs], [len(data.classes or "1")]):
             raise ValueError(
                 f"the model gives {outputs} outputs a row, and this data needs [{data.outputs}]"
             )
         self._outputs = outputs[0]
         rows = sum(self.batch_size or self.sizes[agent] for agent in self.agents)
+        rows = rows // len(self.agents) if settings.is_pretrained else rows
         rows = 1 if self.privacy else rows  # it takes them a few at a time
         self._step_bytes = settings.dtype.itemsize * (2 * rows * self.activations + data.x.numel())
         self.require_memory(0, "models and batches")
+
+    def _agree_on_the_base(self) -> None:
+        encoding = self.data.details.encoding
+        if self.settings.is_pretrained:
+            encoding["base"] = self.model.base_checksum
+        self._base = saved.base_of(encoding)
+        if self._base:
+            self.federation.agree("the pretrained model", self._base)
+
+    def backward(self, replicas: Replicas, x: Any, y: Any, weights: Tensor) -> Tensor:
+        """The weighed losses' sum. A pretrained model's activations are held agent by agent."""
+        if not self.settings.is_pretrained:
+            (total := (replicas.losses(self.task.loss, x, y) * weights).sum()).backward()
+            return total
+        parts = []
+        for replica, inputs, targets, weight in zip(replicas, x, y, weights, strict=True):
+            parts.append(self.task.loss(replica(inputs), targets) * weight)
+            parts[-1].backward()
+        return torch.stack(parts).detach().sum()
 
     def _sort_parameters(self) -> None:
         """Those that penalties spare, which are biases and other vectors, and the private ones."""
@@ -308,6 +332,7 @@ class Problem:
             **{k: v for k, v in terms.shared(config).items() if k.partition(".")[0] == "task"},
             **({"site_effects": "True"} if self.site_effects else {}),
             **({"private": str(self.asked_private)} if self.asked_private else {}),
+            **self._base,
             **({"init": self.earlier.checksum()} if self.earlier else {}),
             **({"the site": self.federation.site} if self.federation.site else {}),
         }
@@ -321,6 +346,8 @@ def _count(agents: int | None, found: int, source: str) -> int:
 
 def _parameter_count(choice: Config, arguments: Config) -> int:
     """Counted without allocating, where the model allows it."""
+    if is_pretrained(choice):
+        return 0
     with contextlib.suppress(Exception), torch.device("meta"):
         return sum(param.numel() for param in build(choice, **arguments).parameters())
     return 0
@@ -334,14 +361,14 @@ def _try_model(model: nn.Module, row: Tensor) -> tuple[list[int], int]:
     def count(module: nn.Module, inputs: Any, output: Any) -> None:
         sizes.append(output.numel() if torch.is_tensor(output) else 0)
 
-    hooks = [module.register_forward_hook(count) for module in model.modules()]
+    hook = nn.modules.module.register_module_forward_hook(count)  # it sees a hidden base too
     try:
         output = model.eval()(row)
-    except RuntimeError as error:
+    except (IndexError, RuntimeError) as error:
         raise ValueError(
             f"the model cannot take rows of shape {list(row.shape[1:])}: {error}"
         ) from error
-    for hook in hooks:
+    finally:
         hook.remove()
     model.train()
     if not isinstance(output, Tensor):

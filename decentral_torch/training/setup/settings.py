@@ -12,7 +12,7 @@ import torch
 from decentral_torch import Faults, Muon, Topology
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, check_device, flag, real, unknown, whole
 from decentral_torch.training import conventions
-from decentral_torch.training.choices import Config, factory
+from decentral_torch.training.choices import Config, factory, is_pretrained
 from decentral_torch.training.models import Linear
 from decentral_torch.training.setup import defaults
 
@@ -47,7 +47,8 @@ class Settings:
         self.local_steps = whole("local_steps", config["local_steps"])
         self.weight_decay = real("weight_decay", given("weight_decay", 0.0))
         self.penalize_bias = flag("penalize_bias", config["penalize_bias"])
-        self.eval_every = whole("eval_every", given("eval_every", math.ceil(self.steps / 20)))
+        looks = 5 if is_pretrained(config["model"]) else 20
+        self.eval_every = whole("eval_every", given("eval_every", math.ceil(self.steps / looks)))
         self.checkpoint_every = whole("checkpoint_every", config["checkpoint_every"], 0)
         self.site_effects = flag("site_effects", config.get("site_effects", False))
         self.centralized = config["algorithm"].get("name") == "centralized"
@@ -71,9 +72,11 @@ class Settings:
         self.is_table, has_recipe = is_table, has_recipe and not self.averages
         self.for_table = self.rules.table_defaults and is_table and has_recipe
         recipe = defaults.LINEAR if self.linear else defaults.NETWORK
+        self.is_pretrained = is_pretrained(config["model"])
+        recipe = defaults.PRETRAINED if self.is_pretrained else recipe
         self.privacy = _privacy(config)  # the keywords of ``Privacy``, if it is on
-        has_recipe = self.for_table or (has_recipe and bool(self.privacy))
-        self._may_use_muon = has_recipe and not (is_table or config["prox"])
+        has_recipe = self.for_table or (has_recipe and bool(self.privacy or self.is_pretrained))
+        self._may_use_muon = has_recipe and not (is_table or self.is_pretrained or config["prox"])
         if self.privacy:
             recipe = defaults.PRIVATE_LINEAR if self.linear else defaults.PRIVATE
             if self.checkpoint_every:  # the steps since the last are lost for good in a crash
@@ -84,14 +87,15 @@ class Settings:
         self.lr = None if lr == "auto" else real("lr", lr)
         auto_rounds = config["rounds"] == "auto"
         self.rounds = None if auto_rounds else whole("rounds", given("rounds", 1), high=MAX_ROUNDS)
-        self._own_rounds = self.for_table and config["rounds"] is None
+        self._own_rounds = (self.for_table or self.is_pretrained) and config["rounds"] is None
         self._chebyshev = flag("chebyshev", given("chebyshev", auto_rounds or self._own_rounds))
         compression = config.get("compression")
         self.compression = None if compression == "none" or self.is_alone else compression
 
         # With lr=auto a linear model defaults to the conditions under which the theory holds.
         exact = self.linear and self.lr is None
-        size = given("batch_size", recipe.batch_size if self.for_table else "full" if exact else 32)
+        is_ours = self.for_table or self.is_pretrained
+        size = given("batch_size", recipe.batch_size if is_ours else "full" if exact else 32)
         self.batch_size = None if size == "full" else whole("batch_size", size)
         usual = "trapezoid" if self.privacy else "constant" if exact else "cosine"
         self.schedule = str(given("schedule", usual))

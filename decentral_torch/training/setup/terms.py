@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from decentral_torch.training import saved
-from decentral_torch.training.choices import Config
+from decentral_torch.training.choices import Config, is_pretrained
 
 _FILE, _VERSION = "agreed.json", 1
 # Each chooses these for itself. The graph is compared by its links, and not by its keys.
 _OWN = {
     *("backend", "resume", "device", "eval_every", "checkpoint_every", "topology"),
-    *("preview", "usual_steps", "data.codebook"),
+    *("preview", "usual_steps", "data.codebook", "data.tokenizer"),
     *(f"data.{key}" for key in ("path", "download", "columns", "missing", "sheet")),
     *(f"data.{key}" for key in ("delimiter", "decimal", "encoding")),
 }
@@ -25,6 +25,8 @@ _LATER |= {"participation": "1.0", "private": "[]"}
 
 def shared(config: Config) -> dict[str, str]:
     found = {key: text for key, text in _flat(config) if _LATER.get(key) != text}
+    if is_pretrained(config["model"]):
+        del found["model.name"]
     if "init" in found:  # each has its own folder, or none
         found["init"] = "given (a site that lacks the run gives any name)"
     if found.get("privacy.epsilon") == "None":

@@ -1,0 +1,41 @@
+"""``data=text``: a table's target, read as any table's is, with one column of text as tokens."""
+
+from typing import Any
+
+from decentral_torch.checks import unknown
+from decentral_torch.federation import Federation
+from decentral_torch.training import conventions as known
+from decentral_torch.training.data import table as tables
+from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.pretrained import Tokenizer
+
+_TASKS = ("classification", "regression")
+
+
+def text(
+    text: str,
+    tokenizer: str | None,
+    length: int,
+    seed: int,
+    site_column: str | None = None,
+    federation: Federation | None = None,
+    conventions: int = known.CURRENT,
+    is_private: bool = False,
+    earlier: dict[str, Any] | None = None,
+    **keys: Any,
+) -> Dataset:
+    """``keys`` are those of ``data=table``."""
+    if tokenizer is None:
+        raise ValueError("data=text needs model=pretrained, or a data.tokenizer for your own model")
+    if keys.get("task") not in (None, *_TASKS):
+        raise unknown("data.task for text", keys["task"], _TASKS)
+    return tables.table(
+        **keys,
+        seed=seed,
+        site_column=site_column,
+        federation=federation,
+        conventions=conventions,
+        is_private=is_private,
+        earlier=earlier,
+        prose=(str(text), Tokenizer(str(tokenizer), length)),
+    )
