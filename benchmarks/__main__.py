@@ -17,6 +17,7 @@ PARTS = {
     "convex": convex.main,
     "processes": processes.main,
     "link": processes.over_a_link,
+    "tiny": sites.tiny,
     "sites": sites.main,
     "scale": overheads.scale,
     "memory": overheads.memory,

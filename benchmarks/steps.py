@@ -168,9 +168,11 @@ def step_alone():
     model = resnet18(num_classes=10) if not SMOKE else lenet()
     for kind in (torch.optim.SGD, torch.optim.Adam):
         _step_alone(model, kind)
+    _step_alone(model, torch.optim.SGD, fresh=True)
 
 
-def _step_alone(model, kind):
+def _step_alone(model, kind, fresh=False):
+    """`fresh` gradients are tensors of their own, as a backward pass makes them from `None`."""
     replicas, plain = dt.Replicas(model, 8), [copy.deepcopy(model) for _ in range(8)]
     optimizer = dt.DecentralizedOptimizer(replicas, dt.Topology.ring(8), LR, optimizer_class=kind)
     params = [param for each in plain for param in each.parameters()]
@@ -178,11 +180,12 @@ def _step_alone(model, kind):
     optimizer.zero_grad()
     for mine, param in zip(replicas.parameters(), params, strict=True):
         param.grad = mine.grad.normal_().clone()
+        mine.grad = param.grad.clone() if fresh else mine.grad
     optimizer.step(), theirs.step()
     torch.testing.assert_close(flat(replicas).mean(0), flat(plain).mean(0))
     t = medians({"ours": optimizer.step, "theirs": theirs.step})
     row(
-        "`step()` alone, 8 agents of 11M parameters",
+        "`step()` alone, 8 agents of 11M parameters" + ", with fresh gradients" * fresh,
         ms(t["ours"]),
         f"`torch.optim.{kind.__name__}` {ms(t['theirs'])}",
         f"{t['ours'] / t['theirs']:.2f}× its time",
