@@ -152,10 +152,12 @@ def test_frames_cross_whole_and_in_order_whatever_the_window(seed):
     rng = random.Random(seed)
     frames = [b"\x08" + rng.randbytes(int(2 ** rng.uniform(0, 19))) for _ in range(40)]
     sender, receiver = pace.Pace("b", 10 ** rng.uniform(-5, 1)), pace.Pace("a", 1)
-    for frame in frames:
-        sender.send(frame)
+    for first in range(0, 40, 2):
+        for message in pace.bundled(frames[first : first + 2]):
+            sender.send(message)
     answer = lambda: list(sender.incoming(iter([bytes([Kind.ANSWER])]), None))  # noqa: E731
-    assert list(itertools.islice(receiver.incoming(sender.outgoing(), answer), 40)) == frames
+    arrived = itertools.chain.from_iterable(receiver.incoming(sender.outgoing(), answer))
+    assert list(itertools.islice(arrived, 40)) == frames
 
 
 def busy_site(folder, name):

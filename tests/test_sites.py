@@ -18,6 +18,7 @@ from sites import Roster
 import decentral_torch as dt
 from decentral_torch.federation.sites import frames, keys, streams
 from decentral_torch.federation.sites.frames import Kind
+from decentral_torch.federation.sites.pace import Pace
 
 NAMES = ["a", "b", "c", "d"]
 
@@ -233,7 +234,8 @@ class Caller:
             self.outbox.put(message)
 
     def next(self, kind):
-        return next(frames.decode(raw) for raw in self.stream if raw[0] == kind)
+        together = Pace("b", 1).incoming(self.stream, lambda: None)
+        return next(frames.decode(raw) for raws in together for raw in raws if raw[0] == kind)
 
     def hung_up(self):
         """How many messages came before the site did, which it must do in time."""
@@ -344,6 +346,7 @@ BAD = {
     "a header message out of turn": lambda h: [header(h), header(h)],
     "a misshapen parcel": lambda h: [frames.encode(Kind.PARCEL, what="part")],
     "a piece of nothing": lambda h: [bytes([Kind.PIECE, 1])],
+    "a misshapen bundle": lambda h: [bytes([Kind.BUNDLE, 9, 0, 1])],
     "parts of over": lambda h: [bytes([Kind.PART]) + bytes(frames.PIECE)] * 5,
     "32 bytes, where 40 were due": lambda h: [header(h), numbers(1, 2, 3, 4)],
     "numbers that are not finite": lambda h: [header(h), numbers(1, 2, float("nan"), 4, 5)],

@@ -22,6 +22,8 @@ from decentral_torch.step.screen import refuse_outgoing
 from decentral_torch.step.sizes import StepSizes
 from decentral_torch.step.state import BlockState
 
+_KEPT = 1 << 14  # entries of a slice whose messages' room is worth keeping from step to step
+
 
 class Fused:
     def __init__(self, method: Method, network: Network) -> None:
@@ -62,7 +64,9 @@ class Fused:
         for part in block.slices if wired or not block.slices else [block.whole]:
             if not ((call := part.call) and call.fits(part, shape)):
                 call = Call(compiled.kernel(REALS[part.x.dtype]).address, part, shape, ends)
-                part.call = None if wired and call.keeps_vectors else call
+                part.call = (
+                    None if wired and call.keeps_vectors and part.x.numel() > _KEPT else call
+                )
             call.use(inner, prox, weights)
             for index, exchange in enumerate(exchanges):
                 times = len(range(index, rounds, len(exchanges))) * len(call.vectors)
@@ -79,7 +83,12 @@ class Fused:
         flights: list[_Flight] = []
         for turn in range(rounds + 1):
             wiring, lanes = wirings[turn % len(wirings)], call.vectors if turn < rounds else {}
-            coming = [_Flight(name, both[turn > 0], wiring, bits) for name, both in lanes.items()]
+            coming = []
+            for name, both in lanes.items():  # a quantised round reads the last one's messages
+                key = name, turn > 0, bits and turn & 1
+                if key not in call.flights or call.flights[key].wiring is not wiring:
+                    call.flights[key] = _Flight(name, both[turn > 0], wiring, bits)
+                coming.append(call.flights[key])
             for flight in coming:
                 call.point(flight.lane, outbox=flight.outbox)
             refuse_outgoing(self._transport.agents, call(turn, turn))
@@ -98,18 +107,21 @@ class _Flight:
     """One vector's messages in one round."""
 
     def __init__(self, lane: str, vector: Tensor, wiring: Wiring, bits: int | None) -> None:
-        self.lane, self._vector, self._routes = lane, vector, wiring.routes
+        self.lane, self._vector, self.wiring = lane, vector, wiring
         self.outbox: Tensor | None = None
         if bits:
             size = quantiser.packed_size(vector.shape[1], bits)
             self.outbox, self.inbox = vector.new_empty(2, wiring.received, size, dtype=torch.uint8)
+            self._sends = [(route.peer, self.outbox[route.into]) for route in wiring.routes]
         else:
             self.inbox = vector.new_empty(wiring.received, vector.shape[1])
+            are_views = all(isinstance(route.out, slice) for route in wiring.routes)
+            self._sends = self._rows() if are_views else []
+        self._receives = [(route.peer, self.inbox[route.into]) for route in wiring.routes]
+        self._valid = quantiser.soundness(vector.shape[1]) if bits else None
 
     def post(self, transport: Transport) -> Wait:
-        vector, outbox = self._vector, self.outbox
-        receives = [(route.peer, self.inbox[route.into]) for route in self._routes]
-        if outbox is None:
-            return transport.post([(r.peer, vector[r.out]) for r in self._routes], receives)
-        sends = [(route.peer, outbox[route.into]) for route in self._routes]
-        return transport.post(sends, receives, valid=quantiser.soundness(vector.shape[1]))
+        return transport.post(self._sends or self._rows(), self._receives, valid=self._valid)
+
+    def _rows(self) -> list[tuple[int, Tensor]]:
+        return [(route.peer, self._vector[route.out]) for route in self.wiring.routes]

@@ -44,6 +44,7 @@ class Kind(enum.IntEnum):
     OFFER = 23
     WISH = 24
     GOODS = 25
+    BUNDLE = 26  # several small frames, each after its length; pace.py opens it
 
 
 MARKS = (Kind.AFTER, Kind.MODEL, Kind.HEADER)

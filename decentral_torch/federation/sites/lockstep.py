@@ -7,11 +7,14 @@ the site that is furthest behind never waits for a header, and nothing can deadl
 
 from __future__ import annotations
 
+import ctypes
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,10 +30,14 @@ from decentral_torch.federation.sites.frames import (
     Kind,
     Position,
 )
+from decentral_torch.federation.sites.pace import bundled
 from decentral_torch.federation.sites.session import Session
 
 if TYPE_CHECKING:
     from decentral_torch.federation.sites.node import Node
+
+_NUMBERS, _WORTH_A_MESSAGE = bytes([Kind.NUMBERS]), 1 << 14
+_REALS = {torch.float32: "f4", torch.float64: "f8"}
 
 
 class Lockstep:
@@ -44,6 +51,7 @@ class Lockstep:
         self._paired: dict[int, bool | None] = {}  # in the open step; None until its header is read
         self._terms: dict[str, Any] = {}
         self._alone_since: float | None = None
+        self._unsent: dict[Session, list[bytes]] = defaultdict(list)  # they go together
 
     def restart(self) -> None:
         """Our state was replaced, so no link's history holds."""
@@ -103,10 +111,10 @@ class Lockstep:
             assert session.ready
             behind = session.ready.body["fresh"] and session.ready.body["steps"] < position[0]
             if behind and peer in self._new:
-                session.send(frames.encode(Kind.MODEL, at=position))
+                self._unsent[session].append(frames.encode(Kind.MODEL, at=position))
                 for tensor in model:
                     self.send(peer, tensor)
-            session.send(raw)
+            self._unsent[session].append(raw)
         self._new.clear()
 
     def show(self, position: Position, header: dict[str, Any], model: Sequence[Tensor]) -> bool:
@@ -116,6 +124,7 @@ class Lockstep:
         assert self.node.position
         if self._new or self.node.position < (position[0], 1):
             self.open(position, header, model)
+            self._flush()
             self._paired = {}
         return any(s.header and s.header.at >= (position[0], STEP) for s in self.links.values())
 
@@ -134,15 +143,19 @@ class Lockstep:
 
     def is_paired(self, peer: int) -> bool:
         """Whether this neighbour is in the open step. It waits until that is known."""
+        self._flush()
         if self._paired.get(peer, False) is None:
             self._paired[peer] = self._pair(peer)
         return bool(self._paired.get(peer))
 
     def send(self, peer: int, tensor: Tensor) -> None:
         if self.may_pair(peer):
-            data = _bytes(tensor.cpu().contiguous())
+            is_plain = tensor.is_cpu and tensor.is_contiguous()
+            data = _bytes(tensor := tensor if is_plain else tensor.cpu().contiguous())
             for start in range(0, len(data), PIECE):
-                self.links[peer].send(bytes([Kind.NUMBERS]) + data[start : start + PIECE])
+                self._unsent[self.links[peer]].append(_NUMBERS + data[start : start + PIECE])
+            if len(data) > _WORTH_A_MESSAGE:
+                self._flush()
 
     def receive(
         self, peer: int, into: Tensor, valid: Callable[[Tensor], object] | None = None
@@ -160,6 +173,13 @@ class Lockstep:
             session.inbox.clear()
             self.broken.add(peer)
             self._paired[peer] = False
+
+    def _flush(self) -> None:
+        """Before any wait."""
+        while self._unsent:
+            session, raws = self._unsent.popitem()
+            for raw in bundled(raws):
+                session.send(raw)
 
     def _join(self, steps: int) -> None:
         """Wait for every neighbour that is coming, so that an unbroken run uses every link."""
@@ -249,6 +269,8 @@ class Lockstep:
 
 
 def is_finite(tensor: Tensor) -> bool:
+    if tensor.nbytes < _WORTH_A_MESSAGE and (kind := _REALS.get(tensor.dtype)):
+        return bool(np.isfinite(np.frombuffer(_bytes(tensor), kind)).all())
     return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
 
 
@@ -265,4 +287,6 @@ def _is_company(session: Session, position: Position) -> bool:
 
 
 def _bytes(tensor: Tensor) -> memoryview:
-    return tensor.detach().view(-1).view(torch.uint8).numpy().data
+    """The caller keeps it alive. torch's own operations would each hand other threads the GIL."""
+    assert tensor.is_cpu and tensor.is_contiguous()
+    return memoryview((ctypes.c_ubyte * tensor.nbytes).from_address(tensor.data_ptr())).cast("B")

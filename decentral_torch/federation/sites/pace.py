@@ -21,6 +21,7 @@ _FIRST_REPORT, _LATER_REPORTS = 10, 20  # seconds into a transfer
 _ASK, _ANSWER, _PART, _LAST, _PROGRESS = (
     bytes([kind]) for kind in (Kind.ASK, Kind.ANSWER, Kind.PART, Kind.LAST, Kind.PROGRESS)
 )
+_BUNDLE, _MOST_BUNDLED = bytes([Kind.BUNDLE]), 1 << 16
 _FIGURES = struct.Struct("<QQf")  # bytes that have arrived, bytes that have not, and seconds
 
 
@@ -67,8 +68,10 @@ class Pace:
                 self._frames.append(event)
                 self.queued += len(event)
 
-    def incoming(self, messages: Iterator[bytes], asked: Callable[[], None]) -> Iterator[bytes]:
-        """Whole frames. Whoever is ``asked`` should ``answer`` once it has room for more."""
+    def incoming(
+        self, messages: Iterator[bytes], asked: Callable[[], None]
+    ) -> Iterator[list[bytes]]:
+        """Whole frames, as they came together. Whoever is ``asked`` answers once it has room."""
         parts, size = list[memoryview](), 0
         for message in messages:
             if (kind := message[:1]) in (_PART, _LAST):
@@ -76,7 +79,7 @@ class Pace:
                 if (size := size + len(message) - 1) > MAX_BYTES or len(message) == 1:
                     raise BadMessage(f"an empty part, or parts of over {MAX_BYTES:,} bytes")
                 if kind == _LAST:
-                    yield b"".join(parts)
+                    yield _opened(b"".join(parts))
                     parts, size = [], 0
             elif kind == _ASK:
                 self.moved = time.monotonic()
@@ -86,7 +89,7 @@ class Pace:
             elif kind == _PROGRESS and len(message) == 1 + _FIGURES.size:
                 self._report("Receiving from", *_FIGURES.unpack(message[1:]))
             else:
-                yield message
+                yield _opened(message)
 
     def _next(self) -> bytes | None:
         if not self._frames:
@@ -129,6 +132,25 @@ class Pace:
     def _report(self, what: str, done: int, left: int, seconds: float) -> None:
         amounts = f"{done / 1e6:,.1f} MB so far, and {left / 1e6:,.1f} MB to come"
         log.info("%s %s at %s: %s", what, self._name, rate(done / max(seconds, 1)), amounts)
+
+
+def bundled(frames: list[bytes]) -> list[bytes]:
+    """A message costs gRPC and its threads more than a small model's step does."""
+    if len(frames) < 2 or sum(map(len, frames)) > _MOST_BUNDLED:
+        return frames
+    return [_BUNDLE + b"".join(len(raw).to_bytes(2, "little") + raw for raw in frames)]
+
+
+def _opened(message: bytes) -> list[bytes]:
+    if message[:1] != _BUNDLE:
+        return [message]
+    frames, start = [], 1
+    while start < len(message):
+        size = int.from_bytes(message[start : start + 2], "little")
+        if not size or (start := start + 2 + size) > min(len(message), 4 * _MOST_BUNDLED):
+            raise BadMessage("a misshapen bundle")
+        frames.append(message[start - size : start])
+    return frames
 
 
 def rate(bytes_per_second: float) -> str:

@@ -55,7 +55,7 @@ class Session:
         if self.ended is None:
             self.pace.send(raw)
 
-    def incoming(self, messages: Iterator[bytes]) -> Iterator[bytes]:
+    def incoming(self, messages: Iterator[bytes]) -> Iterator[list[bytes]]:
         def asked() -> None:
             with self._changed:
                 self._owed += 1

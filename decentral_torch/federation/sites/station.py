@@ -86,17 +86,13 @@ class Station:
 
     def read(self, session: Session, incoming: Iterator[bytes]) -> None:
         try:
-            for raw in session.incoming(incoming):
-                frame = frames.decode(raw)
+            for raws in session.incoming(incoming):
+                arrived = list(map(frames.decode, raws))
                 with self.changed:
-                    if session.ended is not None:
-                        return
-                    if frame.kind is Kind.HELLO and session.hello is None:
-                        self._take_greeting(session, frame)
-                    if session.hello and (self.is_check or session.hello.get("check")):
-                        self.serve_check(session, frame)
-                    else:
-                        self.receive(session, frame)
+                    for frame in arrived:
+                        if session.ended is not None:
+                            return
+                        self._take(session, frame)
                     self.changed.notify_all()
         except BadMessage as error:
             self.reject(session, error)
@@ -136,6 +132,14 @@ class Station:
 
     def outline(self) -> list[list[object]]:
         return [[e.name, zlib.crc32(e.certificate), bool(e.address)] for e in self.roster]
+
+    def _take(self, session: Session, frame: Frame) -> None:
+        if frame.kind is Kind.HELLO and session.hello is None:
+            self._take_greeting(session, frame)
+        if session.hello and (self.is_check or session.hello.get("check")):
+            self.serve_check(session, frame)
+        else:
+            self.receive(session, frame)
 
     def _take_greeting(self, session: Session, frame: Frame) -> None:
         session.hello = frame.body

@@ -54,6 +54,8 @@ class Call:
         self._kept = shape.share * (agents if shape.bits or shape.rounds > 1 else 1)
         self._alive: list[Tensor] = []  # the job holds only addresses
         self._tables: Tables | None = None
+        self._pointed: dict[tuple[str, str], Tensor | None] = {}
+        self.flights: dict[Any, Any] = {}  # the room for its messages
         self._bad = part.x.new_zeros(1, agents, dtype=torch.uint8)
         self.vectors: dict[str, tuple[Tensor, Tensor]] = {}  # for the first round, and the others
 
@@ -101,9 +103,10 @@ class Call:
         self._job["graph"]["phases"] = len(tables.starts)
 
     def point(self, record: str, **grids: Tensor | None) -> None:
-        """Say where some matrices are. The caller keeps them alive."""
+        """Say where some matrices are."""
         for name, tensor in grids.items():
-            self._job[record][name] = place(tensor)
+            if self._pointed.get((record, name)) is not tensor:
+                self._job[record][name], self._pointed[record, name] = place(tensor), tensor
 
     def __call__(self, first: int, last: int) -> list[int]:
         """Run those turns. Gives the rows that would have sent a NaN or an infinity."""

@@ -2,12 +2,14 @@
 
 import logging
 import math
+import os
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from torch import nn
 
@@ -30,6 +32,8 @@ from decentral_torch.training.setup.settings import Config, Settings
 
 log = logging.getLogger(__name__)
 
+_WORTH_A_THREAD = 1 << 22  # multiplications in a step
+
 
 def train(config: Config, folder: Path, choices: dict[str, str], federation: Federation) -> None:
     with ExitStack() as cleanup:
@@ -46,7 +50,8 @@ def train(config: Config, folder: Path, choices: dict[str, str], federation: Fed
             cleanup.callback(report.close)
 
         started = time.perf_counter()
-        run_steps(evaluation, identity, folder, report, stop)
+        with _threads_for(method):
+            run_steps(evaluation, identity, folder, report, stop)
         metrics, model = _last_scores(evaluation, folder)
         own_layers = results.own_layers(method)
         if report:
@@ -138,6 +143,18 @@ def _last_scores(evaluation: Evaluation, folder: Path) -> tuple[dict[str, Any], 
             f"training is over and saved, but its ending failed: {error}. To get the joint model, "
             f"repeat the command everywhere with {for_shell(f'resume={folder}')}"
         ) from error
+
+
+@contextmanager
+def _threads_for(method: methods.Method) -> Iterator[None]:
+    """A second thread gains a small step nothing, and spins on a core that the links need."""
+    before, is_given = torch.get_num_threads(), "OMP_NUM_THREADS" in os.environ
+    is_small = method.problem.step_size < _WORTH_A_THREAD and not (is_given or method.is_direct)
+    torch.set_num_threads(1 if is_small else before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 @contextmanager

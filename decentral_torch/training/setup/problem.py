@@ -233,6 +233,8 @@ class Problem:
             )
         self._outputs = outputs[0]
         rows = sum(self.batch_size or self.sizes[agent] for agent in self.agents)
+        parameters = sum(param.numel() for param in self.model.parameters())
+        self.step_size = rows * (parameters + 30 * self.activations)  # in multiplications, roughly
         rows = rows // len(self.agents) if settings.is_pretrained else rows
         rows = 1 if self.privacy else rows  # it takes them a few at a time
         self._step_bytes = settings.dtype.itemsize * (2 * rows * self.activations + data.x.numel())
