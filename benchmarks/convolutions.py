@@ -1,13 +1,13 @@
-"""The comparison of `benchmarks.accuracy` on the trainer's convolutional network, for one seed."""
+"""Some of `configs/tuned/` on the trainer's convolutional network, untuned, for one seed."""
 
 import sys
 
 from benchmarks import sized
-from benchmarks.accuracy import ONE_PEER, SLOW, trained
-from benchmarks.runs import in_parallel
+from benchmarks.runs import final, in_parallel
 from benchmarks.timing import header, row
+from benchmarks.tuning import TASK
 
-ADAM = "optimizer=adam"
+ADAM, SLOW, ONE_PEER = "optimizer=adam", "experiment=slow_link", ("tuned=nids_one_peer",)
 METHODS = {
     "pooled": (("algorithm=centralized",), 0.05),
     "`slow_link`": ((SLOW,), 0.05),
@@ -21,9 +21,9 @@ METHODS = {
 if __name__ == "__main__":
     names = sized([*METHODS], [*METHODS][:2])
     jobs = [
-        (("model=cnn", *METHODS[name][0], *sys.argv[1:]), METHODS[name][1], 0) for name in names
+        (*TASK, "model=cnn", *METHODS[n][0], f"lr={METHODS[n][1]}", *sys.argv[1:]) for n in names
     ]
     header("method", "`lr`", "accuracy (%)", "GB sent")
-    for name, result in zip(names, in_parallel(trained, jobs), strict=True):
+    for name, result in zip(names, in_parallel(final, jobs), strict=True):
         accuracy = f"{100 * result['mean_agent_accuracy']:.1f}"
         row(name, METHODS[name][1], accuracy, f"{result['bytes'] / 1e9:.1f}")

@@ -1,9 +1,5 @@
 """A model, not a measurement: a step's time on the wire, against ring all-reduce."""
 
-import json
-import statistics
-from pathlib import Path
-
 import torch
 
 import decentral_torch as dt
@@ -15,12 +11,6 @@ NETWORKS = {
     "slow: 50 Mbit/s, 5 ms": (50e6 / 8, 5e-3),
     "distant: 1 Gbit/s, 100 ms": (1e9 / 8, 100e-3),
     "data centre: 10 Gbit/s, 0.05 ms": (10e9 / 8, 0.05e-3),
-}
-# The row of `benchmarks.accuracy` that has each setting's accuracy.
-MEASURED = {
-    "all-reduce": "pooled",
-    "ring, 1 round": "`nids`, 1 Chebyshev round",
-    "ring, 4 rounds": "`nids`, 4 Chebyshev rounds",
 }
 SETTINGS = {
     "ring, 1 round": (dt.Topology.ring, {}),
@@ -41,12 +31,9 @@ def counted(graph, hosts, settings):
 
 
 if __name__ == "__main__":
-    results = json.loads((Path(__file__).parent.parent / "docs/figures/accuracy.json").read_text())
-    accuracy = {r["method"]: r["accuracies"] for r in results if r["optimizer"] == "sgd"}
-    header("setting", "accuracy (%)", "rounds", "copies sent", *NETWORKS)
+    header("setting", "rounds", "copies sent", *NETWORKS)
     costs = {"all-reduce": (2 * (HOSTS - 1), 2 * (HOSTS - 1) / HOSTS)}
     costs |= {name: counted(graph, HOSTS, settings) for name, (graph, settings) in SETTINGS.items()}
     for name, (rounds, copies) in costs.items():
         times = (ms(rounds * delay + copies * SIZE / rate) for rate, delay in NETWORKS.values())
-        score = statistics.mean(accuracy[MEASURED.get(name, name)])
-        row(name, f"{score:.1f}", f"{rounds:g}", f"{copies:.2f}", *times)
+        row(name, f"{rounds:g}", f"{copies:.2f}", *times)

@@ -52,7 +52,9 @@ def _pool():
 
 
 def in_parallel(function, jobs):
-    return list((map if SMOKE else _pool().map)(function, *zip(*jobs, strict=True)))
+    if SMOKE:
+        return [function(*job) for job in jobs]
+    return [future.result() for future in [_pool().submit(function, *job) for job in jobs]]
 
 
 def publish(name, figure, numbers, folder):

@@ -10,6 +10,7 @@ defaults:
   - data: digits
   - task: null
   - experiment: null
+  - tuned: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

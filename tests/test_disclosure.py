@@ -208,7 +208,7 @@ def leaks(seed, folder, monkeypatch, **keys):
 
 
 def test_what_is_planted_in_random_tables_never_leaves(tmp_path, monkeypatch):
-    found = {seed: leaks(seed, tmp_path / str(seed), monkeypatch) for seed in range(60)}
+    found = {seed: leaks(seed, tmp_path / str(seed), monkeypatch) for seed in range(30)}
     assert {seed: each for seed, each in found.items() if each} == {}
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 import sites
+import texts
 import torch
 import trainer
 import yaml
@@ -67,7 +68,11 @@ class Shell:
         elif words[0] == "torchrun":
             self.torchrun(words[1:])
         else:
-            assert words == ["pytest"] or line in (*NAMESPACES, *BENCHMARKS), f"no test runs {line}"
+            assert (
+                words == ["pytest"]
+                or line.startswith("pip install")
+                or line in (*NAMESPACES, *BENCHMARKS)
+            ), f"no test runs {line}"
 
     def check(self, words):
         group = sites.Roster(".", SITES)
@@ -77,6 +82,7 @@ class Shell:
             assert self.cli.status(*words[1:], main=check.main) == 0
 
     def train(self, words):
+        words = [word.replace("seed=0,1,2", "seed=0") for word in words]
         first_flag = words.index("--cfg") if "--cfg" in words else len(words)
         words[first_flag:first_flag] = few_steps(words)
         if any("fashion" in word for word in words):
@@ -90,7 +96,7 @@ class Shell:
 
     def benchmark(self, module, *words):
         more = {
-            "benchmarks.accuracy": ["data.path=fashion"],
+            "benchmarks.tuning": ["data.path=fashion"],
             "benchmarks.few_rounds": ["data.path=fashion"],
             "benchmarks.privacy": ["data.path=fashion", "--out=figures"],
             "benchmarks.distance": ["data.path=fashion"],
@@ -169,7 +175,7 @@ def test_the_benchmark_runs_at_a_toy_size(line, cli, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
-def test_the_page_runs(page, cli, monkeypatch):
+def test_the_page_runs(page, cli, monkeypatch, capsys):
     shutil.copy(ROOT / "train.py", ".")
     shutil.copytree(ROOT / "examples", "examples")
     trainer.write_images(Path("photos"))
@@ -180,6 +186,10 @@ def test_the_page_runs(page, cli, monkeypatch):
     trainer.write_heart(Path("heart"))
     if page.stem == "fine-tuning":
         trainer.write_language_model(Path("distilbert/distilgpt2"))
+    if page.stem == "text":
+        Path("sentence-transformers").mkdir()
+        texts.write_model(Path()).rename("sentence-transformers/all-MiniLM-L6-v2")
+        texts.write_texts("notes.csv", 300)
     shell, names = Shell(cli, monkeypatch), {"__name__": "__main__"}
     for language, code in blocks(page):
         if named := re.search("# file: (.*)", code):
@@ -192,6 +202,7 @@ def test_the_page_runs(page, cli, monkeypatch):
                 exec("\n".join(n[1:] for n in code.splitlines() if n[:1] != other_side), names)
         elif language == "python":
             exec(code, names)
+            cli.out = capsys.readouterr().out
         elif language == "yaml":  # the roster, whose keys are left to the reader
             assert sorted(yaml.safe_load(code)) == sorted(SITES)
         else:

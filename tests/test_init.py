@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import threading
 from pathlib import Path
 
 import pandas as pd
@@ -178,6 +179,8 @@ def test_other_bytes_than_were_named_are_not_taken(roster, monkeypatch):
 
     def work(i, sites):
         found = sites.share("it", "right" if i in (0, 2) else None)
-        return sites.announce("done", {sites.site: 0}) and found
+        everyone.wait(30)
+        return found
 
+    everyone = threading.Barrier(4)
     assert at_each(roster, work) == ["right"] * 4

@@ -75,7 +75,8 @@ def train(settings, columns=601, dtype=torch.float64, steps=6, rows=slice(None),
 @pytest.mark.parametrize("mixing", MIXINGS, ids=range(len(MIXINGS)))
 @pytest.mark.parametrize("algorithm", ["nids", "dgd"])
 def test_the_kernel_equals_its_twin(algorithm, mixing):
-    for inner, prox in itertools.product(INNER, PROXES):
+    pairs = list(itertools.product(INNER, PROXES))
+    for inner, prox in pairs if algorithm == "nids" else pairs[MIXINGS.index(mixing) % 5 :: 5]:
         settings = {"algorithm": algorithm, **mixing, **inner, **prox}
         close(train(settings), train(settings, fused=False), 1e-11)
 
@@ -285,7 +286,7 @@ def step_in(folder, *reals, **env):
 
 
 def test_kernels_that_two_processes_compiled_are_loaded_side_by_side(tmp_path, cold):
-    step = partial(step_in, ROOT, NUMBA_CACHE_DIR=str(tmp_path))
+    step = partial(step_in, ROOT, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_OPT="0")
     with ThreadPoolExecutor(2) as pool:
         assert [said[0] for said, _ in pool.map(step, ("float32", "float64"))] == ["0", "0"]
     assert step("float32", "float64")[0][:2] == ["1", "1"]

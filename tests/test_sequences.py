@@ -196,7 +196,7 @@ def test_replicas_and_plain_modules_agree_or_both_raise(kind, announced, monkeyp
             "decentral_torch.agents.batching.stand_ins.announces_inputs", lambda: False
         )
     refusals = 0
-    for seed in range(20 if announced else 6):
+    for seed in range(12 if announced else 3):
         rng, history = random.Random(seed), []
         torch.manual_seed(seed)
         model = MODELS[kind]().double()

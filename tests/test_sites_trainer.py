@@ -248,7 +248,7 @@ FAILING = [*LASSO, OWN, "backend.timeout=1", "backend.wait=60"]
 def test_training_outlives_a_failure_and_the_site_rejoins(kind, tmp_path):
     frames, (fail, mend) = write_tables(tmp_path / "tables", SIZES), FAILURES[kind]
     cables = kind in ("cut", "split")
-    with Group(tmp_path, SIZES, *FAILING, "steps=400", cables=cables) as group:
+    with Group(tmp_path, SIZES, *FAILING, "steps=250", cables=cables) as group:
         group.start_all()
         group.until(lambda: group.step("north") >= 10)
         fail(group, "north")

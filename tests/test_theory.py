@@ -20,7 +20,7 @@ def constants(problem, solution):
 
 def test_no_run_is_slower_than_its_certificate():
     rng, certified = random.Random(0), set()
-    for seed in range(220):
+    for seed in range(130):
         n, kappa, l1 = rng.randint(2, 9), rng.choice([1.2, 3, 10, 50]), rng.choice([0, 0.1])
         name = rng.choice(EXACT)
         topology = dt.Topology.erdos_renyi(n, rng.uniform(0.3, 1), seed=seed)

@@ -18,6 +18,7 @@ from decentral_torch.training.reporting import pictures as drawing
 
 CONFIGS = ROOT / "configs"
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONFIGS.glob("*/*.yaml"))
+ELSEWHERE = ("backend=sites", "model=resnet18", "data=text", "model=pretrained", "tuned=")
 TABLE = ["data=table", f"data.path={ROOT}/examples/patients.csv", "data.target=readmitted"]
 
 
@@ -52,7 +53,7 @@ def test_the_default_run(cli, pictures):
 
 
 # These two have tests of their own.
-@pytest.mark.parametrize("choice", sorted(set(CHOICES) - {"backend=sites", "model=resnet18"}))
+@pytest.mark.parametrize("choice", [each for each in CHOICES if not each.startswith(ELSEWHERE)])
 def test_every_config_runs(choice, cli, tmp_path, monkeypatch):
     files, more = tmp_path / "files", ["agents=4"]
     if choice in ("data=mnist", "data=fashion_mnist", "experiment=fashion_sorted"):
@@ -74,7 +75,7 @@ def test_every_config_runs(choice, cli, tmp_path, monkeypatch):
     result = cli(choice, "steps=3", *(more if "paper" not in choice else []))
     assert result["steps"] == 3
     assert 0 < result["loss"] < 100
-    assert (result["rounds"] > 0) == ("centralized" not in choice + more[-1])
+    assert (result["rounds"] > 0) == (choice not in ("algorithm=centralized", "algorithm=local"))
 
 
 def test_a_sweep_runs_each_job_in_its_own_folder(cli):

@@ -1,6 +1,7 @@
 """Building what a config's choice names with ``_target_``."""
 
 import inspect
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,22 @@ def factory(choice: Config) -> Any:
     return instantiate(choice, _partial_=True, _convert_="all")
 
 
+def target_of(choice: Config) -> Any:
+    """The function or class, without building its arguments."""
+    return (
+        _named(choice["_target_"])
+        if isinstance(choice.get("_target_"), str)
+        else factory(choice).func
+    )
+
+
+@cache
+def _named(target: str) -> Any:
+    return factory({"_target_": target}).func
+
+
 def accepts(choice: Config, name: str) -> bool:
-    return name in inspect.signature(factory(choice).func).parameters
+    return name in inspect.signature(target_of(choice)).parameters
 
 
 def build(choice: Config, **offered: Any) -> Any:

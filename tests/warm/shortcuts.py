@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import pickle
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import filelock
 
 def take(folder):
     from hydra._internal.config_repository import ConfigRepository
+    from omegaconf import base
 
     from decentral_torch.privacy import budget
 
@@ -32,3 +34,5 @@ def take(folder):
             return json.loads(file.read_text())
 
     ConfigRepository.load_config, budget.noise_for = load_config, shared_noise
+    base.parse = functools.cache(base.parse)  # of interpolations
+    os.fsync = lambda file: None  # only a power cut could tell, and a run waits for a dozen

@@ -4,7 +4,7 @@ import logging
 
 from decentral_torch import Faults, Topology, fits, prox
 from decentral_torch.checks import listing
-from decentral_torch.training.choices import factory
+from decentral_torch.training.choices import target_of
 from decentral_torch.training.setup.settings import AVERAGING, Settings
 
 log = logging.getLogger(__name__)
@@ -88,7 +88,7 @@ def _check_baseline(settings: Settings, of_gossip: list[str]) -> None:
 
 def _against_newton(settings: Settings, size: int) -> str | None:
     config, most = settings.config, fits.MOST_COEFFICIENTS
-    penalty = factory(config["prox"]).func if config["prox"] else prox.L1
+    penalty = target_of(config["prox"]) if config["prox"] else prox.L1
     obstacles = {
         "a model that is not linear": not settings.linear,
         "privacy.epsilon": bool(settings.privacy),

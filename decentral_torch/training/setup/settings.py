@@ -12,7 +12,7 @@ import torch
 from decentral_torch import Faults, Muon, Topology
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, check_device, flag, real, unknown, whole
 from decentral_torch.training import conventions
-from decentral_torch.training.choices import Config, factory, is_pretrained
+from decentral_torch.training.choices import Config, factory, is_pretrained, target_of
 from decentral_torch.training.models import Linear
 from decentral_torch.training.setup import defaults
 
@@ -66,7 +66,7 @@ class Settings:
         self.rules = conventions.of(self.conventions)
         if config["algorithm"].get("name") == "auto" and not self.rules.chosen_algorithm:
             config = self.config = {**config, "algorithm": {"name": "nids"}}
-        self.linear = factory(config["model"]).func is Linear
+        self.linear = target_of(config["model"]) is Linear
         is_table = config["data"].get("_target_") == "decentral_torch.training.data.table.table"
         has_recipe = self.has_no_optimizer = _leaves_the_optimizer_to_us(config)
         self.is_table, has_recipe = is_table, has_recipe and not self.averages
@@ -198,7 +198,7 @@ def _leaves_the_optimizer_to_us(config: Config) -> bool:
 
 
 def _is_separable(prox: Config) -> bool:
-    return not prox or bool(getattr(factory(prox).func, "separable", True))
+    return not prox or bool(getattr(target_of(prox), "separable", True))
 
 
 def _numbered(outage: Any, names: Sequence[str]) -> Any:

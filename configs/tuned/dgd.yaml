@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /algorithm: dgd
+lr: 0.003125

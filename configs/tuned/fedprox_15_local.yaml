@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - override /algorithm: fedprox
+local_steps: 15
+compression: int16
+lr: 0.1

@@ -1,0 +1,3 @@
+# @package _global_
+chebyshev: true
+lr: 0.0125

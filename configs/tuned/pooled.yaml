@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /algorithm: centralized
+lr: 0.1

@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /algorithm: centralized
+  - override /optimizer: adam
+lr: 0.01

@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - override /algorithm: summed
+  - override /optimizer: muon
+steps: 100
+batch_size: 480
+compression: int16
+schedule: trapezoid
+warmup: 5
