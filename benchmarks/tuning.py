@@ -18,9 +18,14 @@ NAMES = sorted(path.stem for path in Path(__file__).parent.parent.glob("configs/
 
 def neighbours(point):
     for key, value in point.items():
-        others = [0.9 - value] if key == "optimizer.momentum" else [value * 2, value / 2]
-        others = [value * 10, value / 10] if key == "algorithm.mu" else others
-        yield from (point | {key: float(f"{other:.4g}")} for other in others)
+        if key == "optimizer.momentum":  # with which the best rate is lower
+            changes = [
+                {key: 0.9 - value, "lr": point["lr"] * k ** (1 if value else -1)} for k in (2, 8)
+            ]
+        else:
+            factor = 10 if key == "algorithm.mu" else 2
+            changes = [{key: value * factor}, {key: value / factor}]
+        yield from (point | {k: float(f"{v:.4g}") for k, v in each.items()} for each in changes)
 
 
 def search(name, more):

@@ -301,3 +301,56 @@ def test_an_install_where_nothing_can_be_written(tmp_path, cold):
     said, log = step_in(tmp_path, "float32", NUMBA_OPT="0", **homes)
     assert said == ["0", str(package / "__init__.py")]
     assert "NUMBA_CACHE_DIR" in log
+
+
+def with_own_gradients(settings, odd, rows=slice(None), **more):
+    """As a backward pass leaves them if it began with None. Also whether none was copied."""
+    agents, draw = settings["topology"].num_agents, torch.Generator().manual_seed(0)
+    shapes = [(70,), (0,), (64, 3, 15, 15), (1,), (90, 700)]
+    draws = [torch.randn(4, agents, *shape, generator=draw).double()[:, rows] for shape in shapes]
+    models = [torch.nn.ParameterList(own) for own in zip(*(each[0] for each in draws), strict=True)]
+    for model in models:
+        model[2].data = model[2].data.contiguous(memory_format=torch.channels_last)
+    optimizer = dt.DecentralizedOptimizer(
+        [torch.nn.Sequential(m) for m in models], lr=0.05, **settings, **more
+    )
+    for step in (1, 2, 3):
+        for i, model in enumerate(models):
+            for param, each in zip(model, draws, strict=True):
+                param.grad = torch.empty_like(param).copy_(each[step, i])
+        odd(models)
+        optimizer.step()
+    uncopied = not any(block.grads.any() for block in optimizer._store.blocks)
+    return [model.state_dict() for model in models], uncopied
+
+
+ODD = {
+    "missing": lambda ms: setattr(ms[1][0], "grad", None),
+    "transposed": lambda ms: setattr(ms[0][4], "grad", ms[0][4].grad.T.contiguous().T),
+    "another's values": lambda ms: setattr(ms[2][4], "grad", ms[0][4].data),
+}
+
+
+@pytest.mark.parametrize("case", [*range(7), *ODD])
+def test_large_gradients_are_read_where_they_lie(case):
+    number = 0 if case in ODD else case
+    settings = MIXINGS[[0, 2, 3, 4, 5, 1, 0][number]] | INNER[number % 6] | PROXES[number % 5]
+    odd = ODD.get(case, lambda models: None)
+    found, uncopied = with_own_gradients(settings, odd)
+    close(found, with_own_gradients(settings, odd, fused=False)[0], 1e-11)
+    assert uncopied == (case not in ODD)
+
+
+def test_such_gradients_between_sites_and_with_a_nan(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "decentral_torch.federation.sites.transport.SiteTransport.width", lambda *_: 30_000
+    )
+    settings, plain = {"topology": T.ring(4), "momentum": 0.5}, lambda models: None
+    apart = at_each(
+        Roster(tmp_path, NAMES),
+        lambda i, sites: with_own_gradients(settings, plain, slice(i, i + 1), sites=sites),
+    )
+    close([models[0] for models, _ in apart], with_own_gradients(settings, plain)[0], 1e-12)
+    assert all(uncopied for _, uncopied in apart)
+    with pytest.raises(FloatingPointError, match="the gradient of agent 2"):
+        with_own_gradients(settings, lambda models: models[2][3].grad.fill_(torch.nan))

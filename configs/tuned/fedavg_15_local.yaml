@@ -3,4 +3,4 @@ defaults:
   - override /algorithm: fedavg
 local_steps: 15
 compression: int16
-lr: 0.1
+lr: 0.2

@@ -3,4 +3,5 @@ defaults:
   - override /algorithm: fedprox
 local_steps: 15
 compression: int16
-lr: 0.1
+lr: 0.2
+algorithm: {mu: 0.001}

@@ -4,3 +4,4 @@ defaults:
 local_steps: 15
 compression: int16
 lr: 0.1
+algorithm: {global_lr: 2.0}

@@ -4,3 +4,4 @@ defaults:
 local_steps: 4
 compression: int16
 lr: 0.1
+algorithm: {global_lr: 1.0}

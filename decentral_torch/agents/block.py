@@ -22,6 +22,7 @@ trains = attrgetter("requires_grad")
 _hooks = attrgetter("_backward_hooks", "_post_accumulate_grad_hooks")
 # After so many steps that touch no parameter, it pays to find out whether others view them.
 _CALM = 3
+_WORTH_A_VISIT = 1 << 16  # bytes of a parameter, on average
 
 
 class ParameterBlock:
@@ -140,6 +141,35 @@ class ParameterBlock:
             self._grads_seen = -1
         self._batched, self._task = self._task is not None, None
         return self.gradients()
+
+    def scattered(self) -> list[Tensor] | None:
+        """Each parameter's own gradient, if they are large, and can be read where they lie.
+
+        That is so after a backward pass that began with ``None``. A step may take these in place
+        of ``for_step``'s copy.
+        """
+        values = self.values
+        if self._task is not None or values.nbytes < _WORTH_A_VISIT * len(self.params):
+            return None
+        self._batched, self._grads_seen, start = False, -1, values.data_ptr()
+        if self._attached():
+            return None
+        with edits.unnoticed():
+            grads = list(map(grad_of, self.params))
+            for param, grad in zip(self.params, grads, strict=True):
+                is_plain = (
+                    type(grad) is Tensor and grad.layout == torch.strided and not grad.is_neg()
+                )
+                is_alike = is_plain and (grad.shape, grad.dtype, grad.device) == (
+                    param.shape,
+                    values.dtype,
+                    values.device,
+                )
+                if not (is_alike and grad.is_contiguous(memory_format=memory_format(param))):
+                    return None
+                if 0 <= grad.data_ptr() - start < values.nbytes:  # the step would write to it
+                    return None
+        return grads
 
     def receive(self, name: str, grad: Tensor, path: Iterable[Any] = ()) -> bool:
         """Accumulate a stacked gradient, unless the parameters need treating one by one.

@@ -18,7 +18,7 @@ from decentral_torch.step.kernels.call import REALS, Call, Shape, Tables
 from decentral_torch.step.kernels.job import Weights
 from decentral_torch.step.kernels.numbers import inner_of, prox_of
 from decentral_torch.step.method import Method
-from decentral_torch.step.screen import refuse_outgoing
+from decentral_torch.step.screen import are_finite, refuse_outgoing
 from decentral_torch.step.sizes import StepSizes
 from decentral_torch.step.state import BlockState
 
@@ -33,6 +33,10 @@ class Fused:
         self._pull, self._gain = (self._damping * sum(p) for p in (method.plan.b, method.plan.c))
         # Those of a fixed graph, or of a short cycle, are made once.
         self._tables = lru_cache(2 if method.faults.any else 64)(Tables)
+        self._scattered: dict[BlockState, list[Tensor]] = {}
+
+    def forget_gradients(self) -> None:
+        self._scattered.clear()
 
     def covers(self, block: BlockState, group: Group) -> bool:
         """The first answer for a type compiles the kernel, or loads it."""
@@ -44,6 +48,13 @@ class Fused:
             return False
         return compiled.kernel(REALS[values.dtype]) is not None
 
+    def reads_in_place(self, block: BlockState) -> bool:
+        """Whether its gradients are scattered and finite, so that this step need copy none."""
+        grads = None if self._method.bits else block.block.scattered()
+        if grads and are_finite(grads):
+            self._scattered[block] = grads
+        return block in self._scattered
+
     def update(
         self, block: BlockState, sizes: StepSizes, exchanges: Sequence[Exchange], sent: Traffic
     ) -> Iterator[Rounds[None]]:
@@ -54,20 +65,27 @@ class Fused:
         gain = sizes.dual_gain * self._gain
         weights = Weights(sizes.dual_weight, self._pull, gain, -self._damping)
         wired = bool(exchanges) and len(transport.blocks) > 1
+        grads = self._scattered.get(block)
+        starts = _starts(block, grads) if grads else None
         shape = Shape(
             *(rounds, method.bits or 0, self._share, wired),
-            *(sizes.has_dual, inner.adaptive, prox.on, torch.get_num_threads()),
+            *(sizes.has_dual, inner.adaptive, prox.on),
+            threads=torch.get_num_threads(),
+            scattered=bool(grads),
         )
         wirings = tuple(exchange.wiring for exchange in exchanges)
         tables = self._tables(wirings, method.mixing, block.x.dtype) if exchanges else None
         ends = method.links.ends if exchanges and not wired else None
         for part in block.slices if wired or not block.slices else [block.whole]:
             if not ((call := part.call) and call.fits(part, shape)):
-                call = Call(compiled.kernel(REALS[part.x.dtype]).address, part, shape, ends)
+                edges = [columns.stop for columns in block.block.cuts.values()]
+                call = Call(compiled.kernel(REALS[part.x.dtype]).address, part, shape, ends, edges)
                 part.call = (
                     None if wired and call.keeps_vectors and part.x.numel() > _KEPT else call
                 )
             call.use(inner, prox, weights)
+            if starts is not None:
+                call.read_from(starts)
             for index, exchange in enumerate(exchanges):
                 times = len(range(index, rounds, len(exchanges))) * len(call.vectors)
                 sent.rounds, sent.bytes = rounds, sent.bytes + times * exchange.bytes_sent(part.x)
@@ -101,6 +119,12 @@ class Fused:
             for flight in flights:
                 landing = {"inbox" if bits else "theirs": flight.inbox}
                 call.point(flight.lane, sent=flight.outbox, **landing)
+
+
+def _starts(block: BlockState, grads: list[Tensor]) -> Tensor:
+    firsts = torch.tensor([columns.start for columns in block.block.cuts.values()], device="cpu")
+    addresses = torch.tensor([grad.data_ptr() for grad in grads], device="cpu")
+    return addresses.view(len(firsts), -1) - firsts[:, None] * block.x.element_size()
 
 
 class _Flight:

@@ -45,14 +45,16 @@ def is_queued(device: torch.device) -> bool:
     return device.type != "cpu"
 
 
+def are_finite(tensors: Sequence[Tensor]) -> bool:
+    """By one sum, which settles the usual case. It can overflow, so a failure proves nothing."""
+    total = tensors[0].sum()
+    for tensor in tensors[1:]:
+        total = total + tensor.sum().to(total.device)
+    return math.isfinite(total.item())
+
+
 def _non_finite_rows(matrices: Sequence[Tensor]) -> list[int]:
-    # One sum settles the usual case. It can overflow, so a failure is checked in full.
-    if not matrices:
-        return []
-    total = matrices[0].sum()
-    for matrix in matrices[1:]:
-        total = total + matrix.sum().to(total.device)
-    if math.isfinite(total.item()):
+    if not matrices or are_finite(matrices):
         return []
     rows = ((~matrix.isfinite().all(dim=1)).nonzero().flatten().tolist() for matrix in matrices)
     return sorted({row for each in rows for row in each})

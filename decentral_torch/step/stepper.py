@@ -95,7 +95,14 @@ class Stepper(Stepping):
             scales.noised.cover()
         presence = method.faults.at(self.steps)
         asleep = [] if presence is method.faults.whole else presence.asleep(agents)
-        screen_gradients([b.block.for_step() for b in blocks], agents, overflowed, asleep)
+        fuses = [self._kernel.covers(block, groups[block.group]) for block in blocks]
+        self._kernel.forget_gradients()
+        copied = [
+            block.block.for_step()
+            for block, fused in zip(blocks, fuses, strict=True)
+            if overflowed or not (fused and self._kernel.reads_in_place(block))
+        ]
+        screen_gradients(copied, agents, overflowed, asleep)
         if overflowed and method.agents == 1:
             return  # nobody is waiting, so skip it as torch.optim does
         if apart:
@@ -103,7 +110,6 @@ class Stepper(Stepping):
             self._terms |= {key + when: value for key, value in terms(groups).items()}
         shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
         defer = method.plan.defers(any(map(is_proximal, shared)))
-        fuses = [self._kernel.covers(block, groups[block.group]) for block in blocks]
         self.fused = bool(fuses) and all(fuses)
         with self._whole_or_torn(), _full_precision(blocks):
             work = [(b, settle(method, b, groups[b.group], defer, scales)) for b in blocks]
@@ -175,6 +181,7 @@ class Stepper(Stepping):
                     yield update_slice(method, sizes, part, gossip)
 
         _interleave(jobs(), transport.window)
+        self._kernel.forget_gradients()
         transport.end()
         return sent
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.gossip.wiring import Wiring
 from decentral_torch.step.kernels import threads
-from decentral_torch.step.kernels.cutting import cut
+from decentral_torch.step.kernels.cutting import cut, within
 from decentral_torch.step.kernels.job import NOWHERE, Inner, Job, Prox, Weights, place, struct
 from decentral_torch.step.state import Slice
 
@@ -40,15 +40,21 @@ class Shape(NamedTuple):
     adaptive: bool
     proximal: bool
     threads: int
+    scattered: bool  # the gradients are read where they lie
 
 
 class Call:
     """It can serve step after step, for as long as it ``fits``."""
 
-    def __init__(self, kernel: int, part: Slice, shape: Shape, ends: np.ndarray | None) -> None:
+    def __init__(
+        self, kernel: int, part: Slice, shape: Shape, ends: np.ndarray | None, edges: list[int]
+    ) -> None:
+        """``edges`` are the columns at which the block's parameters end."""
         self._kernel, self._x, self._shape = kernel, part.x, shape
         agents, columns = part.x.shape
-        self._cut = cut(part.x, ends, shape.rounds, shape.bits, shape.threads)
+        self._cut = cut(
+            part.x, None if shape.scattered else ends, shape.rounds, shape.bits, shape.threads
+        )
         self._calls, self.keeps_vectors = 0, False  # as wide as the slice
         self._numbers: Any = None
         self._kept = shape.share * (agents if shape.bits or shape.rounds > 1 else 1)
@@ -62,7 +68,11 @@ class Call:
         self._job = job = np.zeros((), struct(Job, REALS[part.x.dtype]))
         self._address, self._turns = job.ctypes.data, job["turns"].reshape(1).view(np.int64)
         job["agents"], job["columns"] = agents, columns
-        count, tile, pieces, homes = self._cut
+        count, tile, ranges, homes = self._cut
+        self._first = part.columns.start or 0
+        pieces = within(
+            ranges, [edge - self._first for edge in edges] if shape.scattered else [columns]
+        )
         taken = np.zeros(len(pieces) + count)
         job["pieces"] = (
             *(self._table(pieces), NOWHERE if homes is None else self._table([homes])),
@@ -89,6 +99,11 @@ class Call:
         if (inner, prox, weights) != self._numbers:
             self._numbers = inner, prox, weights
             self._job["inner"], self._job["prox"], self._job["weights"] = self._numbers
+
+    def read_from(self, starts: Tensor) -> None:
+        """``starts`` says where the block's column 0 would lie. The caller keeps those alive."""
+        self._starts = starts + self._first * self._x.element_size()
+        self._job["sources"] = place(self._starts)
 
     def link(self, tables: Tables, lost: Sequence[int] = ()) -> None:
         """Mix over these links, but for those in the ``lost`` slots."""

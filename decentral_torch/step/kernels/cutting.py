@@ -1,5 +1,6 @@
 """How a matrix is shared among threads, and cut into tiles. No choice here changes a result."""
 
+from bisect import bisect_right
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -37,6 +38,17 @@ def cut(part: Tensor, ends: np.ndarray | None, rounds: int, bits: int, most_thre
     piece = _over(max(1, columns), count * unit) * unit
     pieces = [(0, agents, at, min(at + piece, columns)) for at in range(0, max(1, columns), piece)]
     return Cut(threads, _over(piece, _over(piece, widest) * unit) * unit, pieces)
+
+
+def within(pieces: list[tuple[int, int, int, int]], edges: list[int]) -> list[tuple[int, ...]]:
+    """The pieces, cut again at those columns, each with the number of the stretch that it is in."""
+    found: list[tuple[int, ...]] = []
+    for first, last, start, stop in pieces:
+        inner = sorted({edge for edge in edges if start < edge < stop})
+        found += [
+            (first, last, a, b, bisect_right(edges, a)) for a, b in pairwise([start, *inner, stop])
+        ]
+    return found
 
 
 def _by_agent(agents: int, columns: int, size: int, ends: np.ndarray, threads: int) -> Cut:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from decentral_torch.step.kernels.job import Job
-from decentral_torch.step.kernels.pointers import Row, Tile, as_type, at, home, jit
+from decentral_torch.step.kernels.pointers import Row, Tile, as_type, at, grad_at, home, jit
 
 
 @jit
 def direction(job: Job, agent: int, tile: Tile) -> Row:
     """The inner optimizer's step is ``-lr`` times this. The twin is ``step/inner.py``."""
     inner, n = job.inner, tile.width
-    vector = at(job.grad, agent, tile)
+    vector = grad_at(job, agent, tile)
     if inner.grad_divisor != 1:
         plain, divisor = at(job.spare, 0, tile), inner.grad_divisor
         for c in range(n):

@@ -126,7 +126,7 @@ class Turns(NamedTuple):
 class Pieces(NamedTuple):
     """What a thread takes at a time. It starts with its own, whose memory its cache may hold."""
 
-    bounds: Whole  # [pieces, 4]: ranges of agents and of columns
+    bounds: Whole  # [pieces, 5]: ranges of agents and of columns, and the row in ``sources``
     homes: Whole  # [1, agents], where pieces are agents: each one's row in ``far``, or -1
     taken: Whole  # [1, pieces + threads]: the last call that took each piece, and each scratch
     total: int
@@ -142,6 +142,8 @@ class Job(NamedTuple):
     columns: int
     x: Grid
     grad: Grid
+    # In its place, if given. [parameters, agents]: where column 0 would lie, for each gradient.
+    sources: Whole
     buffer: Grid
     moment: Grid
     scale: Vector  # what an adaptive optimizer divided by, where the prox needs it

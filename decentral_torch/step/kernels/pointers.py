@@ -26,6 +26,7 @@ class Tile(NamedTuple):
     width: int
     first: int  # of the agents; only plain single rounds are shared out by agent
     last: int
+    source: int  # the parameter that it lies in, where the gradients are scattered
 
 
 class Struct(types.Record):
@@ -129,6 +130,13 @@ def row_of(grid: Grid, row: int) -> Row:
 def at(grid: Grid, row: int, tile: Tile) -> Row:
     """The part of that row which belongs to the tile."""
     return ahead(row_of(grid, row), tile.thread * grid.apart if grid.apart else tile.start)
+
+
+@jit
+def grad_at(job: Job, agent: int, tile: Tile) -> Row:
+    if not job.sources.address:
+        return at(job.grad, agent, tile)
+    return ahead(pointer(row_of(job.sources, tile.source)[agent], job.grad.zero), tile.start)
 
 
 @jit

@@ -14,6 +14,7 @@ from decentral_torch.step.kernels.pointers import (
     ahead,
     ask,
     at,
+    grad_at,
     home,
     jit,
     prefetch,
@@ -35,7 +36,7 @@ def work(job: Job) -> None:
             bounds = row_of(pieces.bounds, piece)
             for start in range(bounds[2], bounds[3], pieces.tile):
                 width = min(pieces.tile, bounds[3] - start)
-                _turns(job, Tile(thread, start, width, bounds[0], bounds[1]))
+                _turns(job, Tile(thread, start, width, bounds[0], bounds[1], bounds[4]))
 
 
 @jit
@@ -132,7 +133,7 @@ def _close_at_once(job: Job, agent: int, tile: Tile) -> None:
     starts, n = row_of(job.graph.starts, 0), tile.width
     a, first, b, second = rounds.pair(job, job.psi, 0, starts[agent], starts[agent + 1], tile)
     x, psi = at(job.x, agent, tile), home(job, job.psi.value, agent, tile)
-    grad, dual = at(job.grad, agent, tile), at(job.psi.total, agent, tile)
+    grad, dual = grad_at(job, agent, tile), at(job.psi.total, agent, tile)
     pull, gain = job.weights.pull, job.weights.gain
     for start in range(0, n - 63, 64):
         for c in range(start, start + 64, 16):
