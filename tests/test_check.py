@@ -217,3 +217,16 @@ def test_a_waiting_site_that_only_calls_out_is_measured_when_it_calls(scene, mon
         sites.connect()
         assert run_check(monkeypatch, scene.theirs, "a", scene.group.key("a")) == 0
     assert "b: works" in capsys.readouterr().out
+
+
+def test_a_password_that_https_proxy_refuses_holds_up_no_direct_call(scene, monkeypatch):
+    scene.web("me:wrong@", login="me:right"), scene.unknown_name(https_proxy=scene.proxy)
+    with dt.Sites(scene.ours, "b", scene.group.key("b")) as sites:
+        waiting = sites.connect().node
+        with waiting.changed:
+            assert waiting.wait(lambda: "password" in waiting.described([0]), list, 30)
+        scene.wait_at_a()
+        here = [(socket.AF_INET, socket.SOCK_STREAM, 0, "", ("127.0.0.1", scene.group.ports["a"]))]
+        monkeypatch.setattr(socket, "getaddrinfo", lambda *_: here)
+        with waiting.changed:
+            assert waiting.wait(waiting.live, list, 30) and scene.web_proxy.calls == 1

@@ -136,7 +136,7 @@ def test_a_newcomer_gets_the_run_from_the_others_within_every_policy(cli, tmp_pa
     write_tables("tables", dict.fromkeys("abc", 50))
     ranges = (f"{name}: {{range: [-9, 9]}}" for name in pd.read_csv("tables/a.csv"))
     Path("book.yaml").write_text(f"columns: {{{', '.join(ranges)}}}")
-    common = [*TABLE, "privacy.epsilon=3", "steps=2"]
+    common = [*TABLE, "privacy.epsilon=3", "steps=2", "private=[3.bias]"]
     spent = cli(*common, "data.path=tables", "data.codebook=book.yaml", folder="first")["privacy"]
     write_tables("tables", {"d": 50}, seed=1)
     with Group(tmp_path, "abcd", *common, OWN, "init=first", "lr=0") as group:
@@ -148,7 +148,10 @@ def test_a_newcomer_gets_the_run_from_the_others_within_every_policy(cli, tmp_pa
         Path("a.policy.yaml").write_text("max_epsilon: 5")
         group.start("a", run="over")
         assert group.finish("a") == [2] and "counting init=first" in group.output("a")
-    close(trainer.model("d/run"), trainer.model("first"), 1e-7)
+    close(trainer.model("a/run"), first := trainer.model("first"), 1e-7)
+    newcomers = trainer.model("d/run")
+    assert (newcomers.pop("3.bias") - first.pop("3.bias")).abs() > 1e-3  # it was private
+    close(newcomers, first, 1e-7)
     assert encoding("d/run") == encoding("first")
     assert trainer.summary(Path("d/run"))["init"]["epsilon"] == spent["epsilon"]
 

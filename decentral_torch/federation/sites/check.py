@@ -135,7 +135,7 @@ def _bandwidth(trip: Callable[[int], float], round_trip: float) -> float:
 
 def _answers(entry: Entry) -> bool:
     try:
-        return bool(routes.find(entry, [], None, 3))
+        return bool(routes.Router([], None).find(entry, 3))
     except routes.Trouble:
         return False
 
@@ -181,7 +181,7 @@ def _print(check: Check) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="decentral-check",
-        description="Test a site's links. The other ends must be waiting in a run, or checking too.",
+        description="Test a site's links. The other ends must be in a run, or checking too.",
     )
     parser.add_argument("roster")
     parser.add_argument("site", help="this site's name")

@@ -4,9 +4,11 @@ It goes as far as seeing the site's certificate, and sends nothing of ours but a
 """
 
 import http.client
+import math
 import os
 import socket
 import ssl
+import time
 import urllib.request
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,6 +21,7 @@ from decentral_torch.federation.sites.roster import Entry
 from decentral_torch.proxies import Proxy
 
 _VARIABLES = ("https_proxy", "http_proxy", "all_proxy", "grpc_proxy")
+_AFTER_A_WRONG_PASSWORD = 600  # seconds
 
 
 class Route(NamedTuple):
@@ -38,24 +41,39 @@ class WrongPassword(Trouble):
     """Trying it again and again could lock the account."""
 
 
-def find(entry: Entry, roster: Sequence[Entry], proxy: Proxy | None, patience: float) -> Route:
-    """By the given proxy; or else directly, and if nothing answers there, by ``https_proxy``."""
-    if proxy:
-        return _try(entry, roster, proxy, patience)
-    try:
-        return _try(entry, roster, None, patience)
-    except Trouble as direct:
-        usual = urllib.request.getproxies_environment().get("https")
-        is_exempt = urllib.request.proxy_bypass_environment(str(entry.address))  # type: ignore[attr-defined]
-        if not usual or is_exempt or not isinstance(direct, Unreachable):
-            names = [n for n in sorted(os.environ) if n.lower() in _VARIABLES and os.environ[n]]
-            unused = f". The proxy in {' and '.join(names)} was not used; backend.proxy names one"
-            raise type(direct)(f"{direct}{unused * bool(names)}") from None
+class Router:
+    def __init__(self, roster: Sequence[Entry], proxy: Proxy | None) -> None:
+        self._roster, self._proxy = roster, proxy
+        self._refusal, self._until = "", -math.inf
+
+    def find(self, entry: Entry, patience: float) -> Route:
+        """By the given proxy; or else directly, and if nothing answers, by ``https_proxy``."""
+        if self._proxy:
+            return self._through(self._proxy, entry, patience)
         try:
-            return _try(entry, roster, proxies.read(usual, "it"), patience)
-        except (Trouble, ValueError) as error:
-            kind = type(error) if isinstance(error, Trouble) else Trouble
-            raise kind(f"{direct}. By way of https_proxy, {error}") from None
+            return _try(entry, self._roster, None, patience)
+        except Trouble as direct:
+            usual = urllib.request.getproxies_environment().get("https")
+            is_exempt = urllib.request.proxy_bypass_environment(str(entry.address))  # type: ignore[attr-defined]
+            if not usual or is_exempt or not isinstance(direct, Unreachable):
+                names = [n for n in sorted(os.environ) if n.lower() in _VARIABLES and os.environ[n]]
+                unused = (
+                    f". The proxy in {' and '.join(names)} was not used; backend.proxy names one"
+                )
+                raise Trouble(f"{direct}{unused * bool(names)}") from None
+            try:
+                return self._through(proxies.read(usual, "it"), entry, patience)
+            except (Trouble, ValueError) as error:
+                raise Trouble(f"{direct}. By way of https_proxy, {error}") from None
+
+    def _through(self, proxy: Proxy, entry: Entry, patience: float) -> Route:
+        if time.monotonic() < self._until:
+            raise Trouble(self._refusal)
+        try:
+            return _try(entry, self._roster, proxy, patience)
+        except WrongPassword as error:
+            self._refusal, self._until = str(error), time.monotonic() + _AFTER_A_WRONG_PASSWORD
+            raise
 
 
 def _try(entry: Entry, roster: Sequence[Entry], proxy: Proxy | None, patience: float) -> Route:
@@ -100,7 +118,9 @@ def _connection(address: str, is_proxy: bool, patience: float) -> socket.socket:
     except OSError as error:
         cause = "silence" if isinstance(error, TimeoutError) else "there is no route to it"
         remedy = f"ask for TCP to port {port} to be let out here, and in there"
-        raise Unreachable(f"{whose}{cause}; a firewall is in the way, or it is off; {remedy}") from None
+        raise Unreachable(
+            f"{whose}{cause}; a firewall is in the way, or it is off; {remedy}"
+        ) from None
 
 
 def _tunnel(link: socket.socket, proxy: Proxy, address: str) -> None:

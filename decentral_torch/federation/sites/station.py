@@ -17,7 +17,6 @@ from decentral_torch.federation.sites.session import Session
 log = logging.getLogger(__name__)
 
 _FIRST_PATIENCE, _LATER_PATIENCE = 6, 20  # seconds for each layer of a call
-_AFTER_A_WRONG_PASSWORD = 600
 _KEY_REFUSED = (
     "it does not accept our key, so its roster is stale; send it the line that "
     "`decentral-key --show` prints here"
@@ -46,7 +45,7 @@ class Station:
             if not roster[peer].address
         }
         self._opened: set[Session] = set()
-        self._server = None
+        self._router, self._server = routes.Router(roster, roster[me].proxy), None
 
     def listen(self) -> None:
         if self.roster[self.me].address:
@@ -153,12 +152,12 @@ class Station:
             raise BadMessage(fault)
 
     def _keep_calling(self, peer: int) -> None:
-        entry, proxy = self.roster[peer], self.roster[self.me].proxy
+        entry = self.roster[peer]
         pause, patience, refusals = 0.05, _FIRST_PATIENCE, 0
         while not self.closed:
-            started, least = time.monotonic(), 0
+            started = time.monotonic()
             try:
-                route = routes.find(entry, self.roster, proxy, patience)
+                route = self._router.find(entry, patience)
                 if self.closed or not (session := self.open(peer, False, self.is_check)):
                     return
                 trouble = streams.call(session, entry, route, self._key, self, self.timeout)
@@ -167,11 +166,10 @@ class Station:
                 trouble = trouble or (_KEY_REFUSED if refusals > 1 else "its connection broke")
             except routes.Trouble as error:
                 trouble, refusals = str(error), 0
-                least = _AFTER_A_WRONG_PASSWORD * isinstance(error, routes.WrongPassword)
                 patience = _LATER_PATIENCE if time.monotonic() - started > patience else patience
             if self.needs_a_call(peer):
                 self.troubles[peer] = f"{entry.address}: {trouble}"
             while not (self.needs_a_call(peer) or self.closed):
                 time.sleep(0.1)  # and not on the condition, which every message signals
             pause = 0.05 if time.monotonic() - started > 5 else min(2 * pause, 2, self.timeout / 4)
-            time.sleep(max(least, pause))
+            time.sleep(pause)

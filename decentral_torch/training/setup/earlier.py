@@ -24,6 +24,7 @@ from decentral_torch.training.setup.settings import Settings
 log = logging.getLogger(__name__)
 
 _FILE, _VERSION = "init.pt", 1
+_NOTHING: dict[str, Any] = {"start": None, "spent": None, "sites": [], "missing": [], "private": {}}
 _SAME_ROWS = "repeat that run's data.target, data.positive, data.reference and data.drop"
 
 
@@ -33,13 +34,14 @@ class Earlier:
     def __init__(self, settings: Settings, federation: Federation, source: Path | None) -> None:
         self.name, self._federation = str(settings.config["init"]), federation
         own = _own(Path(self.name).expanduser(), source) if federation.leads else None
-        own = self._own = federation.crew.deal(lambda rank: own)
+        own = federation.crew.deal(lambda rank: own)
+        self._own: dict[str, Any] = own or _NOTHING
         self._check_policy(settings)
-        start = self._start = federation.share("the earlier run", own and own["start"])
+        start = self._start = federation.share("the earlier run", self._own["start"])
         if start is None:
             where = " at any site" * bool(federation.site)
             raise ValueError(f"there is no finished run {self.name}{where}; check init=")
-        self.encoding: dict[str, Any] = start["encoding"] | {"missing": own and own["missing"]}
+        self.encoding: dict[str, Any] = start["encoding"] | {"missing": self._own["missing"]}
         whence = self.name if own else "the other sites' earlier run"
         log.info("Starting from the model of %s, whose encoding serves as the codebook", whence)
 
@@ -73,13 +75,15 @@ class Earlier:
         ):
             raise self._misfit(f"{found}; repeat its model.name")
         try:
-            model.load_state_dict(self._start["state"])
-        except RuntimeError:
+            state = model.state_dict()
+            fresh = {name: state[name] for name in self._start["private"]}
+            model.load_state_dict(self._start["state"] | fresh | self._own["private"])
+        except (KeyError, RuntimeError):
             raise self._misfit(f"its model was {self._start['model']}; repeat that") from None
 
     def settle_budget(self) -> None:
         """The most that any site had spent. A crash may have cost one more than the others."""
-        spent = self._own and self._own["spent"]
+        spent = self._own["spent"]
         if site := self._federation.site:
             said = self._federation.announce("the earlier budget", {site: spent}, exact=False)
             spent = max(filter(None, said.values()), key=lambda each: each["epsilon"])
@@ -103,20 +107,20 @@ class Earlier:
     def save(self, folder: Path) -> None:
         record = {"version": _VERSION, "start": self._start, "spent": self.spent}
         with atomically(folder / _FILE) as file:
-            torch.save((self._own or {"sites": [], "missing": []}) | record, file)
+            torch.save(self._own | record, file)
 
     def _check_policy(self, settings: Settings) -> None:
         """Before the model is passed on."""
         own, policy = self._own, self._federation.policy
         epsilon = settings.privacy.get("epsilon")
-        if own and epsilon and self._federation.site in own["sites"]:
+        if epsilon and self._federation.site in own["sites"]:
             epsilon = epsilon + own["spent"]["epsilon"] if own["spent"]["all_private"] else None
             try:
                 policy.check(max_epsilon=epsilon)
             except ValueError as error:
                 raise type(error)(f"counting init={self.name}, {error}") from None
         policy.check(max_epsilon=epsilon)
-        if own and "columns" in (encoding := own["start"]["encoding"]):
+        if own["start"] and "columns" in (encoding := own["start"]["encoding"]):
             used = (*encoding["columns"], encoding["target"], encoding.get("text"))
             policy.check(columns=[each["name"] for each in used if each])
 
@@ -164,8 +168,12 @@ def _read(folder: Path) -> dict[str, Any]:
     """Only ``start`` is passed on, so it has nothing that is this site's own."""
     encoding, config = saved.encoding_of(folder), saved.config_of(folder)
     missing = encoding.pop("missing", [])
+    state = dict(torch.load(folder / "model.pt", map_location="cpu", weights_only=True))
+    private = {
+        name: state.pop(name) for name in next(iter(saved.own_layers_of(folder).values()), ())
+    }
     start = {"encoding": encoding, "model": described(config["model"])}
-    start["state"] = dict(torch.load(folder / "model.pt", map_location="cpu", weights_only=True))
+    start |= {"state": state, "private": list(private)}
     summary = {"privacy": config.get("privacy") or {}}  # the most that it can have spent
     if (path := folder / "summary.json").exists():
         summary = json.loads(path.read_text(encoding="utf-8"))
@@ -176,4 +184,5 @@ def _read(folder: Path) -> dict[str, Any]:
     is_private = bool(privacy.get("epsilon"))
     more = {key: spent[key] + (privacy[key] if is_private else 0) for key in ("epsilon", "delta")}
     more["all_private"] = spent["all_private"] and is_private
-    return {"start": start, "spent": more, "sites": [*summary.get("sites", ())], "missing": missing}
+    own = {"sites": [*summary.get("sites", ())], "missing": missing, "private": private}
+    return {"start": start, "spent": more, **own}
