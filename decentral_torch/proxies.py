@@ -1,4 +1,4 @@
-"""An HTTP proxy's address and password. It imports nothing heavy, since the command line uses it."""
+"""An HTTP proxy's address and password. It imports nothing heavy, for the command line's sake."""
 
 import base64
 import os

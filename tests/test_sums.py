@@ -19,7 +19,6 @@ from test_summed import given, pooled, summed, trained
 from torch import nn
 
 import decentral_torch as dt
-from decentral_torch.step.summed.stepper import SummedStepper
 from decentral_torch.federation import CutOff, Unfinished, words
 from decentral_torch.federation.sites import keys, loads, masks, turns
 from decentral_torch.federation.sites import roster as rosters
@@ -27,6 +26,7 @@ from decentral_torch.federation.sites.frames import Kind
 from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.session import Session
 from decentral_torch.federation.terms import Wide, filled
+from decentral_torch.step.summed.stepper import SummedStepper
 
 # ruff: noqa: F811
 RING, PATH, STAR = dt.Topology.ring(4), dt.Topology.path(4), dt.Topology.star(4)

@@ -37,7 +37,9 @@ class Pretrained(nn.Module):
         for place, param in self._base.reader.named_parameters():
             kind = "lora" if ".lora_" in place else "head"
             if param.requires_grad and (rank or kind == "head"):
-                words = re.sub(r"network\.base_model\.model\.|(modules_to_save\.)?default\.", "", place)
+                words = re.sub(
+                    r"network\.base_model\.model\.|(modules_to_save\.)?default\.", "", place
+                )
                 getattr(self, kind)[key := words.replace(".", "_")] = param.detach().clone()
                 self._places[f"{kind}.{key}"] = place
             param.requires_grad_(False)
@@ -133,7 +135,9 @@ class Tokenizer:
 
     def __call__(self, texts: Sequence[str]) -> Tensor:
         tokens = torch.full((len(texts), self.length), PADDING)
-        given = self._own(list(texts), truncation=True, max_length=self.length) if len(texts) else {}
+        given = (
+            self._own(list(texts), truncation=True, max_length=self.length) if len(texts) else {}
+        )
         for row, numbers in zip(tokens, given.get("input_ids", ()), strict=True):
             row[: len(numbers)] = torch.tensor(numbers, dtype=torch.int64)
         return tokens
@@ -159,7 +163,8 @@ def _opening(name: str) -> Iterator[tuple[Any, Any]]:
         yield transformers, peft
     except (OSError, ValueError) as error:
         raise ValueError(
-            f"{name} is no folder or Hugging Face name that can be opened here: {explain(error)[:300]}"
+            f"{name} is no folder or Hugging Face name that can be opened here: "
+            f"{explain(error)[:300]}"
         ) from error
     finally:
         voice.set_verbosity(level)

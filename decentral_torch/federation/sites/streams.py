@@ -172,4 +172,6 @@ def _explained(error: Any) -> str:
         return "it does not count us as a neighbour; compare the rosters and the graphs"
     if code is grpc.StatusCode.RESOURCE_EXHAUSTED:
         return "a message was too large"
-    return "it fell silent" if "ping" in details or "keepalive" in details else "its connection broke"
+    return (
+        "it fell silent" if "ping" in details or "keepalive" in details else "its connection broke"
+    )
