@@ -116,42 +116,39 @@ def _spread(runs: list[_Run], key: str, factor: float, form: str) -> str:
 
 
 def _draw(folder: Path, keys: list[str], groups: Groups, score: str) -> None:
-    curves = {}
+    curves, factor = {}, 100 if score in _SHARES else 1
     for values, runs in groups.items():
-        if found := [each for run in runs if run.score == score and (each := _curve(run))]:
-            steps = sorted(set.intersection(*map(set, found)))
-            curves[", ".join(values)] = np.array([[each[s] for s in steps] for each in found])
-    curves = {label: points for label, points in curves.items() if points.size}
+        found = [each for run in runs if run.score == score and (each := _curve(run))]
+        if found and (steps := sorted(set.intersection(*map(set, found)))):
+            points = np.array([[each[step] for step in steps] for each in found])
+            curves[", ".join(values) or "the mean"] = points * [factor, 1, 1]
     ends = {label: points[:, -1, 0].mean() for label, points in curves.items()}
     best = sorted(ends, key=ends.__getitem__, reverse=score in _HIGHER)[:_MOST_CURVES]
     for axis, cost in enumerate(("rounds", "bytes"), 1):
-        figure = Figure((8, 4.5), layout="constrained")
+        figure = Figure((9, 5), layout="constrained")
         axes = figure.subplots()
-        for i, label in enumerate(label for label in curves if label in best):
-            x, y = (
-                curves[label][..., axis].mean(0),
-                curves[label][..., 0] * 100 ** (score in _SHARES),
-            )
-            style: dict[str, Any] = {
-                "color": f"C{i}",
-                "label": label.replace("$", r"\$") or "the mean",
-            }
+        for i, label in enumerate(best):
+            x, y = curves[label][..., axis].mean(0), curves[label][..., 0]
+            style: dict[str, Any] = {"color": f"C{i}"}
+            style["label"] = f"{label}: {ends[label]:.3g}".replace("$", r"\$")
             if not x.any():  # it sends nothing
-                axes.axhline(y[:, -1].mean(), linestyle=":", **style)
+                axes.axhline(ends[label], linestyle=":" if i < 10 else "-.", **style)
                 continue
             x, y = x[x > 0], y[:, x > 0]
-            axes.plot(x, y.mean(0), "o-" if i < 10 else "s--", markevery=[-1], **style)
-            axes.fill_between(x, y.min(0), y.max(0), color=f"C{i}", alpha=0.15, linewidth=0)
+            axes.plot(x, y.mean(0), "o-" if i < 10 else "s--", markevery=[-1], lw=1.2, **style)
+            axes.fill_between(x, y.min(0), y.max(0), color=f"C{i}", alpha=0.12, linewidth=0)
             axes.set_xscale("log")
             axes.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 3)), minor_formatter="")
             axes.xaxis.set_major_formatter(ticker.EngFormatter("B" * (cost == "bytes")))
+        # Many curves can be told apart only near their ends. The legend has those that are cut off.
+        if len(best) > 8 and (gap := ends[best[len(best) // 2]] - ends[best[0]]):
+            axes.set_ylim(*sorted(ends[best[0]] + k * gap for k in (-0.4, 4.5)))
         axes.set(xlabel=cost + " sent by all agents" * (cost == "bytes"))
         axes.set(ylabel=f"the agents' mean {score}" + " (%)" * (score in _SHARES))
         axes.grid(alpha=0.3)
         title = ", ".join(keys) + f"\n(the best {len(best)})" * (len(best) < len(curves))
-        figure.legend(
-            *axes.get_legend_handles_labels(), title=title, fontsize=8, loc="outside right upper"
-        )
+        handles = axes.get_legend_handles_labels()
+        figure.legend(*handles, title=title, fontsize=8, loc="outside right upper")
         with atomically(folder / f"results_{cost}.png") as file:
             figure.savefig(file, format="png", dpi=110)
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import logging
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch import DecentralizedOptimizer, Faults, Privacy, Replicas, Topology, memory
-from decentral_torch.checks import listing
 from decentral_torch.federation import Federation
 from decentral_torch.topology import as_topology
 from decentral_torch.training import saved, tasks
-from decentral_torch.training.choices import Config, accepts, build, described, is_pretrained
+from decentral_torch.training.choices import Config, accepts, build, described
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.files.sources import is_folder
 from decentral_torch.training.partitions import label_counts
-from decentral_torch.training.setup import algorithm, own_rows, terms
+from decentral_torch.training.setup import algorithm, inspection, own_rows, terms
 from decentral_torch.training.setup.batches import Batches
 from decentral_torch.training.setup.earlier import Earlier
 from decentral_torch.training.setup.settings import Settings
@@ -85,7 +82,8 @@ class Problem:
         self.weights = np.array([scale * size * len(self.sizes) / rows for size in self.sizes])
         self.agents = self.federation.agents(self.topology)
         self._build_model(config["model"])
-        self._sort_parameters()
+        self.spared, self.asked_private = inspection.sorted_parameters(self.model, settings)
+        self.private = list(dict.fromkeys(self.asked_private + ["bias"] * self.site_effects))
         task = config["task"] if isinstance(config.get("task"), dict) else _USUAL_TASK
         self.task: tasks.Task = build(task, data=data, outputs=self._outputs)
         if self.privacy and not self.task.rows_are_apart:
@@ -212,7 +210,9 @@ class Problem:
             self._arguments["bias"] = data.details.intercept
         if settings.is_pretrained:
             self._arguments["class_names"] = data.classes
-        self.model_bytes = settings.dtype.itemsize * _parameter_count(choice, self._arguments)
+        self.model_bytes = settings.dtype.itemsize * inspection.parameter_count(
+            choice, self._arguments
+        )
         self._step_bytes = 0
         self.require_memory(0, "models")
         torch.manual_seed(settings.seed)
@@ -226,7 +226,7 @@ class Problem:
         if self.earlier:
             self.earlier.load_into(self.model, data.details.encoding)
         row = data.x[:1].clamp(min=0) if "text" in data.details.encoding else data.x[:1]  # in full
-        outputs, self.activations = _try_model(self.model, self.cast(row))
+        outputs, self.activations = inspection.try_model(self.model, self.cast(row))
         if outputs not in ([data.outputs], [len(data.classes or "1")]):
             raise ValueError(
                 f"the model gives {outputs} outputs a row, and this data needs [{data.outputs}]"
@@ -258,28 +258,6 @@ class Problem:
             parts.append(self.task.loss(replica(inputs), targets) * weight)
             parts[-1].backward()
         return torch.stack(parts).detach().sum()
-
-    def _sort_parameters(self) -> None:
-        """Those that penalties spare, which are biases and other vectors, and the private ones."""
-        settings, named = self.settings, dict(self.model.named_parameters())
-        spares = not settings.penalize_bias and (self.prox or settings.weight_decay)
-        self.spared = [name for name, param in named.items() if spares and param.ndim < 2]
-        trained = [name for name, param in named.items() if param.requires_grad]
-        for pattern in settings.private:
-            if not any(fnmatchcase(name, pattern) for name in trained):
-                raise ValueError(
-                    f"private has {pattern!r}, which matches none of {listing(trained, 20)}; "
-                    "give names, or patterns such as *.bias"
-                )
-        patterns = ["*"] if settings.is_alone else settings.private
-        self.asked_private = [n for n in trained if any(fnmatchcase(n, p) for p in patterns)]
-        self.private = list(dict.fromkeys(self.asked_private + ["bias"] * self.site_effects))
-        if settings.private and settings.lr is None:
-            raise ValueError(
-                "lr=auto rests on a theory of one joint model, so it cannot take private"
-            )
-        if settings.averages and self.private == trained:
-            raise ValueError("every parameter is private, so give algorithm=local")
 
     @property
     def lacks_a_codebook(self) -> bool:
@@ -344,35 +322,3 @@ def _count(agents: int | None, found: int, source: str) -> int:
     if agents not in (None, found):
         raise ValueError(f"agents={agents}, but {source} has {found}; leave agents out")
     return found
-
-
-def _parameter_count(choice: Config, arguments: Config) -> int:
-    """Counted without allocating, where the model allows it."""
-    if is_pretrained(choice):
-        return 0
-    with contextlib.suppress(Exception), torch.device("meta"):
-        return sum(param.numel() for param in build(choice, **arguments).parameters())
-    return 0
-
-
-@torch.no_grad()
-def _try_model(model: nn.Module, row: Tensor) -> tuple[list[int], int]:
-    """The shape of a row's output, and about how many numbers computing it takes."""
-    sizes = [row.numel()]
-
-    def count(module: nn.Module, inputs: Any, output: Any) -> None:
-        sizes.append(output.numel() if torch.is_tensor(output) else 0)
-
-    hook = nn.modules.module.register_module_forward_hook(count)  # it sees a hidden base too
-    try:
-        output = model.eval()(row)
-    except (IndexError, RuntimeError) as error:
-        raise ValueError(
-            f"the model cannot take rows of shape {list(row.shape[1:])}: {error}"
-        ) from error
-    finally:
-        hook.remove()
-    model.train()
-    if not isinstance(output, Tensor):
-        raise TypeError(f"the model must return one tensor, got {type(output).__name__}")
-    return list(output.shape[1:]), sum(sizes)
