@@ -136,6 +136,7 @@ def test_when_one_worker_dies_all_exit(tmp_path, cold):
     assert all_gone(children)
 
 
+@pytest.mark.slow
 def test_torchrun_restarts_and_the_run_resumes_by_itself(cli, tmp_path, cold):
     common = [*SMALL, "steps=400", "checkpoint_every=20", "dtype=float64"]
     command = [*torchrun("--nproc-per-node=2", "--max-restarts=2"), TRAIN[1], *common]

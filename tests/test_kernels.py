@@ -285,13 +285,15 @@ def step_in(folder, *reals, **env):
     return done.stdout.split(), done.stderr
 
 
+@pytest.mark.slow
 def test_kernels_that_two_processes_compiled_are_loaded_side_by_side(tmp_path, cold):
-    step = partial(step_in, ROOT, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_OPT="0")
+    step = partial(step_in, ROOT, NUMBA_CACHE_DIR=str(tmp_path))
     with ThreadPoolExecutor(2) as pool:
         assert [said[0] for said, _ in pool.map(step, ("float32", "float64"))] == ["0", "0"]
     assert step("float32", "float64")[0][:2] == ["1", "1"]
 
 
+@pytest.mark.slow
 def test_an_install_where_nothing_can_be_written(tmp_path, cold):
     """A file stands where each folder would go, which also stops root."""
     package = tmp_path / "decentral_torch"

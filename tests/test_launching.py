@@ -65,6 +65,7 @@ wait $!
 """
 
 
+@pytest.mark.slow
 def test_a_wrapped_run_survives_a_death_at_the_start_and_then_resumes(tmp_path):
     (tmp_path / "wrapper.sh").write_text(WRAPPER)
     launcher = torchrun("--nproc-per-node=2", "--max-restarts=2", "--no-python")

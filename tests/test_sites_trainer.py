@@ -190,6 +190,7 @@ def test_a_site_lost_in_the_ending_leaves_one_model_that_names_its_members(algor
         assert (result["members"], result["absent"]) == (rest, ["east"])
 
 
+@pytest.mark.slow
 def test_on_sums_the_smaller_side_waits_and_then_takes_the_model(tmp_path):
     sizes = {**SIZES, "zenith": 30}
     frames = write_tables(tmp_path / "tables", sizes)

@@ -155,6 +155,7 @@ def test_auto_promises_nothing_for_a_network(cli):
     assert "No guarantee holds" in cli.out
 
 
+@pytest.mark.slow
 def test_the_papers_ranking_and_tuned_rounds():
     base = "experiment=paper_ranking"
     counts = [

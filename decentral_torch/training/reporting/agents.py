@@ -61,7 +61,8 @@ class AgentScores:
                     self._counts[:, kinds].toarray(),
                 )
                 weights /= sizes[kinds]
-                sums += [each.sum(1) for each in (marks, marks * weights, weights, weights > 0)]
+                own = np.where(weights > 0, marks, 0) * weights  # a mark may be infinite
+                sums += [each.sum(1) for each in (marks, own, weights, weights > 0)]
             found = [
                 (
                     task.score_of(common / len(y)),
