@@ -20,8 +20,9 @@ _OF_A_FIT = ("family", "rows", "events", "sites", "groups", "converged")
 def own_layers(method: Method) -> dict[str, Any]:
     """Each agent's private parameters and their layers' buffers, on the crew's leader."""
     problem, own = method.problem, {}
-    layers = {name.rpartition(".")[0] for name in problem.asked_private}
-    for agent, replica in zip(problem.agents, method.replicas, strict=True) if layers else ():
+    if not (layers := {name.rpartition(".")[0] for name in problem.asked_private}):
+        return {}
+    for agent, replica in zip(problem.agents, method.replicas, strict=True):
         state = replica.state_dict()
         buffers = [name for name, _ in replica.named_buffers() if name.rpartition(".")[0] in layers]
         names = [name for name in (*problem.private, *buffers) if name in state]

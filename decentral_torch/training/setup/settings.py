@@ -47,7 +47,8 @@ class Settings:
         self.local_steps = whole("local_steps", config["local_steps"])
         self.weight_decay = real("weight_decay", given("weight_decay", 0.0))
         self.penalize_bias = flag("penalize_bias", config["penalize_bias"])
-        looks = 5 if is_pretrained(config["model"]) else 20
+        self.is_pretrained = is_pretrained(config["model"])
+        looks = 5 if self.is_pretrained else 20
         self.eval_every = whole("eval_every", given("eval_every", math.ceil(self.steps / looks)))
         self.checkpoint_every = whole("checkpoint_every", config["checkpoint_every"], 0)
         self.site_effects = flag("site_effects", config.get("site_effects", False))
@@ -72,7 +73,6 @@ class Settings:
         self.is_table, has_recipe = is_table, has_recipe and not self.averages
         self.for_table = self.rules.table_defaults and is_table and has_recipe
         recipe = defaults.LINEAR if self.linear else defaults.NETWORK
-        self.is_pretrained = is_pretrained(config["model"])
         recipe = defaults.PRETRAINED if self.is_pretrained else recipe
         self.privacy = _privacy(config)  # the keywords of ``Privacy``, if it is on
         has_recipe = self.for_table or (has_recipe and bool(self.privacy or self.is_pretrained))
