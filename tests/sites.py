@@ -119,8 +119,11 @@ def skip_pictures(put=setattr):
         put(pictures, name, lambda *_: np.zeros((1, 1, 3)))
 
 
-def _pause_at(phase, nth):
-    """Stop this process at that message of its set-up, training or ending, or else at the last."""
+def _pause_at(phase, nth, after=None):
+    """Stop this process at that message of its set-up, training or ending, or else at the last.
+
+    Its ending begins once the site `after` has saved, which needs what we may still be sending.
+    """
     from decentral_torch.federation.sites.session import Session
     from decentral_torch.training.reporting.evaluation import Evaluation
     from decentral_torch.training.running import loop
@@ -140,6 +143,8 @@ def _pause_at(phase, nth):
         count_down(1000)
         left[0] = nth if phase == "training" else left[0]
         run(*arguments)
+        while after and not any(Path("..", after).glob("run/checkpoints/*.pt")):
+            time.sleep(0.01)
         left[0] = nth if phase == "ending" else -1
 
     def scoring(evaluation, final, score=Evaluation.__call__):

@@ -300,7 +300,7 @@ def test_a_signal_stops_a_site_that_is_waiting(tmp_path):
 def test_an_ending_that_fails_says_how_to_get_the_model(tmp_path):
     write_tables(tmp_path / "tables", SIZES)
     with Group(tmp_path, ["east", "west"], *SUMMED, OWN, "steps=3") as group:
-        group.start("east", pause=("ending", 0)), group.start("west", "backend.wait=4")
+        group.start("east", pause=("ending", 0, "west")), group.start("west", "backend.wait=4")
         group.until((tmp_path / "east/paused").exists)
         kill(group, "east")
         assert group.finish("west") == [1]
