@@ -12,6 +12,7 @@ PIECE = 1 << 20  # bytes of numbers in one message
 Position = tuple[int, int]  # steps taken, and calls since
 STEP = 1 << 30  # the call that is the next step itself
 _LAST_STEP = 1 << 48
+_to_json = json.JSONEncoder(allow_nan=False).encode
 
 
 class Kind(enum.IntEnum):
@@ -47,6 +48,8 @@ class Kind(enum.IntEnum):
     BUNDLE = 26  # several small frames, each after its length; pace.py opens it
 
 
+_KINDS = {kind.value: kind for kind in Kind}
+_RAW = (Kind.NUMBERS, Kind.PIECE, Kind.FILLER, Kind.GOODS)
 MARKS = (Kind.AFTER, Kind.MODEL, Kind.HEADER)
 OF_CALLS = (Kind.PARCEL, Kind.REPORT, Kind.HERE, Kind.PIECE, Kind.DONE)
 OF_THE_SHELF = (Kind.OFFER, Kind.WISH, Kind.GOODS)
@@ -98,7 +101,7 @@ class Frame(NamedTuple):
 
 
 def encode(kind: Kind, **body: Any) -> bytes:
-    raw = bytes([kind]) + json.dumps(body, allow_nan=False).encode()
+    raw = bytes([kind]) + _to_json(body).encode()
     if len(raw) > MAX_BYTES:
         raise ValueError(
             f"a message of {len(raw):,} bytes is over the limit of {MAX_BYTES:,}; "
@@ -110,10 +113,9 @@ def encode(kind: Kind, **body: Any) -> bytes:
 def decode(raw: bytes) -> Frame:
     if len(raw) > MAX_BYTES:
         raise BadMessage(f"{len(raw):,} bytes at once, over the limit of {MAX_BYTES:,}")
-    if not raw or raw[0] > max(Kind):
+    if not raw or (kind := _KINDS.get(raw[0])) is None:
         raise BadMessage("a message of no known kind")
-    kind = Kind(raw[0])
-    if kind in (Kind.NUMBERS, Kind.PIECE, Kind.FILLER, Kind.GOODS):
+    if kind in _RAW:
         return Frame(kind, memoryview(raw)[1:], len(raw))
     try:
         body = json.loads(raw[1:], parse_float=_finite, parse_constant=_finite)

@@ -12,9 +12,9 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +37,8 @@ if TYPE_CHECKING:
     from decentral_torch.federation.sites.node import Node
 
 _NUMBERS, _WORTH_A_MESSAGE = bytes([Kind.NUMBERS]), 1 << 14
-_REALS = {torch.float32: "f4", torch.float64: "f8"}
+_FEW = 1 << 11  # bytes that Python checks sooner than torch would
+_REALS: dict[torch.dtype, Any] = {torch.float32: "f", torch.float64: "d"}
 
 
 class Lockstep:
@@ -256,7 +257,7 @@ class Lockstep:
                 self.reject(peer, f"{len(frame.body):,} bytes, where {len(part):,} were due")
                 return False
             part[:] = frame.body
-        if not (valid or is_finite)(landing):
+        if not (valid(landing) if valid else is_finite(landing, data)):
             self.reject(peer, "numbers that are not finite")
             return False
         if landing is not into:
@@ -268,9 +269,9 @@ class Lockstep:
             return any(frame.kind is Kind.MODEL for frame in self.links[peer].inbox)
 
 
-def is_finite(tensor: Tensor) -> bool:
-    if tensor.nbytes < _WORTH_A_MESSAGE and (kind := _REALS.get(tensor.dtype)):
-        return bool(np.isfinite(np.frombuffer(_bytes(tensor), kind)).all())
+def is_finite(tensor: Tensor, data: memoryview) -> bool:
+    if len(data) <= _FEW and (kind := _REALS.get(tensor.dtype)):
+        return all(map(math.isfinite, data.cast(kind)))
     return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
 
 
@@ -289,4 +290,9 @@ def _is_company(session: Session, position: Position) -> bool:
 def _bytes(tensor: Tensor) -> memoryview:
     """The caller keeps it alive. torch's own operations would each hand other threads the GIL."""
     assert tensor.is_cpu and tensor.is_contiguous()
-    return memoryview((ctypes.c_ubyte * tensor.nbytes).from_address(tensor.data_ptr())).cast("B")
+    return _memory(tensor.data_ptr(), tensor.nbytes)
+
+
+@lru_cache(64)
+def _memory(address: int, size: int) -> memoryview:
+    return memoryview((ctypes.c_ubyte * size).from_address(address)).cast("B")
