@@ -1,4 +1,4 @@
-"""Keeping ``torch.compile`` out of code that works on storage, which it cannot follow."""
+"""Keeping ``torch.compile`` and autocast out of code that works on storage."""
 
 import functools
 import sys
@@ -11,6 +11,11 @@ from torch.compiler import is_compiling
 F = TypeVar("F", bound=Callable[..., Any])
 # None unless the compiler would take over the next call. Where torch cannot say, it may.
 _callback = getattr(torch._C._dynamo.eval_frame, "get_eval_frame_callback", lambda: True)
+_type_of = functools.cache(lambda device: device.type)  # torch spells it out anew each time
+
+
+def is_autocast(device: torch.device) -> bool:
+    return torch.is_autocast_enabled(_type_of(device))
 
 
 def eager(function: F) -> F:

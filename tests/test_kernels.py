@@ -188,6 +188,31 @@ def test_a_bad_gradient_is_refused_before_anything_changes(bad, threaded):
     close([stacked(models), *state_tensors(optimizer)], before, 0)
 
 
+@pytest.mark.parametrize("own", [False, True], ids=["stacked", "scattered"])
+@pytest.mark.parametrize("rounds", [1, 2], ids=["by agent", "by column"])
+def test_no_place_in_a_gradient_hides_a_nan_and_a_large_sum_is_none(rounds, own, threaded):
+    threaded(2)
+    sizes, rng = (17_003, 3, 33_001), np.random.default_rng(0)
+    models = [torch.nn.ParameterList(map(torch.zeros, sizes)) for _ in range(6)]
+    optimizer = dt.DecentralizedOptimizer(
+        [torch.nn.Sequential(m) for m in models], T.ring(6), 1e-38, rounds=rounds
+    )
+    optimizer.zero_grad()
+    for model in models:
+        for param in model:
+            param.grad = torch.zeros_like(param) if own else param.grad
+    optimizer.step()
+    for which, size in enumerate(sizes):
+        for place in (0, -1, -2, -3, *rng.integers(size, size=20)):
+            grad = models[agent := rng.integers(6)][which].grad
+            grad[place] = rng.choice([np.nan, np.inf, -np.inf])
+            with pytest.raises(FloatingPointError, match=f"gradient of agent {agent} "):
+                optimizer.step()
+            grad[place] = 0
+    models[0][0].grad.fill_(3e38), optimizer.step()
+    assert optimizer.steps == 2
+
+
 def state_tensors(optimizer):
     return [t for state in optimizer.state.values() for t in state.values() if torch.is_tensor(t)]
 

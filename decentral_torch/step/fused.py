@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,14 @@ from decentral_torch.step.state import BlockState
 _KEPT = 1 << 14  # entries of a slice whose messages' room is worth keeping from step to step
 
 
+class Gradients(NamedTuple):
+    """A block's, for one step."""
+
+    unscreened: Tensor | None = None  # as a matrix, unless they are known to be finite
+    starts: Tensor | None = None  # where the kernel finds those that are not in the matrix
+    scattered: Sequence[Tensor] = ()  # which must live as long
+
+
 class Fused:
     def __init__(self, method: Method, network: Network) -> None:
         self._method, self._transport = method, network.transport
@@ -33,10 +42,6 @@ class Fused:
         self._pull, self._gain = (self._damping * sum(p) for p in (method.plan.b, method.plan.c))
         # Those of a fixed graph, or of a short cycle, are made once.
         self._tables = lru_cache(2 if method.faults.any else 64)(Tables)
-        self._scattered: dict[BlockState, list[Tensor]] = {}
-
-    def forget_gradients(self) -> None:
-        self._scattered.clear()
 
     def covers(self, block: BlockState, group: Group) -> bool:
         """The first answer for a type compiles the kernel, or loads it."""
@@ -48,15 +53,23 @@ class Fused:
             return False
         return compiled.kernel(REALS[values.dtype]) is not None
 
-    def reads_in_place(self, block: BlockState) -> bool:
-        """Whether its gradients are scattered and finite, so that this step need copy none."""
-        grads = None if self._method.bits else block.block.scattered()
-        if grads and are_finite(grads):
-            self._scattered[block] = grads
-        return block in self._scattered
+    def read(self, block: BlockState) -> Gradients:
+        """Its gradients for this step. Large scattered ones are not copied, if they are finite."""
+        part, call = block.whole, block.whole.call  # the last step's job knows where they lie
+        if not self._method.bits and (grads := block.block.scattered()):
+            starts = _starts(block, grads)
+            if (call and call.finds_finite(part, starts)) or are_finite(grads):
+                return Gradients(starts=starts, scattered=grads)
+        matrix = block.block.for_step()
+        return Gradients() if call and call.finds_finite(part, None) else Gradients(matrix)
 
     def update(
-        self, block: BlockState, sizes: StepSizes, exchanges: Sequence[Exchange], sent: Traffic
+        self,
+        block: BlockState,
+        sizes: StepSizes,
+        starts: Tensor | None,
+        exchanges: Sequence[Exchange],
+        sent: Traffic,
     ) -> Iterator[Rounds[None]]:
         """Step a block, or give a job for each slice that must wait for other processes."""
         method, transport = self._method, self._transport
@@ -65,13 +78,11 @@ class Fused:
         gain = sizes.dual_gain * self._gain
         weights = Weights(sizes.dual_weight, self._pull, gain, -self._damping)
         wired = bool(exchanges) and len(transport.blocks) > 1
-        grads = self._scattered.get(block)
-        starts = _starts(block, grads) if grads else None
         shape = Shape(
             *(rounds, method.bits or 0, self._share, wired),
             *(sizes.has_dual, inner.adaptive, prox.on),
             threads=torch.get_num_threads(),
-            scattered=bool(grads),
+            scattered=starts is not None,
         )
         wirings = tuple(exchange.wiring for exchange in exchanges)
         tables = self._tables(wirings, method.mixing, block.x.dtype) if exchanges else None

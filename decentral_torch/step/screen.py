@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from decentral_torch.checks import listing
@@ -40,9 +39,9 @@ def refuse_outgoing(agents: range, rows: list[int]) -> None:
         )
 
 
-def is_queued(device: torch.device) -> bool:
-    """Whether reading a number stalls the device, so that a step should read only a few."""
-    return device.type != "cpu"
+def is_queued(tensor: Tensor) -> bool:
+    """Whether reading a number stalls its device, so that a step should read only a few."""
+    return not tensor.is_cpu
 
 
 def are_finite(tensors: Sequence[Tensor]) -> bool:

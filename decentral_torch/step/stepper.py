@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cached_property, partial
 from itertools import count
 from typing import Any
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from decentral_torch.agents.constants import statistics
+from decentral_torch.eager import is_autocast
 from decentral_torch.federation.base import Federation, PeerError
 from decentral_torch.federation.transport import Standing, Traffic, Transport
 from decentral_torch.gossip.gossip import Gossip, Rounds
@@ -21,7 +22,7 @@ from decentral_torch.gossip.network import Exchange, Network
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.step import absence
 from decentral_torch.step.base import Scales, Stepping
-from decentral_torch.step.fused import Fused
+from decentral_torch.step.fused import Fused, Gradients
 from decentral_torch.step.groups import is_proximal, private_names, terms
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import Layout, States
@@ -37,6 +38,7 @@ TORN = (
 )
 
 _Work = list[tuple[BlockState, StepSizes]]
+_PLAINLY = nullcontext()
 
 
 class Stepper(Stepping):
@@ -96,13 +98,12 @@ class Stepper(Stepping):
         presence = method.faults.at(self.steps)
         asleep = [] if presence is method.faults.whole else presence.asleep(agents)
         fuses = [self._kernel.covers(block, groups[block.group]) for block in blocks]
-        self._kernel.forget_gradients()
-        copied = [
-            block.block.for_step()
-            for block, fused in zip(blocks, fuses, strict=True)
-            if overflowed or not (fused and self._kernel.reads_in_place(block))
+        grads = [
+            self._kernel.read(b) if fused and not overflowed else Gradients(b.block.for_step())
+            for b, fused in zip(blocks, fuses, strict=True)
         ]
-        screen_gradients(copied, agents, overflowed, asleep)
+        if unscreened := [each.unscreened for each in grads if each.unscreened is not None]:
+            screen_gradients(unscreened, agents, overflowed, asleep)
         if overflowed and method.agents == 1:
             return  # nobody is waiting, so skip it as torch.optim does
         if apart:
@@ -111,18 +112,25 @@ class Stepper(Stepping):
         shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
         defer = method.plan.defers(any(map(is_proximal, shared)))
         self.fused = bool(fuses) and all(fuses)
-        with self._whole_or_torn(), _full_precision(blocks):
+        try:
             work = [(b, settle(method, b, groups[b.group], defer, scales)) for b in blocks]
             if method.faults.someone_leaves(self.steps):
                 absence.forget_duals(list(states.values()))
             for block in blocks:
                 block.read_parameters()
-            with absence.unchanged(blocks, asleep) if asleep else nullcontext():
-                sent = self._update(work, fuses, presence, states)
+            with _full_precision(blocks), absence.unchanged(blocks, asleep) if asleep else _PLAINLY:
+                sent = self._update(work, fuses, grads, presence, states)
                 _apply_whole_proxes(work)
             for block in blocks:
                 block.write_parameters()
             self._count(sent, presence)
+        except BaseException as error:
+            # Half a step leaves the duals' sum intact only if all agents are in one process.
+            self.torn = apart
+            self.transport.abandon()
+            if isinstance(error, PeerError):
+                raise PeerError(f"{error}; {TORN}") from error
+            raise
         if self.transport.wire and method.is_steady and method.plan.early(defer):
             self._send_early(work)
 
@@ -148,7 +156,12 @@ class Stepper(Stepping):
         return True
 
     def _update(
-        self, work: _Work, fuses: list[bool], presence: Presence, states: States
+        self,
+        work: _Work,
+        fuses: list[bool],
+        grads: list[Gradients],
+        presence: Presence,
+        states: States,
     ) -> Traffic:
         method, network, transport = self.method, self.network, self.transport
         check: Callable[..., None] = partial(screen_outgoing, transport.agents)
@@ -156,7 +169,7 @@ class Stepper(Stepping):
         if method.exchanges_after(self.steps):
             transport.begin(self._label(), self._terms)
             self._terms = {}
-            if any(is_queued(block.x.device) for block, _ in work):
+            if any(is_queued(block.x) for block, _ in work):
                 check(*(matrix for block, _ in work for matrix in block.matrices))
                 check = _unchecked
             up = None if presence is method.faults.whole else presence.up
@@ -168,10 +181,10 @@ class Stepper(Stepping):
         sent, keys = Traffic(), count()
 
         def jobs() -> Iterator[Rounds[None]]:
-            for (block, sizes), fused in zip(work, fuses, strict=True):
+            for (block, sizes), fused, given in zip(work, fuses, grads, strict=True):
                 used = [] if sizes.private else exchanges
                 if fused:
-                    yield from self._kernel.update(block, sizes, used, sent)
+                    yield from self._kernel.update(block, sizes, given.starts, used, sent)
                     continue
                 for part in block.slices:
                     reference, gossip = part.per_link if method.bits else None, None
@@ -181,7 +194,6 @@ class Stepper(Stepping):
                     yield update_slice(method, sizes, part, gossip)
 
         _interleave(jobs(), transport.window)
-        self._kernel.forget_gradients()
         transport.end()
         return sent
 
@@ -201,23 +213,11 @@ class Stepper(Stepping):
             self.transport.begin(self._label(), None)
             for key, (sizes, part) in enumerate(_sent(work)):
                 opening = [part.x, part.state["z"]] if sizes.keeps_z else [part.x]
-                if not is_queued(part.x.device):  # checking that it still holds would stall
+                if not is_queued(part.x):  # checking that it still holds would stall
                     self.network.anticipate(key, opening)
 
     def _label(self) -> dict[str, Any]:
         return {"the step": self.steps + 1, "what is trained": self.layout.label}
-
-    @contextmanager
-    def _whole_or_torn(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException as error:
-            # Half a step leaves the duals' sum intact only if all agents are in one process.
-            self.torn = self.federation.size > 1
-            self.transport.abandon()
-            if isinstance(error, PeerError):
-                raise PeerError(f"{error}; {TORN}") from error
-            raise
 
 
 def _sent(work: _Work) -> list[tuple[StepSizes, Slice]]:
@@ -230,8 +230,8 @@ def _unchecked(*vectors: Tensor) -> None:
 
 def _full_precision(blocks: list[BlockState]) -> AbstractContextManager[Any]:
     """A product that autocast rounds would leak into the duals."""
-    if not (kinds := set(filter(torch.is_autocast_enabled, [b.x.device.type for b in blocks]))):
-        return nullcontext()
+    if not (kinds := {b.x.device.type for b in blocks if is_autocast(b.x.device)}):
+        return _PLAINLY
     stack = ExitStack()
     for kind in kinds:
         stack.enter_context(torch.autocast(kind, enabled=False))

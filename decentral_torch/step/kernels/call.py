@@ -1,6 +1,7 @@
 """One slice's job for the kernel, and the memory that the job points to."""
 
 from collections.abc import Sequence
+from struct import Struct
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,21 @@ from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.gossip.wiring import Wiring
 from decentral_torch.step.kernels import threads
 from decentral_torch.step.kernels.cutting import cut, within
-from decentral_torch.step.kernels.job import NOWHERE, Inner, Job, Prox, Weights, place, struct
+from decentral_torch.step.kernels.job import (
+    NOWHERE,
+    SCREEN,
+    Inner,
+    Job,
+    Prox,
+    Turns,
+    Weights,
+    place,
+    struct,
+)
 from decentral_torch.step.state import Slice
 
 REALS = {torch.float32: "float32", torch.float64: "float64"}
+_TURNS = Struct(f"{len(Turns._fields)}q")
 
 
 class Tables:
@@ -66,10 +78,11 @@ class Call:
         self.vectors: dict[str, tuple[Tensor, Tensor]] = {}  # for the first round, and the others
 
         self._job = job = np.zeros((), struct(Job, REALS[part.x.dtype]))
-        self._address, self._turns = job.ctypes.data, job["turns"].reshape(1).view(np.int64)
+        self._address, self._turns = job.ctypes.data, job["turns"].reshape(1).view(np.int64).data
         job["agents"], job["columns"] = agents, columns
         count, tile, ranges, homes = self._cut
-        self._first = part.columns.start or 0
+        self._has_edges = homes is not None and homes.max() >= 0
+        self._first, self._grad = part.columns.start or 0, part.grad.data_ptr()
         pieces = within(
             ranges, [edge - self._first for edge in edges] if shape.scattered else [columns]
         )
@@ -123,18 +136,28 @@ class Call:
             if self._pointed.get((record, name)) is not tensor:
                 self._job[record][name], self._pointed[record, name] = place(tensor), tensor
 
+    def finds_finite(self, part: Slice, starts: Tensor | None) -> bool:
+        """Whether it can vouch for the gradients. ``starts`` is for scattered ones."""
+        if self._shape.scattered != (starts is not None) or part.grad.data_ptr() != self._grad:
+            return False
+        if starts is not None:
+            self.read_from(starts)
+        return self._run(SCREEN, SCREEN)
+
     def __call__(self, first: int, last: int) -> list[int]:
         """Run those turns. Gives the rows that would have sent a NaN or an infinity."""
-        edges = [] if self._cut.homes is None else [(0, 0, True)]
-        for turns in [*edges, (first, last, False)]:
-            self._calls += 1
-            self._turns[:] = *turns, self._calls, False
-            threads.run(self._kernel, self._address, self._cut.threads)
-            if self._turns[-1]:
-                rows = self._bad[0].nonzero().flatten().tolist()
-                self._bad.zero_()
-                return rows
-        return []
+        if (not self._has_edges or self._run(0, 0, edges_only=True)) and self._run(first, last):
+            return []
+        rows = self._bad[0].nonzero().flatten().tolist()
+        self._bad.zero_()
+        return rows
+
+    def _run(self, first: int, last: int, edges_only: bool = False) -> bool:
+        """Gives whether all was finite."""
+        self._calls += 1
+        _TURNS.pack_into(self._turns, 0, first, last, edges_only, self._calls, False)
+        threads.run(self._kernel, self._address, self._cut.threads)
+        return not self._turns[-1]
 
     def _lane(self, part: Slice, name: str, reference: str, total: str) -> None:
         rounds, bits, share, wired, *_ = self._shape

@@ -113,6 +113,9 @@ class Graph(NamedTuple):
     kept: int  # rows of residuals in a round; an agent that is finished hands its rows on
 
 
+SCREEN = -1  # a turn that only reads the gradients, and is faulty if one may not be finite
+
+
 class Turns(NamedTuple):
     """Turn 0 makes ``ψ``. Turn ``k`` takes in round ``k``, and the last also ends the step."""
 

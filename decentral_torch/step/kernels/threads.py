@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-_Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_Kernel = cache(ctypes.CFUNCTYPE(None, ctypes.c_void_p))
 _PROCESS = os.getpid()
 
 

@@ -7,7 +7,7 @@ links' order. So the result does not depend on how the work is cut, or on which 
 """
 
 from decentral_torch.step.kernels import entries, rounds
-from decentral_torch.step.kernels.job import Job, Lane
+from decentral_torch.step.kernels.job import SCREEN, Job, Lane
 from decentral_torch.step.kernels.pointers import (
     Row,
     Tile,
@@ -34,9 +34,26 @@ def work(job: Job) -> None:
         piece = (thread * pieces.total // pieces.threads + k) % pieces.total
         if swap(ahead(taken, piece), call) != call:
             bounds = row_of(pieces.bounds, piece)
-            for start in range(bounds[2], bounds[3], pieces.tile):
-                width = min(pieces.tile, bounds[3] - start)
-                _turns(job, Tile(thread, start, width, bounds[0], bounds[1], bounds[4]))
+            first, last, begin, end, source = bounds[0], bounds[1], bounds[2], bounds[3], bounds[4]
+            if job.turns.first == SCREEN:
+                _screen(job, Tile(thread, begin, end - begin, first, last, source))
+                continue
+            for start in range(begin, end, pieces.tile):
+                _turns(job, Tile(thread, start, min(pieces.tile, end - start), first, last, source))
+
+
+@jit
+def _screen(job: Job, tile: Tile) -> None:
+    bad = False
+    for agent in range(tile.first, tile.last):
+        grad, quarter = grad_at(job, agent, tile), tile.width // 4
+        a, b, d = ahead(grad, quarter), ahead(grad, 2 * quarter), ahead(grad, 3 * quarter)
+        for c in range(quarter):  # a core reads several streams faster than one
+            bad |= _is_bad((grad[c] + a[c]) + (b[c] + d[c]))
+        for c in range(4 * quarter, tile.width):
+            bad |= _is_bad(grad[c])
+    if bad:
+        job.turns.faulty = True  # type: ignore[misc]
 
 
 @jit
