@@ -284,8 +284,9 @@ def compare(seed):
     """The route taken, or None if plain torch refuses the module. It raises on a difference."""
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)
+    wide = mock.patch("decentral_torch.agents.block._WIDE", 1 << 16 if seed % 3 else 1)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), wide:
             warnings.simplefilter("ignore")
             return _compare(seed)
     finally:

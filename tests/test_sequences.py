@@ -189,8 +189,11 @@ def gradients(side):
 
 
 @pytest.mark.parametrize("announced", [True, False], ids=["", "older_torch"])
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("kind", [*MODELS, "direct, in place", "tied, in place"])
 def test_replicas_and_plain_modules_agree_or_both_raise(kind, announced, monkeypatch):
+    kind, _, in_place = kind.partition(",")
+    if in_place:
+        monkeypatch.setattr("decentral_torch.agents.block._WIDE", 1)
     if not announced:
         monkeypatch.setattr(
             "decentral_torch.agents.batching.stand_ins.announces_inputs", lambda: False
@@ -231,3 +234,17 @@ def test_replicas_and_plain_modules_agree_or_both_raise(kind, announced, monkeyp
             except AssertionError as error:
                 raise AssertionError(f"seed {seed}: {history}") from error
     assert refusals or not announced
+
+
+def test_a_wide_weights_gradient_is_added_in_place_and_can_be_differentiated():
+    model = nn.Sequential(nn.Linear(300, 256), nn.Tanh(), nn.Linear(256, 4)).double()
+    sides = Ours(model), Plain(model)
+    x, y = torch.randn(AGENTS, 5, 300).double().requires_grad_(), torch.randint(4, (AGENTS, 5))
+    with torch.profiler.profile() as profile:
+        for side in sides * 2:
+            (slope,) = torch.autograd.grad(side.losses(x, y).sum(), x, create_graph=True)
+            (side.losses(x, y).sum() + slope.square().sum()).backward()
+            side.step()
+    assert "aten::baddbmm_" in {event.name for event in profile.events()}
+    close(*map(gradients, sides), 1e-12)
+    close(*([m.state_dict() for m in side.models] for side in sides), 1e-12)

@@ -22,6 +22,7 @@ trains = attrgetter("requires_grad")
 _hooks = attrgetter("_backward_hooks", "_post_accumulate_grad_hooks")
 # After so many steps that touch no parameter, it pays to find out whether others view them.
 _CALM = 3
+_WIDE = 1 << 16  # entries
 _WORTH_A_VISIT = 1 << 16  # bytes of a parameter, on average
 
 
@@ -172,7 +173,13 @@ class ParameterBlock:
         return grads
 
     def receive(self, name: str, grad: Tensor, path: Iterable[Any] = ()) -> bool:
-        """Accumulate a stacked gradient, unless the parameters need treating one by one.
+        """Accumulate a stacked gradient, if it has a ``place``."""
+        if (place := self.place(name, path)) is not None:
+            place.add_(grad)
+        return place is not None
+
+    def place(self, name: str, path: Iterable[Any] = ()) -> Tensor | None:
+        """Where a stacked gradient is added, unless the parameters need treating one by one.
 
         It is that of a part, if ``path`` has indices to take in turn.
         """
@@ -184,9 +191,7 @@ class ParameterBlock:
             if self._direct:
                 self.gradients(attach=True)
             self._grads_seen = self._seen if self._direct and not self.changed() else -1
-        if self._direct:
-            reduce(getitem, path, self._grad_views[name]).add_(grad)
-        return self._direct
+        return reduce(getitem, path, self._grad_views[name]) if self._direct else None
 
     def announce_update(self) -> None:
         """Make autograd refuse a graph that saved the old values, as it does after torch.optim."""
@@ -247,6 +252,11 @@ def outside_autograd() -> Iterator[None]:
     # Storage made during an evaluation under inference_mode could never be trained.
     with torch.inference_mode(False), torch.no_grad(), edits.unnoticed():
         yield
+
+
+def is_wide(param: Tensor) -> bool:
+    """Whether it may be a linear layer's weight whose gradient is worth writing in place."""
+    return param.ndim == 2 and param.numel() >= _WIDE
 
 
 def have_hooks(params: Iterable[Tensor]) -> bool:

@@ -15,7 +15,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from decentral_torch.agents import edits, sharing
-from decentral_torch.agents.block import ParameterBlock, grad_of, trains
+from decentral_torch.agents.block import ParameterBlock, grad_of, is_wide, trains
 from decentral_torch.agents.structure import Watch, columns_of
 
 
@@ -126,23 +126,32 @@ class AgentStore:
         return alone or name in self.loose or any(map(sharing.is_lent, column))
 
     def _lay_out(self, reusable: list[ParameterBlock]) -> None:
-        wanted: dict[Hashable, list[str]] = {}
+        kinds: dict[Hashable, dict[str, Tensor]] = {}
         with edits.unnoticed():
             self.loose = set(filter(self._stays_loose, self.columns))
             for name, (param, *_) in self.columns.items():
                 if name not in self.loose:
                     kind = (self._owner.get(name), param.dtype, param.device)
-                    wanted.setdefault(kind, []).append(name)
+                    kinds.setdefault(kind, {})[name] = param
+            wanted = [names for params in kinds.values() for names in _parted(params)]
         self._loose_params = [param for name in self.loose for param in self.columns[name]]
         have = {tuple(block.names): block for block in reusable}
         blocks = [
             have.get(tuple(names))
             or ParameterBlock({name: self.columns[name] for name in names}, self._keep_formats)
-            for names in wanted.values()
+            for names in wanted
         ]
         self.version += blocks != self.blocks
         self.blocks = blocks
         self.block_of = {name: block for block in blocks for name in block.names}
+
+
+def _parted(params: dict[str, Tensor]) -> list[list[str]]:
+    """Each block costs a step some time, so only the few widest weights get their own."""
+    total = sum(map(Tensor.numel, params.values()))
+    wide = [name for name, p in params.items() if is_wide(p) and 4 * p.numel() >= total]
+    rest = [name for name in params if name not in wide]
+    return [*([name] for name in wide), *[rest] * bool(rest)]
 
 
 def _rests(block: ParameterBlock) -> bool:

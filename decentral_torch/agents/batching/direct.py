@@ -9,6 +9,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -35,8 +36,11 @@ Lookup = Callable[[Tensor], tuple[Tensor, bool] | None]
 
 def run(fn: Callable[..., Any], inputs: Inputs, dice: Dice, lookup: Lookup = lambda _: None) -> Any:
     mode = Direct(lookup, inputs.tensors, dice)
-    with mode:
-        output = fn(*inputs.args, **inputs.kwargs)
+    if type(fn) is FunctionType and fn in _RULES:  # one of torch's losses, which would only ask us
+        output = mode.__torch_function__(fn, (), inputs.args, inputs.kwargs)
+    else:
+        with mode:
+            output = fn(*inputs.args, **inputs.kwargs)
     if mode.refused:
         raise Unsupported
     if isinstance(output, Tensor):

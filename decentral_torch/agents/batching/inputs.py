@@ -21,11 +21,9 @@ class Inputs:
 
     def __init__(self, agents: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.args, self.kwargs = args, kwargs
-        values = (*args, *kwargs.values())
-        self.listed = any(map(_per_agent, values))
-        self.ragged = self.listed and any(_per_agent(v) and type(v) is not PerAgent for v in values)
+        self.listed = self.ragged = False
         self.tensors: list[Tensor] = []
-        for value in values:
+        for value in (*args, *kwargs.values()):
             if isinstance(value, Tensor):
                 self.tensors.append(value)
             elif not _per_agent(value):
@@ -35,14 +33,18 @@ class Inputs:
                     f"a list holds one input for each of the {agents} agents, but this one has "
                     f"{len(value)}; use a tuple for several tensors that go to every model"
                 )
+            else:
+                self.listed, self.ragged = True, self.ragged or type(value) is not PerAgent
+        signature: list[Any] = [len(args), *kwargs]
         for tensor in self.tensors:
-            if not tensor.ndim or tensor.size(0) != agents:
+            signature.append(len(shape := tensor.shape))
+            if not shape or shape[0] != agents:
                 raise ValueError(
-                    f"expected shape [{agents} agents, batch, ...], got {list(tensor.shape)}; to "
+                    f"expected shape [{agents} agents, batch, ...], got {list(shape)}; to "
                     f"give every agent the same input, use x.expand({agents}, *x.shape)"
                 )
         self.device = self.tensors[0].device if self.tensors else torch.get_default_device()
-        self.signature = (len(args), *kwargs, *(tensor.ndim for tensor in self.tensors))
+        self.signature = tuple(signature)
 
     def rebuilt(self, tensors: Sequence[Tensor], agent: int = 0) -> tuple[Any, Any]:
         """The arguments with ``tensors`` in place of the stacked ones."""

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from decentral_torch.agents.batching import channels
+from decentral_torch.agents.batching.products import product
 from decentral_torch.agents.batching.refusals import Unsupported
 
 Table = list[tuple[Callable[..., Any], list[Any]]]
@@ -23,10 +24,8 @@ def _linear(_: Any, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Te
     if weight.stride(0) == 0:  # all agents share it
         out = F.linear(rows, weight[0])
         out = out if bias is None else out + bias.unsqueeze(1).to(out.dtype)
-    elif bias is None:
-        out = channels.turned(torch.bmm(weight, channels.batch_last(rows)))
     else:
-        out = channels.turned(torch.baddbmm(bias.unsqueeze(2), weight, channels.batch_last(rows)))
+        out = channels.turned(product(weight, channels.batch_last(rows), bias))
     return out if x.ndim == 3 else out.reshape(*x.shape[:-1], -1)
 
 
@@ -105,7 +104,7 @@ def _total(func: Any, x: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
         if not dims:  # which means all
             raise Unsupported
         return func(x, dims, keepdim)
-    return func(x if x.ndim == 2 else x.reshape(len(x), -1), 1)
+    return func(x, tuple(range(1, x.ndim))) if x.ndim > 1 else func(x.unsqueeze(1), 1)
 
 
 def _reduce(losses: Tensor, reduction: str) -> Tensor:
@@ -119,6 +118,8 @@ def _pointwise_loss(
 ) -> Tensor:
     if x.shape != y.shape or any(value is not None for value in rest.values()):
         raise Unsupported
+    if reduction != "none" and (last := channels.behind(x, "_last")) is not None:
+        x, y = last, y.mT
     return _reduce(func(x, y, reduction="none"), reduction)
 
 

@@ -25,6 +25,7 @@ from decentral_torch.agents.batching.likeness import Likeness, own_hook
 from decentral_torch.agents.batching.refusals import TooWide, Unsupported
 from decentral_torch.agents.batching.stand_ins import StandIns, node_of, part_of
 from decentral_torch.agents.store import AgentStore
+from decentral_torch.eager import is_autocast
 from decentral_torch.randomness import Dice
 
 LOOP = object()  # returned where only a loop will do
@@ -89,7 +90,7 @@ class Runner:
             raise
 
     def _choose(self, key: tuple[Any, ...], inputs: Inputs, **routes: _Route) -> tuple[str, Any]:
-        key += (torch.is_autocast_enabled(inputs.device.type),)
+        key += (is_autocast(inputs.device),)
         known = self.routes.get(key)
         if known == "loop":
             return "loop", LOOP
@@ -112,7 +113,7 @@ class Runner:
 
     def _direct(self, inputs: Inputs, shared: dict[str, Tensor], dice: Dice) -> Any:
         """All agents at once, or as many as keep their activations in cache."""
-        agents, shapes = len(self._store.models), tuple(t.shape for t in inputs.tensors)
+        agents, shapes = len(self._store.models), tuple(map(Tensor.size, inputs.tensors))
         while True:
             parts = _parts(agents, self._at_a_time.get(shapes, agents))
             buffers = Buffers(self._buffer_tables)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from decentral_torch.agents import edits, sharing
 from decentral_torch.agents.batching.likeness import own_hook
-from decentral_torch.agents.block import ParameterBlock, have_hooks, outside_autograd
+from decentral_torch.agents.block import ParameterBlock, have_hooks, is_wide, outside_autograd
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.eager import eager
 
@@ -69,6 +69,7 @@ class Delivery:
 
     def __init__(self, name: str, block: ParameterBlock, params: list[nn.Parameter]) -> None:
         self.name, self.block, self.params = name, block, params
+        self.is_wide = block.names == [name] and is_wide(params[0])
         self.only: set[int] | None = None  # the ids of a backward pass's ``inputs``
 
     @eager
@@ -106,6 +107,11 @@ def relying_on(weight: Tensor | None, output: Tensor) -> Tensor:
     return output
 
 
+def is_plain_backward() -> bool:
+    """Whether the pass under way names no inputs, and makes no graph."""
+    return torch.autograd._is_checkpoint_valid() and not torch.is_grad_enabled()
+
+
 def node_of(output: Tensor) -> Any:
     """A view's own node is lost if the caller writes to it."""
     return (output if output._base is None else output._base).grad_fn
@@ -133,8 +139,7 @@ class _Part(torch.autograd.Function):
     @eager
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         delivery = ctx.delivery
-        # That is, in a plain backward(), which names no inputs.
-        plain = torch.autograd._is_checkpoint_valid() and not torch.is_grad_enabled()
+        plain = is_plain_backward()
         if grad is None or (plain and delivery.block.receive(delivery.name, grad, ctx.path)):
             return None, None, None, None
         padded = grad.new_zeros(ctx.shape)
