@@ -40,8 +40,8 @@ NAMESPACES = {
 
 def few_steps(words):
     """Newton's method needs no limit, and would not be chosen with one."""
-    is_exact = {"experiment=heart", "model=linear"} & set(words) and "lr=auto" not in words
-    return [] if is_exact else ["steps=3"]
+    exact = {"experiment=heart", "experiment=inference", "model=linear"}
+    return [] if exact & set(words) and "lr=auto" not in words else ["steps=3"]
 
 
 class Shell:
@@ -120,7 +120,7 @@ class Shell:
         words += ["steps=3"] * ("topology=ring" in words)
         if "--nnodes" not in words:
             with started(trainer.torchrun(*words)) as process:
-                finish(process)
+                self.cli.out = finish(process)
             return
         self.hosts.append(words)
         if len(self.hosts) == 2:
@@ -200,6 +200,8 @@ def test_the_page_runs(page, cli, monkeypatch, capsys):
         elif language == "diff":
             for other_side in "+-":
                 exec("\n".join(n[1:] for n in code.splitlines() if n[:1] != other_side), names)
+                cli.out = capsys.readouterr().out
+                assert float(cli.out.split()[-1].rstrip("%")) > 90
         elif language == "python":
             exec(code, names)
             cli.out = capsys.readouterr().out

@@ -248,3 +248,25 @@ def test_a_wide_weights_gradient_is_added_in_place_and_can_be_differentiated():
     assert "aten::baddbmm_" in {event.name for event in profile.events()}
     close(*map(gradients, sides), 1e-12)
     close(*([m.state_dict() for m in side.models] for side in sides), 1e-12)
+
+
+def test_a_state_from_before_wide_weights_had_their_own_blocks_goes_on(monkeypatch):
+    model = nn.Sequential(nn.Linear(4, 256), nn.Tanh(), nn.Linear(256, 300)).double()
+    x, y = torch.randn(AGENTS, 5, 4).double(), torch.randint(300, (AGENTS, 5))
+
+    def train(state=None):
+        replicas = dt.Replicas(model, AGENTS)
+        optimizer = dt.DecentralizedOptimizer(replicas, RING, LR, momentum=0.9)
+        if state:
+            replicas.load_state_dict(state[0]), optimizer.load_state_dict(state[1])
+        for _ in range(3):
+            optimizer.zero_grad()
+            replicas.losses(F.cross_entropy, x, y).sum().backward()
+            optimizer.step()
+        return copy.deepcopy((replicas.state_dict(), optimizer.state_dict()))
+
+    with monkeypatch.context() as narrow:
+        narrow.setattr("decentral_torch.agents.block._WIDE", 1 << 30)
+        state = train()
+        expected = train(state)[0]
+    close(train(state)[0], expected, 1e-12)
