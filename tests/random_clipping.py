@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from decentral_torch.privacy import clipping
-from tests.random_modules import LOSSES, Apply, coin, model_for
+from tests.random_modules import LOSSES, Apply, coin, model_for, quietly_in_float64
 
 
 def clipped(model, loss, x, y, clip):
@@ -121,8 +121,7 @@ def against_opacus(seed):
     trained = {n: p for n, p in model.named_parameters() if p.requires_grad}
     settings = {"noise_multiplier": 0, "max_grad_norm": clip, "expected_batch_size": 1}
     optimizer = DPOptimizer(torch.optim.SGD(trained.values(), 0), **settings, loss_reduction="sum")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quietly_in_float64():  # older Opacus gives an embedding's gradients the default type
         loss(GradSampleModule(model, loss_reduction="sum")(x), y).backward()
     optimizer.step()
     torch.testing.assert_close(found, {n: p.grad for n, p in trained.items()}, rtol=1e-4, atol=1e-5)

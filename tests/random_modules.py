@@ -3,6 +3,7 @@
 `python -m benchmarks.random_modules` runs thousands of them.
 """
 
+import contextlib
 import copy
 import random
 import warnings
@@ -282,13 +283,19 @@ def two_steps(models, call, inputs, modes):
 
 def compare(seed):
     """The route taken, or None if plain torch refuses the module. It raises on a difference."""
+    wide = mock.patch("decentral_torch.agents.block._WIDE", 1 << 16 if seed % 3 else 1)
+    with quietly_in_float64(), wide:
+        return _compare(seed)
+
+
+@contextlib.contextmanager
+def quietly_in_float64():
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)
-    wide = mock.patch("decentral_torch.agents.block._WIDE", 1 << 16 if seed % 3 else 1)
     try:
-        with warnings.catch_warnings(), wide:
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _compare(seed)
+            yield
     finally:
         torch.set_default_dtype(before)
 
@@ -309,6 +316,7 @@ def _compare(seed):
     modes, loss = [coin(rng, 0.8) for _ in range(2)], rng.choice([None, None, *LOSSES])
     routes, targets = set(), {}
 
+    @mock.patch.object(F, "group_norm", safe_group_norm)
     def loop(x):
         outputs = [each(own_input(rows)) for each, rows in zip(plain, x, strict=True)]
         y = targets.setdefault(id(x), torch.randn(len(x), *outputs[0].shape))
@@ -335,6 +343,11 @@ def _compare(seed):
         with mock.patch.multiple(F, **norms):
             same(two_steps(plain, loop, inputs, modes), msg=lambda said: f"{said}\n{model}")
     return min(routes)
+
+
+def safe_group_norm(x, *args, plain=F.group_norm):
+    """Plain torch 2.6 crashes going backward to channels-last images that need no gradient."""
+    return plain(x if x.requires_grad else x.contiguous(), *args)
 
 
 def mended(norm):

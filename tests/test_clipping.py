@@ -83,7 +83,8 @@ def test_lora_on_padded_text_goes_fast(family):
     y, loss = torch.zeros(7), lambda out, y: out.sin().sum()
     found, route = clipped(model.eval(), loss, x, y, 0.1)
     close(found, clip_by_hand(looped(model, loss, x, y), 0.1), 1e-5)
-    assert route == "vmap"
+    writes_its_mask = family == "Llama" and not hasattr(transformers, "AttentionMaskInterface")
+    assert route == ("loop" if writes_its_mask else "vmap")
 
 
 def test_no_copy_of_a_wide_layer_is_made_for_each_row(monkeypatch):

@@ -71,6 +71,8 @@ def test_a_penalty_gives_scikit_learns_solution_and_no_intervals(family, l1, l2)
         theirs = linear_model.ElasticNet(l1 + l2, **exact) if l1 else linear_model.Ridge(400 * l2)
     else:
         theirs = linear_model.LogisticRegression(C=1 / (400 * (l1 + l2)), solver="saga", **exact)
+        if getattr(theirs, "penalty", None) == "l2":  # older releases ignore l1_ratio otherwise
+            theirs.penalty = "elasticnet"
     theirs.fit(x, y)
     np.testing.assert_allclose(fit.weights, np.atleast_2d(theirs.coef_), atol=1e-6)
     assert np.array_equal(fit.weights == 0, np.atleast_2d(theirs.coef_) == 0)

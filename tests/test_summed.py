@@ -101,6 +101,8 @@ def test_muon_is_torchs_on_matrices_and_adam_on_the_rest(shape):
     theirs = nn.Parameter(ours.data.clone().flatten(min(1, len(shape) - 1)))
     before, other = ours.data.clone(), optim.AdamW([theirs], 0.01, weight_decay=0.1)
     if len(shape) > 1:
+        if not hasattr(optim, "Muon"):
+            pytest.skip("this torch has no Muon to compare with")
         rule = {"momentum": 0.8, "adjust_lr_fn": "match_rms_adamw", "weight_decay": 0.1}
         other = optim.Muon([theirs], 0.02, **rule)
     optimizer = dt.Muon([ours], 0.02, adam_share=0.5, weight_decay=0.1)

@@ -92,7 +92,8 @@ class _Stepper:
         """Twice what the step should gain, and the solution if none were taken."""
         (l1, l2), point = self._penalty, totals.point
         hessian, gradient = totals.hessian + np.diag(l2), totals.gradient + l2 * point
-        values, vectors = linalg.eigh(self._units.T @ hessian @ self._units)
+        # Under an L1 penalty the matrix is empty, which older SciPy refuses.
+        values, vectors = np.linalg.eigh(self._units.T @ hessian @ self._units)
         self._values, self._axes = values.clip(1e-13), self._units @ vectors
         self._moves = -(self._axes.T @ gradient) / self._values
         step, firm = self._axes @ self._moves, self._axes / np.sqrt(self._values)
