@@ -22,6 +22,7 @@ import decentral_torch as dt
 from decentral_torch.federation import CutOff, Unfinished, words
 from decentral_torch.federation.sites import keys, loads, masks, turns
 from decentral_torch.federation.sites import roster as rosters
+from decentral_torch.federation.sites.calls import Calls
 from decentral_torch.federation.sites.frames import Kind
 from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.session import Session
@@ -462,3 +463,20 @@ def test_past_33_sites_the_masks_still_cancel_and_no_31_can_isolate_a_site(tmp_p
             holders[draw(16)].append((sign, i))
     assert all([sign for sign, _ in pair] == [1, -1] for pair in holders.values())
     assert nx.node_connectivity(nx.Graph([(a, b) for (_, a), (_, b) in holders.values()])) == 32
+
+
+def test_a_site_that_only_heard_of_a_total_at_the_start_loses_no_step(roster, monkeypatch):
+    """Such a total also spreads as a fact, which may overtake the outcome of its call."""
+    reply, gradients = Calls._reply, torch.randn(3, 4, 20)
+
+    def withheld(self, peer, what, data, **about):
+        if what != "outcome" or self._before[1][0] >= 0:
+            reply(self, peer, what, data, **about)
+
+    def work(i, sites):
+        sites.total(torch.ones(1), once="the rows")
+        return given(gradients[:, i, None], sites=sites, topology=RING)[0]
+
+    monkeypatch.setattr(Calls, "_reply", withheld)
+    for moves in succeeded(at_each(roster, work)):
+        assert torch.equal(moves, given(gradients)[0])

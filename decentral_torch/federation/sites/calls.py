@@ -51,7 +51,7 @@ class Turn:
     expected: list[int]  # if any of these is not there, wait ``grace`` seconds for it
     grace: float
     admitted: set[int] | None = None
-    state: Callable[[], tuple[Any, bytes]] | None = None  # for a site that jumps
+    state: Callable[[list[int]], tuple[Any, bytes]] | None = None  # for one that jumps from there
     is_over: Callable[[View | None], object] = lambda _: False  # asked whenever we wake
     # What becomes of it.
     attempts: dict[str, Attempt] = field(default_factory=dict)
@@ -240,7 +240,8 @@ class Calls:
             if theirs < ours and turn.call.continues:
                 fault = ["unsafe", f"{names[peer]} came back in the middle of it"]
             elif theirs < ours:
-                state, data = turn.state() if turn.state and here["follows"] else (None, b"")
+                follows = here["follows"] and turn.state
+                state, data = follows(here["at"]) if follows else (None, b"")
                 where = {"mark": self.mark, "at": turn.at, "is_step": turn.call.is_step}
                 self._reply(peer, "jump", data, state=state, **where)
             elif not (found := differences(turn.call.terms, here["terms"], *places)[:1000]):

@@ -8,7 +8,8 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from decentral_torch.federation import trees
 from decentral_torch.federation.base import Behind, Call, CutOff, PeerError, Unfinished, allow_sum
@@ -62,7 +63,7 @@ class Turns:
                 self._node.calls.stand_aside()
                 raise PeerError(_MISSED)
             if not self._show:
-                call = self._jump(result, call)
+                call = self._jump(result, call, at)
 
     def once(
         self, call: Call, load: Load, is_known: Callable[[], object], patience: float
@@ -105,13 +106,21 @@ class Turns:
             # A site that returns comes in just after a step, where its own loop will be.
             is_closed = at[1] > 1 and last.present and last.mark == node.calls.mark
             turn.admitted = set(last.present) if is_closed else None
-            turn.state = lambda: trees.packed(follower.common_state())
+            turn.state = partial(self._state, follower, at)
         return turn
 
-    def _jump(self, parcel: Parcel, call: Call) -> Call:
+    def _state(self, follower: Follower, at: Position, theirs: list[int]) -> tuple[Any, bytes]:
+        """One that is in our first call too needs none: it only missed an outcome of ``once``."""
+        is_level = self.position == (0, 0) and tuple(theirs) == at
+        return (None, b"") if is_level else trees.packed(follower.common_state())
+
+    def _jump(self, parcel: Parcel, call: Call, at: Position) -> Call:
         """Go to where the others are, and give the call to make there."""
         (steps, count), follower = parcel.about["at"], self._follower()
         if steps < 0:  # they are setting up, and will come to us
+            return call
+        is_same_step = (steps, count) == at and call.is_step and parcel.about["is_step"]
+        if is_same_step and parcel.about["state"] is None:
             return call
         is_ours = self._steps() == steps and not (call.continues or parcel.about["is_step"])
         if follower and parcel.about["state"] is not None:
