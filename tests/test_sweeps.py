@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import trainer
+from matplotlib.colors import to_rgb
 from PIL import Image
 
 from decentral_torch.training.reporting import sweep
@@ -31,3 +32,12 @@ def test_a_sweep_gives_its_table_and_shows_what_failed(cli):
     assert cli.status("--multirun", "steps=4,5", "hydra.sweep.dir=all") == 2
     table = pd.read_csv("all/results.csv")
     assert list(table.status) == ["failed", "ok"] and list(table.steps_taken.fillna(0)) == [0, 5]
+
+
+def test_curves_that_coincide_can_both_be_seen(cli):
+    words = ["algorithm=fedavg,fedprox", "local_steps=1", "steps=4", "agents=3"]
+    assert cli.status("--multirun", *words, "hydra.sweep.dir=all") == 0
+    image = np.array(Image.open("all/results_rounds.png").convert("RGB"))
+    curves = image[:, : image.shape[1] // 2]  # without the legend
+    for colour in ("C0", "C1"):
+        assert (np.abs(curves / 255 - to_rgb(colour)).max(-1) < 0.1).sum() > 100

@@ -135,7 +135,11 @@ def _draw(folder: Path, keys: list[str], groups: Groups, score: str) -> None:
                 axes.axhline(ends[label], linestyle=":" if i < 10 else "-.", **style)
                 continue
             x, y = x[x > 0], y[:, x > 0]
-            axes.plot(x, y.mean(0), "o-" if i < 10 else "s--", markevery=[-1], lw=1.2, **style)
+            # One that ends where a later one does is wider, so that it shows from under it.
+            last = curves[label][:, -1].mean(0)
+            over = sum(np.allclose(curves[each][:, -1].mean(0), last) for each in best[i + 1 :])
+            style |= {"linewidth": 1.2 + 2 * min(over, 3), "markersize": 6 + 3 * min(over, 3)}
+            axes.plot(x, y.mean(0), "o-" if i < 10 else "s--", markevery=[-1], **style)
             axes.fill_between(x, y.min(0), y.max(0), color=f"C{i}", alpha=0.12, linewidth=0)
             axes.set_xscale("log")
             axes.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 3)), minor_formatter="")
