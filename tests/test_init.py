@@ -137,7 +137,10 @@ def test_a_newcomer_gets_the_run_from_the_others_within_every_policy(cli, tmp_pa
     ranges = (f"{name}: {{range: [-9, 9]}}" for name in pd.read_csv("tables/a.csv"))
     Path("book.yaml").write_text(f"columns: {{{', '.join(ranges)}}}")
     common = [*TABLE, "privacy.epsilon=3", "steps=2", "private=[3.bias]"]
-    spent = cli(*common, "data.path=tables", "data.codebook=book.yaml", folder="first")["privacy"]
+    rehearsal = [*common, "data.path=tables", "data.codebook=book.yaml"]
+    spent = cli(*rehearsal, folder="first")["privacy"]
+    cli(*rehearsal, "lr=0", "private=[]", folder="still")
+    untrained = trainer.model("still")
     write_tables("tables", {"d": 50}, seed=1)
     with Group(tmp_path, "abcd", *common, OWN, "init=first", "lr=0") as group:
         for name in "ab":
@@ -150,8 +153,8 @@ def test_a_newcomer_gets_the_run_from_the_others_within_every_policy(cli, tmp_pa
         assert group.finish("a") == [2] and "counting init=first" in group.output("a")
     close(trainer.model("a/run"), first := trainer.model("first"), 1e-7)
     newcomers = trainer.model("d/run")
-    assert (newcomers.pop("3.bias") - first.pop("3.bias")).abs() > 1e-3  # it was private
-    close(newcomers, first, 1e-7)
+    assert newcomers["3.bias"] == untrained["3.bias"] != first["3.bias"]  # it was private
+    close(newcomers, first | {"3.bias": untrained["3.bias"]}, 1e-7)
     assert encoding("d/run") == encoding("first")
     assert trainer.summary(Path("d/run"))["init"]["epsilon"] == spent["epsilon"]
 

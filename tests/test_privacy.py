@@ -338,7 +338,7 @@ def test_a_site_whose_budget_ends_first_adds_noise_and_no_rows(roster, tmp_path)
         return replicas[0].weight[0, :2].tolist()
 
     spent, other = succeeded(at_each(roster, work))[2]
-    assert abs(spent) < 3 < 8 < other
+    assert abs(spent) < 3 < other  # 0 ± 0.35, and 10 ± 1.3
 
 
 def test_gradients_from_elsewhere_are_refused():
