@@ -240,8 +240,8 @@ class Calls:
             if theirs < ours and turn.call.continues:
                 fault = ["unsafe", f"{names[peer]} came back in the middle of it"]
             elif theirs < ours:
-                follows = here["follows"] and turn.state
-                state, data = follows(here["at"]) if follows else (None, b"")
+                state_for = turn.state if here["follows"] else None
+                state, data = state_for(here["at"]) if state_for else (None, b"")
                 where = {"mark": self.mark, "at": turn.at, "is_step": turn.call.is_step}
                 self._reply(peer, "jump", data, state=state, **where)
             elif not (found := differences(turn.call.terms, here["terms"], *places)[:1000]):
