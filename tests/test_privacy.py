@@ -331,14 +331,14 @@ def test_a_site_whose_budget_ends_first_adds_noise_and_no_rows(roster, tmp_path)
     def work(i, sites):
         optimizer, replicas = at_a_site(i, sites, tmp_path, steps=1)
         optimizer.privacy.ledger.spent = int(i == 0)
-        x = torch.zeros(1, 400 * (i < 2), SIZE)
+        x = torch.zeros(1, 800 * (i < 2), SIZE)
         x[..., i] = 1
         optimizer.privacy.backward(lambda out, y: -out.sum(), x, x[..., 0])
         optimizer.step()
         return replicas[0].weight[0, :2].tolist()
 
     spent, other = succeeded(at_each(roster, work))[2]
-    assert abs(spent) < 3 < other  # 0 ± 0.35, and 10 ± 1.3
+    assert abs(spent) < 3 < 8 < other  # 0 ± 0.35, and 20 ± 1.9
 
 
 def test_gradients_from_elsewhere_are_refused():
