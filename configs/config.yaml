@@ -112,7 +112,7 @@ hydra:
         device            cpu (the default) or cuda, which is untested
         eval_every        steps between evaluations; 20 in a run by default
         checkpoint_every  steps between checkpoints (500); 0 for none until the end
-        conventions       3; or 1 or 2, to read files and choose defaults as that release did
+        conventions       4; or 1 to 3, to read files and choose defaults as that release did
         hydra.run.dir     the run's folder; a new one under outputs/ by default
 
       algorithm=auto is nids if a setting of gossip is given. Otherwise it is newton for a

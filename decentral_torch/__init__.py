@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from decentral_torch import aliases, lazy
 
 if TYPE_CHECKING:
-    from decentral_torch import algorithms, federation, fits, prox, theory
+    from decentral_torch import algorithms, disclosure, federation, fits, prox, theory
     from decentral_torch.algorithms import Algorithm
     from decentral_torch.faults import Faults
     from decentral_torch.federation import PeerError, Sites, local_agents
@@ -36,6 +36,7 @@ __all__ = [
     "Sites",
     "Topology",
     "algorithms",
+    "disclosure",
     "federation",
     "fits",
     "local_agents",

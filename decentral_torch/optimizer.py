@@ -20,8 +20,8 @@ from decentral_torch.agents.structure import as_models
 from decentral_torch.checks import real
 from decentral_torch.eager import eager
 from decentral_torch.faults import Faults
-from decentral_torch.federation import Federation, processes
-from decentral_torch.federation.transport import Traffic
+from decentral_torch.federation import Federation, Outgoing, processes
+from decentral_torch.federation.transport import COMMON_STATE, OWN_MODEL, PARAMETERS, Traffic
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.privacy.privacy import Privacy, Trainer
 from decentral_torch.step import groups, joining, snapshots
@@ -35,7 +35,7 @@ from decentral_torch.step.noised import Noised
 from decentral_torch.step.stepper import TORN, Stepper
 from decentral_torch.step.summed.method import Summing, refuse_gossips
 from decentral_torch.step.summed.plain import Kind
-from decentral_torch.step.summed.stepper import SummedStepper
+from decentral_torch.step.summed.stepper import GRADIENT, NOISY_GRADIENT, SummedStepper
 from decentral_torch.topology import Topology, as_topology
 
 __all__ = ["DecentralizedOptimizer"]
@@ -138,9 +138,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         method, models = self._method, self._store.models
         device = next(models[0].parameters()).device
         sites = sites or processes.usual(len(models) != method.agents, process_group, device)
+        if not isinstance(privacy, Privacy | None):
+            raise TypeError(f"privacy must be a Privacy(epsilon, delta), got {privacy!r}")
+        terms, ledgers = (privacy.terms, privacy.ledger.paths) if privacy else (None, [])
+        Privacy.check_policy(sites.policy, terms, ledgers)
+        sites.policy.allow(*self.sends(algorithm, privacy is not None))
         if privacy is not None:
             self._keep_private(privacy, sites, models[0] is given)
-        sites.policy.check(masked=algorithm == "summed", max_epsilon=privacy and privacy.epsilon)
         transport = sites.transport(method.topology, len(models), timeout)
         if transport.wire:
             wrappers.refuse_synchronised(models[0], transport.wire.group)
@@ -148,6 +152,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         stepper: Any = SummedStepper if isinstance(method, Summing) else Stepper
         self._stepper: Stepping = stepper(method, self._layout, sites, transport)
         self._skip_spent_steps({})
+
+    @staticmethod
+    def sends(algorithm: Any = "nids", privacy: bool = False) -> tuple[Outgoing, ...]:
+        """What a site sends in such an optimizer's steps, and for its ``average_model``."""
+        if algorithm != "summed":
+            return PARAMETERS, OWN_MODEL, *average.SENDS
+        return NOISY_GRADIENT if privacy else GRADIENT, COMMON_STATE, *average.SENDS
 
     @property
     def federation(self) -> Federation:
@@ -341,8 +352,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
                 self._store.zero_grad()  # one site's share of the noise would not cover them
 
     def _keep_private(self, privacy: Privacy, federation: Federation, is_one_module: bool) -> None:
-        if not isinstance(privacy, Privacy):
-            raise TypeError(f"privacy must be a Privacy(epsilon, delta), got {privacy!r}")
         if self._method.searches:
             raise ValueError("a search, as LBFGS makes, needs exact losses, which privacy forbids")
         privacy.attach(Trainer(self._store.models, is_one_module, federation, self._pools))
@@ -352,13 +361,18 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         return isinstance(self._method, Summing) and not groups.private_names(self.param_groups)
 
     def _skip_spent_steps(self, saved: dict[str, Any]) -> None:
-        """Steps that a crash undid are not refunded, so they count as taken."""
+        """Steps that a crash undid are not refunded, so they count as taken.
+
+        Sites take the state of whoever is furthest, which must be the one with the newest model.
+        So there the count of steps stays that of the model until they have met.
+        """
         if self.privacy is None:
             return
         ledger, stepper = self.privacy.ledger, self._stepper
         ours = max(ledger.spent, saved.get("spent", 0))
         ledger.spent = max(stepper.federation.crew.gather(ours).values())
-        stepper.steps = max(stepper.steps, ledger.spent)
+        if not stepper.federation.lossy:
+            stepper.steps = max(stepper.steps, ledger.spent)
 
     def _members(self) -> average.Members:
         self._layout.follow_models(self.param_groups, self.state)

@@ -76,6 +76,7 @@ def test_codes_are_no_quantities_and_measurements_are(name, cells, kind, apart, 
         assert data.x.shape[1] == 1 + len(set(cells))
     if kind == "number":
         values = pd.Series(cells).astype(str).str.extract(r"([\d.]+)")[0].astype(float)
+        values = values.dropna() if data.details.withheld else values  # a lone gap
         known = values.notna().to_numpy()
         assert np.corrcoef(values[known], data.x.numpy()[known, 1])[0, 1] == pytest.approx(1)
 

@@ -17,7 +17,7 @@ from test_checkpoints import identical
 import decentral_torch as dt
 from decentral_torch.federation import Federation
 from decentral_torch.training import predict
-from decentral_torch.training.data import personal, pooling
+from decentral_torch.training.data import personal, pooling, totals
 from decentral_torch.training.data.images import image_folder
 from decentral_torch.training.data.table import table
 
@@ -61,7 +61,12 @@ def wards(folder="tables"):
 
 def texts_in(folder):
     files = (f for f in Path(folder).rglob("*") if f.suffix in (".json", ".jsonl", ".csv", ".yaml"))
-    return "\n".join(file.read_text() for file in files)
+    # The checks' random numbers may hold any digits.
+    return re.sub(r"\d{10,}", "", "\n".join(file.read_text() for file in files))
+
+
+def is_held_out(site, row=3):
+    return totals.own_held_out(site, SIZES[site], 0.2, 0)[row]
 
 
 def test_between_real_sites_nothing_of_one_patient_is_in_any_folder(cli, tmp_path):
@@ -103,7 +108,8 @@ def test_between_real_sites_nothing_of_one_patient_is_in_any_folder(cli, tmp_pat
         "illness": said["the categories"]["illness"]
     }
     assert not re.search(r"\d", json.dumps([said["the outline"], said["the categories"]]))
-    assert sum(said["the numbers of rows"]) == len(frames["west"])
+    assert rehearsed["withheld"] == 3 - sum(map(is_held_out, SIZES))  # who have Porphyria
+    assert sum(said["the numbers of rows"]) == len(frames["west"]) - (not is_held_out("west"))
     assert {line["step"] for line in record if line.get("of") == "a step"} == set("12345")
     assert {line["sent"] for line in record} == {"an announcement", "masked numbers", "plain data"}
     plain = {word for line in record if line["sent"] == "plain data" for word in line["words"]}
@@ -120,6 +126,7 @@ class Listening(Federation):
 
     def _kept(self, own):
         self.parts += [each for _, moments in own for each in moments if each.rows]
+        self.by_site = [moments for _, moments in own]
         return own
 
     def announce(self, topic, words, **options):
@@ -203,7 +210,14 @@ def leaks(seed, folder, monkeypatch, **keys):
         data = table(str(folder), "y", seed, federation=federation, **keys)
     assert {"dose", "kind=right"} <= set(data.details.encoding["features"])
     said = " ".join([*federation.words, json.dumps(data.details.encoding, ensure_ascii=False)])
-    numbers = [each for each in federation.parts if abs(each.total) > 1e4]
+    # A planted number may be in a total only among five of them, from any site's seat.
+    numbers = []
+    for column in zip(*federation.by_site, strict=True):
+        planted = [
+            round(each.total / (5e4 if each.total / max(1, each.rows) > 4.9e4 else 7e4))
+            for each in column
+        ]
+        numbers += [column for own in planted if 0 < sum(planted) - own < 5]
     return [secret for secret in secrets if secret in said] + numbers
 
 
@@ -253,19 +267,19 @@ def features(folder, **keys):
     return pd.DataFrame(data.x.numpy(), columns=data.details.encoding["features"]), data
 
 
-def test_a_category_that_one_site_names_is_used_by_all_and_the_rest_are_missing(cli):
+def test_under_the_last_releases_rules_a_category_that_no_site_names_is_missing(cli):
     a = pd.DataFrame({"c": ["common"] * 9 + ["five"] * 5 + ["four"] * 4, "n": np.arange(18.0) % 7})
     b = pd.DataFrame(
         {"c": ["common"] * 6 + ["FIVE", "four", "four", ""], "n": [*[9.0] * 4, *[None] * 6]}
     )
     write({"a": a.assign(y=a.n % 2), "b": b.assign(y=np.arange(10) % 2)})
-    x, _ = features("tables")
+    x, _ = features("tables", conventions=3)
     assert x.sum().round(9).to_dict() == {"c=": 7, "c=common": 15, "c=five": 6, "n": 0}
     assert x.n[:18].to_numpy() == pytest.approx(
         (a.n - a.n.mean()) / (a.n.var(ddof=0) * 18 / 28) ** 0.5
     )
     assert not x.n[18:].any()
-    assert "c=four" in features("tables", min_count=4)[0]
+    assert "c=four" in features("tables", min_count=4, conventions=3)[0]
     assert "c=four" in features("tables/a.csv")[0]
     cli(
         "data=table",
@@ -274,6 +288,7 @@ def test_a_category_that_one_site_names_is_used_by_all_and_the_rest_are_missing(
         "steps=5",
         "model=linear",
         "data.test_fraction=0",
+        "conventions=3",
     )
     with pytest.warns(UserWarning, match="counts as missing: 'four'"):
         odds = predict(
@@ -284,18 +299,22 @@ def test_a_category_that_one_site_names_is_used_by_all_and_the_rest_are_missing(
 
 def test_rows_of_a_class_that_nobody_may_name_are_left_out_before_any_are_counted(cli, monkeypatch):
     frames = wards()
+    frames = {name: frame.drop(columns="illness") for name, frame in frames.items()}
     frames["south"].loc[:2, "died"] = "absconded"
     write(frames)
     result = cli(*WARD, "data.path=tables", "data.test_fraction=0")
     assert re.search(r"warning: at south, 3 rows are left out.*codebook.*data\.min_count", cli.out)
     assert (list(result["class_counts"]), result["sites"]["south"]["rows"]) == (["no", "yes"], 77)
     assert "absconded" not in texts_in(cli.folder) + cli.out
-    assert len(cli(*WARD, "data.path=tables", "data.min_count=3")["class_counts"]) == 3
+    assert result["withheld"] == 3 and "some values of died" in result["warnings"][0]
+    fewer = ["data.min_count=3", "data.test_fraction=0"]
+    assert len(cli(*WARD, "data.path=tables", *fewer)["class_counts"]) == 3
     assert "only the class 'no' that may be used" in cli.refusal(
         *WARD, "data.path=tables", "data.min_count=50"
     )
     result = cli(*WARD, "data.path=tables", "data.test_fraction=0", "data.positive=[absconded]")
-    assert result["class_counts"] == {"no or yes": 209, "absconded": 3}
+    assert result["sites"]["south"]["class_counts"] == {"no or yes": 77, "absconded": 3}
+    assert "class_counts" not in result and "scores by outcome" in result["not_shown"][0]
     assert "takes in none" in cli.refusal(*WARD, "data.path=tables", "data.positive=[typo]")
 
 

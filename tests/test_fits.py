@@ -220,7 +220,7 @@ def test_bad_input_is_refused_with_the_cause(changes, cause):
         newton(**plain("logistic") | {"family": "logistic"} | changes)
 
 
-def all_families(i, federation, parts=4):
+def all_families(i, federation, parts=4, **more):
     """Each member has some sites' rows. Only the first of them says who its patients are."""
     found = []
     for family in FAMILIES:
@@ -228,7 +228,9 @@ def all_families(i, federation, parts=4):
         given["groups"] = np.where(given["strata"] % parts, np.arange(400) + 999, given["groups"])
         own = given if i is None else part(given, given["strata"] % parts == i)
         own |= {"groups": None} if i else {}
-        fit = newton(family=family, **own, site_effects=family != "logistic", sites=federation)
+        fit = newton(
+            family=family, **own, site_effects=family != "logistic", sites=federation, **more
+        )
         found += [fit.coefficients, fit.std_errors, fit.intercepts]
     return torch.cat([each.flatten() for each in found]).nan_to_num()
 
@@ -240,7 +242,9 @@ def in_processes(rank):
 def test_sites_and_processes_give_the_simulations_fits(roster, tmp_path):
     first, *others = succeeded(at_each(roster, all_families))
     assert all(torch.equal(first, each) for each in others)
-    same(first, all_families(None, None), 1e-9)
+    same(first, all_families(None, None, min_count=5), 1e-9)
+    exact = succeeded(at_each(roster, lambda i, sites: all_families(i, sites, min_count=1)))[0]
+    same(exact, all_families(None, None), 1e-9)
     same(workers.run(in_processes, 2, tmp_path)[1], all_families(None, None, 2), 1e-9)
 
 

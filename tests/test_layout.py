@@ -20,7 +20,7 @@ HELPERS = ["lazy", "aliases checks", "disk eager memory proxies randomness sketc
 # A part may import only from earlier ones.
 LIBRARY = [
     *(*HELPERS, "topology algorithms prox faults muon", "federation", "agents gossip"),
-    *("fits privacy", "replicas step", "optimizer theory", "training"),
+    *("privacy", "disclosure", "fits", "replicas step", "optimizer theory", "training"),
 ]
 TRAINER = [
     *(
@@ -63,7 +63,7 @@ def test_imports_run_one_way():
 
 
 def test_the_trainer_uses_only_what_a_users_loop_could():
-    modules = (dt, dt.federation, dt.fits, dt.theory, dt.topology)
+    modules = (dt, dt.disclosure, dt.federation, dt.fits, dt.theory, dt.topology)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     free = {"training", *" ".join(HELPERS).split()}
     used = {name for file in PACKAGE.glob("training/**/*.py") for name in imports(file)}

@@ -158,6 +158,7 @@ def test_sites_get_the_same_results_from_totals(cli, tmp_path):
     for site, rows in frame.groupby("site"):
         rows.drop(columns="site").to_csv(f"tables/{site}.csv.gz", index=False)
     keys = ["data=table", "data.target=stage", "data.positive=[2,3]", "model=linear", ALL_ROWS]
+    keys.append("data.min_count=1")  # or else the few rows with gaps are withheld
     with Group(tmp_path, "abc", *keys, "steps=300", "data.path=../tables/{site}.csv.gz") as group:
         group.start_all()
         together = cli(*keys, "steps=300", "data.path=tables")

@@ -298,7 +298,7 @@ def signed_by(issuer):
     return keys.Key(forged.public_bytes(serialization.Encoding.DER), issuer.secret)
 
 
-HELLO = frames.encode(Kind.HELLO, version=2)
+HELLO = frames.encode(Kind.HELLO, version=3)
 
 
 def test_only_a_neighbours_own_key_gets_in(roster, tmp_path, log):
@@ -310,7 +310,7 @@ def test_only_a_neighbours_own_key_gets_in(roster, tmp_path, log):
             caller.send(HELLO)
             assert caller.hung_up() == 0
         caller = Caller(roster, a)  # the control
-        assert caller.next(Kind.HELLO).body["version"] == 2
+        assert caller.next(Kind.HELLO).body["version"] == 3
         caller.send(HELLO, frames.encode(Kind.BYE))
         caller.hung_up()
     assert "turned away d, which is no neighbour" in log.text

@@ -58,7 +58,7 @@ def test_four_sites_give_the_folders_model_which_is_scikit_learns(cli, tmp_path)
             secret in f.read_bytes() for f in (tmp_path / name).rglob("*") if f.is_file()
         )
         log = group.output(name)
-        assert log.index("shares its numbers of rows") < log.index("Linked to")
+        assert log.index("its numbers of training and held-out rows") < log.index("Linked to")
     used = {ends for ends, cable in group.cables.items() if cable.carried}
     assert all(abs(list(SIZES).index(a) - list(SIZES).index(b)) == 1 for a, b in used)
     wire = b"".join(cable.carried for cable in group.cables.values())

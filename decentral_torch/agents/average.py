@@ -14,10 +14,14 @@ from torch import Tensor, nn
 from decentral_torch.agents import copies, reparametrised, sharing
 from decentral_torch.agents.constants import private_buffers
 from decentral_torch.agents.store import AgentStore
-from decentral_torch.federation import Federation
+from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.sketches import checksum
 
 _Rows = Tensor | list[Tensor]
+# The rows reach a model only through the steps, which have declarations of their own.
+_MODEL = Outgoing("its copy of the model, and that copy's distance from the mean", exact=False)
+_CHECKSUMS = Outgoing("checksums of what should be equal in all copies", "announcement", False)
+SENDS = _CHECKSUMS, _MODEL
 
 
 class Members(NamedTuple):
@@ -32,7 +36,8 @@ class Members(NamedTuple):
         """Replace each shared sum by its total over the federation, and give the agents in it."""
         shared = {name: each for name, each in sums.items() if name not in self.private}
         count = torch.tensor(float(len(self.rows)), dtype=torch.float64)
-        count, *totals = self.federation.total([count, *shared.values()])
+        with self.federation.sending(_MODEL):
+            count, *totals = self.federation.total([count, *shared.values()])
         sums.update(zip(shared, totals, strict=True))
         return int(count)
 
@@ -97,7 +102,8 @@ def _equal(
     if federation.size == 1:
         return here
     mine = {name: checksum(rows[name][0]) for name in here if name not in private}
-    reports = federation.gather(mine).values()
+    with federation.sending(_CHECKSUMS):
+        reports = federation.gather(mine).values()
     return {name for name in here if all(each.get(name) == mine.get(name) for each in reports)}
 
 

@@ -2,10 +2,11 @@
 
 Nothing leaves a process but through a ``Federation``'s ``agree``, ``announce``, ``share``,
 ``gather``, ``total`` and ``add``, the ``Transport`` that it lends to an optimizer, and its crew's
-``collect`` and ``deal``.
+``collect`` and ``deal``. Whoever calls one of them declares what it sends, as an ``Outgoing``.
 """
 
 from decentral_torch.federation.base import CutOff, Federation, PeerError, Refusal, Unfinished
+from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.policy import Forbidden, Policy
 from decentral_torch.federation.processes import Processes, local_agents
 from decentral_torch.federation.sites.sites import Sites
@@ -14,6 +15,7 @@ __all__ = [
     "CutOff",
     "Federation",
     "Forbidden",
+    "Outgoing",
     "PeerError",
     "Policy",
     "Processes",

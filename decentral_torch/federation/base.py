@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,11 +14,14 @@ from typing import Any
 from torch import Tensor
 
 from decentral_torch.checks import differences, digest, explain, listing
+from decentral_torch.federation.outgoing import SETTINGS, Outgoing
 from decentral_torch.federation.policy import Forbidden, Policy
 from decentral_torch.federation.terms import Term, filled
 from decentral_torch.federation.transport import Label, Traffic, Transport
 from decentral_torch.federation.words import Words
 from decentral_torch.topology import Topology
+
+log = logging.getLogger(__name__)
 
 Said = dict[str, Any]  # plain data, by the name of whoever said it
 
@@ -78,11 +83,16 @@ class Federation:
         lossy: whether members may leave and return.
         policy: a site's own rules, which others have none of.
         agreed: what was announced, by topic, where a member that returns will need it.
+        declared: what this member has said that it may send, each after its site's name.
+        sends: what any member sends, whatever it is used for.
     """
 
     site: str | None = None
     lossy = False
     most_colluders: float = math.inf  # who learn no more from a sum than its total
+    declared: tuple[tuple[str | None, Outgoing], ...] = ()
+    sends: tuple[Outgoing, ...] = (SETTINGS,)
+    _outgoing: Outgoing | None = None  # what is being sent
 
     def __init__(self, names: Sequence[str] = ("this process",), rank: int = 0) -> None:
         self.names, self.rank, self.size = list(names), rank, len(names)
@@ -99,6 +109,40 @@ class Federation:
     def leads(self) -> bool:
         """Whether this process writes its crew's files."""
         return self.crew.rank == 0
+
+    @property
+    def has_one_owner(self) -> bool:
+        """Whether one person holds all the rows, so that totals need no disclosure control.
+
+        A kind of federation that does not say so is taken for separate sites.
+        """
+        return type(self) is Federation
+
+    def declare(self, *outgoing: Outgoing, site: str | None = None) -> None:
+        """Check against the policy, and log, what may be sent. A rehearsal names the ``site``.
+
+        From then on, the policy also judges whatever is sent with no declaration.
+        """
+        self.policy.allow(*outgoing)
+        site = site or self.site
+        for each in outgoing:
+            if (site, each) not in self.declared:
+                self.declared += ((site, each),)
+                log.info("%s", each.sentence(site or "This process"))
+
+    @contextmanager
+    def sending(self, outgoing: Outgoing) -> Iterator[None]:
+        """Says what the calls inside it send. Of two that are nested, the outer one counts."""
+        before = self._outgoing
+        self._outgoing = before or outgoing
+        try:
+            yield
+        finally:
+            self._outgoing = before
+
+    def secret(self, purpose: bytes) -> bytes:
+        """32 bytes that no other member knows. A site that returns gets the same ones again."""
+        return os.urandom(32)
 
     def agents(self, topology: Topology) -> range:
         """This member's share of them."""
@@ -142,11 +186,14 @@ class Federation:
         """The plain data of each member that can be reached now."""
         return {self.names[0]: value}
 
-    def total(self, tensors: Any, *, about: str = "", once: str | None = None) -> Any:
+    def total(
+        self, tensors: Any, *, about: str = "", once: str | None = None, same_members: bool = False
+    ) -> Any:
         """The sum over ``members`` of a tensor, or of each of a list or dict, in its own type.
 
-        All must give the same ``about``. A total named by ``once`` is made once in a run and
-        waits for everyone. A member that returns is told it.
+        All must give the same ``about``. A total named by ``once`` waits for everyone, and a member
+        that returns is told it. Calls that repeat a name are told apart by their order. With
+        ``same_members``, it raises ``Unfinished`` unless all those of the last sum are in it.
         """
         given = [tensors] if isinstance(tensors, Tensor) else tensors
         flat = list(given.values() if isinstance(given, Mapping) else given)
@@ -155,7 +202,7 @@ class Federation:
         names = given if isinstance(given, Mapping) else range(len(flat))
         forms = [f"{n}: {t.dtype}{list(t.shape)}" for n, t in zip(names, flat, strict=True)]
         summary = listing(forms, 3) + f" (checksum {digest(forms):08x})"
-        call = Call({"the call": f"a total of {summary}", "about": about})
+        call = Call({"the call": f"a total of {summary}", "about": about}, continues=same_members)
         sent = [each.to_dense() if self.size > 1 else each for each in flat]
         pairs = zip(self._total(sent, call, once), flat, strict=True)
         sums = [total.to_sparse() if own.is_sparse else total for total, own in pairs]

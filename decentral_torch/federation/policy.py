@@ -7,15 +7,21 @@ from typing import Any, NamedTuple
 
 from decentral_torch import typed_yaml
 from decentral_torch.checks import listing, unknown
+from decentral_torch.federation.outgoing import Outgoing
 
 _VERSION = "1"
 _OF_THE_DATA = ("columns", "min_count", "min_rows")
+_MASKS = "use algorithm=summed, and no conventions"
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _REMEDIES = {
     "min_count": "this run has {}; give data.min_count={limit} at every site",
     "min_rows": "this site has {} to train on",
     "min_sites": "a sum would have {}",
+    "min_colluders": "this run allows for {}; give privacy.colluders={limit} at every site",
 }
+_OF_EPSILON = ("max_epsilon", "total_epsilon")
+# An ε means little without these, so a limit on it brings them along.
+_WITH_EPSILON = {"max_delta": 1e-5, "min_colluders": 1}
 
 
 class Forbidden(ValueError):
@@ -26,16 +32,22 @@ class _Rule(NamedTuple):
     path: Path
     name: str
     limit: Any
+    is_implied: bool = False
 
     def broken(self, how: str) -> Forbidden:
         shown = (
             f"[{listing(self.limit, 30)}]" if self.name == "columns" else str(self.limit).lower()
         )
-        return Forbidden(f"the policy {self.path} has the rule `{self.name}: {shown}`, and {how}")
+        rule = f"the rule `{self.name}: {shown}`"
+        if self.is_implied:
+            rule += ", which comes with any limit on epsilon"
+        return Forbidden(f"the policy {self.path} has {rule}, and {how}")
 
 
 class Policy:
     """The rules of all those files. A site does not connect until its data's have been checked."""
+
+    account: Path | None = None  # beside a site's key: the ε of all the runs with that key
 
     def __init__(self, *paths: Path) -> None:
         self._rules = [rule for path in paths for rule in _read(path)]
@@ -44,19 +56,37 @@ class Policy:
     @classmethod
     def of_site(cls, key: Any, path: Any) -> "Policy":
         """The file given, if any, and the one beside the key, which no command can leave out."""
-        beside = [Path(key).expanduser().with_suffix(f".policy.{end}") for end in ("yaml", "yml")]
+        key = Path(key).expanduser()
+        places = [key, key.resolve()] if key.is_symlink() else [key]
+        beside = [each.with_suffix(f".policy.{end}") for each in places for end in ("yaml", "yml")]
         given = [] if path is None else [Path(path).expanduser()]
-        return cls(*given, *filter(Path.exists, beside))
+        policy = cls(*given, *filter(Path.exists, beside))
+        policy.account = key.resolve().with_suffix(".budget.json")
+        return policy
 
     def check(self, **run: Any) -> None:
         """Raise ``Forbidden`` if a run breaks a rule. Give what it has under the rule's name.
 
-        ``max_epsilon=None`` stands for no privacy.
+        ``max_epsilon=None`` and ``total_epsilon=None`` stand for no privacy.
         """
         for rule in (rule for rule in self._rules if rule.name in run):
             if how := _breach(rule, run[rule.name]):
                 raise rule.broken(how)
         self._checked |= run.keys()
+
+    def allow(self, *outgoing: Outgoing) -> None:
+        """Raise ``Forbidden`` if a rule forbids sending one of these."""
+        for rule in self._rules:
+            for each in outgoing:
+                if rule.name == "masked" and rule.limit and each.shows_own_numbers:
+                    raise rule.broken(f"this site would show {each.words}; {_MASKS}")
+                if rule.name in _OF_EPSILON and each.exact:
+                    raise rule.broken(f"this site would send {each.words}, with no noise")
+
+    def limit(self, name: str) -> Any:
+        """The strictest of the numbers that the rules of this name have, or ``None``."""
+        limits = [rule.limit for rule in self._rules if rule.name == name]
+        return (max if name.startswith("min_") else min)(limits, default=None)
 
     def require_checked(self) -> None:
         for rule in self._rules:
@@ -71,23 +101,28 @@ class Policy:
 
     @property
     def min_sites(self) -> int:
-        return max((rule.limit for rule in self._rules if rule.name == "min_sites"), default=0)
+        return self.limit("min_sites") or 0
 
 
 def _breach(rule: _Rule, value: Any) -> str:
-    if rule.name == "columns":
-        others = listing(_unlisted(value, rule.limit), 100)
-        return others and f"this run would also use {others}; list those in data.drop=[...]"
-    if rule.name == "masked":
-        how = (
-            "this run would show this site's own numbers; use algorithm=summed, and no conventions"
-        )
-        return how * (rule.limit and not value)
-    if rule.name == "max_epsilon":
-        spends = "has no privacy" if value is None else f"would spend {value:g}"
-        remedy = f"give privacy.epsilon={rule.limit:g} or less at every site"
-        return f"this run {spends}; {remedy}" * (value is None or value > rule.limit)
-    return _REMEDIES[rule.name].format(value, limit=rule.limit) * (value < rule.limit)
+    """How a run with this value breaks the rule; empty if it keeps it."""
+    name, limit = rule.name, rule.limit
+    if name == "columns":
+        others = listing(_unlisted(value, limit), 100)
+        return f"this run would also use {others}; list those in data.drop=[...]" if others else ""
+    if name == "masked":
+        is_kept = value or not limit
+        return "" if is_kept else f"this run would show this site's own numbers; {_MASKS}"
+    if name in _REMEDIES:
+        return "" if value >= limit else _REMEDIES[name].format(value, limit=limit)
+    if value is None:
+        return f"this run has no privacy; give privacy.epsilon={limit:g} or less at every site"
+    if value <= limit * (1 + 1e-12):  # a sum of several runs' may be rounded up
+        return ""
+    if name == "total_epsilon":
+        return f"with this run, those with this site's key would spend {value:g}"
+    key = name.removeprefix("max_")
+    return f"this run would spend {value:g}; give privacy.{key}={limit:g} or less at every site"
 
 
 def _unlisted(columns: Iterable[str], allowed: list[str]) -> list[str]:
@@ -103,7 +138,11 @@ def _read(path: Path) -> list[_Rule]:
         raise ValueError(f"the policy {path} is of a later release; upgrade decentral-torch")
     if not given:
         raise ValueError(f"the policy {path} has no rules; add one, or remove the file")
-    return [_Rule(path, name, _limit(path, name, value)) for name, value in given.items()]
+    rules = [_Rule(path, name, _limit(path, name, value)) for name, value in given.items()]
+    if given.keys() & set(_OF_EPSILON):
+        implied = (name for name in _WITH_EPSILON if name not in given)
+        rules += [_Rule(path, name, _WITH_EPSILON[name], is_implied=True) for name in implied]
+    return rules
 
 
 def _limit(path: Path, name: str, value: Any) -> Any:
@@ -115,7 +154,11 @@ def _limit(path: Path, name: str, value: Any) -> Any:
         elif name == "masked":
             wanted = "true or false"
             return _TRUTHS[str(value).lower()]
-        elif name == "max_epsilon":
+        elif name == "max_delta":
+            wanted = "a number between 0 and 1, such as 1e-5"
+            if 0 < float(value) < 1:
+                return float(value)
+        elif name in _OF_EPSILON:
             wanted = "a number above 0"
             if 0 < float(value) < math.inf:
                 return float(value)
@@ -128,7 +171,6 @@ def _limit(path: Path, name: str, value: Any) -> Any:
     except (KeyError, TypeError, ValueError):
         pass
     if not wanted:
-        raise unknown(
-            f"rule in the policy {path}:", name, ["columns", *_REMEDIES, "masked", "max_epsilon"]
-        )
+        known = ["columns", *_REMEDIES, "masked", *_OF_EPSILON, "max_delta"]
+        raise unknown(f"rule in the policy {path}:", name, known)
     raise ValueError(f"in the policy {path}, {name} must be {wanted}, and is {value!r}")

@@ -41,6 +41,10 @@ class Processes(Federation):
         self.wire = Wire(group, device or torch.device("cpu"), timeout)
         super().__init__(self.wire.names, self.wire.rank)
 
+    @property
+    def has_one_owner(self) -> bool:
+        return True
+
     def agents(self, topology: Topology) -> range:
         each, extra = divmod(agents := topology.num_agents, self.size)
         if not each:

@@ -7,6 +7,16 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
+from decentral_torch.federation.outgoing import Outgoing
+
+PARAMETERS = Outgoing("its parameters", "gossip", exact=False, details=("in each step",))
+OWN_MODEL = Outgoing("its model, when one of them has fallen behind", "gossip", exact=False)
+COMMON_STATE = Outgoing(
+    "the joint model and the optimizer's state, to a site that has fallen behind",
+    "hand-over",
+    exact=False,
+)
+
 Label = dict[str, Any]  # plain data, under names that an error can show
 Messages = Sequence[tuple[int, Tensor]]  # the other process, and what goes to it or comes from it
 Wait = Callable[[], Collection[int]]  # it gives those whose link was lost, where that is survived

@@ -1,7 +1,7 @@
 """Regressions with standard errors, by Newton's method on sums."""
 
 from decentral_torch.fits.cox import cox_losses
-from decentral_torch.fits.regression import MOST_COEFFICIENTS, newton
+from decentral_torch.fits.regression import MOST_COEFFICIENTS, SENDS, newton
 from decentral_torch.fits.result import Fit
 
-__all__ = ["MOST_COEFFICIENTS", "Fit", "cox_losses", "newton"]
+__all__ = ["MOST_COEFFICIENTS", "SENDS", "Fit", "cox_losses", "newton"]

@@ -63,6 +63,14 @@ def of_idle_sites(fit: Fit, count: int, here: list[Any]) -> Iterator[str]:
     yield f"at {who} there are {lack.get(fit.family, 'no events')}, {effect}"
 
 
+def of_three_sites(fit: Fit) -> Iterator[str]:
+    if fit.sites == 3:
+        yield (
+            "with only three sites, each can work out the other two's means of the columns from "
+            "a regression's totals; a fourth site would make that much harder"
+        )
+
+
 def of_confounding(fit: Fit, others: np.ndarray, moved: np.ndarray) -> Iterator[str]:
     """``others`` are about the coefficients with site effects, which differ where ``moved``."""
     own = fit.coefficients.flatten().numpy()

@@ -31,15 +31,18 @@ class Likelihood:
         self.rows, self._offset, self._first = rows, rows.exposure.log(), first
 
     def share(self, point: Tensor) -> Share:
-        return self._share(self.rows.family.derivatives(self._outputs(point), self.rows.y))[0]
+        return self._share(self.rows.family.derivatives(self.outputs(point), self.rows.y))[0]
 
     def scores(self, point: Tensor) -> Iterator[Tensor]:
         """For each output, each row's part of the gradient."""
-        slopes = self.rows.family.derivatives(self._outputs(point), self.rows.y).slopes
+        slopes = self._slopes(self.rows.family.derivatives(self.outputs(point), self.rows.y))
         return (slope[:, None] * self.rows.x for slope in slopes.T)
 
-    def _outputs(self, point: Tensor) -> Tensor:
+    def outputs(self, point: Tensor) -> Tensor:
         return torch.addmm(self._offset, point, self.rows.x.T).T
+
+    def _slopes(self, found: Derivatives) -> Tensor:
+        return self.rows.rounding.slopes(found.slopes) if self.rows.rounding else found.slopes
 
     def _share(self, found: Derivatives, by_site: bool = False) -> tuple[Share, Tensor]:
         """With the Hessian's rows for each site's intercepts, if they are wanted."""
@@ -48,8 +51,9 @@ class Likelihood:
         hessian = rows.x.new_zeros(outputs, width, outputs, width)
         own = rows.x.new_zeros(len(rows.sites) * by_site, outputs, outputs, width)
         piece = max(1024, _AT_ONCE // width)
+        weights = (rows.rounding.weights(found) if rows.rounding else found).curvature
         for j, k in _pairs(self._first, outputs):
-            parts = (each.split(piece) for each in (rows.x, found.curvature(j, k), rows.site))
+            parts = (each.split(piece) for each in (rows.x, weights(j, k), rows.site))
             for x, curvature, site in zip(*parts, strict=True):
                 weighted = x.T * curvature
                 hessian[j, :, k] += weighted @ x
@@ -99,10 +103,10 @@ class Profiled(Likelihood):
 
     def scores(self, point: Tensor) -> Iterator[Tensor]:
         rows, (_, found) = self.rows, self._solved(point)
-        pull = self._pull(self._share(found, by_site=True)[1])
+        pull, slopes = self._pull(self._share(found, by_site=True)[1]), self._slopes(found)
         for k, parts in enumerate(pull.split(rows.x.shape[1], 2)):
-            through = (found.slopes[:, [j]] * parts[rows.site, j] for j in range(rows.y.shape[1]))
-            yield found.slopes[:, [k]] * rows.x - sum(through)
+            through = (slopes[:, [j]] * parts[rows.site, j] for j in range(rows.y.shape[1]))
+            yield slopes[:, [k]] * rows.x - sum(through)
 
     def _pull(self, own: Tensor) -> Tensor:
         """How far each site's intercepts fall as each coefficient rises."""
@@ -114,7 +118,7 @@ class Profiled(Likelihood):
 
     def _solved(self, point: Tensor) -> tuple[Tensor, Derivatives]:
         """Newton's method at all sites at once. Each halves its own step, if that was too long."""
-        rows, eta = self.rows, self._outputs(point)
+        rows, eta = self.rows, self.outputs(point)
         guess = rows.family.level(eta, rows.y, self._mean)
         best = torch.where(self._occurs, guess + self._miss, self._ends)
         step, least, outputs = torch.zeros_like(best), None, eta.shape[1]

@@ -7,9 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch.federation import Federation
+from decentral_torch.disclosure import Seats
+from decentral_torch.federation import Federation, Outgoing
+from decentral_torch.fits.guarded import WithoutSiteTerms
 from decentral_torch.fits.likelihood import Likelihood
 from decentral_torch.fits.solver import Totals
+
+COUNTS = Outgoing(
+    "its numbers of rows, events and groups, and each term's sum and sum of squares",
+)
+DERIVATIVES = Outgoing(
+    "its likelihood, and the first and second derivatives of it",
+    details=("about ten times. The totals show how often any two categories coincide",),
+)
 
 
 class Pool:
@@ -24,15 +34,21 @@ class Pool:
             n for n in itertools.count(1) if self._topic(n, 1) not in federation.agreed
         )
         self.sums = self.numbers = 0
+        self.sums_before = 0  # of the checks for rows to withhold
 
-    def total(self, what: str, parts: dict[str, Any]) -> dict[str, np.ndarray]:
+    def seats(self, min_count: int) -> Seats:
+        return Seats(self._federation, min_count, f"fit {self._fit}", about=self._about)
+
+    def total(
+        self, what: str, parts: dict[str, Any], outgoing: Outgoing = COUNTS
+    ) -> dict[str, np.ndarray]:
         own = {key: torch.as_tensor(part, dtype=torch.float64).cpu() for key, part in parts.items()}
         self.sums += 1
         self.numbers += sum(part.numel() for part in own.values())
         about, once = f"{what}, for {self._about}", self._topic(self._fit, self.sums)
-        return {
-            k: t.numpy() for k, t in self._federation.total(own, about=about, once=once).items()
-        }
+        with self._federation.sending(outgoing):
+            sums = self._federation.total(own, about=about, once=once)
+        return {key: total.numpy() for key, total in sums.items()}
 
     def of_the_crew(self, names: list[str]) -> list[str]:
         """Processes that share their data may tell each other. A site is alone in its crew."""
@@ -41,12 +57,14 @@ class Pool:
     def square(self, what: str, matrix: Tensor, **more: Any) -> tuple[np.ndarray, dict[str, Any]]:
         """The total of a symmetric matrix, of which half is sent."""
         upper = np.triu_indices(len(matrix))
-        sums = self.total(what, {"matrix": matrix.cpu().numpy()[upper], **more})
+        sums = self.total(what, {"matrix": matrix.cpu().numpy()[upper], **more}, DERIVATIVES)
         found = np.empty(matrix.shape)
         found[upper] = found.T[upper] = sums.pop("matrix")
         return found, sums
 
-    def ask(self, likelihood: Likelihood, free: Tensor, point: np.ndarray) -> Totals:
+    def ask(
+        self, likelihood: Likelihood | WithoutSiteTerms, free: Tensor, point: np.ndarray
+    ) -> Totals:
         """``point`` has the ``free`` entries alone."""
         share, used = likelihood.share(whole(free, point)), free.flatten()
         own = {"loss": share.loss, "gradient": share.gradient[used], "sizes": share.sizes[used]}
@@ -54,7 +72,10 @@ class Pool:
         own |= {"point": torch.from_numpy(point * (self._federation.rank == 0)), **share.about}
         hessian, sums = self.square("the derivatives", share.hessian[used][:, used], **own)
         point, loss, gradient, sizes = map(sums.pop, ("point", "loss", "gradient", "sizes"))
-        return Totals(point, float(loss), gradient, hessian, sizes, sums)
+        totals = Totals(point, float(loss), gradient, hessian, sizes, sums)
+        if isinstance(likelihood, WithoutSiteTerms):
+            likelihood.follow(totals)
+        return totals
 
     @staticmethod
     def _topic(fit: int, count: int) -> str:

@@ -3,21 +3,26 @@
 import math
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from decentral_torch.checks import digest, flag, real, whole
+from decentral_torch import disclosure
+from decentral_torch.checks import digest, flag, listing, real, whole
 from decentral_torch.federation import Federation
-from decentral_torch.fits import doubts, pool, solver
+from decentral_torch.fits import doubts, guarded, pool, solver
 from decentral_torch.fits.cox import Partial
 from decentral_torch.fits.likelihood import Likelihood, Profiled
 from decentral_torch.fits.result import Fit
+from decentral_torch.fits.rounding import Rounding
 from decentral_torch.fits.rows import Rows, checked
 from decentral_torch.fits.solver import Penalty, Solution, Totals
 
 MOST_COEFFICIENTS = 500  # a sum has half the square of it
+SENDS = pool.COUNTS, pool.DERIVATIVES
+
+_Asked = Likelihood | guarded.WithoutSiteTerms
 
 
 def newton(
@@ -37,6 +42,8 @@ def newton(
     names: Sequence[str] | None = None,
     steps: int = 100,
     sites: Federation | None = None,
+    min_count: int | None = None,
+    screen: bool = True,
 ) -> Fit:
     """Fit a regression to the rows of all ``sites``, each of which calls it with its own.
 
@@ -54,6 +61,10 @@ def newton(
         names: of the columns.
         steps: the most times that the derivatives are summed.
         sites: ``Sites`` or ``Processes``; by default, this process has all the rows.
+        min_count: no total may rest on fewer of the other sites' rows, so rows with rarer values
+            are withheld. By default it is 5 between sites, and otherwise 1, which turns that off.
+            In one process it rehearses the rules, with the ``strata`` as the sites.
+        screen: ``False`` if ``disclosure.screen`` has passed these rows already.
     """
     federation, names = (
         sites or Federation(),
@@ -80,9 +91,37 @@ def newton(
     penalty = Penalty(_strengths("l1", l1, width), _strengths("l2", l2, width))
     about = f"{family}, site_effects={site_effects}, intercept={flag('intercept', intercept)}, "
     about += f"steps={whole('steps', steps)}, l1={penalty.l1.sum():.6g}, l2={penalty.l2.sum():.6g}"
+    if min_count is None:
+        least = federation.policy.limit("min_count") or 1
+        min_count = 1 if federation.has_one_owner else max(least, disclosure.MIN_COUNT)
+    about += f", min_count={whole('min_count', min_count)}, screen={flag('screen', screen)}"
     totals = pool.Pool(federation, f"{about}, names with the checksum {digest(columns):08x}")
-    fitting = _Fitting(totals, rows, groups is not None, family, site_effects, intercept, penalty)
-    return fitting.fit(columns, [str(each) for each in labels if family == "multinomial"], steps)
+    withheld, causes = None, list[str]()
+    if screen:
+        federation.policy.check(min_count=min_count)
+    if screen and min_count > 1:
+        seats, given = totals.seats(min_count), len(rows.y)
+        is_one_seat = federation.site is not None
+        rows, causes = guarded.screened(seats, rows, family, columns, site_effects, is_one_seat)
+        withheld, totals.sums_before = given - len(rows.y), seats.sums
+    model = _Model(family, site_effects, intercept, penalty, groups is not None, min_count)
+    fitting = _Fitting(totals, rows, model, withheld)
+    fit = fitting.fit(columns, [str(each) for each in labels if family == "multinomial"], steps)
+    if fit.withheld:
+        fit.warnings.append(
+            f"{fit.withheld:,} rows were withheld, since a total would rest on under {min_count} "
+            f"rows, for {listing(causes)}; merge rare categories, or leave the column out"
+        )
+    return fit
+
+
+class _Model(NamedTuple):
+    family: str
+    site_effects: bool
+    intercept: bool
+    penalty: Penalty
+    has_groups: bool
+    min_count: int
 
 
 def _strengths(key: str, given: Any, width: int) -> np.ndarray:
@@ -95,16 +134,9 @@ def _strengths(key: str, given: Any, width: int) -> np.ndarray:
 class _Fitting:
     """It works on standardised columns, after one of ones. A point has the ``free`` entries."""
 
-    def __init__(
-        self,
-        totals: pool.Pool,
-        rows: Rows,
-        has_groups: bool,
-        family: str,
-        site_effects: bool,
-        intercept: bool,
-        penalty: Penalty,
-    ) -> None:
+    def __init__(self, totals: pool.Pool, rows: Rows, model: _Model, withheld: int | None) -> None:
+        family, site_effects, intercept, penalty, has_groups, min_count = model
+        self._is_guarded = min_count > 1
         self._pool, self._family, self._site_effects = totals, family, site_effects
         self._penalty, self._penalised = penalty, bool(np.any(penalty))
         self._has_intercept = intercept and not site_effects
@@ -116,17 +148,24 @@ class _Fitting:
         own |= {"groups": int(rows.group.max()) + 1 if len(rows.y) else 0, "grouped": has_groups}
         own["intercepts"] = by_site.count * site_effects
         sums = {"x": rows.x.sum(0), "y": rows.y.sum(0), "exposure": rows.exposure.sum()}
+        if self._is_guarded:  # that a site has no events is its own count of them
+            own |= {"idle": 0, "intercepts": len(rows.sites) * max(1, rows.y.shape[1] - 1)}
+            own["intercepts"] *= site_effects
+        if withheld is not None:
+            sums["withheld"] = torch.tensor(withheld)
         self._counts = counts = totals.total("the counts and sums", own | sums)
         if not (count := int(counts["rows"])):
-            raise ValueError("there are no rows to fit")
+            raise ValueError("there are no rows to fit" + self._after_withholding())
         self._count, self._level = (
             count,
             rows.family.link(torch.tensor(counts["y"] / counts["exposure"])),
         )
         if not self._level.isfinite().all() and (family != "cox" or not counts["y"].any()):
-            raise ValueError(
-                _ONE_SIDED.get(family, "no row has an event") + ", so nothing can be fitted"
-            )
+            fault = _ONE_SIDED.get(family, "no row has an event") + self._after_withholding()
+            raise ValueError(f"{fault}, so nothing can be fitted")
+        if self._is_guarded and family != "cox":  # whose Hessian has no entry of one row alone
+            marked = guarded.unusual(rows, min_count)
+            rows = rows._replace(rounding=Rounding.of(marked, rows.family, self._level))
         self._rows = self._standardised(rows, intercept or site_effects)
 
     def fit(self, columns: list[str], classes: list[str], steps: int) -> Fit:
@@ -134,7 +173,10 @@ class _Fitting:
         likelihood, free = kind(self._rows, self._first), self._free(self._has_intercept)
         start = torch.zeros(free.shape, dtype=torch.float64)
         start[:, 0] = self._level - (self._level[0] if classes else 0)
-        found = self._minimise(likelihood, free, start[free.cpu()].numpy(), steps)
+        if self._is_guarded and self._site_effects and self._rows.family.has_events:
+            start[:, 1:] = guarded.start_of_slopes(len(start), len(columns))
+        asked = self._as_asked(likelihood) if self._site_effects else likelihood
+        found = self._minimise(asked, free, start[free.cpu()].numpy(), steps)
         fit, places = self._table(found, free, columns, classes)
         used = len(found.at.point) - len(found.aliased) + int(self._counts["intercepts"])
         degrees = self._count - used
@@ -142,9 +184,8 @@ class _Fitting:
             self._add_errors(fit, free, self._covariance(likelihood, free, found, degrees))
             fit.degrees = math.inf if self._rows.family.has_events or fit.groups else degrees
         if isinstance(likelihood, Profiled):
-            self._add_intercepts(
-                fit, likelihood.intercepts(pool.whole(free, found.at.point)), found
-            )
+            own = likelihood.intercepts(pool.whole(free, found.at.point))
+            self._add_intercepts(fit, own, asked, found)
         labels = fit.labels
         named = [labels[place] for place in places]
         aliased = {
@@ -155,11 +196,21 @@ class _Fitting:
         fit.warnings += doubts.of_terms(fit, aliased)
         fit.warnings += doubts.of_the_sample(fit, pearson, degrees, self._narrowing)
         if fit.sites > 1:
-            fit.warnings += doubts.of_idle_sites(fit, int(self._counts["idle"]), self._idle)
+            idle = max(len(self._idle), int(self._counts["idle"]))
+            fit.warnings += doubts.of_idle_sites(fit, idle, self._idle)
             if self._has_intercept and found.converged:
                 self._try_site_effects(fit, free, found)
-        fit.sums, fit.numbers = self._pool.sums, self._pool.numbers
+        if self._is_guarded:
+            fit.warnings += doubts.of_three_sites(fit)
+        fit.sums, fit.numbers = self._pool.sums_before + self._pool.sums, self._pool.numbers
         return fit
+
+    def _after_withholding(self) -> str:
+        withheld = int(self._counts.get("withheld", 0))
+        return f", once min_count has withheld {withheld:,} rows" if withheld else ""
+
+    def _as_asked(self, by_site: Likelihood) -> _Asked:
+        return guarded.WithoutSiteTerms(by_site, self._level) if self._is_guarded else by_site
 
     def _standardised(self, rows: Rows, centre: bool) -> Rows:
         self._mean = self._counts["x"] / self._count * centre
@@ -183,7 +234,7 @@ class _Fitting:
             free[0, : 1 if self._penalised else None] = False
         return free
 
-    def _minimise(self, of: Likelihood, free: torch.Tensor, start: Any, steps: int) -> Solution:
+    def _minimise(self, of: _Asked, free: torch.Tensor, start: Any, steps: int) -> Solution:
         strengths = self._penalty.l1 / self._scale, self._penalty.l2 / self._scale**2
         spread = (np.broadcast_to(np.r_[0, self._count * each], free.shape) for each in strengths)
         penalty = Penalty(*(each[free.cpu().numpy()] for each in spread))
@@ -238,6 +289,7 @@ class _Fitting:
             site_effects=self._site_effects,
             penalised=self._penalised,
             converged=found.converged,
+            withheld=int(counts.get("withheld", 0)),
         )
         return fit, places
 
@@ -270,16 +322,20 @@ class _Fitting:
         found[is_doubtful] = found[:, is_doubtful] = np.nan
         fit.covariance = torch.from_numpy(found)
 
-    def _add_intercepts(self, fit: Fit, own: torch.Tensor, found: Solution) -> None:
-        sums, weights = torch.from_numpy(found.at.about["mean"])
-        shift, fit.intercepts = fit.intercepts, fit.intercepts + sums / weights.clamp(min=1)
+    def _add_intercepts(self, fit: Fit, own: torch.Tensor, asked: _Asked, found: Solution) -> None:
+        if isinstance(asked, guarded.WithoutSiteTerms):
+            joint = asked.intercepts
+        else:
+            sums, weights = torch.from_numpy(found.at.about["mean"])
+            joint = sums / weights.clamp(min=1)
+        shift, fit.intercepts = fit.intercepts, fit.intercepts + joint
         fit.site_intercepts = dict(zip(self._rows.sites, own.cpu() + shift, strict=True))
 
     def _try_site_effects(self, fit: Fit, free: torch.Tensor, found: Solution) -> None:
         """One step toward the fit with them shows whether it lies far away."""
         slopes, own = self._free(False), fit.coefficients.flatten().numpy()
         start = pool.whole(free, found.at.point)[slopes].cpu().numpy()
-        other = self._minimise(Profiled(self._rows, self._first), slopes, start, 1)
+        other = self._minimise(self._as_asked(Profiled(self._rows, self._first)), slopes, start, 1)
         change = self._of_terms(slopes, other.step)
         before, after = (
             (self._of_terms(*pair) ** 2).sum(1) * self._dispersion(found.at)

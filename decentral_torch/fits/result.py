@@ -21,8 +21,10 @@ class Fit:
         notes: for each coefficient in turn: "aliased", "separated", "reference" or "".
         covariance: of the coefficients in that order.
         weights, intercepts: ``[outputs, columns]`` and ``[outputs]``, always finite, to predict
-            with. With site effects the latter are the mean of the sites'.
+            with. With site effects the latter are the mean of the sites'; under disclosure
+            control, they are those that fit all the rows best with these weights.
         site_intercepts: those of the sites whose rows are here; infinite where there is no event.
+        withheld: how many rows the disclosure rules kept out, over all sites.
         sums, numbers: how many totals it took, and how many numbers a member put into them.
     """
 
@@ -46,6 +48,7 @@ class Fit:
     sums: int = 0
     numbers: int = 0
     warnings: list[str] = field(default_factory=list)
+    withheld: int = 0
 
     @property
     def ratio(self) -> str | None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from decentral_torch.checks import unknown
 from decentral_torch.fits.families import FAMILIES, Family
+from decentral_torch.fits.rounding import Rounding
 
 
 class Rows(NamedTuple):
@@ -19,6 +20,15 @@ class Rows(NamedTuple):
     site: Tensor  # each row's place in ``sites``
     sites: list[Any]
     group: Tensor  # numbered from 0
+    rounding: Rounding | None = None
+
+    def of(self, kept: Tensor) -> "Rows":
+        """Only the rows that are marked, and the sites and groups that they have."""
+        places, site = self.site[kept].unique(return_inverse=True)
+        sites = [self.sites[place] for place in places.tolist()]
+        values = (each[kept] for each in (self.x, self.y, self.time, self.exposure))
+        group = self.group[kept].unique(return_inverse=True)[1]
+        return Rows(self.family, *values, site, sites, group)  # type: ignore[arg-type, call-arg]
 
     def by_site(self, values: Tensor) -> Tensor:
         """The sums of ``[rows, columns]``. Like all here, it is fastest if a column is one run."""

@@ -57,6 +57,7 @@ def minimise(
     if not _is_finite(at):
         raise ValueError("the numbers are too large to fit; rescale them")
     stepper, floor = _Stepper(at, penalty), 1e-14 * dispersion(at)
+    at = stepper.without_aliased(at) if most > 1 else at
     while True:
         gain, found = stepper.at(at)
         distance = gain / max(dispersion(at), floor, 1e-300)
@@ -87,6 +88,13 @@ class _Stepper:
             self._units, self._aliased = _independent(
                 first.hessian + np.diag(penalty.l2), first.sizes
             )
+
+    def without_aliased(self, first: Totals) -> Totals:
+        """The same fit, with an aliased term's start moved to the terms that make it up."""
+        if not first.point[list(self._aliased)].any():
+            return first
+        hessian = first.hessian + np.diag(self._penalty.l2)
+        return first._replace(point=self._units @ (self._units.T @ (hessian @ first.point)))
 
     def at(self, totals: Totals) -> tuple[float, Solution]:
         """Twice what the step should gain, and the solution if none were taken."""

@@ -38,6 +38,8 @@ def refuse_mixing(model: nn.Module) -> None:
 
 
 class Clipper:
+    _has_looked = False  # at whether the first rows moved every parameter
+
     def __init__(self, clip: float) -> None:
         self._clip, self._rows_at_once, self._route = clip, 2, 0
         self._was_warned = False
@@ -51,12 +53,16 @@ class Clipper:
     ) -> float:
         """Add so many rows' clipped gradients to ``sums``, and give the sum of their losses."""
         refuse_mixing(model)
-        done, total = 0, 0.0
+        done, total, reached = 0, 0.0, set[str]()
         while done < count:
             pieces = -(-(count - done) // self._rows_at_once)
             places = torch.arange(done, done := done + -(-(count - done) // pieces))
             for losses, found in self._gradients(model, loss, take, places):
                 total += self._add_clipped(losses, found, sums)
+                reached.update(found)
+        if count and not self._has_looked:
+            self._has_looked = True
+            _warn_of_noise_alone(sums, reached)
         return total
 
     def _gradients(
@@ -99,6 +105,35 @@ class Clipper:
         return float(losses.sum())
 
 
+def _warn_of_noise_alone(sums: dict[str, Tensor], reached: set[str]) -> None:
+    """It depends on the rows that were drawn, so it is no error: that would tell the others."""
+    if reached and not any(total.any() for total in sums.values()):
+        log.warning(
+            "every row's gradient is zero, so the model would train on noise alone; the loss is "
+            "given one row at a time, and cannot compare rows"
+        )
+    elif idle := [name for name in sums if name not in reached]:
+        log.warning(
+            "no gradient reached %s, which would train on noise alone; freeze what the loss does "
+            "not use, and look for a detach() or a no_grad()",
+            listing(idle),
+        )
+
+
+def _refuse_reentrant(value: Tensor) -> None:
+    """Such a checkpoint hides its layers from the graph, so their gradients would be lost."""
+    due, seen = [value.grad_fn], set()
+    while due:
+        if (node := due.pop()) is None or node in seen:
+            continue
+        if node.name() == "CheckpointFunctionBackward":
+            raise ValueError(
+                "privacy cannot clip through a reentrant checkpoint; give it use_reentrant=False"
+            )
+        seen.add(node)
+        due += [earlier for earlier, _ in node.next_functions]
+
+
 def _alone(model: nn.Module, loss: Loss, row: Sequence[Tensor]) -> _Piece:
     params = {name: param for name, param in model.named_parameters() if param.requires_grad}
     buffers = dict(model.named_buffers())
@@ -121,5 +156,7 @@ def _alone(model: nn.Module, loss: Loss, row: Sequence[Tensor]) -> _Piece:
     grads: Sequence[Tensor | None] = ()
     if value.requires_grad:
         grads = torch.autograd.grad(value, list(params.values()), allow_unused=True)
+    if any(grad is None for grad in grads):
+        _refuse_reentrant(value)
     pairs = zip(params, grads, strict=False)
     return value.detach()[None], {n: Dense(g.to_dense()[None]) for n, g in pairs if g is not None}

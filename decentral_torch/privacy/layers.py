@@ -125,10 +125,20 @@ def _instance_norm(x: Tensor, weight: Any, bias: Any, eps: float, **options: Any
     return F.group_norm(x, x.shape[1], weight, bias, eps) if is_plain else None
 
 
-# For one row, in terms that vmap gets right, or None. Other normalisations need no help.
+def _class_weighted(loss: Any, output: Tensor, target: Tensor, **options: Any) -> Tensor | None:
+    """The mean divides by the weights of a batch's targets, which for one target cancels them."""
+    is_mean = options.get("weight") is not None and options.get("reduction") == "mean"
+    if not is_mean or target.is_floating_point() or target.numel() != 1:
+        return None
+    return loss(output, target, **options | {"reduction": "sum"})  # type: ignore[no-any-return]
+
+
+# What these mean for one row, in terms that vmap gets right; or None if they need no help.
 REWRITTEN: dict[Any, Callable[..., Tensor | None]] = {
     F.batch_norm: _batch_norm,
     F.instance_norm: _instance_norm,
+    F.cross_entropy: partial(_class_weighted, F.cross_entropy),
+    F.nll_loss: partial(_class_weighted, F.nll_loss),
 }
 
 

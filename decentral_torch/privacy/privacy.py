@@ -5,27 +5,29 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
 from decentral_torch.checks import real, whole
 from decentral_torch.eager import eager
-from decentral_torch.federation import Federation
+from decentral_torch.federation import Federation, Outgoing, Policy
 from decentral_torch.privacy import budget
+from decentral_torch.privacy.account import Account
 from decentral_torch.privacy.clipping import Clipper, refuse_mixing
+from decentral_torch.privacy.rows import PrivateRows, taken
 from decentral_torch.privacy.secret import Secret
-from decentral_torch.randomness import random_state, set_random_state
 
 log = logging.getLogger(__name__)
 
 _Path = str | os.PathLike[str]
+_TERMS = ("epsilon", "delta", "steps", "sample_rate", "clip", "colluders")
+_FIXED = {*_TERMS, "noise_multiplier", "rows", "seed", "ledger"}
+ROW_COUNT = Outgoing("its number of training rows", exact=False)
 
 
 class Trainer(NamedTuple):
@@ -49,6 +51,7 @@ class Privacy:
 
     Call ``backward`` in place of the loss's own, and then the optimizer's ``step``, which adds the
     noise. On sums the agents share the noise, and under gossip each adds all of it.
+    The noise follows from all the arguments together, so none can be changed afterwards.
 
     Args:
         epsilon, delta: what the whole run may spend. Keep ``delta`` well under one over the rows.
@@ -61,6 +64,8 @@ class Privacy:
             are kept alike. A site must have one.
         seed: makes a simulation repeatable, and so private from nobody who knows it.
     """
+
+    _rows_given: int | None = None  # to the last ``backward``; -1 once that has changed
 
     def __init__(
         self,
@@ -83,14 +88,35 @@ class Privacy:
         self.colluders = whole("colluders", colluders, 0)
         self.rows = None if rows is None else self._counted(whole("rows", rows))
         self.seed = None if seed is None else whole("seed", seed, 0)
-        keys = "epsilon", "delta", "steps", "sample_rate", "clip", "colluders"
-        self.terms = {key: getattr(self, key) for key in keys}
-        paths = [ledger] if isinstance(ledger, str | os.PathLike) else ledger or ()
-        self.ledger = budget.Ledger([Path(path).expanduser() for path in paths], self.terms)
+        self.ledger = budget.Ledger(_paths(ledger), self.terms)
         self.noise_multiplier = budget.noise_for(self.epsilon, self.sample_rate, steps, self.delta)
         self._clipper = Clipper(self.clip)
         self._trainer: Trainer | None = None
         self._draw: Draw | None = None
+
+    @staticmethod
+    def check_policy(
+        policy: Policy, terms: Mapping[str, Any] | None, ledger: _Path | Sequence[_Path] | None = ()
+    ) -> None:
+        """Raise ``Forbidden`` if a site's policy does not allow a run, before any of it is built.
+
+        ``terms`` has its ``epsilon``, ``delta`` and ``colluders``; ``None`` is for no privacy.
+        """
+        if terms is None:
+            policy.check(max_epsilon=None, total_epsilon=None)
+            return
+        epsilon = terms["epsilon"]
+        policy.check(
+            max_epsilon=epsilon, max_delta=terms["delta"], min_colluders=terms["colluders"]
+        )
+        if policy.account:
+            Account(policy.account, policy).check(budget.run_in(_paths(ledger)), epsilon)
+        policy.check(total_epsilon=epsilon)
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        """The settings that the noise follows from."""
+        return {key: getattr(self, key) for key in _TERMS}
 
     @property
     def route(self) -> str:
@@ -100,7 +126,7 @@ class Privacy:
     def report(self) -> dict[str, Any]:
         """The ``epsilon`` that the ``steps`` so far have spent, and all that it follows from."""
         steps, noise = self.ledger.spent, self.noise_multiplier
-        spent = min(self.epsilon, budget.epsilon_of(noise, self.sample_rate, steps, self.delta))
+        spent = budget.epsilon_of(noise, self.sample_rate, steps, self.delta)
         return {**self.terms, "epsilon": spent, "steps": steps, "noise_multiplier": noise}
 
     @eager
@@ -110,28 +136,31 @@ class Privacy:
         ``x`` and ``y`` hold *all* the training rows, with a list entry or a first dimension for
         each agent; one module's have neither. An agent's ``x`` may be a tuple of positional
         inputs, or a dict of keywords. ``loss(output, y)`` is given one row, as a batch of one.
+        ``y`` may be ``None``, for a model that computes its own loss.
 
         It returns the mean loss of the rows drawn, which ε does not cover.
         """
         if (trainer := self._trainer) is None:
             raise ValueError("first give this to DecentralizedOptimizer(..., privacy=)")
-        models, self._draw = trainer.models, None
-        tables, form = _tables([(x, y)] if trainer.is_one_module else _by_agent(x, y, len(models)))
-        if self.rows is None:
-            ours = torch.tensor(sum(len(table[0]) for table in tables))
-            self.rows = self._counted(int(trainer.federation.total(ours, once="the rows")))
+        if self._draw is not None:
+            raise RuntimeError(
+                "privacy.backward was called twice before a step, and only one draw of rows fits "
+                "in a step; add your losses up in one call, which takes its rows a few at a time"
+            )
+        models = trainer.models
+        rows = PrivateRows(x, y, None if trainer.is_one_module else len(models))
+        self._note_rows(len(rows), trainer)
         secret = self._secret(trainer)
-        drawn = [(table, secret.sample(len(table[0]), self.sample_rate)) for table in tables]
+        drawn = [(table, secret.sample(len(table[0]), self.sample_rate)) for table in rows.tables]
         sums, total, count = [], 0.0, sum(len(picks) for _, picks in drawn)
-        with _secret_dice(secret, next(models[0].parameters()).device), torch.enable_grad():
+        with secret.seeding_torch(next(models[0].parameters()).device), torch.enable_grad():
             shares = [drawn] if trainer.pools() else [[each] for each in drawn]
             for model, share in zip(models, shares, strict=False):
                 trained = ((n, p) for n, p in model.named_parameters() if p.requires_grad)
                 sums.append({name: torch.zeros_like(param) for name, param in trained})
-                rows = partial(_taken, share), sum(len(picks) for _, picks in share)
-                total += self._clipper.add(
-                    model, partial(_loss, model, loss, form), *rows, sums[-1]
-                )
+                picked = partial(taken, share), sum(len(picks) for _, picks in share)
+                loss_of_a_row = partial(_loss, model, loss, rows)
+                total += self._clipper.add(model, loss_of_a_row, *picked, sums[-1])
         self._draw = Draw(sums, secret)
         return total / max(1, count)
 
@@ -145,6 +174,7 @@ class Privacy:
             raise ValueError("a site keeps its budget on disk; give Privacy(..., ledger=FILE)")
         for model in trainer.models:
             refuse_mixing(model)
+        self.ledger.join(trainer.federation.policy, self.noise_multiplier)
         self._trainer = trainer
 
     def take_draw(self) -> Draw:
@@ -153,6 +183,16 @@ class Privacy:
         if draw is None:
             raise RuntimeError("with privacy, call privacy.backward(loss, x, y) before each step")
         return draw
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED and vars(self).get(name) not in (None, value):
+            raise AttributeError(
+                f"privacy.{name} cannot change, since the noise was set for it; make a new "
+                "Privacy and a new optimizer, whose epsilon adds to this one's"
+            )
+        if name == "seed" and "seed" in vars(self) and value is not None:
+            raise AttributeError("privacy.seed must be given to Privacy(...) itself")
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_draw": None}
@@ -164,6 +204,30 @@ class Privacy:
         seeded = self.seed is not None
         return Secret([self.seed, trainer.federation.rank, self.ledger.spent] if seeded else None)
 
+    def _note_rows(self, given: int, trainer: Trainer) -> None:
+        """Count all the agents' rows if need be, and warn of what would leave mostly noise."""
+        if self.rows is None:
+            with trainer.federation.sending(ROW_COUNT):
+                total = trainer.federation.total(torch.tensor(given), once="the rows")
+            self.rows = self._counted(int(total))
+        if self._rows_given is None:
+            self._rows_given = given
+            self._warn_if_drowned(given if trainer.federation.size == 1 else self.rows, trainer)
+        elif self._rows_given not in (given, -1):
+            log.warning("backward had %d rows, and now has %d; %s", self._rows_given, given, _ALL)
+            self._rows_given = -1
+
+    def _warn_if_drowned(self, rows: int, trainer: Trainer) -> None:
+        """Even if every row's gradient were the same, the run's noise would be longer."""
+        size = sum(param.numel() for param in trainer.models[0].parameters() if param.requires_grad)
+        signal = self.sample_rate * rows * self.steps
+        if signal < self.noise_multiplier * math.sqrt(size * self.steps):
+            log.warning(
+                "with %s rows for %s parameters, the model will be mostly noise; %s, or train "
+                "fewer parameters",
+                *(f"{rows:,}", f"{size:,}", _ALL),
+            )
+
     def _counted(self, rows: int) -> int:
         if self.delta * rows >= 1:
             log.warning(
@@ -173,65 +237,19 @@ class Privacy:
         return max(1, rows)
 
 
-def _by_agent(x: Any, y: Any, agents: int) -> list[tuple[Any, Any]]:
-    def is_all(node: Any) -> bool:
-        return isinstance(node, list | Tensor)
-
-    leaves, form = pytree.tree_flatten((x, y), is_leaf=is_all)
-    if not all(is_all(leaf) and len(leaf) == agents for leaf in leaves):
-        raise ValueError(f"x and y need a list entry, or a first dimension, for {agents} agents")
-    return [pytree.tree_unflatten([leaf[i] for leaf in leaves], form) for i in range(agents)]
+_ALL = "give privacy.backward all the training rows, and not a batch, since it draws its own"
 
 
-def _tables(pairs: list[tuple[Any, Any]]) -> tuple[list[list[Tensor]], Any]:
-    """Each agent's tensors, and how they make up its ``x`` and ``y``."""
-    tables, forms = zip(*map(pytree.tree_flatten, pairs), strict=True)
-    for table in tables:
-        if not all(isinstance(each, Tensor) and each.ndim for each in table):
-            raise TypeError(
-                "x and y must be tensors with a row for each, or tuples or dicts of them"
-            )
-        if len(lengths := {len(each) for each in table}) != 1:
-            raise ValueError(f"an agent's x and y differ in their rows: {sorted(lengths)}")
-    if len({tuple(each.shape[1:] for each in table) for table in tables}) > 1:
-        raise ValueError("the agents' rows differ in shape")
-    return list(tables), forms[0]
+def _paths(ledger: _Path | Sequence[_Path] | None) -> list[Path]:
+    given = [ledger] if isinstance(ledger, str | os.PathLike) else ledger or ()
+    return [Path(path).expanduser() for path in given]
 
 
-def _taken(drawn: list[tuple[list[Tensor], Tensor]], places: Tensor) -> list[Tensor]:
-    """``places`` rise, and count the rows that were drawn, agent after agent."""
-    found = [each.new_empty(len(places), *each.shape[1:]) for each in drawn[0][0]]
-    ends = torch.tensor([len(picks) for _, picks in drawn]).cumsum(0)
-    first, start = 0, 0
-    for (table, picks), stop in zip(drawn, torch.searchsorted(places, ends).tolist(), strict=True):
-        for each, out in zip(table, found, strict=True) if stop > start else ():
-            rows = picks[places[start:stop] - first].to(each.device)
-            torch.index_select(each.detach(), 0, rows, out=out[start:stop])
-        first, start = first + len(picks), stop
-    return found
-
-
-def _loss(model: nn.Module, loss: Any, form: Any, row: Sequence[Tensor]) -> Tensor:
-    x, y = pytree.tree_unflatten([each[None] for each in row], form)
+def _loss(model: nn.Module, loss: Any, rows: PrivateRows, row: Sequence[Tensor]) -> Tensor:
+    x, y = rows.as_batch(row)
     output = model(**x) if isinstance(x, dict) else model(*x) if isinstance(x, tuple) else model(x)
     if (value := loss(output, y)).numel() != 1:
         raise ValueError(
             f"the loss of one row must be one number, and has shape {list(value.shape)}"
         )
     return value.sum()
-
-
-@contextmanager
-def _secret_dice(secret: Secret, device: torch.device) -> Iterator[None]:
-    """With known dropout masks, one more row would shift every later row's, and so its gradient."""
-    before = random_state(device)
-    # torch.manual_seed would cost a millisecond, and seed devices that are not restored.
-    seed = int(secret.words(1)[0])
-    torch.default_generator.manual_seed(seed)
-    if device.type != "cpu":
-        state = torch.Generator(device).manual_seed(seed).get_state()
-        torch.get_device_module(device).set_rng_state(state, device)
-    try:
-        yield
-    finally:
-        set_random_state(before, device)

@@ -16,7 +16,10 @@ _FINE = 256  # steps of the grid in a deviation. A float's last bits could betra
 
 
 class Noised:
-    """Nothing is charged, and the gradients stay zero, until ``cover`` is called."""
+    """Nothing is charged, and the gradients stay zero, until ``cover`` is called.
+
+    ``unsaved`` counts the steps that the ledger has beyond the model's, which a crash undid.
+    """
 
     def __init__(
         self,
@@ -29,13 +32,16 @@ class Noised:
         steps: int,
     ) -> None:
         self._privacy, self._federation, self._steps = privacy, federation, steps
+        sums, self._secret = privacy.take_draw()
         if steps >= privacy.steps:
             raise RuntimeError(f"the privacy budget is spent: it was for {privacy.steps:,} steps")
         for state in blocks:
             _check(state)
-        sums, self._secret = privacy.take_draw()
         self._agents, self._is_summed = agents, is_summed
+        self.unsaved = max(0, min(privacy.ledger.spent, privacy.steps - 1) - steps)
+        self.is_spent = privacy.ledger.spent >= privacy.steps
         self._variances: dict[BlockState, float] = {}  # that each agent has added, as a share
+        self._is_charged = False
         self._is_shared = {b: is_summed and not groups[b.group].get("private") for b in blocks}
         self._values = {}
         for state in blocks:
@@ -51,11 +57,14 @@ class Noised:
 
     def cover(self, absent: int = 0) -> None:
         """Write the gradients, with enough noise for a sum that lacks so many agents."""
-        if not self._variances:
+        if not self._is_charged:
+            self._is_charged = True
             self._charge()
         grid = self.deviation / self._gain / _FINE
         for state, values in self._values.items():
             wanted = self._share(absent) if self._is_shared[state] else 1.0
+            if self.is_spent and not self._is_shared[state]:
+                wanted = 0.0  # it has no rows to hide, and nobody else counts on its noise
             if (more := wanted - self._variances.get(state, 0.0)) > 0:
                 grads, self._variances[state] = state.block.grads, wanted
                 pooled = len(grads) / len(values)
@@ -70,11 +79,12 @@ class Noised:
         return 1 / max(1, self._agents - absent - colluders)
 
     def _charge(self) -> None:
-        if self._privacy.ledger.charge(self._steps):
+        self.is_spent = not self._privacy.ledger.charge(self._steps)
+        if not self.is_spent:
             return
         if not self._federation.lossy:
             raise RuntimeError("the privacy budget is spent, as its ledger shows")
-        log.warning("this site's budget is spent, so it adds noise alone to this step")
+        log.warning("this site's budget is spent, so it adds no rows to this step")
         for values in self._values.values():
             values.zero_()
 

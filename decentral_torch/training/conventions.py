@@ -8,7 +8,7 @@ from typing import Any
 
 from decentral_torch.checks import whole
 
-CURRENT = 3
+CURRENT = 4
 
 
 def _since(number: int) -> Any:
@@ -34,6 +34,8 @@ class Conventions:
     patients: bool = _since(3)  # their keys are found by more names, and keep their rows together
     grades: bool = _since(3)  # 0, 1, 2, 3+ are categories; so is a site's column that is kept
     chosen_algorithm: bool = _since(3)  # the default was nids everywhere
+    disclosure_control: bool = _since(4)  # no total between sites rests on a few of their rows
+    rows_apart: bool = _since(4)  # under privacy, no row decides how another is read or split
 
 
 def of(number: int) -> Conventions:

@@ -47,7 +47,8 @@ def labels_of(data: Dataset, targets: Any = None) -> np.ndarray:
     """Each training row's class, or the decile of its target; or those of other rows."""
     train = _targets(data)
     y = train if targets is None else (targets[:, 0] if targets.ndim > 1 else targets).numpy()
-    if data.details.task == "survival":  # agents that were chosen by their times would bias it
+    # Agents that were chosen by their times would bias a survival model.
+    if data.details.task == "survival" or not len(train):
         return np.zeros(len(y), int)
     return (
         y.astype(int)
@@ -65,4 +66,4 @@ def label_counts(data: Dataset, shards: list[np.ndarray], most: int = 400) -> np
 
 
 def _targets(data: Dataset) -> np.ndarray:
-    return data.y.reshape(len(data.y), -1)[:, 0].numpy()
+    return (data.y[:, 0] if data.y.ndim > 1 else data.y).numpy()

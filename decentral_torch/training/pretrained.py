@@ -5,11 +5,13 @@ checkpoint or message.
 """
 
 import contextlib
+import os
 import re
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -144,6 +146,23 @@ class Tokenizer:
 
 
 @contextlib.contextmanager
+def _downloading_only() -> Iterator[None]:
+    """No telemetry; and transformers would post the name of a model that has only old weights to
+    a service that converts them."""
+    from huggingface_hub import constants
+    from transformers import modeling_utils
+
+    switches = {"HF_HUB_DISABLE_TELEMETRY": "1", "DISABLE_SAFETENSORS_CONVERSION": "1"}
+    with (
+        mock.patch.dict(os.environ, switches),
+        mock.patch.object(constants, "HF_HUB_DISABLE_TELEMETRY", True),
+        # Older releases have no switch for it.
+        mock.patch.object(modeling_utils, "auto_conversion", lambda *_, **__: None, create=True),
+    ):
+        yield
+
+
+@contextlib.contextmanager
 def _opening(name: str) -> Iterator[tuple[Any, Any]]:
     """Without transformers' report of a head that is new, which it is meant to be."""
     try:
@@ -160,7 +179,8 @@ def _opening(name: str) -> Iterator[tuple[Any, Any]]:
     if Path(name).is_dir():  # a download's progress is worth seeing
         voice.disable_progress_bar()
     try:
-        yield transformers, peft
+        with _downloading_only():
+            yield transformers, peft
     except (OSError, ValueError) as error:
         raise ValueError(
             f"{name} is no folder or Hugging Face name that can be opened here: "

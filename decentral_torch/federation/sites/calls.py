@@ -51,7 +51,8 @@ class Turn:
     expected: list[int]  # if any of these is not there, wait ``grace`` seconds for it
     grace: float
     admitted: set[int] | None = None
-    state: Callable[[list[int]], tuple[Any, bytes]] | None = None  # for one that jumps from there
+    # For a neighbour that jumps from that position.
+    state: Callable[[int, list[int]], tuple[Any, bytes]] | None = None
     is_over: Callable[[View | None], object] = lambda _: False  # asked whenever we wake
     # What becomes of it.
     attempts: dict[str, Attempt] = field(default_factory=dict)
@@ -241,7 +242,7 @@ class Calls:
                 fault = ["unsafe", f"{names[peer]} came back in the middle of it"]
             elif theirs < ours:
                 state_for = turn.state if here["follows"] else None
-                state, data = state_for(here["at"]) if state_for else (None, b"")
+                state, data = state_for(peer, here["at"]) if state_for else (None, b"")
                 where = {"mark": self.mark, "at": turn.at, "is_step": turn.call.is_step}
                 self._reply(peer, "jump", data, state=state, **where)
             elif not (found := differences(turn.call.terms, here["terms"], *places)[:1000]):
@@ -358,6 +359,6 @@ def _hopeless(call: Call, attempt: Attempt) -> list[str]:
     if call.is_void:
         return ["unsafe", "a site came back just then"]
     if verdict.pieces is None if verdict else not set(attempt.members) <= set(attempt.view.sites):
-        is_safe = verdict and verdict.is_safe and not call.continues
+        is_safe = verdict is None or verdict.is_safe  # without a verdict, nothing was sent
         return ["safe" if is_safe else "unsafe", "sites were lost in the middle of it"]
     return []

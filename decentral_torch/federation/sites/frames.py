@@ -1,11 +1,11 @@
-"""The messages between sites, format 2: a byte for the kind, and then JSON or raw numbers."""
+"""The messages between sites, format 3: a byte for the kind, and then JSON or raw numbers."""
 
 import enum
 import json
 import math
 from typing import Any, NamedTuple
 
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 4 << 20
 PIECE = 1 << 20  # bytes of numbers in one message
 

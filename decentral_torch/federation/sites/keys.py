@@ -13,6 +13,7 @@ from typing import NamedTuple
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 TLS_NAME = "site.invalid"  # every certificate has it: a site is known by its key, not its address
 
@@ -42,6 +43,11 @@ def create(path: Path) -> str:
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
         file.write(content)
     return line_of(certificate.public_bytes(serialization.Encoding.DER))
+
+
+def derived(key: Key, purpose: bytes) -> bytes:
+    """A secret for that purpose, which tells nothing of the key or of any other."""
+    return HKDF(hashes.SHA256(), 32, None, b"decentral_torch secret " + purpose).derive(key.secret)
 
 
 def read(path: Path) -> Key:

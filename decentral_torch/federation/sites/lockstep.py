@@ -31,7 +31,9 @@ from decentral_torch.federation.sites.frames import (
     Position,
 )
 from decentral_torch.federation.sites.pace import bundled
+from decentral_torch.federation.sites.record import Record
 from decentral_torch.federation.sites.session import Session
+from decentral_torch.federation.transport import OWN_MODEL
 
 if TYPE_CHECKING:
     from decentral_torch.federation.sites.node import Node
@@ -44,8 +46,8 @@ _REALS: dict[torch.dtype, Any] = {torch.float32: "f", torch.float64: "d"}
 class Lockstep:
     """Only the training thread uses it."""
 
-    def __init__(self, node: Node, patience: float) -> None:
-        self.node, self._patience = node, patience
+    def __init__(self, node: Node, patience: float, record: Record) -> None:
+        self.node, self._patience, self._record = node, patience, record
         self.links: dict[int, Session] = {}
         self.broken = set(node.neighbours)  # whose per-link state is yet to be forgotten
         self._new: set[int] = set()  # not yet told where we are
@@ -112,6 +114,8 @@ class Lockstep:
             assert session.ready
             behind = session.ready.body["fresh"] and session.ready.body["steps"] < position[0]
             if behind and peer in self._new:
+                about = {"to": [self.node.names[peer]], "step": str(position[0])}
+                self._record("a state to catch up with", OWN_MODEL, **about)
                 self._unsent[session].append(frames.encode(Kind.MODEL, at=position))
                 for tensor in model:
                     self.send(peer, tensor)

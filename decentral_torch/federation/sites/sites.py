@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import weakref
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,8 +15,9 @@ import torch
 from torch import Tensor
 
 from decentral_torch.checks import close, differences, digest, listing, real
-from decentral_torch.federation import trees
+from decentral_torch.federation import outgoing, trees
 from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished, allow_sum
+from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.policy import Policy
 from decentral_torch.federation.sites import shelf
 from decentral_torch.federation.sites.frames import BadMessage
@@ -86,6 +88,7 @@ class Sites(Federation):
         self._topology: Topology | None = None
         self._first: dict[str, str] = {}  # to be agreed before anything is announced
         self._remembered: Mapping[str, Said] = {}
+        self._uses = Counter[str]()  # of each name that a total had as ``once``
         self._was_warned = False
 
     @staticmethod
@@ -98,6 +101,11 @@ class Sites(Federation):
     @property
     def crew(self) -> Federation:
         return Federation()
+
+    def secret(self, purpose: bytes) -> bytes:
+        from decentral_torch.federation.sites import keys
+
+        return keys.derived(self._key, purpose)
 
     def agents(self, topology: Topology) -> range:
         from decentral_torch.federation.sites.roster import in_agent_order
@@ -163,7 +171,7 @@ class Sites(Federation):
             return list(filter(None, found))
 
         try:
-            if found := conflicts(self._pool(topic, ours, True, conflicts)):
+            if found := conflicts(self._pool(topic, outgoing.SETTINGS, ours, True, conflicts)):
                 raise ValueError(f"the sites disagree: {found[0][:1000]}")
         except BaseException:
             self.close()
@@ -171,14 +179,17 @@ class Sites(Federation):
         links.turns.agreed = {"what was agreed at the start": digest(self.agreed)}
 
     def announce(self, topic: str, words: Said, *, exact: bool = True) -> Said:
+        declared = self._declaration(outgoing.UNDECLARED_DATA)
         self.connect()
-        return self._pool(topic, words[self.site], exact)
+        return self._pool(topic, declared, words[self.site], exact)
 
     def share(self, topic: str, tree: Any) -> Any:
+        declared = self._declaration(outgoing.UNDECLARED_COPY)
         outline, raw = trees.packed(tree)
         data = json.dumps(outline).encode() + b"\n" + raw
         own = None if tree is None else [shelf.name_of(data), len(data)]
-        held = {site: each for site, each in self._pool(topic, own, False).items() if each}
+        said = self._pool(topic, declared, own, False)
+        held = {site: each for site, each in said.items() if each}
         if not held:
             return None
         first, (name, size) = next(iter(held.items()))
@@ -192,8 +203,7 @@ class Sites(Federation):
                 "gets the others'"
             )
         node = self._connect().node
-        if own:
-            self._record("a copy for any site that lacks it", of=topic, bytes=size)
+        self._record("a copy for any site that lacks it", declared, of=topic, bytes=size)
         with node.changed:
             data = data if own else node.shelf.fetch(name, size, self._wait or _START_WAIT)
             node.shelf.put(name, data)
@@ -201,20 +211,22 @@ class Sites(Federation):
         return tree if own else trees.unpacked(json.loads(text), raw)
 
     def gather(self, value: Any) -> Said:
-        links = self._met()
+        declared, links = self._declaration(outgoing.UNDECLARED_DATA), self._met()
         load = Gathering(links.node.names, self.site, value)
-        self._record("plain data", to="every site", words=value)
+        self._record("plain data", declared, to="every site", words=value)
         return load.read(links.turns.call(Call({"the call": "gather"}), load).data)
 
     def _total(self, tensors: list[Tensor], call: Call, once: str | None) -> list[Tensor]:
         if once is not None:
-            return self._once(tensors, call, once)
+            self._uses[once] += 1
+            topic = once if self._uses[once] == 1 else f"{once} (call {self._uses[once]})"
+            return self._once(tensors, call, topic)
         terms = [Wide(tensor[None]) for tensor in tensors]
         while True:
             try:
                 return self.add(terms, call)[0]
             except Unfinished as error:
-                if not error.is_safe:
+                if call.continues or not error.is_safe:
                     raise
 
     def _add(self, terms: list[Term], call: Call) -> Words:
@@ -257,19 +269,28 @@ class Sites(Federation):
             ) from None
 
     def _sum(self, terms: Sequence[Term], what: Any, call: Call) -> Sum:
-        node = self.connect().node
+        declared, node = self._declaration(outgoing.UNDECLARED_TOTAL), self.connect().node
 
         def sending(members: list[int]) -> None:
             allow_sum(self.policy, len(members))
-            about = (
-                {"of": what, "step": call.terms.get("the step")} if call.is_step else {"of": what}
-            )
-            sizes = {"bytes": sum(term.size for term in terms)}
-            self._record(
-                "masked numbers", **about, **sizes, members=[node.names[i] for i in members]
-            )
+            about: dict[str, Any] = {"of": what}
+            if call.is_step:
+                about["step"] = call.terms.get("the step")
+            about["bytes"] = sum(term.size for term in terms)
+            about["members"] = [node.names[i] for i in members]
+            self._record("masked numbers", declared, **about)
 
         return Sum(node, terms, sending)
+
+    def _declaration(self, undeclared: Outgoing) -> Outgoing:
+        """Of what is about to leave, which the policy must allow."""
+        given = self._outgoing
+        if given and (given.how == "total") == (undeclared.how == "total"):
+            self.policy.allow(given)
+            return given
+        if self.declared:
+            self.policy.allow(undeclared)
+        return undeclared
 
     def _met(self) -> SiteTransport:
         """No call comes before all have compared their rosters."""
@@ -295,9 +316,15 @@ class Sites(Federation):
         if self._links is not None:
             self._closer()
             self._links, self.agreed = None, {}
+            self._uses.clear()
 
     def _pool(
-        self, topic: str, value: Any, exact: bool, hopeless: Callable[[Said], object] = lambda _: 0
+        self,
+        topic: str,
+        declared: Outgoing,
+        value: Any,
+        exact: bool,
+        hopeless: Callable[[Said], object] = lambda _: 0,
     ) -> Said:
         """Every site's ``value``. Once it is ``hopeless``, latecomers get only the timeout."""
         if first := self._first:
@@ -312,7 +339,7 @@ class Sites(Federation):
 
         with node.changed:
             earlier = self._remembered.get(topic, {})
-            self._record("an announcement", to="every site", of=topic, words=value)
+            self._record("an announcement", declared, to="every site", of=topic, words=value)
             try:
                 if earlier.keys() == set(node.names) and (not exact or close(earlier[me], value)):
                     node.broadcast(facts.seal(topic, earlier))

@@ -16,6 +16,7 @@ from decentral_torch.federation.sites.lockstep import Lockstep
 from decentral_torch.federation.sites.record import Record
 from decentral_torch.federation.sites.turns import Turns
 from decentral_torch.federation.transport import (
+    PARAMETERS,
     Follower,
     Label,
     Messages,
@@ -39,9 +40,9 @@ class SiteTransport(Transport):
         self, node: Node, links: Links, patience: float, policy: Policy, record: Record
     ) -> None:
         super().__init__([range(i, i + 1) for i in range(len(node.names))], node.me)
-        self.node, self._lockstep = node, Lockstep(node, patience)
+        self.node, self._lockstep = node, Lockstep(node, patience, record)
         self.graph = links.summary
-        self.turns, self._record = Turns(node, patience, policy), record
+        self.turns, self._record = Turns(node, patience, policy, record), record
         self._optimizer: Callable[[], Callable[[], Standing] | None] = lambda: None
         # How many links away each site is; their number, for one that cannot be reached.
         linked = links.weights.toarray() != 0  # older SciPy refuses 64-bit sparse indices here
@@ -96,7 +97,7 @@ class SiteTransport(Transport):
     def begin(self, label: Label, terms: Label | None) -> None:
         ours, position = self._before, (self._before.steps, frames.STEP)
         names = [self.node.names[peer] for peer in self.node.neighbours]
-        self._record("its parameters, unmasked", to=names, step=str(ours.steps + 1))
+        self._record("its parameters, unmasked", PARAMETERS, to=names, step=str(ours.steps + 1))
         self._lockstep.open(position, self._header(label | (terms or {}), ours), ours.model)
         self._is_open = True
         self.node.calls.be_in_step(position)

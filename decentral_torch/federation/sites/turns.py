@@ -17,9 +17,10 @@ from decentral_torch.federation.policy import Policy
 from decentral_torch.federation.sites.calls import Outcome, Turn
 from decentral_torch.federation.sites.frames import Position
 from decentral_torch.federation.sites.loads import Load
+from decentral_torch.federation.sites.record import Record
 from decentral_torch.federation.sites.session import Parcel
 from decentral_torch.federation.sites.views import View
-from decentral_torch.federation.transport import Follower, Label
+from decentral_torch.federation.transport import COMMON_STATE, Follower, Label
 
 if TYPE_CHECKING:
     from decentral_torch.federation.sites.node import Node
@@ -34,8 +35,9 @@ _MISSED = (
 
 
 class Turns:
-    def __init__(self, node: Node, patience: float, policy: Policy) -> None:
-        self._node, self._patience, self._policy, self._once = node, patience, policy, 0
+    def __init__(self, node: Node, patience: float, policy: Policy, record: Record) -> None:
+        self._node, self._patience, self._policy, self._record = node, patience, policy, record
+        self._once = 0
         self.agreed: Label = {}  # equal at sites that agreed on the same
         self.restart(lambda: self.position[0])
 
@@ -109,10 +111,16 @@ class Turns:
             turn.state = partial(self._state, follower, at)
         return turn
 
-    def _state(self, follower: Follower, at: Position, theirs: list[int]) -> tuple[Any, bytes]:
+    def _state(
+        self, follower: Follower, at: Position, peer: int, theirs: list[int]
+    ) -> tuple[Any, bytes]:
         """One that is in our first call too needs none: it only missed an outcome of ``once``."""
-        is_level = self.position == (0, 0) and tuple(theirs) == at
-        return (None, b"") if is_level else trees.packed(follower.common_state())
+        if self.position == (0, 0) and tuple(theirs) == at:
+            return None, b""
+        outline, data = trees.packed(follower.common_state())
+        about = {"to": [self._node.names[peer]], "step": str(at[0]), "bytes": len(data)}
+        self._record("a state to catch up with", COMMON_STATE, **about)
+        return outline, data
 
     def _jump(self, parcel: Parcel, call: Call, at: Position) -> Call:
         """Go to where the others are, and give the call to make there."""

@@ -17,6 +17,7 @@ from torch import Tensor
 from decentral_torch.agents.constants import statistics
 from decentral_torch.checks import digest
 from decentral_torch.federation.base import Behind, Call, Federation, Unfinished
+from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.terms import Counts, Wide
 from decentral_torch.federation.transport import Traffic, Transport
 from decentral_torch.gossip.presence import Presence
@@ -25,6 +26,7 @@ from decentral_torch.step import groups as grouping
 from decentral_torch.step.base import Scales, Stepping
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import Layout, States
+from decentral_torch.step.noised import Noised
 from decentral_torch.step.screen import screen_gradients
 from decentral_torch.step.state import BlockState
 from decentral_torch.step.summed.method import Summing
@@ -37,9 +39,19 @@ log = logging.getLogger(__name__)
 
 _CHECK_EVERY = 100  # steps between looks at whether all still hold the same bits
 
+GRADIENT = Outgoing(
+    "its batch's gradient, loss and BatchNorm statistics",
+    details=("in each step. No disclosure rule covers these totals, and they can show rows",),
+)
+NOISY_GRADIENT = Outgoing(
+    "its rows' clipped gradients with noise, and its count of steps spent",
+    exact=False,
+    details=("in each step",),
+)
 
-class _Overflow(Exception):
-    """Some member's GradScaler found one, so all skip the step."""
+
+class _Skip(Exception):
+    """All skip the step: a member's GradScaler found an overflow, or no budget is left."""
 
 
 class SummedStepper(Stepping):
@@ -48,6 +60,7 @@ class SummedStepper(Stepping):
     _rows: Rows
     _checked: str | None  # what was trained when all were last seen to hold the same bits
     _statistics: dict[str, Tensor]
+    _unsaved: int  # steps to skip after this one, which some member's ledger has been charged
 
     def __init__(
         self, method: Summing, layout: Layout, federation: Federation, transport: Transport
@@ -103,17 +116,20 @@ class SummedStepper(Stepping):
         terms |= {"the step": str(self.steps + 1), "what is trained": self.layout.label}
         terms["penalty_scale"] = str(scales.penalty)
         terms["the earlier totals"] = f"checksum {digest(sorted(self.grids.scales.items())):08x}"
+        self._unsaved = 0
         try:
-            self._update(groups, scales, closure, Call(terms, is_step=True))
+            with self.federation.sending(NOISY_GRADIENT if scales.noised else GRADIENT):
+                self._update(groups, scales, closure, Call(terms, is_step=True))
         except Behind as behind:
             if behind.args[0]:
-                self._end_theirs()
+                with self.federation.sending(NOISY_GRADIENT if scales.noised else GRADIENT):
+                    self._end_theirs()
             return
         except Unfinished as error:
             log.warning("step %d is skipped: %s", self.steps + 1, error)
-        except _Overflow:
+        except _Skip:
             pass
-        self.steps += 1
+        self.steps += 1 + self._unsaved
 
     def _update(
         self, groups: list[Group], scales: Scales, closure: Callable[[], Any] | None, call: Call
@@ -157,7 +173,7 @@ class SummedStepper(Stepping):
         if self.method.agents == 1:
             screen_gradients(list(grads.values()), agents, scales.overflowed, [])
             if scales.overflowed:
-                raise _Overflow
+                raise _Skip
             return loss, rows.own_gradients(0, 1 / scales.grad, shared=True)
         given = rows.numbers(1 / scales.grad, carries=bool(self.method.bits) and not noised)
         for name, buffers in (columns := {} if noised else self._buffers()).items():
@@ -168,12 +184,17 @@ class SummedStepper(Stepping):
         ]
         losses = [] if loss is None else [torch.as_tensor(loss).detach().cpu().double().sum()]
         is_broken = not all(grads[b].isfinite().all() for b in grads if b not in rows.shared)
-        counts = Counts([len(agents), scales.overflowed, is_broken, *self._fingerprint(call)])
+        budget = [bool(noised.unsaved), noised.is_spent] if noised else []
+        flags = [len(agents), scales.overflowed, is_broken, *self._fingerprint(call), *budget]
+        counts = Counts(flags)
 
         counted, *sums = self._add([counts, *terms, *(Wide(each[None]) for each in losses)], call)
-        members, overflowed, is_broken, *prints = counted.tolist()
+        members, overflowed, is_broken, *prints = counted[: len(flags) - len(budget)].tolist()
+        if noised:
+            behind, spent = counted[-2:].tolist()
+            self._follow_ledgers(noised, behind, spent, call)
         if overflowed:
-            raise _Overflow
+            raise _Skip
         totals = list(zip(given, given.values(), terms, sums, strict=False))
         if is_broken or (losses and not math.isfinite(sums[-1])) or not self.grids.learn(totals):
             screen_gradients(list(grads.values()), agents, False, [])
@@ -190,6 +211,16 @@ class SummedStepper(Stepping):
         self._statistics = {name: named[name] / members for name in columns}
         self._set_statistics()
         return sums[-1] / members if losses else None, rows.means(named, members)
+
+    def _follow_ledgers(self, noised: Noised, behind: int, spent: int, call: Call) -> None:
+        """Steps that a crash undid are skipped only now, when all hold the newest model."""
+        federation = self.federation
+        if behind:
+            own = [noised.unsaved * (rank == federation.rank) for rank in range(federation.size)]
+            (unsaved,), _ = federation.add([Counts(own)], replace(call, continues=True))
+            self._unsaved = int(unsaved.max())
+        if spent == len(federation.members):
+            raise _Skip
 
     def _add(self, terms: list[Any], call: Call) -> list[Tensor]:
         federation = self.federation

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from decentral_torch.checks import listing, unknown
-from decentral_torch.federation import Federation
+from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import kinds, totals
 from decentral_torch.training.data.columns import Wishes
-from decentral_torch.training.data.dataset import check_classes
+from decentral_torch.training.data.dataset import Gaps, check_classes
 from decentral_torch.training.data.holder import Holder
 from decentral_torch.training.data.positive import two_classes
 from decentral_torch.training.files import text
@@ -21,9 +21,19 @@ from decentral_torch.training.files import text
 Said = dict[str, Any]  # by holder
 Holders = Mapping[str, Holder]
 
+_OWN_OUTLINE = Outgoing(
+    "its numbers of rows, and each column's heading, kind, unit and numbers of values", "unmasked"
+)
+_OWN_TOTALS = Outgoing(
+    "its own count of each category, however rare, and each number's count, sum and squares",
+    "unmasked",
+)
+
 
 class Agreement:
     """The outlines settle which totals are wanted, and ``settle`` takes those."""
+
+    gaps: Gaps | None = None  # of all sites, where they have been added up
 
     def __init__(self, outlines: Said, target: str, wishes: Wishes) -> None:
         self._outlines, self._target, self._wishes = outlines, target, wishes
@@ -36,6 +46,7 @@ class Agreement:
                 if text.fold(name) not in map(text.fold, self._names.values()):
                     raise unknown(f"column in data.{key}", name, self._names.values())
         self.site_rows = {site: each["rows"] for site, each in outlines.items() if "rows" in each}
+        self.control: dict[str, Any] = {}  # what disclosure control did, as fields of ``Details``
         self.reasons: dict[str, list[str]] = {}  # why the other columns are not used
         self.kinds = {key: kind for key in self._names if (kind := self._kind(key))}
         if wishes.positive and self.site_rows and self._different(target) > kinds.MOST_CODES:
@@ -49,9 +60,10 @@ class Agreement:
     @classmethod
     def reach(cls, holders: Holders, wishes: Wishes, federation: Federation) -> "Agreement":
         """Holders that hide nothing: one who has the whole table, or sites of an earlier run."""
-        outlines = federation.announce(
-            "the outline", totals.at_each(holders, lambda h: h.outline())
-        )
+        if "" not in holders:
+            totals.declare(federation, _OWN_OUTLINE, _OWN_TOTALS)
+        own = totals.at_each(holders, lambda holder: holder.outline())
+        outlines = totals.announce(federation, "the outline", own, _OWN_OUTLINE)
         with totals.checked(federation):
             agreed = cls(outlines, next(iter(holders.values())).target, wishes)
         if wishes.study.drops_gaps and agreed.site_rows:
@@ -60,7 +72,7 @@ class Agreement:
             agreed._drop_gaps(holder)
         for topic in ("the totals", "the totals, with a target of numbers"):
             own = totals.at_each(holders, lambda h: h.totals(agreed.kinds, agreed.may_classify))
-            sums = federation.announce(topic, own)
+            sums = totals.announce(federation, topic, own, _OWN_TOTALS)
             with totals.checked(federation):
                 if agreed.settle(sums):
                     break

@@ -52,6 +52,13 @@ class Wishes(NamedTuple):
     earlier: dict[str, Any]  # the encoding of the run that this one starts from
     prose: str | None = None  # a column of text, which is then the only input
     tokenizer: Any = None
+    may_fit: bool = False  # whether Newton's method may follow, whose totals need more rules
+    site_effects: bool = False
+
+    @property
+    def rows_are_apart(self) -> bool:
+        """Under privacy, no row may decide how another is read, or on which side it lies."""
+        return self.is_private and self.rules.rows_apart
 
 
 def present(labels: pd.Series, name: str) -> pd.Series:

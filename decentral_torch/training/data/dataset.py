@@ -1,7 +1,9 @@
 """What every data source returns."""
 
+import hashlib
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,10 +19,11 @@ MAX_CLASSES = 25_000
 
 @dataclass
 class Gaps:
-    """Among the rows that this process read."""
+    """Among the rows that this process read, unless they ``are_of_all_sites``."""
 
     left_out: int = 0
     filled: dict[str, int] = field(default_factory=dict)  # in each column's training rows
+    are_of_all_sites: bool = False
 
 
 @dataclass
@@ -32,6 +35,10 @@ class Details:
     # Where each site has a source of its own: all sites' training and held-out rows, counted.
     site_rows: dict[str, tuple[int, int]] | None = None
     min_count: int = 0  # a rehearsal shows no site's scores on fewer rows
+    withheld: int = 0  # by disclosure control, over all sites
+    warnings: list[str] = field(default_factory=list)  # that the summary repeats
+    is_screened: bool = False  # whether disclosure control has passed the rows for a regression
+    coefficients: int = 0  # the most that a linear model can have, as far as that control knew
     encoding: dict[str, Any] = field(default_factory=dict)
     # For "count", y's columns are the count and the exposure; for "survival", time, event and site.
     task: str | None = None
@@ -57,13 +64,13 @@ class Dataset:
     details: Details = field(default_factory=Details, repr=False)
 
     def __post_init__(self) -> None:
-        self.x, self.y = _checked(self.x, self.y, "x", "y", self.details.task)
+        self.x, self.y = _checked(self.x, self.y, "x", "y", self.details)
         if (self.x_test is None) != (self.y_test is None):
             raise ValueError("x_test and y_test go together; give both or neither")
         targets = self.y
         if self.x_test is not None:
             self.x_test, self.y_test = _checked(
-                self.x_test, self.y_test, "x_test", "y_test", self.details.task
+                self.x_test, self.y_test, "x_test", "y_test", self.details
             )
             if self.x_test.shape[1:] != self.x.shape[1:]:
                 raise ValueError(
@@ -77,7 +84,7 @@ class Dataset:
             return
         count = int(targets.max()) + 1 if self.classes is None else len(self.classes)
         check_classes(count)
-        if targets.min() < 0 or targets.max() >= count:
+        if ((targets < 0) | (targets >= count)).any():
             raise ValueError(f"y must hold class numbers from 0 to {count - 1}")
         self.classes = [str(name) for name in self.classes or range(count)]
 
@@ -85,6 +92,11 @@ class Dataset:
     def outputs(self) -> int:
         """Two classes take one logit, so that a linear model is plain logistic regression."""
         return len(self.classes) if self.classes and len(self.classes) > 2 else 1
+
+    @property
+    def features(self) -> int:
+        """How many numbers a row has."""
+        return self.x.shape[1:].numel()
 
     def fingerprint(self) -> str:
         """For ``checks.close``. A computed feature's last bits differ between machines."""
@@ -127,10 +139,27 @@ def held_out(
     return marked
 
 
+def held_out_by_key(keys: Iterable[bytes], fraction: float, seed: int) -> np.ndarray:
+    """Each row by its own key alone, so that no row decides the side of another."""
+    if real("data.test_fraction", fraction) >= 1:
+        raise ValueError(f"data.test_fraction must be below 1, got {fraction}")
+    hashes = (hashlib.sha256(b"%d " % seed + key).digest() for key in keys)
+    return np.array([int.from_bytes(each[:8], "big") < fraction * 2**64 for each in hashes], bool)
+
+
+def numbered_repeats(contents: Iterable[bytes]) -> list[bytes]:
+    """Keys for rows, of which some are equal. Taking any one out takes out just one key."""
+    seen, keys = Counter[bytes](), []
+    for content in contents:
+        seen[content] += 1
+        keys.append(b"%d " % seen[content] + content)
+    return keys
+
+
 def rows_by_value(values: np.ndarray) -> list[np.ndarray]:
     """The rows of each distinct value, in the values' sorted order."""
     _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(counts))[:-1]
 
 
 def split(x: Tensor, y: Tensor, test: np.ndarray, **rest: Any) -> Dataset:
@@ -163,10 +192,11 @@ def standardised(images: Dataset, given: tuple[Any, Any] | None = None) -> Datas
     return images
 
 
-def _checked(x: Any, y: Any, x_name: str, y_name: str, task: str | None) -> tuple[Tensor, Tensor]:
+def _checked(x: Any, y: Any, x_name: str, y_name: str, details: Details) -> tuple[Tensor, Tensor]:
     x, y = torch.as_tensor(x).detach(), torch.as_tensor(y).detach()
     y = y.squeeze(1) if y.ndim == 2 else y
-    if y.ndim != (2 if task else 1) or x.ndim < 2 or len(x) != len(y) or len(y) == 0:
+    is_empty = len(y) == 0 and not details.withheld  # a site may have had to withhold all
+    if y.ndim != (2 if details.task else 1) or x.ndim < 2 or len(x) != len(y) or is_empty:
         raise ValueError(
             f"{x_name} must be [rows, ...] and {y_name} [rows], with at least one row; got "
             f"{list(x.shape)} and {list(y.shape)}"

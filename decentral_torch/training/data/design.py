@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from decentral_torch.checks import listing
-from decentral_torch.federation import Federation
+from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import pooling, totals
@@ -21,6 +21,8 @@ from decentral_torch.training.data.vocabulary import Vocabulary
 from decentral_torch.training.files import text
 
 log = logging.getLogger(__name__)
+
+EXPOSURE = Outgoing("the sum of its rows' exposures")
 
 
 def encoded(
@@ -64,6 +66,9 @@ def encoded(
     filled = {column["name"]: int(judge.gaps_in(each)[train].sum()) for column, each in pairs}
     x = _tokens(holders, wishes, encoding) if wishes.prose else codec.encode(columns, contents)
     parts = [(each.site_of, each.test) for each in holders]
+    gaps = Gaps(sum(each.left_out for each in holders), filled)
+    if joint := agreed.gaps:
+        gaps = Gaps(joint.left_out, {name: joint.filled[name] for name in filled}, True)
     return totals.joined(
         torch.as_tensor(x),
         torch.tensor(y),
@@ -74,7 +79,8 @@ def encoded(
         min_count=wishes.min_count if isinstance(agreed, Vocabulary) and agreed.site_rows else 0,
         task=study.task,
         groups=_groups(holders, train),
-        gaps=Gaps(sum(each.left_out for each in holders), filled),
+        gaps=gaps,
+        **agreed.control,
     )
 
 
@@ -128,7 +134,9 @@ def _rate(y: np.ndarray, agreed: Agreement, wishes: Wishes, federation: Federati
         entry = (wishes.codebook or {}).get(text.fold(wishes.study.second))
         exposure = ((entry and entry.column()) or {}).get("mean", 1.0)
     elif wishes.study.second:
-        rows, exposure = pooling.total(federation, [len(y), y[:, 1].sum()], "the exposure")
+        rows, exposure = pooling.total(
+            federation, [len(y), y[:, 1].sum()], "the exposure", EXPOSURE
+        )
         exposure /= rows
     rate = agreed.goal["mean"] / exposure if exposure else 0
     return float(f"{rate:.3g}") if rate > 0 else 1.0

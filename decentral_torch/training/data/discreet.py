@@ -1,48 +1,52 @@
 """The columns of sites that have no codebook, from the little that each may say."""
 
-import logging
 from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from decentral_torch.checks import MAX_SITES, listing
+from decentral_torch.checks import MAX_SITES
 from decentral_torch.federation import Federation
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.data import kinds, totals
+from decentral_torch.training.data import kinds, totals, withholding
 from decentral_torch.training.data.agreement import Said, usual_spellings
 from decentral_torch.training.data.columns import Wishes
-from decentral_torch.training.data.positive import unnamed
-from decentral_torch.training.data.vocabulary import Vocabulary
+from decentral_torch.training.data.discretion import CATEGORIES, OUTLINE
+from decentral_torch.training.data.vocabulary import RARE, Vocabulary
 from decentral_torch.training.files import text
-
-log = logging.getLogger(__name__)
-
-_RARE = "in which too few rows differ (data.codebook, or a lower data.min_count, keeps one)"
 
 
 class Discreet(Vocabulary):
+    names_values = True
+
     @classmethod
     def reach(cls, holders: Any, wishes: Wishes, federation: Federation) -> "Discreet":
+        for site, sends in totals.at_each(holders, lambda holder: holder.sends()).items():
+            federation.declare(*sends, site=site)
+        totals.declare(federation, totals.ROWS)
+        if wishes.rules.disclosure_control:
+            totals.declare(federation, *withholding.SENDS)
         own = totals.at_each(holders, lambda holder: holder.outline())
         commanded = set(map(text.fold, (*wishes.drop, *wishes.keep, *wishes.categorical)))
         for outline in own.values():
             for key, column in list(outline["columns"].items()):
                 if key not in commanded and not federation.policy.may_name(column["name"]):
                     del outline["columns"][key]
-        outlines = federation.announce("the outline", own)
+        outlines = totals.announce(federation, "the outline", own, OUTLINE)
         with totals.checked(federation):
             agreed = cls(outlines, next(iter(holders.values())).target, wishes)
         labelled = agreed._labelled()
         own = totals.at_each(holders, lambda holder: holder.categories(labelled))
-        said = federation.announce("the categories", own) if labelled else {}
+        said = totals.announce(federation, "the categories", own, CATEGORIES) if labelled else {}
         with totals.checked(federation):
             agreed._take_names(labelled, said)
         agreed._rewrite(holders, federation)
         summed = [key for key in agreed.kinds if key not in agreed.categories]
-        counted = [k for k in agreed.categories if k != agreed._target or wishes.positive]
+        counted = [key for key in agreed.categories if key != agreed._target]
+        if wishes.positive and not wishes.rules.disclosure_control:
+            counted = list(agreed.categories)
         agreed._settle(*agreed._totals(holders, federation, counted, summed))
         return agreed
 
@@ -87,7 +91,21 @@ class Discreet(Vocabulary):
                 self.categories[key] = values
             else:  # a total would tell how few the others are
                 del self.kinds[key]
-                self._drop(key, _RARE)
+                self._drop(key, RARE)
+        if self._wishes.rules.disclosure_control:
+            for key in [key for key in self.kinds if self._about(key, "empty") == self._about(key)]:
+                del self.kinds[key]
+                self._drop(key, RARE)
+
+    def _totalled(self) -> list[str]:
+        return [key for key in self.kinds if key != self._target or not self.may_classify]
+
+    def _is_optional(self, key: str) -> bool:
+        """No site has enough rows that differ, so withholding them would leave a constant."""
+        flat = (
+            each["kind"] == "empty" or each.get("is_flat") for each in self._about(key).values()
+        )
+        return key != self._target and all(flat)
 
     def _known(self, key: str, content: pd.Series) -> pd.Series:
         usual, ours = self._usual[key], Counter(map(self._fold, content.unique()))
@@ -99,17 +117,17 @@ class Discreet(Vocabulary):
 
     def _screened(self, site: str, key: str, values: pd.Series, train: np.ndarray) -> pd.Series:
         least = self._wishes.min_count
-        if key == self._target:
+        if key == self._target or self._wishes.rules.disclosure_control:
             return values
         if all(each["is_flat"] for each in self._about(key, "number").values()):
             values = values.where(values.map(values.value_counts()) >= least)
         return values if values[train].count() >= least else values * np.nan
 
     def _settle(self, counts: dict[str, dict[str, int]], moments: dict[str, Any]) -> None:
-        target, wishes = self._target, self._wishes
+        target = self._target
         if not self.may_classify:
             self.goal = self._scaled(target, moments[target]) or {}
-        elif wishes.positive:
+        elif target in counts:
             self._check_positive(*counts[target].values())
         self.columns = {}
         for key in (key for key in self.kinds if key != target):
@@ -119,18 +137,7 @@ class Discreet(Vocabulary):
             if isinstance(found, dict):
                 self.columns[key] = found
             else:
-                self._drop(key, found or _RARE)
-
-    def _check_positive(self, negative: int, positive: int) -> None:
-        name, wanted = self._names[self._target], self._wishes.positive
-        named = self.categories[self._target]
-        if not (negative and positive):
-            raise ValueError(
-                f"data.positive={listing(wanted)} takes in {'all' if positive else 'none'} of the "
-                f"values of {name!r}, of which the sites may name {listing(named, 20) or 'none'}"
-            )
-        if others := listing(unnamed(named, wanted)):
-            log.warning("data.positive names %s, which few rows or none have for %s", others, name)
+                self._drop(key, found or RARE)
 
     def _text(self, key: str, counts: dict[str, int]) -> codec.Column | str:
         wishes = self._wishes
@@ -139,4 +146,4 @@ class Discreet(Vocabulary):
         are_codes = any(each["codes"] for each in self._about(key, "text").values())
         if are_codes and not insisted and not kinds.are_categories(len(kept), sum(kept.values())):
             return judge.CODES
-        return codec.fit_text(self._names[key], kept) | {"rest": ""} if len(kept) > 1 else _RARE
+        return codec.fit_text(self._names[key], kept) | {"rest": ""} if len(kept) > 1 else RARE

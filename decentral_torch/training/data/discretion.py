@@ -7,13 +7,22 @@ from typing import Any
 import pandas as pd
 
 from decentral_torch.checks import listing
+from decentral_torch.federation import Outgoing
 from decentral_torch.training.data import columns as judge
-from decentral_torch.training.data import kinds, personal
+from decentral_torch.training.data import kinds, personal, pooling
 from decentral_torch.training.data.columns import Wishes, filled_in
 from decentral_torch.training.data.site_file import SiteFile
 from decentral_torch.training.files import text
 
 log = logging.getLogger(__name__)
+
+OUTLINE = Outgoing(
+    "each column's heading, kind and unit, and whether it is empty, nearly constant or unused",
+    "announcement",
+)
+CATEGORIES = Outgoing(
+    "the categories and classes that data.min_count of its rows have", "announcement"
+)
 
 
 class DiscreetFile(SiteFile):
@@ -24,38 +33,45 @@ class DiscreetFile(SiteFile):
         for key in self.used():
             if key not in self._insisted and (reason := self._too_personal(key)):
                 self._contents[key] = reason
-            elif (
-                key != self.target and len(filled_in(content := self._contents[key])) < self._least
-            ):
-                self._contents[key] = _blank(content)
+            elif self._has_few(key) and not wishes.rules.disclosure_control:
+                self._contents[key] = _blank(self._contents[key])
 
     def outline(self) -> dict[str, Any]:
-        """The first that leaves, so the log says beforehand all that may."""
-        columns = {key: {"name": name, **self._about(key)} for key, name in self.names.items()}
+        return {"columns": {key: {"name": n, **self._about(key)} for key, n in self.names.items()}}
+
+    def sends(self) -> list[Outgoing]:
+        """With this site's own columns and categories."""
+        columns = self.outline()["columns"]
         used = {key: each["kind"] for key, each in columns.items() if "kind" in each}
-        self._log("its numbers of rows, and the name, kind and unit of", self._named(used))
+        outline = OUTLINE.detailed(f"used: {self._named(used)}")
+        if empty := [key for key, kind in used.items() if kind == "empty"]:
+            outline = outline.detailed(
+                f"under {self._least} values, so said to be empty: {self._named(empty)}"
+            )
+        if unused := [key for key in columns if key not in used]:
+            outline = outline.detailed(f"at most the heading of {self._named(unused)}")
+
         classes = self._wishes.task != "regression" and self._about(self.target)["may_be_classes"]
         texts = [k for k, kind in used.items() if (classes if k == self.target else kind == "text")]
+        categories = CATEGORIES
         for key, found in self.categories(texts).items():
-            what = "classes" if key == self.target else "categories"
-            self._log(f"these {what} of {self.names[key]}", [v for v in found if v] or ["none"])
-        numbers = self._named(
-            [k for k, kind in used.items() if kind == "number" and k not in texts]
-        )
-        sums = f", and the count, sum and sum of squares of {listing(numbers, 200)}" * bool(numbers)
-        log.info("%s adds to masked totals: its count of each named category%s", self.site, sums)
-        if empty := self._named([key for key, kind in used.items() if kind == "empty"]):
-            why = f"which under {self._least} of its rows have"
-            log.info("%s gives no values of %s, %s", self.site, listing(empty, 200), why)
-        if unused := self._named([key for key in columns if key not in used]):
-            log.info("%s gives at most the heading of %s", self.site, listing(unused, 200))
-        if odd := self._named([key for key in texts if self._has_personal_category(key)]):
+            what, names = "classes" if key == self.target else "categories", filter(None, found)
+            categories = categories.detailed(
+                f"{what} of {self.names[key]}: {listing(names, 200) or 'none'}"
+            )
+        if odd := [key for key in texts if self._has_personal_category(key)]:
             log.warning(
                 "at %s, some common values of %s read like names, dates, keys or free text, and so "
-                "count as missing; data.keep=[...] or a codebook keeps them",
-                *(self.site, listing(odd)),
+                "are not named; data.keep=[...] or a codebook keeps them",
+                *(self.site, self._named(odd)),
             )
-        return {"columns": columns}
+
+        moments = pooling.MOMENTS.detailed("a category that another site names is counted too")
+        if numbers := [key for key, kind in used.items() if kind != "text" and key not in texts]:
+            moments = moments.detailed(
+                f"the count, sum and sum of squares of {self._named(numbers)}"
+            )
+        return [outline, categories, moments]
 
     def categories(self, keys: list[str]) -> dict[str, list[str]]:
         """Those that it may name. The rest count as missing, which is "" if that is common too."""
@@ -69,6 +85,9 @@ class DiscreetFile(SiteFile):
             has_gaps = key != self.target and counts.drop(named).sum() >= self._least
             found[key] = named + [""] * int(has_gaps)
         return found
+
+    def _has_few(self, key: str) -> bool:
+        return key != self.target and len(filled_in(self._contents[key])) < self._least
 
     def _too_personal(self, key: str) -> str | None:
         content, name = self._contents[key], self.names[key]
@@ -92,7 +111,7 @@ class DiscreetFile(SiteFile):
             return {"unused": content}
         values, name = filled_in(content), self.names[key]
         counts, is_number = values.value_counts(), content.dtype == float
-        if values.empty:
+        if values.empty or self._has_few(key):
             return {"kind": "empty"}
         found: dict[str, Any] = {"kind": "text", "codes": name in self._codes}
         if is_number:
@@ -111,8 +130,8 @@ class DiscreetFile(SiteFile):
         )
         return found | {"may_be_classes": bool(may_be), "is_scattered": bool(rare), "whole": whole}
 
-    def _named(self, keys: Any) -> list[str]:
-        return [self.names[key] for key in keys]
+    def _named(self, keys: Any) -> str:
+        return listing((self.names[key] for key in keys), 200)
 
 
 def _blank(content: pd.Series) -> pd.Series:

@@ -14,7 +14,7 @@ from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import positive, totals
 from decentral_torch.training.data.columns import Wishes
-from decentral_torch.training.data.dataset import held_out
+from decentral_torch.training.data.dataset import held_out, held_out_by_key
 from decentral_torch.training.data.roles import Roles, check_target
 from decentral_torch.training.files import text
 from decentral_torch.training.files.cells import missing_codes
@@ -27,11 +27,12 @@ class Holder:
     """Someone who holds a table whole, and so need hide nothing of it."""
 
     is_whole = True
+    is_in_totals = True  # of the columns' counts and sums
     test: np.ndarray  # marks the held-out rows, from ``totals`` on
 
     def __init__(self, path: str | Path, wishes: Wishes, site_column: str | None = None) -> None:
         self._wishes, rules = wishes, wishes.rules
-        source = read_table(path, wishes.target, **wishes.reading)
+        source = read_table(path, wishes.target, **wishes.reading, apart=wishes.rows_are_apart)
         target = source.find(wishes.target, "data.target")
         site = None if site_column is None else source.find(site_column, "partition.column")
         if site == target:
@@ -55,6 +56,7 @@ class Holder:
         unwanted = set(source.cells) - {target, *wanted} if wanted or wishes.prose else set()
         others = set(source.cells) - {target, site, *kept, *as_text, *wanted}
         self.roles = Roles(source, wishes, target, site, [n for n in source.cells if n in others])
+        self._keys = self.roles.keys(source) if wishes.rows_are_apart else None
         book = wishes.codebook
         for entry in book.values() if book else ():
             if text.fold(entry.name) not in map(text.fold, wishes.drop):
@@ -135,11 +137,15 @@ class Holder:
 
     def keep(self, rows: np.ndarray, classifies: bool) -> None:
         """Only these of its rows, of which some are then held out."""
-        self._usable = self._usable & self._usable.index.isin(
-            self._usable.index[self._usable][rows]
-        )
-        self.site_of = None if self.site_of is None else self.site_of[rows]
+        self._narrow(rows)
         self.test = self._hold_out(classifies)
+
+    def withhold(self, rows: np.ndarray) -> list[int]:
+        """Leave these out, and give their numbers in the file. The others keep their sides."""
+        numbers: list[int] = self._usable.index[self._usable][rows].tolist()
+        self._narrow(~rows)
+        self.test = self.test[~rows]
+        return numbers
 
     def drop_gaps(self, kinds: dict[str, str], classifies: bool) -> None:
         """Only the rows that have a value in all these columns."""
@@ -164,6 +170,11 @@ class Holder:
         found = getattr(self.roles, name)
         return None if found is None else found[self._usable.index[self._usable]].to_numpy()
 
+    def _narrow(self, rows: np.ndarray) -> None:
+        kept = self._usable.index[self._usable][rows]
+        self._usable = self._usable & self._usable.index.isin(kept)
+        self.site_of = None if self.site_of is None else self.site_of[rows]
+
     def _key(self, name: str) -> str:
         return text.fold(name) if self._wishes.codebook else name
 
@@ -185,6 +196,9 @@ class Holder:
 
     def _hold_out(self, classifies: bool) -> np.ndarray:
         """A share of each site's rows, or else of each class's."""
+        if self._keys is not None:
+            keys = self._keys[self._usable.index[self._usable]]
+            return held_out_by_key(keys, self._wishes.test_fraction, self._wishes.seed)
         strata: Any = self.site_of
         # Under privacy, one row's class may not decide which others are trained on.
         if strata is None and classifies and not self._wishes.is_private:

@@ -41,7 +41,9 @@ def image_folder(
     book = codebooks.given(codebook, is_private)
     if book is not None and not (list(book) == ["class"] and book["class"].categories):
         raise ValueError("a codebook of images has one column, as in `class: [cat, dog]`")
-    wishes = Wishes(test_fraction, seed, whole("data.min_count", min_count), book, is_private)
+    wishes = Wishes(
+        test_fraction, seed, whole("data.min_count", min_count), book, is_private, rules
+    )
     if (site := federation.site) or flag("data.by_site", by_site):
         roots = {site: root} if site else {each.name: each for each in _subfolders(root)}
         totals.check_count(len(roots), root)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from decentral_torch.checks import differences, digest, listing
-from decentral_torch.federation import Federation
+from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.training.data import columns as judge
 from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.data import totals
+from decentral_torch.training.data import pooling, totals, withholding
 from decentral_torch.training.data.agreement import Holders
 from decentral_torch.training.data.codebook import Codebook, Entry
 from decentral_torch.training.data.columns import Wishes
@@ -18,6 +18,8 @@ from decentral_torch.training.data.vocabulary import Vocabulary
 from decentral_torch.training.files import text
 
 log = logging.getLogger(__name__)
+
+CODEBOOK = Outgoing("checksums of the codebook", "announcement", exact=False)
 
 
 class Listed(Vocabulary):
@@ -41,10 +43,13 @@ class Listed(Vocabulary):
         book = {key: e for key, e in (wishes.codebook or {}).items() if key in used}
         summed = [key for key, entry in book.items() if entry.column() is None]
         agreed = cls(book, first.target, wishes)
-        sums = "; and adds to masked totals the count, sum and sum of squares of {}" * bool(summed)
-        for site in filter(None, holders):
-            what = sums.format(listing((book[key].name for key in summed), 200))
-            log.info("%s shares its numbers of rows, and a checksum of the codebook%s", site, what)
+        if "" not in holders:
+            totals.declare(federation, CODEBOOK, totals.ROWS)
+            if agreed._is_controlled(holders):
+                totals.declare(federation, *withholding.SENDS)
+            if names := listing((book[key].name for key in summed), 200):
+                what = f"only the count, sum and sum of squares of {names}"
+                totals.declare(federation, pooling.MOMENTS.detailed(what))
         compare(book, list(holders), federation)
         agreed._rewrite(holders, federation)
         for site, holder in holders.items():
@@ -68,6 +73,9 @@ class Listed(Vocabulary):
     def _too_varied(self, key: str, different: int) -> str | None:
         return None
 
+    def _totalled(self) -> list[str]:
+        return [key for key, entry in self._book.items() if entry.column() is None]
+
     def _classifies(self, different: int) -> bool:
         return bool(self._book[self._target].categories)
 
@@ -84,6 +92,7 @@ class Listed(Vocabulary):
             )
         # Under privacy one row may not decide what becomes of others, and the noise hides them.
         is_exempt = not site or wishes.is_private or key == self._target
+        is_exempt |= wishes.rules.disclosure_control  # which withholds such rows, if need be
         return values if is_exempt or values[train].count() >= wishes.min_count else values * np.nan
 
 
@@ -120,7 +129,7 @@ def check(book: Codebook, wishes: Wishes) -> None:
 def compare(book: Codebook, sites: list[str], federation: Federation) -> None:
     ours = {entry.name: f"checksum {digest(entry):08x}" for entry in book.values()}
     ours["the order of the columns"] = f"checksum {digest(list(book)):08x}"
-    said = federation.announce("the codebook", dict.fromkeys(sites, ours))
+    said = totals.announce(federation, "the codebook", dict.fromkeys(sites, ours), CODEBOOK)
     with totals.checked(federation):
         for site, theirs in said.items():
             if found := differences(ours, theirs, f"at {sites[0]}", f"at {site}"):

@@ -6,8 +6,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import torch
 
-from decentral_torch.federation import Federation
+from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.training.data.totals import Moments
+
+MOMENTS = Outgoing("its count of each named category, and each number's count, sum and squares")
 
 
 def added(
@@ -26,23 +28,29 @@ def added(
         torch.tensor(counts + rows, dtype=torch.int64),
         torch.tensor(sums, dtype=torch.float64),
     ]
-    both, sums = (each.tolist() for each in federation.total(given, once="the counts and sums"))
+    with federation.sending(MOMENTS):
+        both, sums = (each.tolist() for each in federation.total(given, once="the counts and sums"))
     counts, rows = both[: len(counts)], both[len(counts) :]
 
     # Squares about zero would lose a column's digits to its offset, so they wait for the mean.
     means = [total / max(1, count) for total, count in zip(sums, rows, strict=True)]
     squares = [_squares(*pair) for pair in zip(parts, means, strict=True)]
     about_means = torch.tensor(squares, dtype=torch.float64)
-    squares = federation.total(about_means, once="the sums of squares").tolist() if parts else []
+    if parts:
+        with federation.sending(MOMENTS):
+            squares = federation.total(about_means, once="the sums of squares").tolist()
     if not all(map(math.isfinite, sums + squares)):
         raise ValueError("the sites' numbers together are too large to scale")
     return counts, list(map(Moments, rows, sums, squares))
 
 
-def total(federation: Federation, numbers: Sequence[float], topic: str) -> list[float]:
+def total(
+    federation: Federation, numbers: Sequence[float], topic: str, outgoing: Outgoing
+) -> list[float]:
     """Given those of all the sites whose rows are here."""
     own = torch.tensor(numbers, dtype=torch.float64)
-    return (federation.total(own, once=topic) if federation.site else own).tolist()
+    with federation.sending(outgoing):
+        return (federation.total(own, once=topic) if federation.site else own).tolist()
 
 
 def _squares(parts: list[Moments], mean: float) -> float:

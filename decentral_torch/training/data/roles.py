@@ -9,6 +9,7 @@ import pandas as pd
 from decentral_torch.checks import listing
 from decentral_torch.training.data import kinds, positive
 from decentral_torch.training.data.columns import Wishes, present
+from decentral_torch.training.data.dataset import numbered_repeats
 from decentral_torch.training.data.study import ROLES, Study
 from decentral_torch.training.files import text
 from decentral_torch.training.files.cells import Table, label
@@ -52,6 +53,17 @@ class Roles:
         if key is not None:
             self.group = _numbered(source.labels(key))
             self.reasons |= {} if key == target else {key: "as it groups the rows"}
+        self._group_name = key
+
+    def keys(self, source: Table) -> pd.Series:
+        """What decides each row's side of a split: its patient, or else its own cells."""
+        rows = source.cells.itertuples(index=False, name=None)
+        contents = ("\t".join(map(label, row)).encode() for row in rows)
+        keys = pd.Series(numbered_repeats(contents), source.cells.index, object)
+        if self._group_name is None:
+            return keys
+        patients = source.labels(self._group_name).map(text.whole_code).map(text.sameness)
+        return patients.map(str.encode).where(patients != "", keys)
 
 
 def _second(source: Table, name: str, study: Study) -> pd.Series:

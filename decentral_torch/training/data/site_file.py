@@ -55,11 +55,7 @@ class SiteFile(Holder):
 
     def outline(self) -> dict[str, Any]:
         totals.warn_if_few(self.site, self._rows[0])
-        self._log(
-            "its numbers of rows, and for each of these columns its name, kind and unit, and how "
-            "many values and different values it has",
-            list(self.names.values()),
-        )
+        self._log("the outline of these columns", list(self.names.values()))
         return {"rows": self._rows, **super().outline()}
 
     def totals(self, kinds: dict[str, str], classifies: bool) -> dict[str, Any]:
@@ -87,6 +83,8 @@ class SiteFile(Holder):
 
     def _hold_out(self, classifies: bool) -> np.ndarray:
         rows, wishes = int(self._usable.sum()), self._wishes
+        if wishes.rows_are_apart:
+            return super()._hold_out(classifies)
         return totals.own_held_out(
             self.site, rows, wishes.test_fraction, wishes.seed, self.role("group")
         )

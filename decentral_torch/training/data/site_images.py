@@ -11,14 +11,29 @@ import torch
 from torch import Tensor
 
 from decentral_torch.checks import listing
-from decentral_torch.federation import Federation
-from decentral_torch.training.data import listed, pooling, totals
+from decentral_torch.federation import Federation, Outgoing
+from decentral_torch.training.conventions import Conventions
+from decentral_torch.training.data import listed, pooling, totals, withholding
 from decentral_torch.training.data.codebook import Codebook
-from decentral_torch.training.data.dataset import Dataset, check_classes, standardised
+from decentral_torch.training.data.dataset import (
+    Dataset,
+    check_classes,
+    held_out_by_key,
+    numbered_repeats,
+    standardised,
+)
 from decentral_torch.training.files import text
 
 log = logging.getLogger(__name__)
 
+OUTLINE = Outgoing(
+    "whether its images are grey or deep, and the classes that data.min_count of them have",
+    "announcement",
+)
+_OWN_TOTALS = Outgoing(
+    "its own count of each class, however rare, and each colour channel's sum and squares",
+    "unmasked",
+)
 _USUAL = 0.25, 0.5  # the scale and the mean, where none may come from the images
 
 
@@ -28,6 +43,7 @@ class Wishes(NamedTuple):
     min_count: int
     codebook: Codebook | None
     is_private: bool
+    rules: Conventions
 
 
 class Images(NamedTuple):
@@ -54,14 +70,19 @@ def discreetly(sites: dict[str, Images], wishes: Wishes, federation: Federation)
         rows = int((~_held_out(site, images, wishes).test).sum())
         federation.policy.check(min_count=wishes.min_count, min_rows=rows)
     if book := wishes.codebook:
-        for site in filter(None, sites):
-            log.info("%s shares its numbers of images, and a checksum of the codebook", site)
+        if "" not in sites:
+            totals.declare(federation, listed.CODEBOOK, totals.ROWS)
         listed.compare(book, list(sites), federation)
         classes, grey, deep = list(book["class"].categories), False, False
         remedy = "list the class in the codebook"
     else:
-        own = {site: _outline(site, images, wishes.min_count) for site, images in sites.items()}
-        said = federation.announce("the outline", own)
+        own = {site: _outline(images, wishes.min_count) for site, images in sites.items()}
+        for site, outline in own.items():
+            named = listing(outline["classes"], 100) or "none"
+            federation.declare(OUTLINE.detailed(f"classes: {named}"), site=site)
+        what = "only of each colour channel; and its number of images that are withheld"
+        totals.declare(federation, totals.ROWS, pooling.MOMENTS.detailed(what))
+        said = totals.announce(federation, "the outline", own, OUTLINE)
         with totals.checked(federation):
             classes, grey, deep = _agreed(said.values())
         remedy = (
@@ -70,18 +91,27 @@ def discreetly(sites: dict[str, Images], wishes: Wishes, federation: Federation)
         )
     if len(classes) < 2:
         raise ValueError(f"fewer than two classes may be used; {remedy}")
+    before = {site: len(images.labels) for site, images in sites.items()}
     sites = {s: _held_out(s, _among(s, each, classes, remedy), wishes) for s, each in sites.items()}
     counted = {site: _rows(images) for site, images in sites.items() if site}
     for site, (rows, _) in counted.items():
         federation.policy.check(min_rows=rows)
         totals.warn_if_few(site, rows)
-    counted = federation.announce("the numbers of rows", counted)
-    channels = None
+    counted = totals.announce(federation, "the numbers of rows", counted, totals.ROWS)
+    channels, withheld = None, list[int]()
     if not book:
-        moments = pooling.added(federation, [([], _moments(each)) for each in sites.values()])[1]
+        parts = []
+        for site, images in sites.items():
+            counts = [before[site] - len(images.labels)] if wishes.rules.disclosure_control else []
+            parts.append((counts, _moments(images)))
+        withheld, moments = pooling.added(federation, parts)
         channels = [totals.pooled([list(each)]) for each in moments]
     data = _joined(sites, counted, classes, grey, deep, channels)
-    data.details.min_count = wishes.min_count
+    data.details.min_count, data.details.withheld = wishes.min_count, sum(withheld)
+    if any(withheld):
+        data.details.warnings.append(
+            withholding.warning(sum(withheld), wishes.min_count, [], ["the class"])
+        )
     return data
 
 
@@ -94,10 +124,9 @@ def openly(sites: dict[str, Images], wishes: Wishes, federation: Federation) -> 
         own[site] |= {"grey": images.is_grey, "deep": images.is_deep, "channels": _moments(images)}
         federation.policy.check(min_count=1, min_rows=own[site]["rows"][0])
         totals.warn_if_few(site, own[site]["rows"][0])
-        what = "the count, sum and sum of squares of each colour channel, and the classes' counts"
         names = listing(sorted(own[site]["classes"]), 100)
-        log.info("%s shares these classes: %s; and %s", site, names, what)
-    said = federation.announce("the totals", own)
+        federation.declare(_OWN_TOTALS.detailed(f"classes: {names}"), site=site)
+    said = totals.announce(federation, "the totals", own, _OWN_TOTALS)
     with totals.checked(federation):
         classes, grey, deep = _agreed(said.values())
         each_colour = zip(*(each["channels"] for each in said.values()), strict=True)
@@ -107,11 +136,8 @@ def openly(sites: dict[str, Images], wishes: Wishes, federation: Federation) -> 
     return _joined(sites, rows, classes, grey, deep, channels)
 
 
-def _outline(site: str, images: Images, least: int) -> dict[str, Any]:
+def _outline(images: Images, least: int) -> dict[str, Any]:
     named = sorted(name for name, count in Counter(images.labels).items() if count >= least)
-    what = "its numbers of images, whether they are grey or deep, and these classes"
-    log.info("%s shares %s: %s", site, what, listing(named, 100) or "none")
-    log.info("%s adds to masked totals: the sum and sum of squares of each colour channel", site)
     return {"classes": named, "grey": images.is_grey, "deep": images.is_deep}
 
 
@@ -143,6 +169,12 @@ def _among(site: str, images: Images, classes: list[str], remedy: str) -> Images
 def _held_out(site: str, images: Images, wishes: Wishes) -> Images:
     if images.test.any():
         return images
+    if wishes.is_private and wishes.rules.rows_apart:
+        pairs = zip(images.labels, images.scaled(False).mul(255).round().byte(), strict=True)
+        keys = numbered_repeats(
+            label.encode() + pixels.numpy().tobytes() for label, pixels in pairs
+        )
+        return images._replace(test=held_out_by_key(keys, wishes.test_fraction, wishes.seed))
     test = totals.own_held_out(site, len(images.test), wishes.test_fraction, wishes.seed)
     return images._replace(test=test)
 

@@ -8,12 +8,11 @@ from decentral_torch.checks import unknown, whole
 from decentral_torch.federation import Federation
 from decentral_torch.training import conventions as known
 from decentral_torch.training.data import codebook as codebooks
-from decentral_torch.training.data import listed, totals
+from decentral_torch.training.data import design, listed, totals
 from decentral_torch.training.data import study as studies
 from decentral_torch.training.data.agreement import Agreement
 from decentral_torch.training.data.columns import Wishes
 from decentral_torch.training.data.dataset import Dataset
-from decentral_torch.training.data.design import encoded
 from decentral_torch.training.data.discreet import Discreet
 from decentral_torch.training.data.discretion import DiscreetFile
 from decentral_torch.training.data.holder import Holder
@@ -52,6 +51,8 @@ def table(
     event: str | None = None,
     earlier: dict[str, Any] | None = None,
     prose: tuple[str, Any] | None = None,
+    may_fit: bool = False,
+    site_effects: bool = False,
     **reading: Any,
 ) -> Dataset:
     if task not in (None, *_TASKS):
@@ -78,7 +79,7 @@ def table(
         *(positive, seed, known.of(conventions), whole("data.min_count", min_count)),
         *(book, is_private, study, earlier or {}),
         *(prose or (None, None)),
-    )
+    )._replace(may_fit=may_fit, site_effects=site_effects)
     if wishes.codebook:
         listed.check(wishes.codebook, wishes)
     federation = federation or Federation()
@@ -90,8 +91,10 @@ def table(
             min_count=wishes.min_count if is_discreet or wishes.codebook else 1,
             min_rows=int((~holder.test).sum()),
         )
+    if "" not in holders and study.task == "count" and study.second and not is_private:
+        totals.declare(federation, design.EXPOSURE)
     kind: Any = listed.Listed if wishes.codebook else Discreet if is_discreet else Agreement
-    return encoded(
+    return design.encoded(
         list(holders.values()), kind.reach(holders, wishes, federation), wishes, federation
     )
 

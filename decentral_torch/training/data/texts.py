@@ -1,15 +1,27 @@
 """``data=text``: a table's target, read as any table's is, with one column of text as tokens."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import torch
 
 from decentral_torch.checks import unknown
 from decentral_torch.federation import Federation
 from decentral_torch.training import conventions as known
 from decentral_torch.training.data import table as tables
 from decentral_torch.training.data.dataset import Dataset
-from decentral_torch.training.pretrained import Tokenizer
+from decentral_torch.training.pretrained import PADDING, Tokenizer
 
 _TASKS = ("classification", "regression")
+
+
+class _Unread:
+    """A preview's tokenizer. The real one may need a call to a model hub."""
+
+    checksum = ""
+
+    def __call__(self, texts: Sequence[str]) -> torch.Tensor:
+        return torch.full((len(texts), 1), PADDING)
 
 
 def text(
@@ -22,6 +34,7 @@ def text(
     conventions: int = known.CURRENT,
     is_private: bool = False,
     earlier: dict[str, Any] | None = None,
+    is_preview: bool = False,
     **keys: Any,
 ) -> Dataset:
     """``keys`` are those of ``data=table``."""
@@ -37,5 +50,5 @@ def text(
         conventions=conventions,
         is_private=is_private,
         earlier=earlier,
-        prose=(str(text), Tokenizer(str(tokenizer), length)),
+        prose=(str(text), _Unread() if is_preview else Tokenizer(str(tokenizer), length)),
     )

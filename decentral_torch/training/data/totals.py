@@ -10,13 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from decentral_torch import disclosure
 from decentral_torch.checks import MAX_SITES, listing
-from decentral_torch.federation import Federation
+from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.training.data.dataset import Dataset, Details, held_out, split
 
 log = logging.getLogger(__name__)
 
-FEW_ROWS, MIN_COUNT = 10, 5
+FEW_ROWS, MIN_COUNT = 10, disclosure.MIN_COUNT
+ROWS = Outgoing("its numbers of training and held-out rows", "announcement", exact=False)
+
+
+def announce(federation: Federation, topic: str, words: Any, outgoing: Outgoing) -> dict[str, Any]:
+    with federation.sending(outgoing):
+        return federation.announce(topic, words)
+
+
+def declare(federation: Federation, *outgoing: Outgoing) -> None:
+    """What all sites send alike, which a rehearsal says once."""
+    federation.declare(*outgoing, site=federation.site or "Each site")
 
 
 def at_each(holders: Mapping[str, Any], work: Callable[[Any], Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A table's cells, and a column of them as labels or as numbers."""
 
 import decimal
+import logging
 import numbers as abstract
 import re
 from collections import Counter
@@ -14,6 +15,8 @@ import pandas as pd
 
 from decentral_torch.checks import listing, unknown
 from decentral_torch.training.files import numbers, text
+
+log = logging.getLogger(__name__)
 
 _MISSING = {
     *("", "na", "n/a", "#n/a", "<na>", "n.a.", "nan", "null", "\\n"),
@@ -33,6 +36,7 @@ class Table:
     decimal: str | None = None
     missing: Any = ()  # more codes for a gap, as ``missing_codes`` takes them
     by_value: bool = True  # whether 99 matches 99.0, and a spreadsheet's errors are gaps
+    apart: bool = False  # whether each cell is read by itself, with no vote on the decimal mark
     codes: set[str] = field(default_factory=set)  # columns that were judged to hold codes
     units: dict[str, str] = field(default_factory=dict)  # that were taken off a column's cells
 
@@ -83,8 +87,7 @@ class Table:
         column = self.cells[name]
         absent = self._absent(name, different := column.unique())
         present = [cell for cell in different if cell not in absent]
-        mark = self._mark(name, present)
-        parsed = {cell: numbers.parse(cell, mark) for cell in present}
+        parsed = self._parsed(name, present)
         bad = column[column.isin([cell for cell, value in parsed.items() if value is None])]
         values = column.map({c: v for c, v in parsed.items() if v is not None}).astype(float)
         if len(bad) > values.count() and not insist:
@@ -117,6 +120,23 @@ class Table:
         given = missing_codes(self.missing).items()
         ours = (codes for key, codes in given if key == "*" or text.fold(key) == text.fold(name))
         return {label(cell_of(code)).casefold() for codes in ours for code in codes}
+
+    def _parsed(self, name: str, cells: list[Any]) -> dict[Any, float | None]:
+        if self.decimal or not self.apart:
+            mark = self._mark(name, cells)
+            return {cell: numbers.parse(cell, mark) for cell in cells}
+        usual, other = ",." if self.delimiter == ";" else ".,"
+        voted, ambiguous = numbers.evidence(cells)
+        if ambiguous and (voted or (other if other in ambiguous else usual)) != usual:
+            log.warning(
+                "with privacy each cell is read by itself, and %r in the column %r as %g; "
+                "data.decimal=point or data.decimal=comma says which is right",
+                *(ambiguous, name, numbers.parse(ambiguous, usual)),
+            )
+        first = {cell: numbers.parse(cell, usual) for cell in cells}
+        return {
+            c: numbers.parse(c, other) if value is None else value for c, value in first.items()
+        }
 
     @cached_property
     def _marks(self) -> set[str | None]:

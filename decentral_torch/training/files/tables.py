@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -35,24 +36,25 @@ def read_table(
     missing: Any = (),
     columns: Sequence[str] | None = None,
     every_row: bool = False,
+    apart: bool = False,
     conventions: int = known.CURRENT,
 ) -> Table:
     """``landmark`` is a column that must be there. It tells the header from a title.
 
     ``columns`` are the names, for a file that has no header. With ``every_row``, a row of empty
-    cells is kept too.
+    cells is kept too. With ``apart``, no row decides how another is read.
     """
     names = [text.clean(str(name)) for name in columns or ()]
     file, decimal = sources.open_source(path, "data"), numbers.checked_decimal(decimal, "data")
     rules = known.of(conventions)
     if file.kind not in ("text", "Excel"):
         frame = typed.read_frame(file, Path(str(path)).expanduser(), rules.codes, encoding)
-        return from_frame(frame, decimal, missing, rules.missing_numbers)
+        return replace(from_frame(frame, decimal, missing, rules.missing_numbers), apart=apart)
     content, lines = "", []
     if file.kind == "Excel":
         rows = _choose_sheet(read_sheets(file), sheet, landmark)
     else:
-        content = text.read_text(file, encoding, "data")
+        content = text.read_text(file, encoding, "data", apart)
         for kind, opening in _OTHER_TEXT.items():
             if re.match(opening, content[:100_000]):
                 raise file.refusal(kind, typed.INSTEAD)
@@ -85,7 +87,7 @@ def read_table(
         end = np.inf if rows[-1][0] == cells.index[-1] else cells.index[-1]
         kept = {*cells.index, *(line for line in found if header < line < end)}
         cells = cells.reindex(sorted(kept), fill_value="")
-    return Table(cells, delimiter, decimal, missing, rules.missing_numbers)
+    return Table(cells, delimiter, decimal, missing, rules.missing_numbers, apart)
 
 
 def from_frame(

@@ -26,8 +26,11 @@ _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 Row = tuple[int, list[str]]  # the line that it starts on, and its cells
 
 
-def read_text(file: Source, encoding: str | None, group: str) -> str:
-    """``group`` is the config group whose keys the messages name."""
+def read_text(file: Source, encoding: str | None, group: str, apart: bool = False) -> str:
+    """``group`` is the config group whose keys the messages name.
+
+    With ``apart``, a line that is UTF-8 is read so, whatever the others are.
+    """
     raw = file.data
     guess = encoding or _marked_encoding(raw)
     try:
@@ -50,6 +53,7 @@ def read_text(file: Source, encoding: str | None, group: str) -> str:
         log.warning(
             "%s is not UTF-8, so it was read as cp1252; %s.encoding= changes that", file.name, group
         )
+        text = "".join(map(_decoded, raw.splitlines(keepends=True))) if apart else text
     if "\x00" in text.rstrip("\x00"):
         raise ValueError(f"{file.name} is not a text file; save it as CSV")
     return text.lstrip("\ufeff").rstrip("\x00\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -155,6 +159,13 @@ def _marked_encoding(raw: bytes) -> str | None:
 def _mostly_utf8(raw: bytes) -> bool:
     wide = re.findall("[^\x00-\x7f]", raw.decode("utf-8", "replace"))
     return 2 * wide.count("\ufffd") <= len(wide)
+
+
+def _decoded(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252")
 
 
 def _as_western(raw: bytes) -> str:

@@ -13,12 +13,15 @@ from torch import Tensor, nn
 
 from decentral_torch import Algorithm, Topology, theory
 from decentral_torch.checks import MAX_ROUNDS
+from decentral_torch.federation import Outgoing
 from decentral_torch.training.data import totals
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.tasks.regression import half_squared
 
 log = logging.getLogger(__name__)
 
+CURVATURE = Outgoing("powers of its loss's curvature, for lr=auto or rounds=auto")
+OWN_CURVATURE = Outgoing("its loss's curvature, for lr=auto or rounds=auto", "unmasked")
 _POWER, _FLAT = 20, 1e-15
 
 
@@ -147,8 +150,8 @@ def _curvature(problem: Problem) -> theory.Curvature:
     if problem.settings.rules.discreet_sites and (site or data.details.site_rows):
         L, mu = _extremes([measured([each]) for each in weighted], problem)
     elif site:
-        log.info("%s shares the greatest and least curvature of its loss", site)
-        said = federation.announce("the curvature", {site: measured(weighted)}, exact=False)
+        with federation.sending(OWN_CURVATURE):
+            said = federation.announce("the curvature", {site: measured(weighted)}, exact=False)
         with totals.checked(federation):
             L, mu = (pick(float(e[i]) for e in said.values()) for i, pick in enumerate((max, min)))
     else:
@@ -163,7 +166,8 @@ def _extremes(own: list[theory.Curvature], problem: Problem) -> tuple[float, flo
     highs, lows = torch.tensor(own, dtype=torch.float64).T
     sums = torch.stack([highs.pow(_POWER).sum(), lows.clamp(min=_FLAT).pow(-_POWER).sum()])
     if problem.federation.site:
-        sums = problem.federation.total(sums, once="powers of the loss's curvature")
+        with problem.federation.sending(CURVATURE):
+            sums = problem.federation.total(sums, once="powers of the loss's curvature")
     high, low = float(sums[0]) ** (1 / _POWER), float(sums[1]) ** (-1 / _POWER)
     if not math.isfinite(high):
         raise ValueError("the loss curves too steeply for lr=auto; scale the rows, or give lr")

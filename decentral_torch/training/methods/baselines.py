@@ -13,11 +13,17 @@ from torch import Tensor, nn
 
 from decentral_torch import DecentralizedOptimizer, Replicas, Topology
 from decentral_torch.checks import real
+from decentral_torch.federation import Outgoing
 from decentral_torch.training.methods.method import Method
 from decentral_torch.training.methods.optimizer import Optimizing, Stepped
 from decentral_torch.training.setup.problem import Problem
 
 log = logging.getLogger(__name__)
+
+CHANGE = Outgoing(
+    "its model's change, with its BatchNorm statistics and any control variate",
+    details=("in each round. No disclosure rule covers these totals, and they can show rows",),
+)
 
 
 class Local(Optimizing):
@@ -85,7 +91,8 @@ class FedAvg(Stepped):
             self._end_round(
                 weights[agents.start : agents.stop] / self.problem.weights[present].sum()
             )
-        optimizer.step()
+        with self.problem.federation.sending(CHANGE):
+            optimizer.step()
         self._count_steps()
 
     def restore(self, checkpoint: dict[str, Any] | None) -> None:

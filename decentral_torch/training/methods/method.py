@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from decentral_torch import Replicas
+from decentral_torch.federation import Outgoing
 from decentral_torch.fits import Fit
 from decentral_torch.training.setup.problem import Problem
 
@@ -16,6 +17,13 @@ class Method(ABC):
     fit: Fit | None = None  # a regression's table, once it has one
     # Whether it ends in one call of ``advance``, which needs every member and leaves all one model.
     is_direct = False
+    # For the preview and a site's policy. Send each inside ``federation.sending``.
+    sends: tuple[Outgoing, ...] = (
+        Outgoing(
+            "numbers that its own code does not describe",
+            details=("a policy with `masked` refuses whatever else that code tries to send",),
+        ),
+    )
 
     def __init__(self, problem: Problem, model: nn.Module | None = None) -> None:
         self.problem, self.settings, self.batches = problem, problem.settings, problem.batches

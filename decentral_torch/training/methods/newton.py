@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch import fits
+from decentral_torch.federation import Outgoing
 from decentral_torch.training import tasks
 from decentral_torch.training.data import encoding as codec
 from decentral_torch.training.data import pooling
@@ -15,6 +16,7 @@ from decentral_torch.training.data.dataset import Gaps
 from decentral_torch.training.methods.method import Method
 from decentral_torch.training.setup.problem import Problem
 
+GAPS = Outgoing("its numbers of incomplete rows and of gaps")
 _MOST_STEPS = 100
 _NEVER = 30.0  # log odds or a log rate, which stand in a model for infinite ones
 _WORD = 268  # bytes of a number that is summed exactly
@@ -42,13 +44,16 @@ class Newton(Method):
         for key, labels in (("strata", details.sites), ("groups", details.groups)):
             self._given[key] = None if labels is None else labels[rows]
         self._given |= {"intercept": details.intercept, "site_effects": problem.site_effects}
+        # A table's rows were screened before its own totals.
+        is_screened = details.is_screened or not problem.settings.rules.disclosure_control
+        self._given |= {"min_count": problem.min_count, "screen": not is_screened}
         self._model = copy.deepcopy(problem.model)
 
     def advance(self) -> None:
         problem, gaps = self.problem, self.problem.gaps
-        if gaps.filled:
+        if gaps.filled and not gaps.are_of_all_sites:
             own = [gaps.left_out, *gaps.filled.values()]
-            left_out, *filled = map(int, pooling.total(problem.federation, own, "the gaps"))
+            left_out, *filled = map(int, pooling.total(problem.federation, own, "the gaps", GAPS))
             problem.gaps = Gaps(left_out, dict(zip(gaps.filled, filled, strict=True)))
         steps = min(self.settings.steps, _MOST_STEPS)
         self.fit = fit = fits.newton(**self._given, steps=steps, sites=problem.federation)
@@ -129,7 +134,7 @@ class Newton(Method):
 def _features(problem: Problem, penalised: bool) -> tuple[list[str], list[int], Tensor, Tensor]:
     """The names, places, means and scales of those to fit. A penalty takes the references too."""
     found = []
-    for column in codec.columns_of(problem.encoding, problem.data.x[0].numel()):
+    for column in codec.columns_of(problem.encoding, problem.data.features):
         if column["kind"] == "number":
             found.append((column["name"], True, column["mean"], column["scale"]))
         for value in column.get("values", ()):

@@ -11,12 +11,15 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch import Algorithm, DecentralizedOptimizer, Topology
+from decentral_torch.federation import Outgoing
 from decentral_torch.training.methods import auto
 from decentral_torch.training.methods.method import Method
 from decentral_torch.training.methods.weights import groups_without, reweighted
 from decentral_torch.training.setup.problem import Problem
 
 log = logging.getLogger(__name__)
+
+INTERCEPT = Outgoing("its own intercept", exact=False, details=("at the end, for their mean",))
 
 
 class Stepped(Method):
@@ -33,7 +36,8 @@ class Stepped(Method):
             others = problem.federation if is_told else problem.federation.crew
             if others.size > 1:
                 own = torch.stack([replica.get_parameter(name) for replica in self.replicas])
-                sums, count = others.total([own.sum(0), torch.tensor(len(own))])
+                with others.sending(INTERCEPT):
+                    sums, count = others.total([own.sum(0), torch.tensor(len(own))])
                 model.get_parameter(name).copy_(sums / count)
         return model
 

@@ -41,7 +41,7 @@ class AgentScores:
             train, test = labels_of(data), labels_of(data, y.cpu())
         rows = [problem.shards[agent] for agent in problem.agents]
         places = np.repeat(np.arange(len(rows)), list(map(len, rows))), train[np.concatenate(rows)]
-        shape = len(rows), 1 + max(train.max(), test.max(initial=0))
+        shape = len(rows), 1 + max(train.max(initial=0), test.max(initial=0))
         self._counts = sparse.csc_array((np.ones(len(places[0])), places), shape)
         self._strata = test[: len(y)]
 

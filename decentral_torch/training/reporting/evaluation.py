@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.checks import listing
-from decentral_torch.federation import Federation, PeerError
+from decentral_torch.disclosure import Seats
+from decentral_torch.federation import Federation, PeerError, Unfinished
 from decentral_torch.training.data.dataset import rows_by_value
 from decentral_torch.training.methods import Method
+from decentral_torch.training.reporting import joint as joint_scores
 from decentral_torch.training.reporting.agents import AgentScores, rows_at_once
 from decentral_torch.training.reporting.slope import Slope
-from decentral_torch.training.tasks.task import Tally
+from decentral_torch.training.tasks.task import Scored, Tally
 
 _GLANCE = 2000  # rows that an evaluation before the last one looks at
 
@@ -44,6 +46,7 @@ class Evaluation:
             self._test = problem.cast(data.x), problem.targets(data.y)
         # Privacy does not cover scores, so a site keeps them.
         self.is_local = bool(problem.privacy and problem.federation.site)
+        self._unguarded = joint_scores.unguarded(problem.settings)
         self._least = 0 if problem.federation.site else data.details.min_count
         self._most = _GLANCE // (10 if problem.settings.is_pretrained else 1)
         self._glance = _few_of(len(self._test[1]), self._most)
@@ -52,14 +55,14 @@ class Evaluation:
         targets = problem.batches.y if problem.federation.site else data.y
         self._trained_on = self.task.spread(targets)
         self._slope = Slope.of(problem)
-        self._sites: dict[str, tuple[int, Tensor, np.ndarray]] = {}  # rows, their spread, test rows
+        self._sites: dict[str, tuple[Tensor, np.ndarray]] = {}  # training targets, and test rows
         if (sites := data.details.sites) is not None:
             labels = sites[:0] if data.details.test_sites is None else data.details.test_sites
             labels = labels[: len(self._test[1])]
             tested = {labels[rows[0]]: rows for rows in rows_by_value(labels) if len(rows)}
             for rows in rows_by_value(sites):
                 own = tested.get(sites[rows[0]], rows[:0])
-                self._sites[str(sites[rows[0]])] = len(rows), self.task.spread(data.y[rows]), own
+                self._sites[str(sites[rows[0]])] = data.y[rows], own
 
     @torch.no_grad()
     def __call__(self, *, final: bool) -> tuple[dict[str, Any], nn.Module]:
@@ -79,11 +82,13 @@ class Evaluation:
             own["slope"] = self._slope.totals(model, *train)
         exact = federation.size == federation.crew.size  # all the test rows are here
         common = self._tally(self._trained_on, output, y, exact)
-        shares = own | {key: value * federation.leads for key, value in common.items()}
-        shares = {key: torch.as_tensor(value, dtype=torch.float64) for key, value in shares.items()}
+        about, guarded = f"the model of {listing(members, 256)}", joint_scores.Joint(None, [], [])
         try:
-            about, once = f"the model of {listing(members, 256)}", "the scores"
-            total = federation.total(shares, about=about, once=once if method.is_direct else None)
+            if final and self.problem.min_count > 1:
+                total, guarded = self._guarded_total(own, common, Scored(output, y), about)
+            else:
+                with federation.sending(self._unguarded):
+                    total = self._total(federation, own, common, about)
             self.tally = total
         except ValueError as error:  # a split healed just now
             raise PeerError(str(error)) from error
@@ -95,6 +100,9 @@ class Evaluation:
         metrics["bytes"] = int(total["bytes"])
         metrics["sparsity"] = 1 - int(point.count_nonzero()) / len(point)
         metrics |= self._scores(total, total["train"]) | (method.measures(model) if joint else {})
+        metrics = {key: value for key, value in metrics.items() if key not in guarded.hidden}
+        if guarded.notes:
+            metrics["not_shown"] = guarded.notes
         if self.held_out and total["test_rows"]:
             metrics["test_loss"] = float(total["test_loss"] / total["test_rows"])
         if final and not math.isfinite(metrics["loss"] + metrics["consensus_error"]):
@@ -128,6 +136,40 @@ class Evaluation:
                 metrics["sites"] = self._by_site(output, y, agents)
         return metrics, model
 
+    def _total(
+        self, federation: Federation, own: dict[str, Any], common: Tally, about: str, **how: Any
+    ) -> Tally:
+        """``common`` is the same throughout a crew, so its leader alone adds it."""
+        shares = own | {key: value * federation.leads for key, value in common.items()}
+        shares = {key: torch.as_tensor(value, dtype=torch.float64) for key, value in shares.items()}
+        once = "the scores" if self.method.is_direct else None
+        return federation.total(shares, about=about, once=once, **how)  # type: ignore[no-any-return]
+
+    def _guarded_total(
+        self, own: dict[str, Any], common: Tally, scored: Scored, about: str
+    ) -> tuple[Tally, joint_scores.Joint]:
+        """The checks hold only for the sites that made them, so a loss of one starts them anew."""
+        problem, is_direct = self.problem, self.method.is_direct
+        federation = problem.federation
+        sites = list(self._sites.values()) or [(problem.batches.y, np.zeros(0, int))]
+        test = [Scored(scored.output[rows], scored.y[rows]) for _, rows in sites]
+        while True:
+            others = federation if federation.site else Federation()
+            seats = Seats(others, problem.min_count, "the scores", once=is_direct)
+            try:
+                found = joint_scores.guarded(self.task, seats, [y for y, _ in sites], test)
+                if found.tally is None:
+                    return self._total(federation.crew, own, common, about), found
+                with federation.sending(joint_scores.SCORES):
+                    same = bool(federation.site) and not is_direct
+                    total = self._total(federation, own, found.tally, about, same_members=same)
+            except Unfinished as error:
+                if not error.is_safe:
+                    raise
+            else:
+                # Where the total of the training targets is hidden, our own stand in for it.
+                return total | ({} if total["train"].any() else {"train": common["train"]}), found
+
     def _training_rows(self, every: bool) -> _Rows:
         """Those of the agents that are there."""
         if (away := self.method.away()) != self._away:
@@ -152,8 +194,9 @@ class Evaluation:
 
     def _by_site(self, output: Tensor, y: Tensor, agents: dict[str, Any]) -> dict[str, Any]:
         found: dict[str, Any] = {}
-        for site, (count, spread, rows) in self._sites.items():
-            found[site] = {"rows": count, "test_rows": len(rows)}
+        for site, (train, rows) in self._sites.items():
+            spread = self.task.spread(train)
+            found[site] = {"rows": len(train), "test_rows": len(rows)}
             own = output[rows] + output.new_tensor(self.shifts.get(site, 0.0))
             scores = self._scores(self._tally(spread, own, y[rows], True), self.tally["train"])
             found[site] |= dict.fromkeys(scores) if len(rows) < self._least else scores
@@ -166,9 +209,7 @@ class Evaluation:
         return {
             "train": train,
             "test": self.task.spread(y),
-            "test_rows": torch.tensor(len(y)),
-            "test_loss": self._loss(output, y),
-            "marks": self.task.marks(output, y).double().sum().cpu(),
+            **self.task.marked(output, y),
             **self.task.tally(output, y, exact),
         }
 

@@ -127,9 +127,8 @@ class Report:
     def _answers(self, metrics: dict[str, Any]) -> None:
         run, title = self._run, f"{rows_name(self._run)} rows"
         encoding, (y, output) = run.problem.encoding, run.answers
-        if metrics.get("auc") is not None:
-            ranks = run.tally["ranks"].numpy()
-            self._image("results/roc", pictures.roc_picture(ranks, metrics, title))
+        if "auc" in metrics:
+            self._roc(title)
         if np.any(confusion := np.array(metrics.get("confusion", 0))):
             picture = pictures.confusion_picture(confusion, encoding["classes"], title)
             self._image("results/confusion", picture)
@@ -140,6 +139,16 @@ class Report:
             title += f" at {metrics['site']}" if "site" in metrics else ""
             picture = pictures.truth_picture(truth, said, target["name"], title)
             self._image("results/predictions", picture)
+
+    def _roc(self, title: str) -> None:
+        """Under disclosure control no total has rows by their odds, so it is of the rows here."""
+        run, tally = self._run, self._run.tally
+        if "ranks" not in tally:
+            y, output = run.answers
+            tally = tally | run.task.tally(output, y, True) | {"test": run.task.spread(y)}
+            title += f" at {site}" if (site := run.problem.federation.site) else ""
+        if (scores := run.task.scores(tally, tally["train"]))["auc"] is not None:
+            self._image("results/roc", pictures.roc_picture(tally["ranks"].numpy(), scores, title))
 
     def _image(self, tag: str, picture: np.ndarray) -> None:
         self._board.add_image(tag, picture, self._method.step, dataformats="HWC")

@@ -42,6 +42,8 @@ def _table(run: Evaluation, fit: Fit) -> list[str]:
         notes.reverse()
     if gaps.left_out:
         notes += [f"Incomplete rows that were left out: {gaps.left_out:,}."]
+    if withheld := run.problem.withheld + fit.withheld:
+        notes += [f"Rows that were withheld: {withheld:,}."]
     if filled := [f"{count:,} in {name}" for name, count in gaps.filled.items() if count]:
         notes += [f"Gaps were filled: {listing(filled, 30)}."]
     return ["", fit.table(_MOST_TERMS), *(f"  {note}" for note in notes)]
@@ -72,10 +74,13 @@ def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
         negative, positive = counts
         facts["AUC"] = _shown("auc", m["auc"])
         for key, name in (("sensitivity", positive), ("specificity", negative)):
-            rows = m["test_class_counts"][name]
-            facts[key] = f"{_shown(key, m[key])} of the {rows:,} rows that are {name!r}"
+            if "test_class_counts" in m:
+                rows = m["test_class_counts"][name]
+                facts[key] = f"{_shown(key, m[key])} of the {rows:,} rows that are {name!r}"
     if counts:
         facts["trained on"] = listing((f"{n:,} of {name!r}" for name, n in counts.items()), 10)
+    if "not_shown" in m:
+        facts["not shown"] = "; ".join(m["not_shown"])
     return facts
 
 
@@ -90,7 +95,7 @@ def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     facts |= run.method.facts()
     if run.problem.site_effects:
         facts["site effects"] = (
-            "a site's scores are with its own intercept, the others with the mean"
+            "a site's scores are with its own intercept, the others with a joint one"
         )
     if "distance" in m:
         facts["distance to solution"] = f"{m['distance']:.3g}"

@@ -25,7 +25,7 @@ def warnings(run: Evaluation, metrics: dict[str, Any]) -> list[str]:
     if found := divergence(run, metrics):
         return [found]
     score, baseline, fit = metrics[run.task.score], metrics["baseline"], run.method.fit
-    said = [*(fit.warnings if fit else ()), *_of_gaps(run)]
+    said = [*run.problem.warnings, *(fit.warnings if fit else ()), *_of_gaps(run)]
     if (
         None not in (score, baseline)
         and (run.held_out or not fit or fit.penalised)  # or else it was not made to predict

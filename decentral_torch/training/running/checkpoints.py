@@ -72,9 +72,10 @@ def restore(method: Method, checkpoint: Checkpoint | None) -> None:
     if about := method.problem.federation.crew.deal(lambda rank: about):
         method.step = about["step"]
         method.restore(checkpoint)
-    if (lost := method.step - (about["step"] if about else 0)) > 0:
+    privacy, saved = method.problem.privacy, about["step"] if about else 0
+    if privacy and (lost := privacy.ledger.spent - saved) > 0:
         log.warning(
-            "%d steps were charged to the privacy budget and not saved; they are lost", lost
+            "%d steps were charged to the privacy budget and not saved; they stay spent", lost
         )
     # Dropout's masks must differ between processes, which all built the model from one seed.
     entropy = np.random.SeedSequence([settings.seed, agents.start, method.step])

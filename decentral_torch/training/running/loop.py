@@ -15,13 +15,13 @@ from torch import nn
 
 from decentral_torch.disk import atomically
 from decentral_torch.federation import CutOff, Federation, Forbidden, PeerError, Refusal
-from decentral_torch.training import conventions, methods, saved
+from decentral_torch.training import methods, saved
 from decentral_torch.training.data import codebook
 from decentral_torch.training.reporting import verdict
 from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.report import Report
-from decentral_torch.training.running import checkpoints, results, torchrun
+from decentral_torch.training.running import checkpoints, outgoing, results, torchrun
 from decentral_torch.training.running.checkpoints import Identity
 from decentral_torch.training.running.endings import BAD_INPUT
 from decentral_torch.training.running.folder import claimed
@@ -72,12 +72,14 @@ def _prepare(
 ) -> tuple[Evaluation, Identity]:
     """The run at its first step, or where ``source`` left it, and its checkpoints' identity."""
     checkpoint, crew = checkpoints.find(source) if source else None, federation.crew
-    began = checkpoint.get("conventions", 1) if checkpoint else conventions.CURRENT
+    began = checkpoint.get("conventions", 1) if checkpoint else terms.conventions_of(source)
     began = crew.deal(lambda rank: began)
     if config.get("conventions", 1) is None:
         config = {**config, "conventions": began}
     settings = Settings(config)
-    problem = Problem(settings, federation, source, folder if federation.leads else None)
+    problem = Problem(
+        settings, federation, source, folder if federation.leads else None, outgoing.of_a_run
+    )
     evaluation = Evaluation(method := methods.for_problem(problem))
     identity = problem.identity() | method.identity()
     pace = {key: str(getattr(settings, key)) for key in ("eval_every", "checkpoint_every")}

@@ -3,14 +3,15 @@
 import contextlib
 import logging
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from decentral_torch import Topology
-from decentral_torch.checks import listing
 from decentral_torch.federation import Federation, Policy, Sites
 from decentral_torch.training.choices import Config, accepts
-from decentral_torch.training.setup import algorithm
+from decentral_torch.training.running import outgoing
+from decentral_torch.training.setup import algorithm, terms
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.setup.settings import Settings
 
@@ -18,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 class _WouldSend(Exception):
-    """A source logs all that it may share before it shares any."""
+    """A source declares all that it may send before it sends any."""
 
 
 class _Unconnected(Federation):
@@ -40,20 +41,28 @@ class _Unconnected(Federation):
 
 
 def show(config: Config) -> None:
+    source = Path(str(config["resume"])).expanduser() if config["resume"] else None
+    if config.get("conventions", 1) is None:
+        config = {**config, "conventions": terms.conventions_of(source)}
+    if config["data"].get("download"):
+        config = {**config, "data": config["data"] | {"download": False}}
     settings, site = Settings(config), _site(config)
     log.info("A preview. Nothing is sent, and no port is opened.")
+    prepare = partial(Problem, settings, site, source, sends=outgoing.of_a_run, is_preview=True)
     if site is None:
-        problem = Problem(settings)
+        problem = prepare()
         if not problem.data.details.site_rows:
             log.info("One process holds all these rows, so nothing would leave it.")
             return
-        chosen, who = problem.algorithm, "Each site"
+        federation, count, chosen = problem.federation, len(problem.names), problem.algorithm
     else:
         with contextlib.suppress(_WouldSend):
-            Problem(settings, site)
-        faults = settings.faults(site.names)
-        chosen, who = algorithm.choose(settings, site.topology, faults, True), str(site.site)
-    for line in _training(settings, chosen, who):
+            prepare()
+        federation, count = site, site.size
+        chosen = algorithm.choose(settings, site.topology, settings.faults(site.names), True)
+    later = *federation.sends, *outgoing.of_a_run(settings, chosen)
+    federation.declare(*later, site=federation.site or "Each site")
+    for line in _caveats(settings, count, chosen):
         log.info("%s", line)
 
 
@@ -72,41 +81,19 @@ def _site(config: Config) -> _Unconnected | None:
     return None
 
 
-def _training(settings: Settings, chosen: str | None, who: str) -> list[str]:
-    steps, privacy = f"each of the {settings.steps:,} steps", settings.privacy
-    lines = [f"{who} also shares the command's settings, but for its own paths."]
-    if not settings.privacy and not settings.config["data"].get("codebook"):
-        lines += ["A category or class that another site names is used here too, in totals alone."]
-    if None in (settings.lr, settings.rounds):
-        how = "adds to a masked total" if settings.rules.discreet_sites else "shares"
-        lines += [f"For lr=auto or rounds=auto, it {how} the curvature of its loss."]
-    if chosen == "newton":
-        lines += [
-            "It adds to masked totals its numbers of gaps, events and groups, and about ten times "
-            "its likelihood's derivatives. Those totals show how often any two categories coincide."
-        ]
-    elif chosen == "summed":
-        lines += [f"In {steps}, it adds its rows' gradient to a masked total."]
-    elif settings.averages:
-        lines += [
-            f"Every {settings.local_steps} steps, it adds its model's change to a masked total."
-        ]
-    elif settings.is_alone:
-        lines += ["In training it sends nothing."]
-    elif "name" in settings.config["algorithm"] or chosen:
-        lines += [f"In {steps}, it shows its neighbours its parameters, with no mask."]
-    else:
-        lines += ["In training it sends what its algorithm does; under gossip, its parameters."]
-    if privacy:
-        spent = f"epsilon {privacy['epsilon']:g} at delta {privacy.get('delta', 1e-5):g}"
-        return [*lines, f"Each row is clipped, and noise is added, for {spent}. No score leaves."]
-    scores = (
-        "its loss",
-        "its counts of each class and of right answers",
-        "its rows by predicted odds",
-    )
+def _caveats(settings: Settings, sites: int, chosen: str | None) -> list[str]:
+    if privacy := settings.privacy:
+        spent = f"epsilon {privacy['epsilon']:g} at delta {privacy['delta']:g}"
+        return [f"Each row is clipped, and noise is added, for {spent}. No score leaves."]
+    lines = []
+    if sites == 2:
+        lines.append("With two sites, each can subtract its own numbers from every total.")
+    elif sites == 3 and chosen == "newton":
+        lines.append("With three sites, each can work out the other two's means of the columns.")
+    if not settings.rules.disclosure_control:
+        lines.append(f"With conventions={settings.conventions}, totals can single out one row.")
     return [
         *lines,
-        f"At the end it adds to masked totals: {listing(scores)}. Its own scores stay with it.",
-        "No noise is added, so totals and the model may reveal rows; privacy.epsilon bounds that.",
+        "No noise is added. Exact totals come with rules and no guarantee, so they and the model "
+        "may reveal rows; only privacy.epsilon bounds that.",
     ]

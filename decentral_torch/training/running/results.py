@@ -1,6 +1,5 @@
 """The files that end a run."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +41,9 @@ def write(run: Evaluation, metrics: dict[str, Any], model: nn.Module, folder: Pa
     if problem.earlier:
         metrics |= problem.earlier.report(metrics.get("privacy"))
     if fit:
-        metrics["fit"] = {key: getattr(fit, key) for key in _OF_A_FIT} | asdict(problem.gaps)
+        metrics["fit"] = {key: getattr(fit, key) for key in _OF_A_FIT}
+        metrics["fit"] |= {"left_out": problem.gaps.left_out, "filled": problem.gaps.filled}
+    metrics["withheld"] = problem.withheld + (fit.withheld if fit else 0)
     metrics["warnings"] = verdict.warnings(run, metrics)
     encoding = {"version": saved.ENCODING_VERSION, **problem.encoding}
     saved.write_json(folder / "encoding.json", encoding)

@@ -62,6 +62,11 @@ def choice(
     return name, why + instead * (settings.is_table and settings.linear)
 
 
+def may_be_newton(settings: Settings) -> bool:
+    """Before the rows and the graph are known, which may yet speak against it."""
+    return choice(settings, Topology.complete(1), Faults(), True)[0] == "newton"
+
+
 def is_on_sums(name: str | None) -> bool:
     """So that nothing of the training leaves a site unmasked."""
     return name in ("summed", "newton", "local", *AVERAGING)

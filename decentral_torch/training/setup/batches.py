@@ -25,7 +25,7 @@ class Batches:
         self._stretch = max(1, draws // (self._size or 1))
         self._drawn = (-1, torch.empty(0))
         self._full: list[Any] = [list(t.split(self._counts)) for t in (x, y)]
-        if len(set(self._counts)) == 1:
+        if len(set(self._counts)) == 1 and len(x):
             self._full = [t.view(len(agents), -1, *t.shape[1:]) for t in (x, y)]
 
     def reseed(self, seed: int) -> None:

@@ -14,7 +14,7 @@ from torch import nn
 
 from decentral_torch.checks import differences, digest, explain, listing
 from decentral_torch.disk import atomically
-from decentral_torch.federation import Federation
+from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.sketches import checksum
 from decentral_torch.training import saved
 from decentral_torch.training.choices import described
@@ -23,6 +23,10 @@ from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
 
+EARLIER_RUN = Outgoing(
+    "the model and the encoding of the run in init=, to a site that lacks them", "hand-over", False
+)
+EARLIER_BUDGET = Outgoing("the epsilon that the run in init= has spent", "announcement", False)
 _FILE, _VERSION = "init.pt", 1
 _NOTHING: dict[str, Any] = {"start": None, "spent": None, "sites": [], "missing": [], "private": {}}
 _SAME_ROWS = "repeat that run's data.target, data.positive, data.reference and data.drop"
@@ -37,7 +41,10 @@ class Earlier:
         own = federation.crew.deal(lambda rank: own)
         self._own: dict[str, Any] = own or _NOTHING
         self._check_policy(settings)
-        start = self._start = federation.share("the earlier run", self._own["start"])
+        if federation.site:
+            federation.declare(EARLIER_RUN, EARLIER_BUDGET)
+        with federation.sending(EARLIER_RUN):
+            start = self._start = federation.share("the earlier run", self._own["start"])
         if start is None:
             where = " at any site" * bool(federation.site)
             raise ValueError(f"there is no finished run {self.name}{where}; check init=")
@@ -85,7 +92,8 @@ class Earlier:
         """The most that any site had spent. A crash may have cost one more than the others."""
         spent = self._own["spent"]
         if site := self._federation.site:
-            said = self._federation.announce("the earlier budget", {site: spent}, exact=False)
+            with self._federation.sending(EARLIER_BUDGET):
+                said = self._federation.announce("the earlier budget", {site: spent}, exact=False)
             spent = max(filter(None, said.values()), key=lambda each: each["epsilon"])
         self.spent: dict[str, Any] = spent
 

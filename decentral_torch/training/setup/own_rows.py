@@ -6,13 +6,20 @@ import numpy as np
 import torch
 
 from decentral_torch.checks import close
-from decentral_torch.federation import Federation
+from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.sketches import random_sums
 from decentral_torch.training.data import totals
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
+
+SHAPE = Outgoing("its numbers of rows, their shape, and the classes", "announcement", exact=False)
+RANDOM_SUMS = Outgoing(
+    "six random sums of its rows",
+    details=("only if all sites have as many rows, to see whether they have the same",),
+)
+_OWN_SUMS = Outgoing("its numbers of rows, their shape, the classes, and six sums", "unmasked")
 
 
 def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
@@ -24,11 +31,12 @@ def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
     kind = f"rows of shape {list(data.x.shape[1:])} with the classes {data.classes}"
     rows = [len(data.y), 0 if data.y_test is None else len(data.y_test)]
     federation.policy.check(min_rows=rows[0])
-    sums = "; and adds six random sums of them to a masked total" * (not settings.privacy)
-    what = sums if is_discreet else ", and six random sums of them"
-    log.info("%s shares its numbers of rows, their shape, and the classes%s", site, what)
+    outline = SHAPE if is_discreet else _OWN_SUMS
+    federation.declare(outline)
+    if is_discreet and not settings.privacy:
+        federation.declare(RANDOM_SUMS)
     own = {"kind": kind, "rows": rows} | ({} if is_discreet else {"sum": data.fingerprint()})
-    said = federation.announce("the outline", {site: own})
+    said = totals.announce(federation, "the outline", {site: own}, outline)
     with totals.checked(federation):
         for other, each in said.items():
             if each["kind"] != kind:
@@ -41,7 +49,8 @@ def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
     if are_alike and settings.privacy:  # it cannot look, but our own sources are public data
         are_alike = settings.config["data"]["_target_"].startswith("decentral_torch.")
     elif are_alike and is_discreet:
-        are_alike = _have_the_same(data, federation)
+        with federation.sending(RANDOM_SUMS):
+            are_alike = _have_the_same(data, federation)
     if are_alike:
         log.info("Every site has the same rows, so each trains on its part of the partition")
         federation.policy.check(min_rows=rows[0] // federation.size)

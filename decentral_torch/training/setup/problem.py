@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import DecentralizedOptimizer, Faults, Privacy, Replicas, Topology, memory
-from decentral_torch.federation import Federation
+from decentral_torch import (
+    DecentralizedOptimizer,
+    Faults,
+    Privacy,
+    Replicas,
+    Topology,
+    disclosure,
+    memory,
+)
+from decentral_torch.federation import Federation, Forbidden, Outgoing
 from decentral_torch.topology import as_topology
 from decentral_torch.training import saved, tasks
 from decentral_torch.training.choices import Config, accepts, build, described
@@ -48,11 +56,21 @@ class Problem:
         federation: Federation | None = None,
         source: Path | None = None,
         folder: Path | None = None,
+        sends: Callable[[Settings, str | None], Sequence[Outgoing]] = lambda *_: (),
+        is_preview: bool = False,
     ) -> None:
-        """``source`` is what the run resumes from, and ``folder`` where this process writes."""
+        """``source`` is what the run resumes from, and ``folder`` where this process writes.
+
+        ``sends`` gives what an algorithm and its scores would send. A preview builds no model.
+        """
         self.settings, self.federation = settings, federation or Federation()
         config = settings.config
         self.prox = build(config["prox"]) if config["prox"] else None
+        # A run that goes on in a new folder is charged in its old one too.
+        self._ledgers = [
+            *filter(None, [folder and folder / _LEDGER, saved.beside(source, _LEDGER)])
+        ]
+        self._sends, self._is_preview = sends, is_preview
         self._split(config, source)
         data, agents, rows = self.data, len(self.shards), len(self.data.y)
         rows = sum(self.sizes) if data.details.site_rows else rows
@@ -60,9 +78,7 @@ class Problem:
         self.faults = settings.faults(self.names)
         self.batch_size = settings.batch_size
         scale = data.details.summed * rows / agents or 1.0
-        # A run that goes on in a new folder is charged in its old one too.
-        ledgers = [*filter(None, [folder and folder / _LEDGER, saved.beside(source, _LEDGER)])]
-        self.privacy = self._privacy(rows, agents, ledgers) if settings.privacy else None
+        self.privacy = self._privacy(rows, agents) if settings.privacy else None
         if settings.centralized:
             if self.federation.size > 1:
                 raise ValueError(
@@ -72,8 +88,14 @@ class Problem:
             self.batch_size = self.batch_size and self.batch_size * agents
             self.names, self.faults, self.sizes = ["0"], Faults(), [rows]
         are_sites = bool(self.federation.site or data.details.site_rows)
-        size = (data.x[0].numel() + 1) * data.outputs
+        size = max((data.features + 1) * data.outputs, data.details.coefficients)
         self.algorithm = algorithm.choose(settings, self.topology, self.faults, are_sites, size)
+        if self.federation.site:
+            self.federation.declare(*sends(settings, self.algorithm))
+        if is_preview:
+            return
+        self.min_count = self._min_count()
+        self.withheld, self.warnings = data.details.withheld, data.details.warnings
         self.site_effects, self.gaps = self._has_site_effects(), data.details.gaps
         self.is_on_sums = algorithm.is_on_sums(self.algorithm)
         gossips_on = None if self.is_on_sums else self.topology
@@ -108,7 +130,8 @@ class Problem:
             source = "the roster" if self.sites else "the graph"
             agents = _count(agents, topology.num_agents, source)
         if federation.site and topology:
-            self._check_policy(topology)
+            self._check_policy(topology, resumed)
+            federation.declare(*federation.sends)
         federation.introduce(terms.shared(config), topology, terms.remembered(resumed))
         earlier = self.earlier = (
             Earlier(settings, federation, resumed) if config.get("init") else None
@@ -116,6 +139,8 @@ class Problem:
         offered = {"seed": settings.seed, "agents": agents or DEFAULT_AGENTS, "site_column": column}
         offered |= {"conventions": settings.conventions, "federation": federation}
         offered |= {"is_private": bool(settings.privacy), "earlier": earlier and earlier.encoding}
+        offered |= {"may_fit": algorithm.may_be_newton(settings), "is_preview": self._is_preview}
+        offered["site_effects"] = settings.site_effects
         self.data: Dataset = build(choice, **offered)
         if not isinstance(self.data, Dataset):
             raise TypeError(
@@ -141,13 +166,37 @@ class Problem:
         self.topology = topology or self._graph(len(self.shards))
         _count(len(self.shards), self.topology.num_agents, "the graph")
 
-    def _check_policy(self, topology: Topology) -> None:
+    def _check_policy(self, topology: Topology, resumed: Path | None) -> None:
         """Now, since the optimizer comes only after the data have been agreed on."""
-        settings = self.settings
+        settings, policy = self.settings, self.federation.policy
         chosen, _ = algorithm.choice(settings, topology, settings.faults(self.sites or ()), True)
-        is_masked = algorithm.is_on_sums(chosen) and settings.rules.discreet_sites
-        self.federation.policy.check(masked=is_masked, max_epsilon=settings.privacy.get("epsilon"))
-        self.federation.policy.check(min_sites=settings.in_a_round(self.federation.size))
+        Privacy.check_policy(policy, settings.privacy or None, self._ledgers)
+        policy.allow(*self._sends(settings, chosen))
+        policy.check(min_sites=settings.in_a_round(self.federation.size))
+        # Only a run that began under older rules may go on under them.
+        if (
+            not settings.rules.disclosure_control
+            and terms.conventions_of(resumed) != settings.conventions
+        ):
+            self._refuse_older_rules()
+
+    def _refuse_older_rules(self) -> None:
+        rules = ("max_epsilon", "total_epsilon") if self.settings.privacy else ("min_count",)
+        for rule in rules:
+            if (limit := self.federation.policy.limit(rule)) and (rule, limit) != ("min_count", 1):
+                raise Forbidden(
+                    f"this site's policy has the rule `{rule}: {limit:g}`, which a new run with "
+                    f"conventions={self.settings.conventions} does not keep; leave conventions out"
+                )
+
+    def _min_count(self) -> int:
+        """The fewest of the other sites' rows that a total may rest on; 1 if there is no rule."""
+        details, settings = self.data.details, self.settings
+        if not (details.site_rows and settings.rules.disclosure_control) or settings.privacy:
+            return 1
+        return details.min_count or max(
+            disclosure.MIN_COUNT, self.federation.policy.limit("min_count") or 1
+        )
 
     def _has_site_effects(self) -> bool:
         settings, details = self.settings, self.data.details
@@ -162,7 +211,7 @@ class Problem:
             )
         return True
 
-    def _privacy(self, rows: int, agents: int, ledgers: Sequence[Path]) -> Privacy:
+    def _privacy(self, rows: int, agents: int) -> Privacy:
         settings, details = self.settings, self.data.details
         if details.summed or details.ridge:
             raise ValueError(
@@ -174,7 +223,7 @@ class Problem:
             "steps": settings.steps,
             "sample_rate": settings.sample_rate(rows, agents),
         }
-        return Privacy(**settings.privacy, **sampling, rows=rows, ledger=ledgers)
+        return Privacy(**settings.privacy, **sampling, rows=rows, ledger=self._ledgers)
 
     def _graph(self, agents: int) -> Topology:
         """With its agents in the order of any sites, which a graph's own names are matched to."""
@@ -226,6 +275,7 @@ class Problem:
         if self.earlier:
             self.earlier.load_into(self.model, data.details.encoding)
         row = data.x[:1].clamp(min=0) if "text" in data.details.encoding else data.x[:1]  # in full
+        row = row if len(row) else row.new_zeros(1, *row.shape[1:])
         outputs, self.activations = inspection.try_model(self.model, self.cast(row))
         if outputs not in ([data.outputs], [len(data.classes or "1")]):
             raise ValueError(

@@ -184,7 +184,7 @@ def _privacy(config: Config) -> dict[str, Any]:
         raise unknown("key in privacy", strange[0], _PRIVACY)
     if given.get("epsilon") is not None:
         real("privacy.epsilon", given["epsilon"], positive=True)
-        return given
+        return _PRIVACY | given
     if changed := [key for key, value in given.items() if value != _PRIVACY[key]]:
         raise ValueError(
             f"privacy.{changed[0]} does nothing without privacy.epsilon; give that too"

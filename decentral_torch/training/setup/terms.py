@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from decentral_torch.training import saved
+from decentral_torch.training import conventions, saved
 from decentral_torch.training.choices import Config, is_pretrained
 
 _FILE, _VERSION = "agreed.json", 1
@@ -45,6 +45,13 @@ def remembered(source: Path | None) -> dict[str, Any]:
     if record["version"] != _VERSION:
         raise ValueError(f"{path} is of a later release; upgrade decentral-torch")
     return dict(record["agreed"])
+
+
+def conventions_of(source: Path | None) -> int:
+    """Those of the run that is resumed, which may have stopped before its first checkpoint."""
+    if (path := saved.beside(source, "config.yaml")) is None:
+        return conventions.CURRENT
+    return int(saved.config_of(path.parent).get("conventions") or 1)
 
 
 def save(agreed: dict[str, Any], folder: Path) -> None:

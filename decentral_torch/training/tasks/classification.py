@@ -1,6 +1,7 @@
 """A target that is a class."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from decentral_torch.disclosure import Seats
 from decentral_torch.training.data.dataset import Dataset
-from decentral_torch.training.tasks.task import Tally, Task
+from decentral_torch.training.tasks import ranks
+from decentral_torch.training.tasks.task import Scored, Tally, Task
 
-BINS = 4096  # of the log odds, between sites
+BINS = 4096  # of the log odds, between sites with no disclosure control
 MOST_CONFUSED = 40  # classes
 
 
@@ -29,6 +32,16 @@ class Answers(NamedTuple):
     truth: np.ndarray
     classes: np.ndarray
     values: np.ndarray
+
+    @classmethod
+    def of(cls, output: Tensor, y: Tensor) -> "Answers":
+        values = output[:, 1] - output[:, 0] if output.shape[1] == 2 else output[:, 0]
+        parts = (y.long(), predicted_class(output), values.double())
+        return cls(*(part.cpu().numpy() for part in parts))
+
+    def confusion(self, size: int) -> np.ndarray:
+        """With a row for each true class."""
+        return np.bincount(self.truth * size + self.classes, minlength=size**2).reshape(size, size)
 
 
 class Classification(Task):
@@ -49,29 +62,86 @@ class Classification(Task):
         return y.long().cpu().bincount(minlength=len(self._classes)).double()
 
     def tally(self, output: Tensor, y: Tensor, exact: bool) -> Tally:
-        values = output[:, 1] - output[:, 0] if output.shape[1] == 2 else output[:, 0]
-        parts = (y.long(), predicted_class(output), values.double())
-        answers, size, found = Answers(*(p.cpu().numpy() for p in parts)), len(self._classes), {}
-        if size <= MOST_CONFUSED:  # a row for each true class
-            cells = np.bincount(answers.truth * size + answers.classes, minlength=size**2)
-            found["confusion"] = cells.reshape(size, size)
+        answers, size, found = Answers.of(output, y), len(self._classes), {}
+        if size <= MOST_CONFUSED:
+            found["confusion"] = answers.confusion(size)
         if size == 2:
             found["ranks"] = ranked(answers, not exact)
         return {key: torch.from_numpy(counts).double() for key, counts in found.items()}
 
+    def cells(self, y: Tensor) -> np.ndarray:
+        return self.spread(y).long().numpy()
+
+    def joint_tally(self, sites: Sequence[Scored], seats: Seats) -> tuple[Tally, list[str]]:
+        """The rows with one answer are a bin of scores, and must be enough like any other."""
+        answers, size = [Answers.of(*own) for own in sites], len(self._classes)
+        if size > MOST_CONFUSED:
+            return {}, []
+        if size == 2:
+            return _of_two_classes(answers, seats)
+        if seats.thin([np.bincount(own.classes, minlength=size) for own in answers]).any():
+            return {}, [f"the confusion matrix, {_rare_answer(seats)}"]
+        return {"confusion": _confusion(answers, size)}, []
+
     def scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
         test = tally["test"].tolist()
         found: dict[str, Any] = {"baseline": _share(test[int(pooled_train.argmax())], sum(test))}
-        if "ranks" in tally:
-            found["auc"] = auc if (auc := area(tally["ranks"].numpy())) >= 0 else None
-            right = tally["confusion"].diagonal().tolist()
-            found["specificity"], found["sensitivity"] = map(_share, right, test)
+        if len(test) == 2:
+            auc = -1.0
+            if "ranks" in tally:
+                auc = area(tally["ranks"].numpy())
+            elif "rank_sum" in tally:
+                auc = ranks.area(float(tally["rank_sum"]), *test)
+            found |= {"auc": auc if auc >= 0 else None, "specificity": None, "sensitivity": None}
+            if "confusion" in tally:
+                right = tally["confusion"].diagonal().tolist()
+                found["specificity"], found["sensitivity"] = map(_share, right, test)
         for key, counts in (("class_counts", tally["train"].tolist()), ("test_class_counts", test)):
             found[key] = dict(zip(self._classes, map(int, counts), strict=True))
         return found
 
     def idle_loss(self, pooled_train: Tensor) -> float:
         return math.log(len(self._classes))
+
+
+def _of_two_classes(answers: list[Answers], seats: Seats) -> tuple[Tally, list[str]]:
+    bins = ranks.Bins(seats, [own.values for own in answers])
+    given = [np.bincount(own.classes, minlength=2) for own in answers]
+    theirs = seats.count([np.r_[pair] for pair in zip(given, bins.counts(), strict=True)])[0]
+    flags = [
+        np.r_[seats.are_thin(n[:2]), n[:2] < seats.min_count, bins.edges_to_remove(n[2:])]
+        for n in theirs
+    ]
+    is_thin, is_short, removed = np.split(seats.anywhere(flags), [2, 4])
+    pairs = zip(bins.ranks(removed), answers, strict=True)
+    tally = {
+        "rank_sum": torch.tensor(
+            math.fsum(r[own.truth == 1].sum() for r, own in pairs), dtype=torch.float64
+        )
+    }
+    if not is_thin.any():
+        return tally | {"confusion": _confusion(answers, 2)}, []
+    rare = int(is_thin.argmax())
+    if is_short[1 - rare]:
+        return tally, [f"sensitivity and specificity, {_rare_answer(seats)}"]
+    # The accuracy less the baseline would show those few rows' classes too.
+    merged = [
+        own._replace(classes=np.full_like(own.classes, 1 - rare))
+        if n[rare] < seats.min_count
+        else own
+        for own, n in zip(answers, given, strict=True)
+    ]
+    tally["confusion"] = _confusion(merged, 2)
+    tally["marks"] = tally["confusion"].trace()
+    return tally, [f"a few answers, which count as the other class, {_rare_answer(seats)}"]
+
+
+def _confusion(answers: list[Answers], size: int) -> Tensor:
+    return torch.from_numpy(np.sum([own.confusion(size) for own in answers], 0)).double()
+
+
+def _rare_answer(seats: Seats) -> str:
+    return f"since under {seats.min_count} rows of some site's others get one of the answers"
 
 
 def ranked(answers: Answers, binned: bool = False) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +31,9 @@ class Count(Task):
         count, exposure = y.double().cpu().unbind(-1)
         parts = torch.ones_like(count), count, exposure, torch.xlogy(count, count / exposure)
         return torch.stack(parts).sum(1)
+
+    def cells(self, y: Tensor) -> np.ndarray:
+        return np.array([int(y[:, 0].count_nonzero())])
 
     def scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
         rate = (pooled_train[1] / pooled_train[2]).clamp(min=1e-300)

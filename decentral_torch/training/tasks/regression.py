@@ -31,7 +31,7 @@ class Regression(Task):
 
     def scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
         mean, (rows, total, squares) = (
-            float(pooled_train[1] / pooled_train[0]),
+            float(pooled_train[1] / pooled_train[0].clamp(min=1)),
             tally["test"].tolist(),
         )
         error = max(0.0, squares - 2 * mean * total + rows * mean**2)

@@ -1,14 +1,19 @@
 """A target that is a time. A row's ``y`` has it, whether it ended in the event, and its site."""
 
+import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from decentral_torch.disclosure import Seats
 from decentral_torch.fits import cox_losses
 from decentral_torch.training.data.dataset import Dataset
-from decentral_torch.training.tasks.task import Tally, Task
+from decentral_torch.training.tasks.task import Scored, Tally, Task, added
+
+_BLUR = 0.1
 
 
 def partial_loss(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
@@ -35,8 +40,19 @@ class Survival(Task):
         counts = pairs(output[:, 0].cpu().numpy(), *y.T.cpu().numpy())
         return {"pairs": torch.tensor(counts, dtype=torch.float64)}
 
+    def cells(self, y: Tensor) -> np.ndarray:
+        return np.array([int(y[:, 1].sum())])
+
+    def joint_tally(self, sites: Sequence[Scored], seats: Seats) -> tuple[Tally, list[str]]:
+        """A site's number of pairs can follow from its events alone, so its weight is blurred."""
+        tallies = [self.tally(*own, False) for own in sites]
+        for tally, own in zip(tallies, sites, strict=True):
+            secret = hashlib.sha256(own.y[:, :2].double().cpu().numpy().tobytes()).digest()
+            tally["pairs"] *= 1 + _BLUR * (int.from_bytes(secret[:8], "little") / 2**63 - 1)
+        return added(tallies), []
+
     def scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
-        right, compared = tally["pairs"].tolist()
+        right, compared = tally["pairs"].tolist() if "pairs" in tally else (0, 0)
         return {"concordance": right / compared if compared else None, "baseline": 0.5}
 
 

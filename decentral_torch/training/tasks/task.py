@@ -1,15 +1,28 @@
 """``Task``: a loss, and scores that are made from tallies, so that sites can add them up."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from decentral_torch.disclosure import Seats
 from decentral_torch.training.data.dataset import Dataset
 
 Tally = dict[str, Tensor]  # float64 sums over rows
+
+
+class Scored(NamedTuple):
+    """One site's rows."""
+
+    output: Tensor
+    y: Tensor
+
+
+def added(tallies: Sequence[Tally]) -> Tally:
+    return {key: torch.stack([each[key] for each in tallies]).sum(0) for key in tallies[0]}
 
 
 class Task(ABC):
@@ -37,6 +50,14 @@ class Task(ABC):
     def score_of(self, mean_mark: float) -> float:
         return mean_mark
 
+    def marked(self, output: Tensor, y: Tensor) -> Tally:
+        """What the loss and the main score need."""
+        return {
+            "test_rows": torch.tensor(len(y)),
+            "test_loss": self.loss(output, y, reduction="none").double().sum().cpu(),
+            "marks": self.marks(output, y).double().sum().cpu(),
+        }
+
     def spread(self, y: Tensor) -> Tensor:
         """What a baseline needs of some targets: by default their count, sum and sum of squares."""
         return torch.stack([y.double().pow(power).sum() for power in range(3)]).cpu()
@@ -44,6 +65,18 @@ class Task(ABC):
     def tally(self, output: Tensor, y: Tensor, exact: bool) -> Tally:
         """What the other scores need. Unless ``exact``, it has the same shapes for any rows."""
         return {}
+
+    def cells(self, y: Tensor) -> np.ndarray:
+        """How many rows are in each set that ``spread`` or ``tally`` would show by itself.
+
+        By default those are the rows without the commonest target.
+        """
+        counts = y.unique(dim=0, return_counts=True)[1] if len(y) else torch.zeros(1).long()
+        return np.array([len(y) - int(counts.max())])
+
+    def joint_tally(self, sites: Sequence[Scored], seats: Seats) -> tuple[Tally, list[str]]:
+        """These sites' share of the ``tally`` under disclosure control, and what it leaves out."""
+        return added([self.tally(*own, False) for own in sites]), []
 
     def scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
         """``tally`` also has the spreads ``train`` and ``test``; the other is that of all sites."""

@@ -1,0 +1,65 @@
+"""The tally of all sites' rows, under disclosure control. No row is withheld from a score.
+
+Where a breakdown would rest on too few rows, the breakdown is left out.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentral_torch.disclosure import Seats
+from decentral_torch.federation import Outgoing
+from decentral_torch.training.setup.settings import Settings
+from decentral_torch.training.tasks import Task
+from decentral_torch.training.tasks.task import Scored, Tally, added
+
+SCORES = Outgoing(
+    "the model's loss and scores on its rows, and what a baseline needs of their targets",
+    details=(
+        "at the end. Its own scores stay with it",
+        "for classes: its counts by class and by answer, and the sum of its positive rows' ranks",
+        "for survival: its count of events, and a blurred count of pairs in the right order",
+        "for a linear model that was trained on full batches: the loss's gradient too",
+    ),
+)
+_BY_ODDS = Outgoing(
+    "the model's loss and scores on its rows, with each class's rows in 4,096 bins of their odds"
+)
+
+
+class Joint(NamedTuple):
+    tally: Tally | None  # the share of the sites here; ``None`` if no score may be added up
+    hidden: list[str]  # the keys of the scores that it lacks
+    notes: list[str]
+
+
+def unguarded(settings: Settings) -> Outgoing:
+    """For a ``min_count`` of 1, the rules of an earlier release, or rows that all sites have."""
+    if settings.rules.disclosure_control:
+        return _BY_ODDS.detailed("only with data.min_count=1, or if all sites have the same rows")
+    return _BY_ODDS
+
+
+def guarded(task: Task, seats: Seats, train: Sequence[Tensor], test: Sequence[Scored]) -> Joint:
+    """``train`` has each site's targets, and ``test`` the outputs and targets that it scores."""
+    cells = [
+        np.r_[len(y), len(own.y), task.cells(y), task.cells(own.y)]
+        for y, own in zip(train, test, strict=True)
+    ]
+    rows, of_targets = np.split(seats.thin(cells), [2])
+    of_train, of_test = (each.any() for each in np.split(of_targets, 2))
+    few = f"under {seats.min_count} rows"
+    if rows.any():
+        return Joint(None, [], [f"joint scores, since some site's others score or train on {few}"])
+    tally = added([task.marked(*own) for own in test])
+    tally["train"] = torch.stack([task.spread(y) for y in train]).sum(0) * (not of_train)
+    tally["test"] = torch.stack([task.spread(own.y) for own in test]).sum(0)
+    if not (of_train or of_test):
+        more, notes = task.joint_tally(test, seats)
+        return Joint(tally | more, [], notes)
+    tally["test"] = torch.zeros_like(tally["test"])
+    hidden = ["test_class_counts", "class_counts"] if of_train else ["test_class_counts"]
+    return Joint(tally, hidden, [f"scores by outcome, since some site's others have {few} of one"])
