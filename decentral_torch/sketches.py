@@ -12,7 +12,8 @@ _MARGINS = {8: 1e-12, 4: 3e-6, 2: 1e-4}  # by the size of an entry
 def checksum(*tensors: Tensor) -> str:
     """Equal for the same bits."""
     total = 0
-    for piece in (p for tensor in tensors for p in tensor.detach().reshape(-1).split(1 << 20)):
+    flat = (tensor.detach().reshape(-1) for tensor in tensors if tensor.numel())
+    for piece in (piece for tensor in flat for piece in tensor.split(1 << 20)):
         # A copy, since numpy() would end the tensor's sharing.
         total = zlib.crc32(piece.to("cpu", copy=True).view(torch.uint8).numpy().data, total)
     return f"checksum {total:08x}"

@@ -9,7 +9,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+import torch.nn.functional as F
 import trainer
+import yaml
 from hydra import compose, initialize_config_module
 from problems import close, mlp
 from sites import Group, Roster, keys
@@ -157,3 +159,71 @@ def test_a_private_run_with_site_effects_resumes_and_predicts(cli):
     words = ["--config-path", STORED / "private-run-3", "--config-name=config", "resume=run"]
     assert cli(*words, "hydra.output_subdir=null")["privacy"]["steps"] == 4
     assert predict(cli.folder, "table-2.csv") == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("kind", ["gossip", "summed", "private"])
+def test_the_third_releases_pickled_optimizers_train_on(kind):
+    stored = torch.load(STORED / f"optimizer-{kind}-3.pt", weights_only=False)
+    replicas, optimizer, rows = stored["replicas"], stored["optimizer"], (stored["x"], stored["y"])
+    optimizer.load_state_dict(stored["state"])
+    optimizer.zero_grad()
+    if kind == "private":
+        optimizer.privacy.backward(F.mse_loss, *rows)
+    else:
+        replicas.losses(F.mse_loss, *rows).sum().backward()
+    optimizer.step()
+    expected = torch.load(STORED / "a-step-later-3.pt")[kind]
+    if kind == "private":  # its seed gives other noise now
+        assert (optimizer.steps, optimizer.privacy.report()["steps"]) == (2, 2)
+        assert optimizer.consensus_error() == 0
+    else:
+        close(replicas.state_dict(), expected, 1e-12)
+
+
+@pytest.mark.parametrize("kind", ["summed", "scaffold", "newton", "init", "text"])
+def test_the_third_releases_runs_resume_under_their_own_rules_and_predict(kind, cli):
+    """One row has a stage that no site may name, which a new run would withhold."""
+    for name in ("tables-3", "bert-3"):
+        shutil.copytree(STORED / name, name)
+    shutil.copy(STORED / "texts-3.csv", ".")
+    stored, rows = (
+        STORED / f"{kind}-run-3",
+        "texts-3.csv" if kind == "text" else "tables-3/east.csv",
+    )
+    shutil.copytree(stored, "run")
+    config = yaml.safe_load((stored / "config.yaml").read_text()) | {"conventions": None}
+    Path("again.yaml").write_text(yaml.safe_dump(config))
+    words = [f"--config-path={Path.cwd()}", "--config-name=again", "hydra.output_subdir=null"]
+    result = cli(*words, "resume=run")
+    assert "Resuming" in cli.out and result["withheld"] == 0
+    identical(cli.folder, stored, 1e-5 if kind == "text" else 1e-9)
+    expected = json.loads((stored / "predictions.json").read_text())
+    for folder in (stored, cli.folder):
+        found = predict(folder, rows, probabilities=True).iloc[:, -1]
+        assert found.tolist() == pytest.approx(expected, 1e-4)
+
+
+def test_the_third_releases_stopped_sites_resume_though_a_policy_now_asks_for_more(tmp_path):
+    """A fit was stopped between two of its sums, and so has no checkpoint."""
+    shutil.copytree(STORED / "sites-run-3", tmp_path, dirs_exist_ok=True)
+    names = ["east", "north", "south"]
+    for name in names:
+        Path(shutil.copy(STORED / f"sites-run-2/{name}.key", tmp_path)).chmod(0o600)
+    (tmp_path / "east.policy.yaml").write_text("min_count: 5")
+    words = ["data=table", f"data.path={STORED}/tables-3/{{site}}.csv", "data.target=died"]
+    with Group(tmp_path, names, *words, "dtype=float64") as group:
+        fit = ["model=linear", "site_effects=true"]
+        for name in names:
+            group.start(name, *fit, "resume=newton", run="newton")
+        assert group.finish() == [0] * 3
+        network = ["model=mlp", "model.hidden=[3]", "steps=2000", "checkpoint_every=1"]
+        for name in names:
+            group.start(name, *network, "resume=summed", run="summed")
+        group.until(lambda: min(group.step(name, "summed") for name in names) > 6)
+        assert all("Resuming from summed" in group.output(name) for name in names)
+        for name in names:
+            group.processes[name].kill(), group.processes[name].join()
+        group.start("east", *fit, "conventions=3", run="new")
+        assert group.finish("east") == [2]
+    assert "a new run with conventions=3 does not keep" in group.output("east")
+    identical(tmp_path / "north/newton", STORED / "newton-run-3", 1e-9)

@@ -73,29 +73,30 @@ class _Round:
 
     def __init__(self, seats: Seats, sites: list[LocalRows], is_fit: bool) -> None:
         self._seats, self._sites, self._columns = seats, sites, list(sites[0].columns)
-        least = seats.min_count
-        self._cells = [[Cells(c, _strata(own), least) for c in own.columns] for own in sites]
-        # An intercept sets its site's rows apart, as a column would.
-        sizes = [np.bincount(_strata(own)) for own in sites]
-        self._small = [(n < least)[_strata(o)] & is_fit for o, n in zip(sites, sizes, strict=True)]
-        counts = [
-            np.concatenate([*(each.counts for each in cells), [small.sum()]])
-            for cells, small in zip(self._cells, self._small, strict=True)
-        ]
-        self._folds = np.arange(2, min(least, _MOST_FOLD) + 1) if is_fit else np.zeros(0, int)
-        spare = [
-            np.maximum(0, n[:, None] - self._folds).sum(0).clip(0, _ENOUGH_ROWS) for n in sizes
-        ]
-        theirs, their_spare = seats.count(counts, spare)
+        self._folds = np.arange(2, min(seats.min_count, _MOST_FOLD) + 1 if is_fit else 2)
+        self.drops_columns = False
+        self._cells, self._small, counts, sizes = [], [], [], []
+        for own in sites:
+            strata, rows = _strata(own), np.bincount(_strata(own))
+            self._cells.append([Cells(column, strata, seats.min_count) for column in own.columns])
+            self._small.append((rows < seats.min_count)[strata] & is_fit)
+            cells = (each.counts for each in self._cells[-1])
+            counts.append(np.concatenate([*cells, [self._small[-1].sum()]]))
+            spare = np.maximum(0, rows[:, None] - self._folds).sum(0).clip(0, _ENOUGH_ROWS)
+            sizes.append(np.r_[np.count_nonzero(rows), spare])
+        their_counts, their_sizes = seats.count(counts, sizes)
 
         self._starts = np.cumsum([len(each.counts) for each in self._cells[0]])
-        self._occurs = np.split(theirs[0] + counts[0] > 0, self._starts)
-        needed = _ROWS_A_TERM * self._folds * len(self._terms())
-        flags = [
-            np.r_[seats.are_thin(n), r < needed] for n, r in zip(theirs, their_spare, strict=True)
-        ]
+        self._occurs = np.split(their_counts[0] + counts[0] > 0, self._starts)
+        flags = list(map(self._flags, their_counts, their_sizes))
         self._thin, self._too_few = np.split(seats.anywhere(flags), [len(counts[0])])
-        self.drops_columns = False
+
+    def _flags(self, counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """From one seat: the cells that are thin, and the folds that need more rows."""
+        thin, strata, spare_rows = self._seats.are_thin(counts), sizes[0], sizes[1:]
+        # The totals show the scatter of the sites' means, which among few sites gives each one's.
+        thin[-1] &= strata < self._seats.min_count
+        return np.r_[thin, spare_rows < _ROWS_A_TERM * self._folds * len(self._terms())]
 
     def levels(self) -> dict[str, np.ndarray]:
         pairs = zip(self._columns, self._occurs, strict=False)

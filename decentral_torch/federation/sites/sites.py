@@ -217,6 +217,7 @@ class Sites(Federation):
         return load.read(links.turns.call(Call({"the call": "gather"}), load).data)
 
     def _total(self, tensors: list[Tensor], call: Call, once: str | None) -> list[Tensor]:
+        self._declaration(outgoing.UNDECLARED_TOTAL)  # before waiting for anyone
         if once is not None:
             self._uses[once] += 1
             topic = once if self._uses[once] == 1 else f"{once} (call {self._uses[once]})"

@@ -98,6 +98,10 @@ class Dataset:
         """How many numbers a row has."""
         return self.x.shape[1:].numel()
 
+    @property
+    def task(self) -> str:
+        return self.details.task or ("classification" if self.classes else "regression")
+
     def fingerprint(self) -> str:
         """For ``checks.close``. A computed feature's last bits differ between machines."""
         return self._described(" ".join(sketch(t, torch.float32) for t in (self.x, self.y)))

@@ -36,6 +36,10 @@ class DiscreetFile(SiteFile):
             elif self._has_few(key) and not wishes.rules.disclosure_control:
                 self._contents[key] = _blank(self._contents[key])
 
+    @property
+    def may_have_classes(self) -> bool:
+        return self._wishes.task != "regression" and self._about(self.target)["may_be_classes"]
+
     def outline(self) -> dict[str, Any]:
         return {"columns": {key: {"name": n, **self._about(key)} for key, n in self.names.items()}}
 
@@ -43,15 +47,17 @@ class DiscreetFile(SiteFile):
         """With this site's own columns and categories."""
         columns = self.outline()["columns"]
         used = {key: each["kind"] for key, each in columns.items() if "kind" in each}
-        outline = OUTLINE.detailed(f"used: {self._named(used)}")
+        outline = OUTLINE.detailed(
+            f"used: {listing([*map(self.names.get, used), *self.roles.used], 200)}"
+        )
         if empty := [key for key, kind in used.items() if kind == "empty"]:
             outline = outline.detailed(
                 f"under {self._least} values, so said to be empty: {self._named(empty)}"
             )
-        if unused := [key for key in columns if key not in used]:
+        if unused := [k for k in columns if k not in used and self.names[k] not in self.roles.used]:
             outline = outline.detailed(f"at most the heading of {self._named(unused)}")
 
-        classes = self._wishes.task != "regression" and self._about(self.target)["may_be_classes"]
+        classes = self.may_have_classes
         texts = [k for k, kind in used.items() if (classes if k == self.target else kind == "text")]
         categories = CATEGORIES
         for key, found in self.categories(texts).items():

@@ -44,7 +44,8 @@ class Listed(Vocabulary):
         summed = [key for key, entry in book.items() if entry.column() is None]
         agreed = cls(book, first.target, wishes)
         if "" not in holders:
-            totals.declare(federation, CODEBOOK, totals.ROWS)
+            names = listing([*(entry.name for entry in book.values()), *first.roles.used], 200)
+            totals.declare(federation, CODEBOOK.detailed(f"used: {names}"), totals.ROWS)
             if agreed._is_controlled(holders):
                 totals.declare(federation, *withholding.SENDS)
             if names := listing((book[key].name for key in summed), 200):

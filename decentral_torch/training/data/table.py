@@ -1,6 +1,6 @@
 """``data=table``: one encoding, which all holders agree on. One file is a federation of one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +53,7 @@ def table(
     prose: tuple[str, Any] | None = None,
     may_fit: bool = False,
     site_effects: bool = False,
+    foresee: Callable[[str], None] | None = None,
     **reading: Any,
 ) -> Dataset:
     if task not in (None, *_TASKS):
@@ -93,9 +94,22 @@ def table(
         )
     if "" not in holders and study.task == "count" and study.second and not is_private:
         totals.declare(federation, design.EXPOSURE)
+    if foresee and (known_task := _task(wishes, next(iter(holders.values())))):
+        foresee(known_task)
     kind: Any = listed.Listed if wishes.codebook else Discreet if is_discreet else Agreement
     return design.encoded(
         list(holders.values()), kind.reach(holders, wishes, federation), wishes, federation
+    )
+
+
+def _task(wishes: Wishes, holder: Holder) -> str | None:
+    """As far as the command and one site's file show it."""
+    if task := wishes.study.task or wishes.task:
+        return task
+    if wishes.codebook:
+        return "classification" if wishes.codebook[holder.target].categories else "regression"
+    return (
+        "regression" if isinstance(holder, DiscreetFile) and not holder.may_have_classes else None
     )
 
 

@@ -1,6 +1,6 @@
 """``data=text``: a table's target, read as any table's is, with one column of text as tokens."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -34,7 +34,7 @@ def text(
     conventions: int = known.CURRENT,
     is_private: bool = False,
     earlier: dict[str, Any] | None = None,
-    is_preview: bool = False,
+    foresee: Callable[[str], None] | None = None,
     **keys: Any,
 ) -> Dataset:
     """``keys`` are those of ``data=table``."""
@@ -50,5 +50,6 @@ def text(
         conventions=conventions,
         is_private=is_private,
         earlier=earlier,
-        prose=(str(text), _Unread() if is_preview else Tokenizer(str(tokenizer), length)),
+        foresee=foresee,
+        prose=(str(text), _Unread() if foresee else Tokenizer(str(tokenizer), length)),
     )

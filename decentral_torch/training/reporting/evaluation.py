@@ -46,7 +46,6 @@ class Evaluation:
             self._test = problem.cast(data.x), problem.targets(data.y)
         # Privacy does not cover scores, so a site keeps them.
         self.is_local = bool(problem.privacy and problem.federation.site)
-        self._unguarded = joint_scores.unguarded(problem.settings)
         self._least = 0 if problem.federation.site else data.details.min_count
         self._most = _GLANCE // (10 if problem.settings.is_pretrained else 1)
         self._glance = _few_of(len(self._test[1]), self._most)
@@ -87,7 +86,7 @@ class Evaluation:
             if final and self.problem.min_count > 1:
                 total, guarded = self._guarded_total(own, common, Scored(output, y), about)
             else:
-                with federation.sending(self._unguarded):
+                with federation.sending(joint_scores.UNCHECKED):
                     total = self._total(federation, own, common, about)
             self.tally = total
         except ValueError as error:  # a split healed just now
@@ -153,6 +152,11 @@ class Evaluation:
         federation = problem.federation
         sites = list(self._sites.values()) or [(problem.batches.y, np.zeros(0, int))]
         test = [Scored(scored.output[rows], scored.y[rows]) for _, rows in sites]
+        if self.method.fit and self.method.fit.withheld:  # the fit's totals lack some rows
+            notes = ["joint scores, since the fit itself withheld rows that they would count"]
+            return self._total(federation.crew, own, common, about), joint_scores.Joint(
+                None, [], notes
+            )
         while True:
             others = federation if federation.site else Federation()
             seats = Seats(others, problem.min_count, "the scores", once=is_direct)

@@ -10,24 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentral_torch import disclosure
 from decentral_torch.disclosure import Seats
 from decentral_torch.federation import Outgoing
+from decentral_torch.training.setup import algorithm
 from decentral_torch.training.setup.settings import Settings
-from decentral_torch.training.tasks import Task
+from decentral_torch.training.tasks import Task, ranks
 from decentral_torch.training.tasks.task import Scored, Tally, added
 
 SCORES = Outgoing(
     "the model's loss and scores on its rows, and what a baseline needs of their targets",
-    details=(
-        "at the end. Its own scores stay with it",
-        "for classes: its counts by class and by answer, and the sum of its positive rows' ranks",
-        "for survival: its count of events, and a blurred count of pairs in the right order",
-        "for a linear model that was trained on full batches: the loss's gradient too",
-    ),
+    details=("at the end. Its own scores stay with it",),
 )
-_BY_ODDS = Outgoing(
-    "the model's loss and scores on its rows, with each class's rows in 4,096 bins of their odds"
-)
+_OF_CLASSES = "for classes: its counts by class and by answer, and its rows' ranks, summed"
+_OF_SURVIVAL = "its count of events, and a blurred count of pairs in the right order"
+UNCHECKED = Outgoing("the model's loss and scores on its rows, however few, with no checks")
 
 
 class Joint(NamedTuple):
@@ -36,11 +33,21 @@ class Joint(NamedTuple):
     notes: list[str]
 
 
-def unguarded(settings: Settings) -> Outgoing:
-    """For a ``min_count`` of 1, the rules of an earlier release, or rows that all sites have."""
-    if settings.rules.disclosure_control:
-        return _BY_ODDS.detailed("only with data.min_count=1, or if all sites have the same rows")
-    return _BY_ODDS
+def sends(settings: Settings, task: str | None) -> list[Outgoing]:
+    """``task`` is ``None`` while it is unknown."""
+    least = settings.config["data"].get("min_count")  # our own sources of sites' files have one
+    may_be_classes, found = task in ("classification", None), []
+    details = [_OF_CLASSES] if may_be_classes else [_OF_SURVIVAL] if task == "survival" else []
+    if settings.linear and settings.batch_size is None and not algorithm.may_be_newton(settings):
+        details.append("and the loss's gradient, to tell whether the fit has settled")
+    if settings.rules.disclosure_control and least != 1:
+        found += [disclosure.CHECKS, SCORES.detailed(*details)]
+        found += [ranks.BINS] if may_be_classes else []
+        if least is not None:
+            return found
+        details.append("only if all sites have the same rows")
+    details += ["with two classes: each one's rows in 4,096 bins of odds"] if may_be_classes else []
+    return [*found, UNCHECKED.detailed(*details)]
 
 
 def guarded(task: Task, seats: Seats, train: Sequence[Tensor], test: Sequence[Scored]) -> Joint:

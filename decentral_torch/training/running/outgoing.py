@@ -6,31 +6,26 @@ from decentral_torch.training.choices import target_of
 from decentral_torch.training.methods import Method, auto, baselines, newton, optimizer
 from decentral_torch.training.reporting import joint
 from decentral_torch.training.setup.settings import AVERAGING, Settings
-from decentral_torch.training.tasks import ranks
 
 _TOO_WIDE = "only if the table proves too wide for Newton's method"
 
 
-def of_a_run(settings: Settings, algorithm: str | None) -> list[Outgoing]:
-    """``algorithm`` is ``None`` where the config has a ``_target_``."""
+def of_a_run(settings: Settings, algorithm: str | None, task: str | None) -> list[Outgoing]:
+    """``algorithm`` is ``None`` where the config has a ``_target_``, and ``task`` if unknown."""
     found = _of_the_method(settings, algorithm)
     if algorithm == "newton" and settings.config["algorithm"]["name"] == "auto":
         found += [each.detailed(_TOO_WIDE) for each in _of_the_method(settings, "summed")]
     if None in (settings.lr, settings.rounds):
         found.append(auto.CURVATURE if settings.rules.discreet_sites else auto.OWN_CURVATURE)
-    if settings.privacy:
-        return found
-    least = settings.config["data"].get("min_count")  # our own sources of sites' files have one
-    if settings.rules.disclosure_control and least != 1:
-        found += [disclosure.CHECKS, ranks.BINS, joint.SCORES]
-    if not settings.rules.disclosure_control or least in (None, 1):
-        found.append(joint.unguarded(settings))
-    return found
+    return found if settings.privacy else found + joint.sends(settings, task)
 
 
 def _of_the_method(settings: Settings, algorithm: str | None) -> list[Outgoing]:
     if algorithm == "newton":
-        return [*([] if settings.rules.disclosure_control else [newton.GAPS]), *fits.SENDS]
+        return [
+            disclosure.CHECKS if settings.rules.disclosure_control else newton.GAPS,
+            *fits.SENDS,
+        ]
     if algorithm is None:
         target = target_of(settings.config["algorithm"])
         if not target.__module__.startswith("decentral_torch."):

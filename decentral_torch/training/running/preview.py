@@ -29,6 +29,15 @@ class _Unconnected(Federation):
         super().__init__(names, names.index(site))
         self.site, self.policy = site, policy
 
+    @property
+    def crew(self) -> Federation:
+        return Federation()
+
+    def share(self, topic: str, tree: Any) -> Any:
+        if tree is None:
+            raise ValueError(f"a preview needs {topic}, which a run would get from another site")
+        return tree
+
     def introduce(self, settings: Mapping[str, str], topology: Any, remembered: Any) -> None:
         self.topology = topology
 
@@ -48,19 +57,21 @@ def show(config: Config) -> None:
         config = {**config, "data": config["data"] | {"download": False}}
     settings, site = Settings(config), _site(config)
     log.info("A preview. Nothing is sent, and no port is opened.")
-    prepare = partial(Problem, settings, site, source, sends=outgoing.of_a_run, is_preview=True)
+    tasks = list[str]()
+    prepare = partial(Problem, settings, site, source, None, outgoing.of_a_run, tasks.append)
     if site is None:
         problem = prepare()
         if not problem.data.details.site_rows:
             log.info("One process holds all these rows, so nothing would leave it.")
             return
         federation, count, chosen = problem.federation, len(problem.names), problem.algorithm
+        tasks.append(problem.data.task)
     else:
         with contextlib.suppress(_WouldSend):
             prepare()
         federation, count = site, site.size
         chosen = algorithm.choose(settings, site.topology, settings.faults(site.names), True)
-    later = *federation.sends, *outgoing.of_a_run(settings, chosen)
+    later = *federation.sends, *outgoing.of_a_run(settings, chosen, tasks[-1] if tasks else None)
     federation.declare(*later, site=federation.site or "Each site")
     for line in _caveats(settings, count, chosen):
         log.info("%s", line)

@@ -56,12 +56,13 @@ class Problem:
         federation: Federation | None = None,
         source: Path | None = None,
         folder: Path | None = None,
-        sends: Callable[[Settings, str | None], Sequence[Outgoing]] = lambda *_: (),
-        is_preview: bool = False,
+        sends: Callable[[Settings, str | None, str | None], Sequence[Outgoing]] = lambda *_: (),
+        foresee: Callable[[str], None] | None = None,
     ) -> None:
         """``source`` is what the run resumes from, and ``folder`` where this process writes.
 
-        ``sends`` gives what an algorithm and its scores would send. A preview builds no model.
+        ``sends`` gives what an algorithm and its scores would send. A preview builds no model, and
+        gives ``foresee``, which a source tells the task as soon as its own rows show it.
         """
         self.settings, self.federation = settings, federation or Federation()
         config = settings.config
@@ -70,7 +71,7 @@ class Problem:
         self._ledgers = [
             *filter(None, [folder and folder / _LEDGER, saved.beside(source, _LEDGER)])
         ]
-        self._sends, self._is_preview = sends, is_preview
+        self._sends, self._foresee = sends, foresee
         self._split(config, source)
         data, agents, rows = self.data, len(self.shards), len(self.data.y)
         rows = sum(self.sizes) if data.details.site_rows else rows
@@ -91,8 +92,8 @@ class Problem:
         size = max((data.features + 1) * data.outputs, data.details.coefficients)
         self.algorithm = algorithm.choose(settings, self.topology, self.faults, are_sites, size)
         if self.federation.site:
-            self.federation.declare(*sends(settings, self.algorithm))
-        if is_preview:
+            self.federation.declare(*sends(settings, self.algorithm, data.task))
+        if foresee:
             return
         self.min_count = self._min_count()
         self.withheld, self.warnings = data.details.withheld, data.details.warnings
@@ -139,7 +140,7 @@ class Problem:
         offered = {"seed": settings.seed, "agents": agents or DEFAULT_AGENTS, "site_column": column}
         offered |= {"conventions": settings.conventions, "federation": federation}
         offered |= {"is_private": bool(settings.privacy), "earlier": earlier and earlier.encoding}
-        offered |= {"may_fit": algorithm.may_be_newton(settings), "is_preview": self._is_preview}
+        offered |= {"may_fit": algorithm.may_be_newton(settings), "foresee": self._foresee}
         offered["site_effects"] = settings.site_effects
         self.data: Dataset = build(choice, **offered)
         if not isinstance(self.data, Dataset):
@@ -171,7 +172,7 @@ class Problem:
         settings, policy = self.settings, self.federation.policy
         chosen, _ = algorithm.choice(settings, topology, settings.faults(self.sites or ()), True)
         Privacy.check_policy(policy, settings.privacy or None, self._ledgers)
-        policy.allow(*self._sends(settings, chosen))
+        policy.allow(*self._sends(settings, chosen, None))
         policy.check(min_sites=settings.in_a_round(self.federation.size))
         # Only a run that began under older rules may go on under them.
         if (

@@ -78,7 +78,7 @@ class Classification(Task):
         if size > MOST_CONFUSED:
             return {}, []
         if size == 2:
-            return _of_two_classes(answers, seats)
+            return of_two_classes(answers, seats)
         if seats.thin([np.bincount(own.classes, minlength=size) for own in answers]).any():
             return {}, [f"the confusion matrix, {_rare_answer(seats)}"]
         return {"confusion": _confusion(answers, size)}, []
@@ -104,7 +104,7 @@ class Classification(Task):
         return math.log(len(self._classes))
 
 
-def _of_two_classes(answers: list[Answers], seats: Seats) -> tuple[Tally, list[str]]:
+def of_two_classes(answers: list[Answers], seats: Seats) -> tuple[Tally, list[str]]:
     bins = ranks.Bins(seats, [own.values for own in answers])
     given = [np.bincount(own.classes, minlength=2) for own in answers]
     theirs = seats.count([np.r_[pair] for pair in zip(given, bins.counts(), strict=True)])[0]
