@@ -9,7 +9,7 @@ import torch
 import decentral_torch as dt
 from benchmarks import sized
 from benchmarks.timing import header, ms, row
-from decentral_torch.federation.sites.session import Session
+from decentral_torch.federation.sites.network.session import Session
 from tests.sites import PRELOADED, Roster, context
 
 SUMS = sized(30, 2)

@@ -73,6 +73,8 @@ def run(seed, kind=None, moment=None):
                 group.processes[name].join(60)
             before = {name: len(lines(runs[name])) * (name in stopped) for name in names}
             saved = [group.step(name) for name in names]
+            # A line is written before its step is charged, and the numbers leave only after both.
+            unsent = {n: draws(lines(runs[n])) == spent(runs[n]) + 1 for n in stopped}
             for name in stopped:
                 start(name, "resume=run")
             assert group.finish() == [0] * len(names), list(map(group.output, names))
@@ -81,8 +83,9 @@ def run(seed, kind=None, moment=None):
         for name, each in runs.items():
             result, record = json.loads((each / "summary.json").read_text()), lines(each)
             sent = draws(record[: before[name]]) + draws(record[before[name] :])
-            sent -= group.output(name).count("adds no rows to this step")
-            assert sent <= result["privacy"]["steps"] and result["privacy"]["epsilon"] <= 3
+            sent -= group.output(name).count("adds no rows to this step") + unsent.get(name, 0)
+            assert sent <= result["privacy"]["steps"], (name, sent, result["privacy"])
+            assert result["privacy"]["epsilon"] <= 3, result["privacy"]
             errors.append(result["rmse"] / result["baseline"])
             most = max(most, sent)
     assert all(torch.equal(model[key], models[0][key]) for model in models for key in model)

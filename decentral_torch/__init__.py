@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from decentral_torch import aliases, lazy
+from decentral_torch import lazy
+from decentral_torch.compat import aliases
 
 if TYPE_CHECKING:
-    from decentral_torch import algorithms, disclosure, federation, fits, prox, theory
+    from decentral_torch import algorithms, disclosure, federation, fits, prox, tables, theory
     from decentral_torch.algorithms import Algorithm
     from decentral_torch.faults import Faults
     from decentral_torch.federation import PeerError, Sites, local_agents
@@ -41,6 +42,7 @@ __all__ = [
     "fits",
     "local_agents",
     "prox",
+    "tables",
     "theory",
 ]
 

@@ -13,11 +13,12 @@ from torch import Tensor, nn
 from torch.distributed.algorithms.join import Joinable, JoinHook
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from decentral_torch import algorithms, aliases
+from decentral_torch import algorithms
 from decentral_torch.agents import average, wrappers
 from decentral_torch.agents.store import store_of
 from decentral_torch.agents.structure import as_models
 from decentral_torch.checks import real
+from decentral_torch.compat import aliases
 from decentral_torch.eager import eager
 from decentral_torch.faults import Faults
 from decentral_torch.federation import Federation, Outgoing, processes
@@ -27,14 +28,14 @@ from decentral_torch.privacy.privacy import Privacy, Trainer
 from decentral_torch.step import groups, joining, snapshots
 from decentral_torch.step import state_dict as stored
 from decentral_torch.step.base import Scales, Scheme, Stepping
+from decentral_torch.step.gossip_scheme import GossipScheme
 from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
 from decentral_torch.step.meeting import meet, state_bytes
-from decentral_torch.step.method import Method
 from decentral_torch.step.noised import Noised
 from decentral_torch.step.stepper import TORN, Stepper
-from decentral_torch.step.summed.method import Summing, refuse_gossips
-from decentral_torch.step.summed.plain import Kind
+from decentral_torch.step.summed.inner_optimizer import InnerClass
+from decentral_torch.step.summed.scheme import SummedScheme, refuse_gossips
 from decentral_torch.step.summed.stepper import GRADIENT, NOISY_GRADIENT, SummedStepper
 from decentral_torch.topology import Topology, as_topology
 
@@ -119,12 +120,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         topology = as_topology(topology)
         if algorithm == "summed":
             refuse_gossips(rounds, chebyshev, local_steps, faults)
-            kind = Kind(optimizer_class, lr, defaults)
-            self._method = Summing(topology, kind, compression, lossy, fused)
+            kind = InnerClass(optimizer_class, lr, defaults)
+            self._method = SummedScheme(topology, kind, compression, lossy, fused)
             defaults = dict(kind.defaults)
         else:
             mixing = topology, algorithms.resolve(algorithm), rounds, chebyshev, local_steps
-            self._method = Method(*mixing, optimizer_class, compression, faults, lossy, fused)
+            self._method = GossipScheme(*mixing, optimizer_class, compression, faults, lossy, fused)
             defaults = defaults_of(optimizer_class, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
         self._method.check(defaults)
@@ -149,7 +150,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         if transport.wire:
             wrappers.refuse_synchronised(models[0], transport.wire.group)
         meet(sites, method, self._store, self.param_groups, transport.agents)
-        stepper: Any = SummedStepper if isinstance(method, Summing) else Stepper
+        stepper: Any = SummedStepper if isinstance(method, SummedScheme) else Stepper
         self._stepper: Stepping = stepper(method, self._layout, sites, transport)
         self._skip_spent_steps({})
 
@@ -343,7 +344,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
                 stepper.step(self.param_groups, self.state, scales, closure)
                 return
             blocks = stepper.blocks(self.param_groups, self.state)
-            place = stepper.federation, self._method.agents, isinstance(self._method, Summing)
+            place = stepper.federation, self._method.agents, isinstance(self._method, SummedScheme)
             noised = Noised(self.privacy, blocks, self.param_groups, *place, stepper.steps)
             try:
                 scales = Scales(penalty=self.penalty_scale, noised=noised)
@@ -358,7 +359,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         self.privacy, self._method.settings["privacy"] = privacy, repr(privacy)
 
     def _pools(self) -> bool:
-        return isinstance(self._method, Summing) and not groups.private_names(self.param_groups)
+        return isinstance(self._method, SummedScheme) and not groups.private_names(
+            self.param_groups
+        )
 
     def _skip_spent_steps(self, saved: dict[str, Any]) -> None:
         """Steps that a crash undid are not refunded, so they count as taken.
@@ -382,4 +385,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             stepper.blocks(self.param_groups, self.state)
         rows = [i for i, agent in enumerate(stepper.transport.agents) if agent not in away]
         private = groups.private_names(self.param_groups)
-        return average.Members(rows, private, stepper.federation, isinstance(self._method, Summing))
+        return average.Members(
+            rows, private, stepper.federation, isinstance(self._method, SummedScheme)
+        )

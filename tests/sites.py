@@ -124,7 +124,7 @@ def _pause_at(phase, nth, after=None):
 
     Its ending begins once the site `after` has saved, which needs what we may still be sending.
     """
-    from decentral_torch.federation.sites.session import Session
+    from decentral_torch.federation.sites.network.session import Session
     from decentral_torch.training.reporting.evaluation import Evaluation
     from decentral_torch.training.running import loop
 

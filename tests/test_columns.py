@@ -15,9 +15,9 @@ import pytest
 from pyarrow import parquet
 from test_tables import CLEAN, SAMPLE, read, same, written
 
+from decentral_torch.tables.read import sources
 from decentral_torch.training import predict
 from decentral_torch.training.data.table import table
-from decentral_torch.training.files import sources
 
 ROWS = 120
 RNG = np.random.default_rng(0)

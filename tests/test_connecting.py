@@ -20,9 +20,9 @@ from test_sums import succeeded
 
 import decentral_torch as dt
 from decentral_torch import proxies
-from decentral_torch.federation.sites import pace, streams
-from decentral_torch.federation.sites import roster as rosters
-from decentral_torch.federation.sites.frames import Kind
+from decentral_torch.federation.sites.network import pace, streams
+from decentral_torch.federation.sites.network import roster as rosters
+from decentral_torch.federation.sites.network.frames import Kind
 
 # ruff: noqa: F811
 

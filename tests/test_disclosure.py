@@ -16,8 +16,9 @@ from test_checkpoints import identical
 
 import decentral_torch as dt
 from decentral_torch.federation import Federation
+from decentral_torch.tables import splits
+from decentral_torch.tables.disclosure import personal, pooling
 from decentral_torch.training import predict
-from decentral_torch.training.data import personal, pooling, totals
 from decentral_torch.training.data.images import image_folder
 from decentral_torch.training.data.table import table
 
@@ -66,7 +67,7 @@ def texts_in(folder):
 
 
 def is_held_out(site, row=3):
-    return totals.own_held_out(site, SIZES[site], 0.2, 0)[row]
+    return splits.own_held_out(site, SIZES[site], 0.2, 0)[row]
 
 
 def test_between_real_sites_nothing_of_one_patient_is_in_any_folder(cli, tmp_path):

@@ -19,7 +19,7 @@ from test_sites_trainer import OWN
 from test_sums import succeeded
 
 import decentral_torch as dt
-from decentral_torch.federation.sites.shelf import Shelf
+from decentral_torch.federation.sites.membership.blobs import BlobStore
 from decentral_torch.training import predict
 
 # ruff: noqa: F811
@@ -178,10 +178,10 @@ def test_a_large_thing_is_passed_along_a_path_and_to_a_site_that_returns(roster)
 
 
 def test_other_bytes_than_were_named_are_not_taken(roster, monkeypatch):
-    def put(shelf, name, data, real=Shelf.put):
+    def put(shelf, name, data, real=BlobStore.put):
         real(shelf, name, data.replace(b"right", b"wrong") if shelf._node.me == 0 else data)
 
-    monkeypatch.setattr(Shelf, "put", put)
+    monkeypatch.setattr(BlobStore, "put", put)
 
     def work(i, sites):
         found = sites.share("it", "right" if i in (0, 2) else None)

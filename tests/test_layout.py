@@ -3,6 +3,7 @@
 import ast
 from pathlib import Path
 
+import networkx as nx
 import pytest
 import torch
 import trainer
@@ -16,22 +17,19 @@ import decentral_torch as dt
 from decentral_torch.training import Method, Task
 
 PACKAGE = ROOT / "decentral_torch"
-HELPERS = ["lazy", "aliases checks", "disk eager memory proxies randomness sketches typed_yaml"]
+HELPERS = ["lazy", "checks", "disk eager memory proxies randomness sketches typed_yaml"]
 # A part may import only from earlier ones.
 LIBRARY = [
-    *(*HELPERS, "topology algorithms prox faults muon", "federation", "agents gossip"),
-    *("privacy", "disclosure", "fits", "replicas step", "optimizer theory", "training"),
+    *("compat.aliases", *HELPERS, "topology algorithms prox faults muon", "federation"),
+    *("agents gossip", "privacy", "disclosure", "fits", "replicas step", "optimizer theory"),
+    *("tables", "compat", "training"),
 ]
+SITES = ["keys record", "network", "masks", "membership", "sums", "node", "lockstep sequencer"]
+SITES += ["transport", "check sites"]
+TABLES = ["encoded rules splits", "read", "schema", "disclosure", "design", "pipeline"]
 TRAINER = [
-    *(
-        "choices conventions pretrained resnet",
-        "models files saved",
-        "data",
-        "partitions tasks",
-        "setup",
-        "methods",
-    ),
-    *("prediction reporting", "running", "cli"),
+    *("choices pretrained resnet", "models files saved", "data", "partitions tasks", "setup"),
+    *("methods", "prediction reporting", "running", "cli"),
 ]
 NETWORK = {"grpc", "socket", "ssl", "http", "urllib.request", "requests", "torch.distributed"}
 
@@ -48,24 +46,51 @@ def imports(file):
 def upward(folder, layers):
     level = {name: i for i, layer in enumerate(layers) for name in layer.split()}
     prefix = ".".join(folder.relative_to(ROOT).parts) + "."
+
+    def part_of(name):
+        words = name.removeprefix(prefix).split(".")
+        return two if (two := ".".join(words[:2])) in level else words[0]
+
     for file in set(folder.rglob("*.py")) - {folder / "__init__.py"}:
-        own = file.relative_to(folder).parts[0].removesuffix(".py")
+        own = part_of(module_of(file))
         for name in (name for name in imports(file) if name.startswith(prefix)):
-            part = name.removeprefix(prefix).split(".")[0]
+            part = part_of(name)
             public = own == "training" and part in dt.__all__
             if part != own and not public and level[part] >= level[own]:
                 yield f"{file.relative_to(ROOT)} imports {name}"
 
 
-def test_imports_run_one_way():
-    assert [*upward(PACKAGE, LIBRARY), *upward(PACKAGE / "training", TRAINER)] == []
-    assert list(upward(PACKAGE, [*LIBRARY, "federation"]))  # the control
+def module_of(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+@pytest.mark.parametrize(
+    ("folder", "layers"),
+    [("", LIBRARY), ("federation/sites", SITES), ("tables", TABLES), ("training", TRAINER)],
+)
+def test_imports_run_one_way(folder, layers):
+    assert list(upward(PACKAGE / folder, layers)) == []
+    assert list(upward(PACKAGE / folder, [*layers, layers[1]]))  # the control
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """An import that is only for types counts too."""
+    files = {module_of(file): file for file in PACKAGE.rglob("*.py")}
+    graph = nx.DiGraph()
+    for module, file in files.items():
+        for name in imports(file):
+            if (used := name if name in files else name.rpartition(".")[0]) in files:
+                graph.add_edge(module, used)
+    # A package's face imports its parts, and they import their siblings through its name.
+    graph.remove_nodes_from(name for name, file in files.items() if file.name == "__init__.py")
+    assert graph.number_of_edges() > 500
+    assert list(nx.simple_cycles(graph)) == []
 
 
 def test_the_trainer_uses_only_what_a_users_loop_could():
     modules = (dt, dt.disclosure, dt.federation, dt.fits, dt.theory, dt.topology)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
-    free = {"training", *" ".join(HELPERS).split()}
+    free = {"training", "tables", "compat", *" ".join(HELPERS).split()}
     used = {name for file in PACKAGE.glob("training/**/*.py") for name in imports(file)}
     ours = [name for name in used - public if name.startswith("decentral_torch.")]
     assert [name for name in ours if name.split(".")[1] not in free] == []

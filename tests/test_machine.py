@@ -110,7 +110,7 @@ def test_grpcs_variables_reach_no_child_and_it_still_keeps_quiet(cold):
     code = """
 import os
 before = dict(os.environ)
-from decentral_torch.federation.sites.streams import grpc
+from decentral_torch.federation.sites.network.streams import grpc
 try:
     grpc.server(None).add_secure_port("127.0.0.1:0", grpc.ssl_server_credentials([(b"?", b"?")]))
 except RuntimeError:

@@ -19,8 +19,8 @@ from texts import write_model, write_texts
 
 import decentral_torch as dt
 from decentral_torch.federation import Forbidden, Outgoing
-from decentral_torch.federation.sites import frames
-from decentral_torch.federation.sites.frames import Kind
+from decentral_torch.federation.sites.network import frames
+from decentral_torch.federation.sites.network.frames import Kind
 from decentral_torch.training import Dataset
 
 TABLE = ["data=table", "data.target=y", OWN]
@@ -74,7 +74,7 @@ RUNS["text"] += ["steps=2"]
 def tapped(*arguments, train=sites._train):
     """A site that also writes down each frame that it puts on a link."""
     from decentral_torch.federation.sites.lockstep import Lockstep
-    from decentral_torch.federation.sites.session import Session
+    from decentral_torch.federation.sites.network.session import Session
 
     def note(raw):
         if raw[0] != Kind.BUNDLE:

@@ -21,7 +21,7 @@ from test_sums import die, kill, reset, striking, succeeded
 from torch import nn
 
 import decentral_torch as dt
-from decentral_torch.federation.sites import loads
+from decentral_torch.federation.sites.sums import payloads
 from decentral_torch.privacy.secret import Secret
 from decentral_torch.step.noised import Noised
 
@@ -202,7 +202,7 @@ def at_a_site(i, sites, folder, **settings):
 
 def own_noises(monkeypatch):
     """Each site's words in the last sum that it put any in, in the units of its gradient."""
-    found, fill = {}, loads.Sum.own
+    found, fill = {}, payloads.Sum.own
 
     def own(load, *arguments):
         words = fill(load, *arguments)
@@ -210,7 +210,7 @@ def own_noises(monkeypatch):
             found[load._me] = torch.tensor(term.words[0] * term._step)
         return words
 
-    monkeypatch.setattr(loads.Sum, "own", own)
+    monkeypatch.setattr(payloads.Sum, "own", own)
     return found
 
 
@@ -220,7 +220,7 @@ def test_what_a_colluder_cannot_take_away_is_enough_also_after_a_site_has_left(
 ):
     if blind:  # the control: it does not notice that one has gone
         monkeypatch.setattr(Noised, "cover", lambda n, absent=0, cover=Noised.cover: cover(n))
-    monkeypatch.setattr("decentral_torch.federation.sites.turns.GRACE", 0.1)
+    monkeypatch.setattr("decentral_torch.federation.sites.sequencer.GRACE", 0.1)
     own, everyone = own_noises(monkeypatch), threading.Barrier(4)
 
     def work(i, sites):
@@ -282,7 +282,7 @@ def test_processes_share_the_noise_and_do_not_repeat_each_others(tmp_path):
 
 
 def test_the_budget_is_on_disk_before_any_number_leaves(roster, tmp_path, monkeypatch):
-    on_disk, streams = [], loads.words.added
+    on_disk, streams = [], payloads.words.added
 
     def masking(some, *rest):
         if any(part.size == SIZE for part in some):
@@ -294,7 +294,7 @@ def test_the_budget_is_on_disk_before_any_number_leaves(roster, tmp_path, monkey
         threading.current_thread().site = i
         noise_of_a_step(*at_a_site(i, sites, tmp_path))
 
-    monkeypatch.setattr(loads.words, "added", masking)
+    monkeypatch.setattr(payloads.words, "added", masking)
     succeeded(at_each(roster, work))
     assert set(on_disk) == {1}
 

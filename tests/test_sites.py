@@ -16,9 +16,10 @@ from problems import Point, Quadratic, close, stacked
 from sites import Roster
 
 import decentral_torch as dt
-from decentral_torch.federation.sites import frames, keys, streams
-from decentral_torch.federation.sites.frames import Kind
-from decentral_torch.federation.sites.pace import Pace
+from decentral_torch.federation.sites import keys
+from decentral_torch.federation.sites.network import frames, streams
+from decentral_torch.federation.sites.network.frames import Kind
+from decentral_torch.federation.sites.network.pace import Pace
 
 NAMES = ["a", "b", "c", "d"]
 

@@ -20,12 +20,13 @@ from torch import nn
 
 import decentral_torch as dt
 from decentral_torch.federation import CutOff, Unfinished, words
-from decentral_torch.federation.sites import keys, loads, masks, turns
-from decentral_torch.federation.sites import roster as rosters
-from decentral_torch.federation.sites.calls import Calls
-from decentral_torch.federation.sites.frames import Kind
+from decentral_torch.federation.sites import keys, masks, sequencer
+from decentral_torch.federation.sites.network import roster as rosters
+from decentral_torch.federation.sites.network.frames import Kind
+from decentral_torch.federation.sites.network.session import Session
 from decentral_torch.federation.sites.node import Node
-from decentral_torch.federation.sites.session import Session
+from decentral_torch.federation.sites.sums import payloads
+from decentral_torch.federation.sites.sums.calls import Calls
 from decentral_torch.federation.terms import Wide, filled
 from decentral_torch.step.summed.stepper import SummedStepper
 
@@ -136,7 +137,7 @@ class Watch:
 
     def __init__(self, monkeypatch):
         self.seen, self.secrets, arriving, parcels = defaultdict(list), [], {}, {}
-        receive, start, streams = Node.receive, loads.Sum.__init__, masks.Masks.streams
+        receive, start, streams = Node.receive, payloads.Sum.__init__, masks.Masks.streams
 
         def watched(node, session, frame):
             if node.names[node.me] == "b" and frame.kind is Kind.PARCEL:
@@ -148,13 +149,13 @@ class Watch:
                 arriving.setdefault(frame.kind, []).append(frame.body)
             receive(node, session, frame)
 
-        def started(load, node, terms, *rest):
+        def started(load, node, masks, terms, *rest):
             own = list(filled(terms))
             if node.names[node.me] == "b":
                 self.seen[words.size(own)].append(bytes(words.packed(own)))
             elif own[0].any() or own[-2].any():
                 self.secrets.append([part.copy() for part in own])
-            start(load, node, terms, *rest)
+            start(load, node, masks, terms, *rest)
 
         def drawn(ours, *args):
             if ours._roster[ours._me].name == "b":
@@ -164,7 +165,7 @@ class Watch:
         self._streams = []
         self.others = arriving
         monkeypatch.setattr(Node, "receive", watched)
-        monkeypatch.setattr(loads.Sum, "__init__", started)
+        monkeypatch.setattr(payloads.Sum, "__init__", started)
         monkeypatch.setattr(masks.Masks, "streams", drawn)
 
     def leaks(self):
@@ -189,7 +190,7 @@ class Watch:
 
 def striking(monkeypatch, name, nth, strike, after=False):
     """At that site's ``nth`` message from when the event is set. The list says that it struck."""
-    monkeypatch.setattr(turns, "GRACE", 0.1 if strike is kill else 10)
+    monkeypatch.setattr(sequencer, "GRACE", 0.1 if strike is kill else 10)
     armed, struck, send, count = threading.Event(), [], Session.send, itertools.count()
     nodes, start = {}, Node.__init__
 
@@ -287,7 +288,7 @@ def one_faulty_sum(folder, monkeypatch, victim, nth, strike, after, topology=RIN
     """Whether the fault came. Those left must hold the same whole total, or none."""
     with monkeypatch.context() as patch:
         armed, struck = striking(patch, victim, nth, strike, after)
-        everyone, read, known = threading.Barrier(4), loads.Sum.read, defaultdict(set)
+        everyone, read, known = threading.Barrier(4), payloads.Sum.read, defaultdict(set)
 
         def reading(load, data):
             known[load._me].add(bytes(data)) if load._like[0].shape[1] == 12 else None
@@ -304,7 +305,7 @@ def one_faulty_sum(folder, monkeypatch, victim, nth, strike, after, topology=RIN
                 armed.clear()
             return found, sites.total(torch.tensor(1)), sites.members
 
-        patch.setattr(loads.Sum, "read", reading)
+        patch.setattr(payloads.Sum, "read", reading)
         results = at_each(Roster(folder, NAMES), work)
     dead = [victim] if struck and strike is kill else []
     left = succeeded([each for name, each in zip(NAMES, results, strict=True) if name not in dead])
@@ -410,7 +411,7 @@ def test_too_few_wait_and_never_add_up_among_themselves(roster):
         if i > 1:
             return sites.close()
         time.sleep(0.3)
-        sites.connect().turns._patience = 0.5
+        sites.connect().sequencer._patience = 0.5
         return sites.total(torch.tensor(1))
 
     for error in at_each(roster, work)[:2]:

@@ -12,9 +12,9 @@ import trainer
 from sklearn.linear_model import Lasso, LogisticRegression
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from decentral_torch.tables.read import numbers
 from decentral_torch.training import predict
 from decentral_torch.training.data.table import table
-from decentral_torch.training.files import numbers
 
 SAMPLE = trainer.ROOT / "examples/patients.csv"
 CLEAN = SAMPLE.read_text(encoding="utf-8")
@@ -188,7 +188,7 @@ def test_the_task_is_told_from_the_target_or_from_the_key():
 
 
 def test_limits_are_stated(tmp_path, monkeypatch):
-    monkeypatch.setattr("decentral_torch.training.data.table.MAX_FEATURES", 4)
+    monkeypatch.setattr("decentral_torch.tables.schema.columns.MAX_FEATURES", 4)
     with pytest.raises(ValueError, match="limit of 4; leave out wide columns, such as 'smoker'"):
         read(SAMPLE)
     many = "x,y\n" + "".join(f"{i % 7},c{i // 3}\n" for i in range(76_000))

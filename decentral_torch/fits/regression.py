@@ -11,7 +11,7 @@ import torch
 from decentral_torch import disclosure
 from decentral_torch.checks import digest, flag, listing, real, whole
 from decentral_torch.federation import Federation
-from decentral_torch.fits import doubts, guarded, pool, solver
+from decentral_torch.fits import diagnostics, guarded, pool, solver
 from decentral_torch.fits.cox import Partial
 from decentral_torch.fits.likelihood import Likelihood, Profiled
 from decentral_torch.fits.result import Fit
@@ -193,15 +193,15 @@ class _Fitting:
             for i, others in found.aliased.items()
         }
         fit.sums, pearson = self._pool.sums, float(found.at.about.get("pearson", 0))
-        fit.warnings += doubts.of_terms(fit, aliased)
-        fit.warnings += doubts.of_the_sample(fit, pearson, degrees, self._narrowing)
+        fit.warnings += diagnostics.of_terms(fit, aliased)
+        fit.warnings += diagnostics.of_the_sample(fit, pearson, degrees, self._narrowing)
         if fit.sites > 1:
             idle = max(len(self._idle), int(self._counts["idle"]))
-            fit.warnings += doubts.of_idle_sites(fit, idle, self._idle)
+            fit.warnings += diagnostics.of_idle_sites(fit, idle, self._idle)
             if self._has_intercept and found.converged:
                 self._try_site_effects(fit, free, found)
         if self._is_guarded:
-            fit.warnings += doubts.of_three_sites(fit)
+            fit.warnings += diagnostics.of_three_sites(fit)
         fit.sums, fit.numbers = self._pool.sums_before + self._pool.sums, self._pool.numbers
         return fit
 
@@ -346,7 +346,7 @@ class _Fitting:
             10 * abs(change) > abs(own)
         )
         moved[:: len(fit.terms)] = False
-        fit.warnings += doubts.of_confounding(fit, own + change, np.flatnonzero(moved))
+        fit.warnings += diagnostics.of_confounding(fit, own + change, np.flatnonzero(moved))
 
 
 _ONE_SIDED = {

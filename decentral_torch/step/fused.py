@@ -13,12 +13,12 @@ from decentral_torch.gossip.gossip import Rounds
 from decentral_torch.gossip.network import Exchange, Network
 from decentral_torch.gossip.wiring import Wiring
 from decentral_torch.step import proximal
+from decentral_torch.step.gossip_scheme import GossipScheme
 from decentral_torch.step.inner import Group
 from decentral_torch.step.kernels import compiled
 from decentral_torch.step.kernels.call import REALS, Call, Shape, Tables
 from decentral_torch.step.kernels.job import Weights
 from decentral_torch.step.kernels.numbers import inner_of, prox_of
-from decentral_torch.step.method import Method
 from decentral_torch.step.screen import are_finite, refuse_outgoing
 from decentral_torch.step.sizes import StepSizes
 from decentral_torch.step.state import BlockState
@@ -35,7 +35,7 @@ class Gradients(NamedTuple):
 
 
 class Fused:
-    def __init__(self, method: Method, network: Network) -> None:
+    def __init__(self, method: GossipScheme, network: Network) -> None:
         self._method, self._transport = method, network.transport
         self._share = max(1, len(network.held)) if method.between_sites else 1
         self._damping = 1 / (1 + method.mixing.shift)

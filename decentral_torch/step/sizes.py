@@ -8,9 +8,9 @@ from torch import Tensor
 from decentral_torch.prox import Operator
 from decentral_torch.step import proximal
 from decentral_torch.step.base import Scales
+from decentral_torch.step.gossip_scheme import GossipScheme
 from decentral_torch.step.groups import is_proximal
 from decentral_torch.step.inner import Counters, Group
-from decentral_torch.step.method import Method
 from decentral_torch.step.state import BlockState
 
 
@@ -34,7 +34,7 @@ class StepSizes:
 
 
 def settle(
-    method: Method, state: BlockState, group: Group, defer: bool, scales: Scales
+    method: GossipScheme, state: BlockState, group: Group, defer: bool, scales: Scales
 ) -> StepSizes:
     """Count a step in ``state``, and give it the tensors that the step needs."""
     plan, rule = method.plan, method.rule

@@ -23,10 +23,10 @@ from decentral_torch.gossip.presence import Presence
 from decentral_torch.step import absence
 from decentral_torch.step.base import Scales, Stepping
 from decentral_torch.step.fused import Fused, Gradients
+from decentral_torch.step.gossip_scheme import GossipScheme
 from decentral_torch.step.groups import is_proximal, private_names, terms
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import Layout, States
-from decentral_torch.step.method import Method
 from decentral_torch.step.screen import is_queued, screen_gradients, screen_outgoing
 from decentral_torch.step.sizes import StepSizes, settle
 from decentral_torch.step.state import BlockState, Slice
@@ -42,11 +42,11 @@ _PLAINLY = nullcontext()
 
 
 class Stepper(Stepping):
-    method: Method
+    method: GossipScheme
     _statistics: Sequence[Tensor] = ()  # BatchNorm's, for a site that catches up
 
     def __init__(
-        self, method: Method, layout: Layout, federation: Federation, transport: Transport
+        self, method: GossipScheme, layout: Layout, federation: Federation, transport: Transport
     ) -> None:
         super().__init__(layout, federation, transport)
         self.method = method

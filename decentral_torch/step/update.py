@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from decentral_torch.gossip.gossip import Gossip, Rounds
+from decentral_torch.step.gossip_scheme import GossipScheme
 from decentral_torch.step.inner import Direction
-from decentral_torch.step.method import Method
 from decentral_torch.step.plan import ExchangePlan
 from decentral_torch.step.sizes import StepSizes
 from decentral_torch.step.state import Slice
 
 
 def update_slice(
-    method: Method, sizes: StepSizes, part: Slice, gossip: Gossip | None
+    method: GossipScheme, sizes: StepSizes, part: Slice, gossip: Gossip | None
 ) -> Rounds[None]:
     """One slice's step, with a separable prox. Without ``gossip`` it is a local step."""
     grad = part.grad if part.grad.dtype == part.x.dtype else part.grad.to(part.x.dtype)

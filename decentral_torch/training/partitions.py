@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from decentral_torch.checks import real
-from decentral_torch.training.data.dataset import Dataset, rows_by_value
+from decentral_torch.tables.splits import rows_by_value
+from decentral_torch.training.data.dataset import Dataset
 
 
 def iid(data: Dataset, agents: int, seed: int) -> list[np.ndarray]:

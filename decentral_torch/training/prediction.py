@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 
 from decentral_torch.checks import flag, listing, unknown
+from decentral_torch.tables.read import text
+from decentral_torch.tables.read.cells import Table, label
+from decentral_torch.tables.read.files import from_frame, read_table
+from decentral_torch.tables.schema import encoding as codec
 from decentral_torch.training import saved
-from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.files import text
-from decentral_torch.training.files.cells import Table, label
-from decentral_torch.training.files.tables import from_frame, read_table
 from decentral_torch.training.pretrained import Tokenizer
 from decentral_torch.training.tasks.classification import predicted_class
 

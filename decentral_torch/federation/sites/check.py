@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from decentral_torch.checks import listing, real
-from decentral_torch.federation.sites import frames, roster, routes
-from decentral_torch.federation.sites.frames import BadMessage, Frame, Kind
 from decentral_torch.federation.sites.keys import Key
-from decentral_torch.federation.sites.pace import rate
-from decentral_torch.federation.sites.roster import Entry
-from decentral_torch.federation.sites.session import Session
-from decentral_torch.federation.sites.station import Station
+from decentral_torch.federation.sites.network import frames, roster, routes
+from decentral_torch.federation.sites.network.connections import ConnectionManager
+from decentral_torch.federation.sites.network.frames import BadMessage, Frame, Kind
+from decentral_torch.federation.sites.network.pace import rate
+from decentral_torch.federation.sites.network.roster import Entry
+from decentral_torch.federation.sites.network.session import Session
 
 _TIMEOUT = 20.0
 _LONGEST_TURN = 300  # for a neighbour that is measuring its other links first
@@ -27,7 +27,7 @@ class Figures(NamedTuple):
     back: float
 
 
-class Check(Station):
+class Check(ConnectionManager):
     is_check = True
 
     def __init__(self, entries: Sequence[Entry], me: int, peers: Sequence[int], key: Key) -> None:

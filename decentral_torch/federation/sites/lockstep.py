@@ -13,15 +13,15 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from decentral_torch.checks import differences
 from decentral_torch.federation.base import CutOff
-from decentral_torch.federation.sites import frames
-from decentral_torch.federation.sites.frames import (
+from decentral_torch.federation.sites.network import frames
+from decentral_torch.federation.sites.network.frames import (
     MARKS,
     PIECE,
     STEP,
@@ -30,13 +30,11 @@ from decentral_torch.federation.sites.frames import (
     Kind,
     Position,
 )
-from decentral_torch.federation.sites.pace import bundled
+from decentral_torch.federation.sites.network.pace import bundled
+from decentral_torch.federation.sites.network.session import Session
+from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.record import Record
-from decentral_torch.federation.sites.session import Session
 from decentral_torch.federation.transport import OWN_MODEL
-
-if TYPE_CHECKING:
-    from decentral_torch.federation.sites.node import Node
 
 _NUMBERS, _WORTH_A_MESSAGE = bytes([Kind.NUMBERS]), 1 << 14
 _FEW = 1 << 11  # bytes that Python checks sooner than torch would

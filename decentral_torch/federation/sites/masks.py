@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from decentral_torch.federation.sites.keys import Key
-from decentral_torch.federation.sites.roster import Entry
+from decentral_torch.federation.sites.network.roster import Entry
 
 Stream = Callable[[int], bytes]  # gives its next so many bytes
 

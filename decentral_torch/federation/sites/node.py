@@ -1,71 +1,35 @@
-"""This site: one live session with each neighbour, made again whenever it ends."""
+"""This site: it picks each neighbour's session, and hands every frame to the part that reads it."""
 
-import itertools
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from decentral_torch.federation.sites import frames
-from decentral_torch.federation.sites.calls import Calls
-from decentral_torch.federation.sites.facts import Facts
-from decentral_torch.federation.sites.frames import BadMessage, Frame, Kind, Position
 from decentral_torch.federation.sites.keys import Key
 from decentral_torch.federation.sites.masks import Masks
-from decentral_torch.federation.sites.roster import Entry
-from decentral_torch.federation.sites.session import Session
-from decentral_torch.federation.sites.shelf import Shelf
-from decentral_torch.federation.sites.station import Station
+from decentral_torch.federation.sites.membership.announcements import Announcements
+from decentral_torch.federation.sites.membership.blobs import BlobStore
+from decentral_torch.federation.sites.network import frames
+from decentral_torch.federation.sites.network.frames import BadMessage, Frame, Kind, Position
+from decentral_torch.federation.sites.network.neighbours import Neighbours
+from decentral_torch.federation.sites.network.roster import Entry
+from decentral_torch.federation.sites.network.session import Session
+from decentral_torch.federation.sites.sums.calls import Calls
 
 log = logging.getLogger(__name__)
 
-_FIRST_NOTICE, _LATER_NOTICES = 5, 60  # seconds of waiting
 
-
-class Node(Station):
+class Node(Neighbours):
     def __init__(
         self, roster: Sequence[Entry], me: int, neighbours: Sequence[int], key: Key, timeout: float
     ) -> None:
         super().__init__(roster, me, neighbours, key, timeout)
-        self.sessions: dict[int, Session] = {}
-        self.facts = Facts(self.names, self.names[me])
+        self.facts = Announcements(self.names, self.names[me])
         self.masks = Masks(roster, me, key)
-        self.calls, self.shelf = Calls(self), Shelf(self)
+        self.calls, self.blobs = Calls(self, self.masks), BlobStore(self)
         self.position: Position | None = None  # the last that was opened, once gossip has begun
         self.fresh = True  # no step has used a link since this site was last alone
-        self.interrupted = False
         self.listen()
         self.call()
-
-    def live(self) -> list[Session]:
-        return [session for session in self.sessions.values() if session.ended is None]
-
-    def wait(self, done: Callable[[], object], whom: Callable[[], list[int]], most: float) -> bool:
-        """Whether it came about in time, which starts anew whenever a transfer gets on.
-
-        The log says whom we are waiting for, and why.
-        """
-        started = told = time.monotonic()
-        last = ""
-        while not done():
-            now = time.monotonic()
-            idle = now - max([started, *(session.pace.moved for session in self.live())])
-            if idle >= most or (self.interrupted and now - started >= 1) or self.closed:
-                return False
-            if min(idle, now - told) >= _FIRST_NOTICE:
-                text = self.described(whom()) or "the others"
-                if text != last or now - told >= _LATER_NOTICES:
-                    log.warning("waiting for %s", text)
-                    last, told = text, now
-            self.changed.wait(min(0.2, most))
-        return True
-
-    def check_sites(self, named: Sequence[int]) -> None:
-        if not all(0 <= site < len(self.names) for site in named):
-            raise BadMessage("the number of a site that our roster lacks")
-
-    def broadcast(self, messages: Sequence[bytes]) -> None:
-        for session, raw in itertools.product(self.live(), messages):
-            session.send(raw)
 
     def become_ready(self, steps: int) -> None:
         self.position = (steps, -1)
@@ -86,12 +50,6 @@ class Node(Station):
                     break
         self.hang_up()
 
-    def is_chosen(self, session: Session) -> bool:
-        return session is self.sessions.get(session.peer)
-
-    def needs_a_call(self, peer: int) -> bool:
-        return peer not in self.sessions or self.sessions[peer].ended is not None
-
     def end(self, session: Session, reason: str, level: int = logging.WARNING) -> None:
         with self.changed:
             if session.ended is not None:
@@ -110,8 +68,8 @@ class Node(Station):
             self.broadcast(self.facts.take(frame.body))
         elif frame.kind in frames.OF_CALLS:
             self.calls.receive(session, frame)
-        elif frame.kind in frames.OF_THE_SHELF:
-            self.shelf.receive(session, frame)
+        elif frame.kind in frames.OF_BLOBS:
+            self.blobs.receive(session, frame)
         elif frame.kind is Kind.READY and session.ready is None:
             session.ready = frame
             self._begin_using(session)
@@ -139,7 +97,7 @@ class Node(Station):
             self.troubles.pop(peer, None)
             log.info("Linked to %s", self.names[peer])
             accept = [frames.encode(Kind.ACCEPT)] * we_choose
-            for raw in [*accept, *self.facts.everything(), *self.shelf.offers()]:
+            for raw in [*accept, *self.facts.everything(), *self.blobs.offers()]:
                 session.send(raw)
             if self.position is not None:
                 self._say_ready(session)

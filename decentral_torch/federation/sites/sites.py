@@ -19,10 +19,10 @@ from decentral_torch.federation import outgoing, trees
 from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished, allow_sum
 from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.policy import Policy
-from decentral_torch.federation.sites import shelf
-from decentral_torch.federation.sites.frames import BadMessage
-from decentral_torch.federation.sites.loads import Gathering, Sum
+from decentral_torch.federation.sites.membership import blobs
+from decentral_torch.federation.sites.network.frames import BadMessage
 from decentral_torch.federation.sites.record import Record
+from decentral_torch.federation.sites.sums.payloads import Gathering, Sum
 from decentral_torch.federation.terms import Term, Wide
 from decentral_torch.federation.words import Words
 from decentral_torch.topology import Topology
@@ -74,7 +74,7 @@ class Sites(Federation):
         listen: str | int | None = None,
         proxy: str | None = None,
     ) -> None:
-        from decentral_torch.federation.sites.roster import read_as
+        from decentral_torch.federation.sites.network.roster import read_as
 
         self._wait = None if wait is None else real("wait", wait, positive=True)
         self._timeout = _TIMEOUT if timeout is None else real("timeout", timeout, positive=True)
@@ -94,7 +94,7 @@ class Sites(Federation):
     @staticmethod
     def names_in(roster: str | os.PathLike[str], site: str) -> list[str]:
         """The roster's, of which ``site`` must be one. It needs no key."""
-        from decentral_torch.federation.sites.roster import read_with
+        from decentral_torch.federation.sites.network.roster import read_with
 
         return list(read_with(roster, str(site)))
 
@@ -108,13 +108,13 @@ class Sites(Federation):
         return keys.derived(self._key, purpose)
 
     def agents(self, topology: Topology) -> range:
-        from decentral_torch.federation.sites.roster import in_agent_order
+        from decentral_torch.federation.sites.network.roster import in_agent_order
 
         me = in_agent_order(self._roster, topology.nodes).index(self._roster[self.site])
         return range(me, me + 1)
 
     def usual_graph(self) -> Topology:
-        from decentral_torch.federation.sites.roster import working_graph
+        from decentral_torch.federation.sites.network.roster import working_graph
 
         return working_graph(self._roster)
 
@@ -128,7 +128,8 @@ class Sites(Federation):
     def _connect(
         self, topology: Topology | None = None, timeout: float | None = None
     ) -> SiteTransport:
-        from decentral_torch.federation.sites import keys, roster
+        from decentral_torch.federation.sites import keys
+        from decentral_torch.federation.sites.network import roster
         from decentral_torch.federation.sites.node import Node
         from decentral_torch.federation.sites.transport import SiteTransport
 
@@ -176,7 +177,7 @@ class Sites(Federation):
         except BaseException:
             self.close()
             raise
-        links.turns.agreed = {"what was agreed at the start": digest(self.agreed)}
+        links.sequencer.agreed = {"what was agreed at the start": digest(self.agreed)}
 
     def announce(self, topic: str, words: Said, *, exact: bool = True) -> Said:
         declared = self._declaration(outgoing.UNDECLARED_DATA)
@@ -187,7 +188,7 @@ class Sites(Federation):
         declared = self._declaration(outgoing.UNDECLARED_COPY)
         outline, raw = trees.packed(tree)
         data = json.dumps(outline).encode() + b"\n" + raw
-        own = None if tree is None else [shelf.name_of(data), len(data)]
+        own = None if tree is None else [blobs.name_of(data), len(data)]
         said = self._pool(topic, declared, own, False)
         held = {site: each for site, each in said.items() if each}
         if not held:
@@ -205,16 +206,16 @@ class Sites(Federation):
         node = self._connect().node
         self._record("a copy for any site that lacks it", declared, of=topic, bytes=size)
         with node.changed:
-            data = data if own else node.shelf.fetch(name, size, self._wait or _START_WAIT)
-            node.shelf.put(name, data)
+            data = data if own else node.blobs.fetch(name, size, self._wait or _START_WAIT)
+            node.blobs.put(name, data)
         text, _, raw = data.partition(b"\n")
         return tree if own else trees.unpacked(json.loads(text), raw)
 
     def gather(self, value: Any) -> Said:
         declared, links = self._declaration(outgoing.UNDECLARED_DATA), self._met()
-        load = Gathering(links.node.names, self.site, value)
+        payload = Gathering(links.node.names, self.site, value)
         self._record("plain data", declared, to="every site", words=value)
-        return load.read(links.turns.call(Call({"the call": "gather"}), load).data)
+        return payload.read(links.sequencer.call(Call({"the call": "gather"}), payload).data)
 
     def _total(self, tensors: list[Tensor], call: Call, once: str | None) -> list[Tensor]:
         self._declaration(outgoing.UNDECLARED_TOTAL)  # before waiting for anyone
@@ -232,26 +233,28 @@ class Sites(Federation):
 
     def _add(self, terms: list[Term], call: Call) -> Words:
         links = self._met()
-        load = self._sum(terms, "a step" if call.is_step else call.terms.get("the call"), call)
-        outcome = links.turns.call(call, load)
+        payload = self._sum(terms, "a step" if call.is_step else call.terms.get("the call"), call)
+        outcome = links.sequencer.call(call, payload)
         members = sorted(links.node.names[site] for site in outcome.members)
         if len(members) == 2 and not self._was_warned:
             log.warning("%s and %s alone are in this sum, so each can tell the other's", *members)
             self._was_warned = True
         self.members = members
-        return load.read(outcome.data)
+        return payload.read(outcome.data)
 
     def _once(self, tensors: list[Tensor], call: Call, topic: str) -> list[Tensor]:
         """It is kept as a fact that the first site said."""
         links, terms = self._met(), [Wide(tensor[None], exact=True) for tensor in tensors]
         node, facts = links.node, links.node.facts
-        load = self._sum(terms, topic, call)
+        payload = self._sum(terms, topic, call)
         said = self._remembered.get(topic, {})
         if said.keys() != set(self.names):
             said = {}
         patience = self._wait or _START_WAIT
-        if outcome := links.turns.once(call, load, lambda: said or topic in facts.sealed, patience):
-            words = iter(load.read(outcome.data))
+        if outcome := links.sequencer.once(
+            call, payload, lambda: said or topic in facts.sealed, patience
+        ):
+            words = iter(payload.read(outcome.data))
             sums: list[Any] = [term.read([next(words) for _ in term.words]) for term in terms]
             # As text, since JSON has no infinity.
             said = dict.fromkeys(self.names) | {self.names[0]: json.dumps([*map(_listed, sums)])}
@@ -281,7 +284,7 @@ class Sites(Federation):
             about["members"] = [node.names[i] for i in members]
             self._record("masked numbers", declared, **about)
 
-        return Sum(node, terms, sending)
+        return Sum(node, node.masks, terms, sending)
 
     def _declaration(self, undeclared: Outgoing) -> Outgoing:
         """Of what is about to leave, which the policy must allow."""

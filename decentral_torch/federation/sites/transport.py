@@ -5,16 +5,17 @@ from __future__ import annotations
 import logging
 import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import sparse
 
 from decentral_torch.federation.policy import Policy
-from decentral_torch.federation.sites import frames
 from decentral_torch.federation.sites.lockstep import Lockstep
+from decentral_torch.federation.sites.network import frames
+from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.record import Record
-from decentral_torch.federation.sites.turns import Turns
+from decentral_torch.federation.sites.sequencer import Sequencer
 from decentral_torch.federation.transport import (
     PARAMETERS,
     Follower,
@@ -26,9 +27,6 @@ from decentral_torch.federation.transport import (
     Wait,
 )
 from decentral_torch.topology.links import Links
-
-if TYPE_CHECKING:
-    from decentral_torch.federation.sites.node import Node
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +40,7 @@ class SiteTransport(Transport):
         super().__init__([range(i, i + 1) for i in range(len(node.names))], node.me)
         self.node, self._lockstep = node, Lockstep(node, patience, record)
         self.graph = links.summary
-        self.turns, self._record = Turns(node, patience, policy, record), record
+        self.sequencer, self._record = Sequencer(node, patience, policy, record), record
         self._optimizer: Callable[[], Callable[[], Standing] | None] = lambda: None
         # How many links away each site is; their number, for one that cannot be reached.
         linked = links.weights.toarray() != 0  # older SciPy refuses 64-bit sparse indices here
@@ -60,11 +58,11 @@ class SiteTransport(Transport):
         self._optimizer = weakref.WeakMethod(standing)  # the links end with their last user
         self._lockstep.restart()
         self._paired, self._hops = self.node.neighbours, self._whole
-        self.turns.restart(lambda: self._standing().steps, show=self._show)
+        self.sequencer.restart(lambda: self._standing().steps, show=self._show)
 
     def follow(self, optimizer: Follower) -> None:
         held: Any = weakref.ref(optimizer)
-        self.turns.restart(lambda: held().steps if held() else self.turns.position[0], held)
+        self.sequencer.restart(lambda: held().steps if held() else self.sequencer.position[0], held)
 
     def messages(self) -> int:
         return self.node.calls.branches
@@ -143,11 +141,11 @@ class SiteTransport(Transport):
 
     def _standing(self) -> Standing:
         ask = self._optimizer()
-        return ask() if ask else Standing(self.turns.position[0])
+        return ask() if ask else Standing(self.sequencer.position[0])
 
     def _header(self, terms: Label, ours: Standing) -> dict[str, Any]:
         return {
-            "terms": self.turns.agreed | terms,
+            "terms": self.sequencer.agreed | terms,
             "counters": ours.counters,
             "trains": ours.label,
             "hops": self._hops.tolist(),

@@ -1,13 +1,13 @@
 """A step's settings, as the kernel reads them."""
 
 from decentral_torch import prox
+from decentral_torch.step.gossip_scheme import GossipScheme
 from decentral_torch.step.inner import Adam
 from decentral_torch.step.kernels.job import Inner, Prox
-from decentral_torch.step.method import Method
 from decentral_torch.step.sizes import StepSizes
 
 
-def inner_of(method: Method, sizes: StepSizes) -> Inner:
+def inner_of(method: GossipScheme, sizes: StepSizes) -> Inner:
     group, counters = sizes.group, sizes.counters
     inner = Inner(sizes.lr, sizes.grad_divisor)
     if isinstance(method.rule, Adam):

@@ -29,11 +29,11 @@ from decentral_torch.step.layout import Layout, States
 from decentral_torch.step.noised import Noised
 from decentral_torch.step.screen import screen_gradients
 from decentral_torch.step.state import BlockState
-from decentral_torch.step.summed.method import Summing
+from decentral_torch.step.summed.inner_optimizer import ByName, InnerOptimizer
+from decentral_torch.step.summed.parameter_rows import ParameterRows
 from decentral_torch.step.summed.passes import Numbers
-from decentral_torch.step.summed.plain import ByName, Plain
 from decentral_torch.step.summed.rounding import Grids
-from decentral_torch.step.summed.rows import Rows
+from decentral_torch.step.summed.scheme import SummedScheme
 
 log = logging.getLogger(__name__)
 
@@ -55,34 +55,39 @@ class _Skip(Exception):
 
 
 class SummedStepper(Stepping):
-    method: Summing
+    method: SummedScheme
     version = 2
-    _rows: Rows
+    _rows: ParameterRows
     _checked: str | None  # what was trained when all were last seen to hold the same bits
     _statistics: dict[str, Tensor]
     _unsaved: int  # steps to skip after this one, which some member's ledger has been charged
 
     def __init__(
-        self, method: Summing, layout: Layout, federation: Federation, transport: Transport
+        self, method: SummedScheme, layout: Layout, federation: Federation, transport: Transport
     ) -> None:
         super().__init__(layout, federation, transport)
         self.method, self.grids = method, Grids(method.bits, method.agents, method.fuses)
         self.restart(0, Traffic(), {})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_rows": Rows([], [])}
+        return {**vars(self), "_rows": ParameterRows([], [])}
 
     def blocks(self, groups: list[Group], states: States) -> list[BlockState]:
         blocks = self.layout.blocks(groups, states, 0, 1 << 62)
         if blocks is not self._rows.blocks:
-            self._rows = Rows(blocks, groups)
+            self._rows = ParameterRows(blocks, groups)
         self._private_names = grouping.private_names(groups)
         return blocks
 
     def restart(self, steps: int, traffic: Traffic, saved: dict[str, Any]) -> None:
-        self.steps, self.traffic, self._rows, self._checked = steps, traffic, Rows([], []), None
+        self.steps, self.traffic, self._rows, self._checked = (
+            steps,
+            traffic,
+            ParameterRows([], []),
+            None,
+        )
         own = copy.deepcopy(saved.get("private")) or [{} for _ in self.transport.agents]
-        self._private = [Plain(self.method.kind, states) for states in own]
+        self._private = [InnerOptimizer(self.method.kind, states) for states in own]
         self._adopt(copy.deepcopy(saved.get("common", {})))
         self.layout.forget()
         self.transport.follow(self)
@@ -274,7 +279,7 @@ class SummedStepper(Stepping):
         return {**found, "statistics": self._statistics, "away": sorted(self.presence.away)}
 
     def _adopt(self, common: dict[str, Any]) -> None:
-        self._shared = Plain(self.method.kind, common.get("inner", {}))
+        self._shared = InnerOptimizer(self.method.kind, common.get("inner", {}))
         self.grids.scales = {name: float(v) for name, v in common.get("scales", {}).items()}
         self._statistics = common.get("statistics", {})
         self._note(frozenset(common.get("away", ())))

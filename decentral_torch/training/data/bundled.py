@@ -10,7 +10,8 @@ import torch
 
 from decentral_torch import memory
 from decentral_torch.checks import real, whole
-from decentral_torch.training.data.dataset import Dataset, Details, held_out, split
+from decentral_torch.tables.splits import held_out
+from decentral_torch.training.data.dataset import Dataset, Details, split
 
 
 def digits() -> Dataset:

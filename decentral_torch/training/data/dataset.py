@@ -1,49 +1,24 @@
 """What every data source returns."""
 
-import hashlib
 import math
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch.checks import real
 from decentral_torch.sketches import checksum, sketch
-
-MAX_CLASSES = 25_000
-
-
-@dataclass
-class Gaps:
-    """Among the rows that this process read, unless they ``are_of_all_sites``."""
-
-    left_out: int = 0
-    filled: dict[str, int] = field(default_factory=dict)  # in each column's training rows
-    are_of_all_sites: bool = False
+from decentral_torch.tables import Encoded, Facts, check_classes
 
 
 @dataclass
-class Details:
+class Details(Facts):
     """What the built-in sources know beyond the rows."""
 
     sites: np.ndarray | None = None  # each training row's
     test_sites: np.ndarray | None = None
-    # Where each site has a source of its own: all sites' training and held-out rows, counted.
-    site_rows: dict[str, tuple[int, int]] | None = None
-    min_count: int = 0  # a rehearsal shows no site's scores on fewer rows
-    withheld: int = 0  # by disclosure control, over all sites
-    warnings: list[str] = field(default_factory=list)  # that the summary repeats
-    is_screened: bool = False  # whether disclosure control has passed the rows for a regression
-    coefficients: int = 0  # the most that a linear model can have, as far as that control knew
-    encoding: dict[str, Any] = field(default_factory=dict)
-    # For "count", y's columns are the count and the exposure; for "survival", time, event and site.
-    task: str | None = None
-    groups: np.ndarray | None = None  # each training row's patient
-    gaps: Gaps = field(default_factory=Gaps)
     intercept: bool = True
     ridge: float = 0.0  # each agent's loss adds ridge·‖x‖²
     summed: float = 0.0  # if set, the loss is this times a sum over rows
@@ -120,57 +95,22 @@ def _rounds_alike(t: Tensor) -> bool:
     return t.dtype == torch.float64 and torch.equal(low, high)
 
 
-def check_classes(count: int) -> None:
-    if count < 2:
-        raise ValueError("the data has only one class, so there is nothing to learn")
-    if count > MAX_CLASSES:
-        raise ValueError(f"the data has {count:,} classes, over the limit of {MAX_CLASSES:,}")
-
-
-def held_out(
-    strata: np.ndarray, fraction: float, seed: int | list[int], groups: np.ndarray | None = None
-) -> np.ndarray:
-    """Marks that share of each stratum's rows, or whole groups, leaving it one to train on."""
-    if groups is not None:
-        _, first, group = np.unique(groups, return_index=True, return_inverse=True)
-        return held_out(strata[first], fraction, seed)[group]
-    if real("data.test_fraction", fraction) >= 1:
-        raise ValueError(f"data.test_fraction must be below 1, got {fraction}")
-    marked = np.zeros(len(strata), dtype=bool)
-    rng = np.random.default_rng(seed)
-    for rows in rows_by_value(strata):
-        marked[rng.permutation(rows)[: min(round(fraction * len(rows)), len(rows) - 1)]] = True
-    return marked
-
-
-def held_out_by_key(keys: Iterable[bytes], fraction: float, seed: int) -> np.ndarray:
-    """Each row by its own key alone, so that no row decides the side of another."""
-    if real("data.test_fraction", fraction) >= 1:
-        raise ValueError(f"data.test_fraction must be below 1, got {fraction}")
-    hashes = (hashlib.sha256(b"%d " % seed + key).digest() for key in keys)
-    return np.array([int.from_bytes(each[:8], "big") < fraction * 2**64 for each in hashes], bool)
-
-
-def numbered_repeats(contents: Iterable[bytes]) -> list[bytes]:
-    """Keys for rows, of which some are equal. Taking any one out takes out just one key."""
-    seen, keys = Counter[bytes](), []
-    for content in contents:
-        seen[content] += 1
-        keys.append(b"%d " % seen[content] + content)
-    return keys
-
-
-def rows_by_value(values: np.ndarray) -> list[np.ndarray]:
-    """The rows of each distinct value, in the values' sorted order."""
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(counts))[:-1]
-
-
 def split(x: Tensor, y: Tensor, test: np.ndarray, **rest: Any) -> Dataset:
     if not test.any():
         return Dataset(x, y, **rest)
     mask = torch.from_numpy(test)
     return Dataset(x[~mask], y[~mask], x[mask], y[mask], **rest)
+
+
+def of_encoded(rows: Encoded) -> Dataset:
+    details, test = (
+        Details(**{each.name: getattr(rows, each.name) for each in fields(Facts)}),
+        rows.held_out,
+    )
+    if rows.sites is not None:
+        details.sites = rows.sites[~test]
+        details.test_sites = rows.sites[test] if test.any() else details.sites
+    return split(rows.x, rows.y, test, classes=rows.classes, details=details)
 
 
 def standardised(images: Dataset, given: tuple[Any, Any] | None = None) -> Dataset:

@@ -8,12 +8,14 @@ import torch
 
 from decentral_torch import memory
 from decentral_torch.checks import flag, listing, whole
+from decentral_torch.compat import conventions as known
 from decentral_torch.federation import Federation
-from decentral_torch.training import conventions as known
-from decentral_torch.training.data import codebook as codebooks
-from decentral_torch.training.data import dataset, totals
-from decentral_torch.training.data.dataset import Dataset, check_classes, standardised
-from decentral_torch.training.data.site_images import Images, Wishes, discreetly, openly
+from decentral_torch.tables import check_classes, splits
+from decentral_torch.tables.schema import codebook as codebooks
+from decentral_torch.tables.schema import totals
+from decentral_torch.training.data import dataset
+from decentral_torch.training.data.dataset import Dataset, standardised
+from decentral_torch.training.data.site_images import ImageOptions, Images, controlled, openly
 from decentral_torch.training.files.pixels import SYSTEM, files_in, read_image
 
 log = logging.getLogger(__name__)
@@ -41,20 +43,20 @@ def image_folder(
     book = codebooks.given(codebook, is_private)
     if book is not None and not (list(book) == ["class"] and book["class"].categories):
         raise ValueError("a codebook of images has one column, as in `class: [cat, dog]`")
-    wishes = Wishes(
+    options = ImageOptions(
         test_fraction, seed, whole("data.min_count", min_count), book, is_private, rules
     )
     if (site := federation.site) or flag("data.by_site", by_site):
         roots = {site: root} if site else {each.name: each for each in _subfolders(root)}
         totals.check_count(len(roots), root)
         sites = {name: _read_folder(roots[name], size, rules) for name in sorted(roots)}
-        return (discreetly if rules.discreet_sites or book else openly)(sites, wishes, federation)
+        return (controlled if rules.masked_set_up or book else openly)(sites, options, federation)
     images = _read_folder(root, size, rules)
     if book:
-        return discreetly({"": images}, wishes, Federation())
+        return controlled({"": images}, options, Federation())
     classes, y = np.unique(images.labels, return_inverse=True)
     check_classes(len(classes))
-    test = images.test if images.test.any() else dataset.held_out(y, test_fraction, seed)
+    test = images.test if images.test.any() else splits.held_out(y, test_fraction, seed)
     x = images.scaled(images.is_grey)
     return standardised(dataset.split(x, torch.from_numpy(y), test, classes=classes.tolist()))
 

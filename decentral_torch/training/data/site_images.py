@@ -11,18 +11,14 @@ import torch
 from torch import Tensor
 
 from decentral_torch.checks import listing
+from decentral_torch.compat.conventions import Conventions
 from decentral_torch.federation import Federation, Outgoing
-from decentral_torch.training.conventions import Conventions
-from decentral_torch.training.data import listed, pooling, totals, withholding
-from decentral_torch.training.data.codebook import Codebook
-from decentral_torch.training.data.dataset import (
-    Dataset,
-    check_classes,
-    held_out_by_key,
-    numbered_repeats,
-    standardised,
-)
-from decentral_torch.training.files import text
+from decentral_torch.tables import Encoded, check_classes, splits
+from decentral_torch.tables.disclosure import listed, pooling, withholding
+from decentral_torch.tables.read import text
+from decentral_torch.tables.schema import totals
+from decentral_torch.tables.schema.codebook import Codebook
+from decentral_torch.training.data.dataset import Dataset, of_encoded, standardised
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +33,7 @@ _OWN_TOTALS = Outgoing(
 _USUAL = 0.25, 0.5  # the scale and the mean, where none may come from the images
 
 
-class Wishes(NamedTuple):
+class ImageOptions(NamedTuple):
     test_fraction: float
     seed: int
     min_count: int
@@ -64,19 +60,19 @@ class Images(NamedTuple):
         return pixels if self.is_deep else pixels / 255
 
 
-def discreetly(sites: dict[str, Images], wishes: Wishes, federation: Federation) -> Dataset:
+def controlled(sites: dict[str, Images], options: ImageOptions, federation: Federation) -> Dataset:
     """A whole folder, with a codebook, is one site with no name."""
     for site, images in sites.items():
-        rows = int((~_held_out(site, images, wishes).test).sum())
-        federation.policy.check(min_count=wishes.min_count, min_rows=rows)
-    if book := wishes.codebook:
+        rows = int((~_held_out(site, images, options).test).sum())
+        federation.policy.check(min_count=options.min_count, min_rows=rows)
+    if book := options.codebook:
         if "" not in sites:
             totals.declare(federation, listed.CODEBOOK, totals.ROWS)
         listed.compare(book, list(sites), federation)
         classes, grey, deep = list(book["class"].categories), False, False
         remedy = "list the class in the codebook"
     else:
-        own = {site: _outline(images, wishes.min_count) for site, images in sites.items()}
+        own = {site: _outline(images, options.min_count) for site, images in sites.items()}
         for site, outline in own.items():
             named = listing(outline["classes"], 100) or "none"
             federation.declare(OUTLINE.detailed(f"classes: {named}"), site=site)
@@ -86,13 +82,15 @@ def discreetly(sites: dict[str, Images], wishes: Wishes, federation: Federation)
         with totals.checked(federation):
             classes, grey, deep = _agreed(said.values())
         remedy = (
-            f"a site names a class only if {wishes.min_count} of its images have it. List the "
+            f"a site names a class only if {options.min_count} of its images have it. List the "
             "classes in a data.codebook, or lower data.min_count"
         )
     if len(classes) < 2:
         raise ValueError(f"fewer than two classes may be used; {remedy}")
     before = {site: len(images.labels) for site, images in sites.items()}
-    sites = {s: _held_out(s, _among(s, each, classes, remedy), wishes) for s, each in sites.items()}
+    sites = {
+        s: _held_out(s, _among(s, each, classes, remedy), options) for s, each in sites.items()
+    }
     counted = {site: _rows(images) for site, images in sites.items() if site}
     for site, (rows, _) in counted.items():
         federation.policy.check(min_rows=rows)
@@ -102,22 +100,22 @@ def discreetly(sites: dict[str, Images], wishes: Wishes, federation: Federation)
     if not book:
         parts = []
         for site, images in sites.items():
-            counts = [before[site] - len(images.labels)] if wishes.rules.disclosure_control else []
+            counts = [before[site] - len(images.labels)] if options.rules.disclosure_control else []
             parts.append((counts, _moments(images)))
         withheld, moments = pooling.added(federation, parts)
         channels = [totals.pooled([list(each)]) for each in moments]
     data = _joined(sites, counted, classes, grey, deep, channels)
-    data.details.min_count, data.details.withheld = wishes.min_count, sum(withheld)
+    data.details.min_count, data.details.withheld = options.min_count, sum(withheld)
     if any(withheld):
         data.details.warnings.append(
-            withholding.warning(sum(withheld), wishes.min_count, [], ["the class"])
+            withholding.warning(sum(withheld), options.min_count, [], ["the class"])
         )
     return data
 
 
-def openly(sites: dict[str, Images], wishes: Wishes, federation: Federation) -> Dataset:
+def openly(sites: dict[str, Images], options: ImageOptions, federation: Federation) -> Dataset:
     """For runs that began before sites were discreet."""
-    sites = {site: _held_out(site, images, wishes) for site, images in sites.items()}
+    sites = {site: _held_out(site, images, options) for site, images in sites.items()}
     own: dict[str, Any] = {}
     for site, images in sites.items():
         own[site] = {"rows": _rows(images), "classes": Counter(images.labels)}
@@ -166,16 +164,18 @@ def _among(site: str, images: Images, classes: list[str], remedy: str) -> Images
     return Images(images.pixels[torch.from_numpy(kept)], labels[kept].tolist(), images.test[kept])
 
 
-def _held_out(site: str, images: Images, wishes: Wishes) -> Images:
+def _held_out(site: str, images: Images, options: ImageOptions) -> Images:
     if images.test.any():
         return images
-    if wishes.is_private and wishes.rules.rows_apart:
+    if options.is_private and options.rules.rows_apart:
         pairs = zip(images.labels, images.scaled(False).mul(255).round().byte(), strict=True)
-        keys = numbered_repeats(
+        keys = splits.numbered_repeats(
             label.encode() + pixels.numpy().tobytes() for label, pixels in pairs
         )
-        return images._replace(test=held_out_by_key(keys, wishes.test_fraction, wishes.seed))
-    test = totals.own_held_out(site, len(images.test), wishes.test_fraction, wishes.seed)
+        return images._replace(
+            test=splits.held_out_by_key(keys, options.test_fraction, options.seed)
+        )
+    test = splits.own_held_out(site, len(images.test), options.test_fraction, options.seed)
     return images._replace(test=test)
 
 
@@ -195,10 +195,14 @@ def _joined(
     dtype, place = torch.float64 if deep else torch.float32, {c: i for i, c in enumerate(classes)}
     x = torch.cat([images.scaled(grey).to(dtype) for images in sites.values()])
     y = torch.tensor([place[name] for images in sites.values() for name in images.labels])
-    parts = [(np.full(len(e.test), site) if site else None, e.test) for site, e in sites.items()]
+    test = np.concatenate([images.test for images in sites.values()])
+    site_of = np.repeat(list(sites), [len(images.test) for images in sites.values()])
+    whole = Encoded(
+        x, y, test, None if "" in sites else site_of, classes, site_rows=totals.as_pairs(rows)
+    )
     given: Any = _USUAL
     if channels:
         given = [
             *zip(*((math.sqrt(m2 / n), m) for n, m, m2 in channels[: x.shape[1]]), strict=True)
         ]
-    return standardised(totals.joined(x, y, parts, rows, classes, {}), given)
+    return standardised(of_encoded(whole), given)

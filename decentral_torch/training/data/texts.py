@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from decentral_torch.checks import unknown
+from decentral_torch.compat import conventions as known
 from decentral_torch.federation import Federation
-from decentral_torch.training import conventions as known
 from decentral_torch.training.data import table as tables
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.pretrained import PADDING, Tokenizer
@@ -51,5 +51,6 @@ def text(
         is_private=is_private,
         earlier=earlier,
         foresee=foresee,
-        prose=(str(text), _Unread() if foresee else Tokenizer(str(tokenizer), length)),
+        prose=str(text),
+        tokenizer=_Unread() if foresee else Tokenizer(str(tokenizer), length),
     )

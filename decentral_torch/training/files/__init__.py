@@ -1,1 +1,1 @@
-"""Reading tables and graphs from files, as people save them."""
+"""Reading users' graphs and images."""

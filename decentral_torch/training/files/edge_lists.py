@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
-from decentral_torch.training.conventions import Conventions
-from decentral_torch.training.files import numbers, text
-from decentral_torch.training.files.cells import label
+from decentral_torch.compat.conventions import Conventions
+from decentral_torch.tables.read import numbers, text
+from decentral_torch.tables.read.cells import label
 
 log = logging.getLogger(__name__)
 

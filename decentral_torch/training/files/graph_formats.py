@@ -13,9 +13,10 @@ from scipy import io as matrix_market
 from scipy import sparse
 
 from decentral_torch.checks import MAX_AGENTS, MAX_LINKS, listing, whole
-from decentral_torch.training.conventions import Conventions
-from decentral_torch.training.files import edge_lists, numbers, text
-from decentral_torch.training.files.sources import Source
+from decentral_torch.compat.conventions import Conventions
+from decentral_torch.tables.read import numbers, text
+from decentral_torch.tables.read.sources import Source
+from decentral_torch.training.files import edge_lists
 
 log = logging.getLogger(__name__)
 

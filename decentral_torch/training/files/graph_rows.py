@@ -7,8 +7,9 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from decentral_torch.training.files import edge_lists, numbers, text
-from decentral_torch.training.files.cells import label
+from decentral_torch.tables.read import numbers, text
+from decentral_torch.tables.read.cells import label
+from decentral_torch.training.files import edge_lists
 from decentral_torch.training.files.edge_lists import Hints, Rows, decimal_mark
 
 log = logging.getLogger(__name__)

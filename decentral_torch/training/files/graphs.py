@@ -9,10 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from decentral_torch.checks import flag, listing, unknown
+from decentral_torch.compat import conventions as known
+from decentral_torch.tables.read import files, numbers, text
+from decentral_torch.tables.read.sources import Source, open_source
 from decentral_torch.topology import Topology
-from decentral_torch.training import conventions as known
-from decentral_torch.training.files import graph_formats, graph_rows, numbers, tables, text
-from decentral_torch.training.files.sources import Source, open_source
+from decentral_torch.training.files import graph_formats, graph_rows
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +73,7 @@ def _typed_rows(file: Source) -> list[Any]:
         return list(enumerate(np.atleast_2d(np.load(file.stream())).astype(float).tolist(), 1))
     if file.kind != "Excel":
         raise file.refusal(file.kind, graph_formats.INSTEAD)
-    sheets = {name: rows for name, rows in tables.read_sheets(file).items() if rows}
+    sheets = {name: rows for name, rows in files.read_sheets(file).items() if rows}
     if len(sheets) > 1:
         raise ValueError(
             f"{file.name} has the sheets {listing(sheets)}; save the graph's on its own"

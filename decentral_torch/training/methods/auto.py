@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from decentral_torch import Algorithm, Topology, theory
 from decentral_torch.checks import MAX_ROUNDS
 from decentral_torch.federation import Outgoing
-from decentral_torch.training.data import totals
+from decentral_torch.tables.schema import totals
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.tasks.regression import half_squared
 
@@ -147,7 +147,7 @@ def _curvature(problem: Problem) -> theory.Curvature:
         )
 
     site = federation.site
-    if problem.settings.rules.discreet_sites and (site or data.details.site_rows):
+    if problem.settings.rules.masked_set_up and (site or data.details.site_rows):
         L, mu = _extremes([measured([each]) for each in weighted], problem)
     elif site:
         with federation.sending(OWN_CURVATURE):

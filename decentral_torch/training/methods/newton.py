@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from decentral_torch import fits
 from decentral_torch.federation import Outgoing
+from decentral_torch.tables import Gaps
+from decentral_torch.tables.disclosure import pooling
+from decentral_torch.tables.schema import encoding as codec
 from decentral_torch.training import tasks
-from decentral_torch.training.data import encoding as codec
-from decentral_torch.training.data import pooling
-from decentral_torch.training.data.dataset import Gaps
 from decentral_torch.training.methods.method import Method
 from decentral_torch.training.setup.problem import Problem
 

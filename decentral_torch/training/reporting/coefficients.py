@@ -16,7 +16,7 @@ from torch import nn
 
 from decentral_torch.disk import atomically
 from decentral_torch.fits import Fit
-from decentral_torch.training.data import encoding as codec
+from decentral_torch.tables.schema import encoding as codec
 
 _Term = tuple[str, str, np.ndarray]  # its name, what it is compared with, and each output's value
 _INTERCEPT, _RATIOS = "(intercept)", {"count": "rate_ratio", "survival": "hazard_ratio"}

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from decentral_torch.checks import listing
 from decentral_torch.disclosure import Seats
 from decentral_torch.federation import Federation, PeerError, Unfinished
-from decentral_torch.training.data.dataset import rows_by_value
+from decentral_torch.tables.splits import rows_by_value
 from decentral_torch.training.methods import Method
 from decentral_torch.training.reporting import joint as joint_scores
 from decentral_torch.training.reporting.agents import AgentScores, rows_at_once

@@ -15,8 +15,8 @@ from torch import nn
 
 from decentral_torch.disk import atomically
 from decentral_torch.federation import CutOff, Federation, Forbidden, PeerError, Refusal
+from decentral_torch.tables.schema import codebook
 from decentral_torch.training import methods, saved
-from decentral_torch.training.data import codebook
 from decentral_torch.training.reporting import verdict
 from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.evaluation import Evaluation

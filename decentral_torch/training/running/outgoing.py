@@ -16,7 +16,7 @@ def of_a_run(settings: Settings, algorithm: str | None, task: str | None) -> lis
     if algorithm == "newton" and settings.config["algorithm"]["name"] == "auto":
         found += [each.detailed(_TOO_WIDE) for each in _of_the_method(settings, "summed")]
     if None in (settings.lr, settings.rounds):
-        found.append(auto.CURVATURE if settings.rules.discreet_sites else auto.OWN_CURVATURE)
+        found.append(auto.CURVATURE if settings.rules.masked_set_up else auto.OWN_CURVATURE)
     return found if settings.privacy else found + joint.sends(settings, task)
 
 

@@ -8,7 +8,7 @@ import torch
 from decentral_torch.checks import close
 from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.sketches import random_sums
-from decentral_torch.training.data import totals
+from decentral_torch.tables.schema import totals
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.setup.settings import Settings
 
@@ -24,18 +24,18 @@ _OWN_SUMS = Outgoing("its numbers of rows, their shape, the classes, and six sum
 
 def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
     """They are this site's own. If every site has the same, they are partitioned instead."""
-    site, is_discreet = (
+    site, is_masked = (
         str(federation.site),
-        settings.rules.discreet_sites or bool(settings.privacy),
+        settings.rules.masked_set_up or bool(settings.privacy),
     )
     kind = f"rows of shape {list(data.x.shape[1:])} with the classes {data.classes}"
     rows = [len(data.y), 0 if data.y_test is None else len(data.y_test)]
     federation.policy.check(min_rows=rows[0])
-    outline = SHAPE if is_discreet else _OWN_SUMS
+    outline = SHAPE if is_masked else _OWN_SUMS
     federation.declare(outline)
-    if is_discreet and not settings.privacy:
+    if is_masked and not settings.privacy:
         federation.declare(RANDOM_SUMS)
-    own = {"kind": kind, "rows": rows} | ({} if is_discreet else {"sum": data.fingerprint()})
+    own = {"kind": kind, "rows": rows} | ({} if is_masked else {"sum": data.fingerprint()})
     said = totals.announce(federation, "the outline", {site: own}, outline)
     with totals.checked(federation):
         for other, each in said.items():
@@ -44,11 +44,11 @@ def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
         counts = {other: map(int, each["rows"]) for other, each in said.items()}
         site_rows = {other: (n, held) for other, (n, held) in counts.items()}
         are_alike = len(set(site_rows.values())) == 1
-        if not is_discreet:
+        if not is_masked:
             are_alike = all(close(each["sum"], said[min(said)]["sum"]) for each in said.values())
     if are_alike and settings.privacy:  # it cannot look, but our own sources are public data
         are_alike = settings.config["data"]["_target_"].startswith("decentral_torch.")
-    elif are_alike and is_discreet:
+    elif are_alike and is_masked:
         with federation.sending(RANDOM_SUMS):
             are_alike = _have_the_same(data, federation)
     if are_alike:

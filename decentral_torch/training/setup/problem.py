@@ -21,11 +21,11 @@ from decentral_torch import (
     memory,
 )
 from decentral_torch.federation import Federation, Forbidden, Outgoing
+from decentral_torch.tables.read.sources import is_folder
 from decentral_torch.topology import as_topology
 from decentral_torch.training import saved, tasks
 from decentral_torch.training.choices import Config, accepts, build, described
 from decentral_torch.training.data.dataset import Dataset
-from decentral_torch.training.files.sources import is_folder
 from decentral_torch.training.partitions import label_counts
 from decentral_torch.training.setup import algorithm, inspection, own_rows, terms
 from decentral_torch.training.setup.batches import Batches

@@ -11,7 +11,7 @@ import torch
 
 from decentral_torch import Faults, Muon, Topology
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, check_device, flag, real, unknown, whole
-from decentral_torch.training import conventions
+from decentral_torch.compat import conventions
 from decentral_torch.training.choices import Config, factory, is_pretrained, target_of
 from decentral_torch.training.models import Linear
 from decentral_torch.training.setup import defaults

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from decentral_torch.training import conventions, saved
+from decentral_torch.compat import conventions
+from decentral_torch.training import saved
 from decentral_torch.training.choices import Config, is_pretrained
 
 _FILE, _VERSION = "agreed.json", 1

@@ -1,0 +1,1 @@
+"""What earlier releases had, and that their programs and stored runs still need."""

@@ -1,0 +1,1 @@
+"""Who is there, what each has announced, and how a site leaves."""

@@ -1,0 +1,1 @@
+"""Connections to the neighbours: gRPC with mutual TLS, through any proxy."""

@@ -1,0 +1,1 @@
+"""Calls that need every member: masked sums, and gathering plain data."""

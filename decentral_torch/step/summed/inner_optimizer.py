@@ -1,0 +1,138 @@
+"""A plain ``torch.optim`` optimizer on one row of the agents' parameters, and the prox after it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+
+from decentral_torch import prox
+from decentral_torch.step import proximal
+from decentral_torch.step.inner import Group, Sgd
+
+ByName = dict[str, Any]
+
+_OURS = ("params", "names", "prox", "private", "weight_decay")
+# Their step for each entry is known, and a penalty's prox must use the same.
+_SCALED = (optim.Adam, optim.AdamW, optim.RMSprop)
+
+
+class InnerClass:
+    """The class, and the options that it was given."""
+
+    def __init__(self, optimizer_class: Any, lr: float, options: dict[str, Any]) -> None:
+        if not (isinstance(optimizer_class, type) and issubclass(optimizer_class, optim.Optimizer)):
+            raise TypeError(f"optimizer_class must be a torch.optim class, got {optimizer_class!r}")
+        if optimizer_class is optim.SparseAdam or options.get("differentiable"):
+            raise ValueError("a sum is dense and outside autograd; use Adam, not differentiable")
+        self.cls, self.options = optimizer_class, {**options, "lr": float(lr) or 1.0}
+        self.name = optimizer_class.__name__
+        self.defaults = dict(optimizer_class([torch.zeros(1, 1)], **self.options).defaults)
+        closure = inspect.signature(optimizer_class.step).parameters.get("closure")
+        self.searches = closure is not None and closure.default is closure.empty  # as LBFGS does
+        self.is_scaled = optimizer_class is not optim.SGD
+
+    def check(self, group: Group) -> None:
+        if self.searches and (group["prox"] is not None or group.get("private")):
+            raise ValueError(
+                f"{self.name} searches along one smooth loss, so it takes no prox and no private "
+                "parameters; use SGD or Adam for those"
+            )
+        if group["prox"] is None or isinstance(group["prox"], prox.Box | prox.NonNegative):
+            return
+        if self.cls not in (optim.SGD, *_SCALED):
+            raise ValueError(
+                f"a prox needs to know how far a gradient moves each entry, which {self.name} "
+                "does not say; use SGD, Adam, AdamW or RMSprop, or else Box or weight_decay"
+            )
+        if self.cls not in (optim.Adam, optim.AdamW):
+            Sgd().check(group)
+
+
+class InnerOptimizer:
+    """``states`` are by name, and so outlast a change in what trains."""
+
+    _optimizer: optim.Optimizer
+    _names: list[str]
+
+    def __init__(self, kind: InnerClass, states: ByName) -> None:
+        self._kind, self.states = kind, states
+        self._made_for: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_kind": self._kind, "states": self.states, "_made_for": None}
+
+    def step(
+        self, groups: list[Group], rows: dict[int, ByName], penalty: float, grads: Callable[[], Any]
+    ) -> None:
+        """``rows`` has each group's tensors. ``grads`` gives the loss, and their gradients."""
+        inner, kind = self._inner(groups, rows), self._kind
+        pairs = [(groups[i], theirs) for i, theirs in zip(rows, inner.param_groups, strict=True)]
+        decays = "weight_decay" in kind.defaults
+        for ours, theirs in pairs:
+            theirs |= _theirs(ours)
+            theirs |= {"weight_decay": ours["weight_decay"] * penalty} if decays else {}
+
+        @torch.no_grad()
+        def closure() -> Any:
+            loss, found = grads()
+            for i, tensors in rows.items():
+                decay = 0 if decays else groups[i]["weight_decay"] * penalty
+                sign = -1 if groups[i].get("maximize") else 1
+                for name, x in tensors.items():
+                    x.grad = found[name].add(x, alpha=sign * decay) if decay else found[name]
+                    loss = loss + decay / 2 * x.square().sum() if decay and kind.searches else loss
+            return loss
+
+        if kind.searches:
+            inner.step(closure)
+        else:
+            closure()
+            inner.step()
+        for (ours, theirs), tensors in zip(pairs, rows.values(), strict=True):
+            ours |= _theirs(theirs)  # some keep their state there
+            self.states |= {name: inner.state[x] for name, x in tensors.items() if x in inner.state}
+            if operator := proximal.resolve(ours["prox"]):
+                sizes = [self._size(ours, self.states.get(name, {}), penalty) for name in tensors]
+                sizes = [size[None] if isinstance(size, Tensor) else size for size in sizes]
+                operator.apply_([x[None] for x in tensors.values()], sizes)
+            for x in tensors.values():
+                x.grad = None
+
+    def forget(self) -> None:
+        self.states, self._made_for = {}, None
+
+    def _inner(self, groups: list[Group], rows: dict[int, ByName]) -> optim.Optimizer:
+        if self._made_for is rows:
+            return self._optimizer
+        names = [name for tensors in rows.values() for name in tensors]
+        if self._kind.searches and self._made_for and names != self._names:
+            self.forget()  # its history is of another vector
+        given = [{**_theirs(groups[i]), "params": list(each.values())} for i, each in rows.items()]
+        inner: optim.Optimizer = self._kind.cls(given, **self._kind.options)
+        if known := {i: self.states[name] for i, name in enumerate(names) if name in self.states}:
+            fresh = inner.state_dict()
+            inner.load_state_dict({**fresh, "state": fresh["state"] | known})
+        self._optimizer, self._names, self._made_for = inner, names, rows
+        return inner
+
+    def _size(self, group: Group, state: ByName, penalty: float) -> float | Tensor:
+        """How far a constant gradient moves each entry."""
+        size, cls = float(group["lr"]) * penalty, self._kind.cls
+        if cls in (optim.SGD, optim.RMSprop):
+            size *= Sgd().advance(group, {})
+        if cls is optim.RMSprop:
+            centre = state["grad_avg"].square() if group["centered"] else 0
+            return size / (state["square_avg"] - centre).clamp_(min=0).sqrt_().add_(group["eps"])
+        if cls in _SCALED:
+            squares = state["max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"]
+            warmed = 1 - float(group["betas"][1]) ** float(state["step"])
+            return size / (squares / warmed).sqrt_().add_(group["eps"])
+        return size
+
+
+def _theirs(group: Group) -> Group:
+    return {key: value for key, value in group.items() if key not in _OURS}

@@ -1,0 +1,78 @@
+"""The blocks' matrices, cut by parameter."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from decentral_torch.step.inner import Group
+from decentral_torch.step.state import BlockState
+from decentral_torch.step.summed.inner_optimizer import ByName
+from decentral_torch.step.summed.passes import Numbers
+
+_PIECE = 1 << 19  # entries on one grid; the first can leave while the next are rounded
+
+
+class ParameterRows:
+    def __init__(self, blocks: list[BlockState], groups: list[Group]) -> None:
+        self.blocks = blocks
+        self.shared = [block for block in blocks if not groups[block.group].get("private")]
+        self._private = [block for block in blocks if block not in self.shared]
+        self._pieces = {state: dict(_pieces(state)) for state in self.shared}
+        self.first = _by_group(self.shared, 0)  # what the inner optimizer steps
+
+    @cached_property
+    def private(self) -> list[dict[int, ByName]]:
+        """The same for each agent's own optimizer; empty if nothing is private."""
+        agents = len(self._private[0].x) if self._private else 0
+        return [_by_group(self._private, agent) for agent in range(agents)]
+
+    def numbers(self, gain: float, carries: bool) -> dict[str, Numbers]:
+        """The shared gradients, flat in the order of their memory."""
+        found = {}
+        for state, pieces in self._pieces.items():
+            state.require(["carry"] * carries)
+            grads, carry = state.block.grads, state.whole.state.get("carry")
+            for name, cut in pieces.items():
+                found[name] = Numbers(grads[:, cut], gain, None if carry is None else carry[:, cut])
+        return found
+
+    def means(self, totals: dict[str, Tensor], agents: int) -> ByName:
+        """Each parameter's, from the totals of those numbers."""
+        found: ByName = {}
+        for state, pieces in self._pieces.items():
+            row = torch.empty_like(state.x[:1])
+            for name, cut in pieces.items():
+                torch.div(totals[name], agents, out=row[0, cut])
+            found |= {name: each[0] for name, each in state.block.split(row).items()}
+        return found
+
+    def own_gradients(self, agent: int, gain: float, shared: bool = False) -> ByName:
+        """Copies, since an optimizer may write to them."""
+        blocks = self.shared if shared else self._private
+        rows = ((b.block, b.block.grads[agent, None].to(b.x.dtype) * gain) for b in blocks)
+        return {name: each[0] for block, row in rows for name, each in block.split(row).items()}
+
+    def spread(self) -> None:
+        """Give every agent the first one's shared parameters."""
+        for block in self.blocks:
+            if block in self.shared:
+                block.x[1:].copy_(block.x[0])
+            block.write_parameters()
+
+
+def _pieces(state: BlockState) -> Iterator[tuple[str, slice]]:
+    for name, cut in state.block.cuts.items():
+        size = cut.stop - cut.start
+        count = -(-size // _PIECE)
+        for i in range(count):
+            yield f"{name}, part {i}", slice(*(cut.start + size * k // count for k in (i, i + 1)))
+
+
+def _by_group(blocks: list[BlockState], agent: int) -> dict[int, ByName]:
+    found: dict[int, ByName] = {}
+    for block in sorted(blocks, key=lambda block: block.group):
+        tensors = block.block.split(block.x)
+        found.setdefault(block.group, {}).update({n: x[agent].detach() for n, x in tensors.items()})
+    return found

@@ -1,0 +1,51 @@
+"""What stays fixed under sums: the words, and the inner optimizer."""
+
+from typing import Any
+
+from decentral_torch.checks import unknown
+from decentral_torch.faults import Faults
+from decentral_torch.step import groups
+from decentral_torch.step.base import Scheme
+from decentral_torch.step.inner import Group
+from decentral_torch.step.summed.inner_optimizer import InnerClass
+from decentral_torch.topology import Topology
+
+_BITS = {None: None, "int16": 16, "int8": 8}
+
+
+class SummedScheme(Scheme):
+    def __init__(
+        self,
+        topology: Topology,
+        kind: InnerClass,
+        compression: Any,
+        between_sites: bool,
+        fused: bool,
+    ) -> None:
+        super().__init__(topology, between_sites)
+        if compression not in list(_BITS):
+            raise unknown("compression for the algorithm summed", compression, _BITS)
+        if compression and kind.searches:
+            raise ValueError(f"{kind.name}'s search needs exact gradients; leave compression out")
+        self.kind, self.bits, self.fuses = kind, _BITS[compression], fused
+        self.searches = kind.searches
+        self.settings = {"the graph": self.links.summary, "algorithm": "summed"}
+        self.settings |= {"optimizer_class": kind.name}
+        self.settings |= {"compression": compression} if compression else {}
+
+    def check(self, group: Group) -> None:
+        groups.check(group, self.kind.is_scaled)
+        self.kind.check(group)
+
+    def agent_copies(self, group: Group) -> float:
+        return bool(self.bits) + 3 / self.agents  # the rounding errors, and one inner state
+
+
+def refuse_gossips(rounds: Any, chebyshev: Any, local_steps: Any, faults: Any) -> None:
+    given = {"rounds": rounds != 1, "chebyshev": chebyshev, "local_steps": local_steps != 1}
+    given["faults"] = faults is not None and (not isinstance(faults, Faults) or faults.any)
+    if found := [name for name, is_given in given.items() if is_given]:
+        raise ValueError(
+            f"{found[0]} is a setting of gossip, and summed makes one exact sum in each step; "
+            "leave it out, or use nids"
+        )

@@ -1,0 +1,1 @@
+"""How sites agree on their columns while each keeps its rare values to itself."""

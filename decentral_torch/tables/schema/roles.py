@@ -1,0 +1,131 @@
+"""The columns of a row that are not encoded as predictors: its event, exposure, text or patient."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from decentral_torch.checks import listing
+from decentral_torch.tables.read import text
+from decentral_torch.tables.read.cells import Table, label
+from decentral_torch.tables.schema import kinds, positive
+from decentral_torch.tables.schema.analysis import ROLES, Analysis
+from decentral_torch.tables.schema.columns import present
+from decentral_torch.tables.schema.options import TableOptions
+from decentral_torch.tables.splits import numbered_repeats
+
+log = logging.getLogger(__name__)
+
+_EVENTS = dict.fromkeys(("0", "no", "n", "false"), 0.0) | dict.fromkeys(
+    ("1", "yes", "y", "true"), 1.0
+)
+
+
+class Roles:
+    """``others`` are the columns that may be taken for a patient's key."""
+
+    present: pd.Series | bool
+
+    def __init__(
+        self,
+        source: Table,
+        options: TableOptions,
+        target: str,
+        site: str | None,
+        others: Sequence[str],
+    ) -> None:
+        analysis, self.present = options.analysis, True
+        self.reasons: dict[str, str] = {}
+        self.used: list[str] = []  # those that go into the model
+        self.second = self.group = self.prose = None
+        if analysis.second is not None:
+            role = ROLES[str(analysis.task)]
+            if (name := source.find(analysis.second, f"data.{role}")) in (target, site):
+                raise ValueError(f"data.{role} must be a column of its own, and not {name!r}")
+            self.second, self.used = _second(source, name, analysis), [name]
+            self.present = present(source.labels(name), name)
+            self.reasons[name] = f"as it is the {role}"
+        if options.prose is not None:
+            if (name := source.find(options.prose, "data.text")) in (target, site):
+                raise ValueError(f"data.text must be a column of its own, and not {name!r}")
+            self.prose, self.used = source.cells[name].map(label), [name]
+            self.present, self.reasons[name] = present(self.prose, name), "as it is the text"
+            others = [each for each in others if each != name]
+        key = None if analysis.group in (None, False) else source.find(analysis.group, "data.group")
+        may_guess = analysis.group is None and options.rules.patients and not options.is_private
+        if may_guess and (key := _repeated_key(source, others, site)):
+            log.info("  %s recurs, so it is data.group; data.group=none turns that off", key)
+        if key is not None:
+            self.group = _numbered(source.labels(key))
+            self.reasons |= {} if key == target else {key: "as it groups the rows"}
+        self._group_name = key
+
+    def keys(self, source: Table) -> pd.Series:
+        """What decides each row's side of a split: its patient, or else its own cells."""
+        rows = source.cells.itertuples(index=False, name=None)
+        contents = ("\t".join(map(label, row)).encode() for row in rows)
+        keys = pd.Series(numbered_repeats(contents), source.cells.index, object)
+        if self._group_name is None:
+            return keys
+        patients = source.labels(self._group_name).map(text.whole_code).map(text.sameness)
+        return patients.map(str.encode).where(patients != "", keys)
+
+
+def _second(source: Table, name: str, analysis: Analysis) -> pd.Series:
+    """Each row's exposure, or its event as 0 or 1. NaN is a gap."""
+    if analysis.task == "count":
+        values: pd.Series = source.numbers(name, insist=True)
+        _require(values, values > 0, name, "an exposure must be above 0")
+        return values
+    labels = source.labels(name).map(text.whole_code)
+    different = [value for value in labels.unique() if value]
+    if analysis.events:
+        if absent := positive.unnamed(different, analysis.events):
+            log.warning("data.positive names %s, which no row has for %s", listing(absent), name)
+        return labels.map(
+            dict(zip(different, positive.sides_of(different, analysis.events), strict=True))
+        )
+    if odd := [value for value in different if value.casefold() not in _EVENTS]:
+        raise ValueError(
+            f"the column {name!r} has {listing(map(repr, odd))}, so say which of its values are "
+            "events with data.positive=[...]"
+        )
+    return labels.str.casefold().map(_EVENTS)
+
+
+def check_target(values: pd.Series, name: str, analysis: Analysis) -> None:
+    if analysis.task == "count":
+        _require(
+            values, (values >= 0) & (values % 1 == 0), name, "a count is a whole number from 0"
+        )
+    elif analysis.task:
+        _require(values, values >= 0, name, "a time cannot be negative")
+
+
+def _require(values: pd.Series, holds: pd.Series, name: str, rule: str) -> None:
+    if len(bad := values[~holds & values.notna()]):
+        raise ValueError(
+            f"row {bad.index[0]} has {bad.iloc[0]:g} in the column {name!r}, and {rule}; correct "
+            f"it, or make it a gap with data.missing={{{name}:[{bad.iloc[0]:g}]}}"
+        )
+
+
+def _repeated_key(source: Table, names: Sequence[str], site: str | None) -> str | None:
+    """Of the columns that tell people apart and recur, the one with the fewest values."""
+    found = {}
+    for name in filter(kinds.may_name_people, names):
+        keys = source.labels(name).loc[lambda labels: labels != ""]
+        if not keys.is_unique and kinds.names_people(name, keys):
+            places = source.cells[site].loc[keys.index] if site else pd.Series(0, keys.index)
+            # Sites that each number their rows from 1 share keys, but no patients.
+            is_everywhere = keys.value_counts().max() == places.nunique()
+            if not is_everywhere or pd.concat([keys, places], axis=1).duplicated().any():
+                found[name] = keys.nunique()
+    return min(found, key=found.__getitem__, default=None)
+
+
+def _numbered(labels: pd.Series) -> pd.Series:
+    """Numbered from 0. A row with no key is alone."""
+    codes = pd.factorize(labels.map(text.whole_code).where(labels != ""))[0]
+    return pd.Series(np.where(codes < 0, len(codes) + np.arange(len(codes)), codes), labels.index)
