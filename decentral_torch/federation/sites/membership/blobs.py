@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import hashlib
 import weakref
+from typing import TYPE_CHECKING
 
 from decentral_torch.federation.base import PeerError
 from decentral_torch.federation.sites.network import frames
 from decentral_torch.federation.sites.network.frames import PIECE, BadMessage, Frame, Kind
-from decentral_torch.federation.sites.network.neighbours import Neighbours
 from decentral_torch.federation.sites.network.session import Session
+
+if TYPE_CHECKING:  # it loads gRPC, which a process that connects to no site must not start
+    from decentral_torch.federation.sites.network.neighbours import Neighbours
 
 _MOST_THINGS = 1000
 

@@ -26,7 +26,7 @@ _KEY_REFUSED = (
 class ConnectionManager:
     """Background threads fill the sessions. Everything here changes only under ``changed``.
 
-    Any station answers a site that is checking its links, in a session that serves nothing else.
+    It answers any site that is checking its links, in a session that serves nothing else.
     """
 
     is_check = False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from decentral_torch.federation.sites.masks import Masks
 from decentral_torch.federation.sites.membership.views import Verdict, View
 from decentral_torch.federation.sites.network import frames
 from decentral_torch.federation.sites.network.frames import BadMessage, same_form
-from decentral_torch.federation.sites.network.neighbours import Neighbours
 from decentral_torch.federation.sites.network.session import Parcel, Session
 from decentral_torch.federation.terms import Term, filled
+
+if TYPE_CHECKING:  # it loads gRPC, which a process that connects to no site must not start
+    from decentral_torch.federation.sites.network.neighbours import Neighbours
 
 
 @dataclass
