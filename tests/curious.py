@@ -321,7 +321,8 @@ def cells_of_withheld_rows(seat):
     seats = Seats(Federation(), 5, "")
     width = seats._probe(np.zeros(1, int)).shape[1]
     rounds = [total[0] % field.PRIME for total in seat.others("of the table")]
-    first, second = (each.astype(float).reshape(-1, width) for each in (rounds[0], rounds[2]))
+    # The last number of each is how many sites have rows.
+    first, second = (rounds[i][:-1].astype(float).reshape(-1, width) for i in (0, 2))
     before, after = seats._counted(first), seats._counted(second)
     change = seats._counted((first - second) % field.PRIME)
     return np.flatnonzero((after >= 5) & ((before - after == 1) | (change == 1))).tolist()

@@ -18,8 +18,8 @@ from sites import Cable, Roster, Service, WebProxy, know_no_names
 from test_sites import log  # noqa: F401
 
 import decentral_torch as dt
-from decentral_torch.federation.sites import check, keys, node
-from decentral_torch.federation.sites.network import connections, frames
+from decentral_torch.federation.sites import check, keys
+from decentral_torch.federation.sites.network import connections, frames, neighbours
 from decentral_torch.federation.sites.network.frames import Kind
 
 # ruff: noqa: F811
@@ -117,7 +117,7 @@ CAUSES = {
 @pytest.fixture
 def scene(tmp_path, monkeypatch):
     monkeypatch.setattr(connections, "_FIRST_PATIENCE", 0.4)
-    monkeypatch.setattr(node, "_FIRST_NOTICE", 0.05)
+    monkeypatch.setattr(neighbours, "_FIRST_NOTICE", 0.05)
     with Scene(tmp_path, monkeypatch) as found:
         yield found
 

@@ -41,7 +41,7 @@ class Kind(enum.IntEnum):
     ECHO = 20  # asks for a filler
     FILLER = 21
     FIGURES = 22  # what was measured
-    # Those of shelf.py.
+    # Those of membership/blobs.py.
     OFFER = 23
     WISH = 24
     GOODS = 25

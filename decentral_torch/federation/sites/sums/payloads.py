@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from decentral_torch.federation import words
-from decentral_torch.federation.sites.masks import Masks
-from decentral_torch.federation.sites.membership.views import Verdict, View
 from decentral_torch.federation.sites.network import frames
 from decentral_torch.federation.sites.network.frames import BadMessage, same_form
 from decentral_torch.federation.sites.network.session import Parcel, Session
 from decentral_torch.federation.terms import Term, filled
 
-if TYPE_CHECKING:  # it loads gRPC, which a process that connects to no site must not start
+if TYPE_CHECKING:  # they load gRPC and cryptography, which only a site needs
+    from decentral_torch.federation.sites.masks import Masks
+    from decentral_torch.federation.sites.membership.views import Verdict, View
     from decentral_torch.federation.sites.network.neighbours import Neighbours
 
 
