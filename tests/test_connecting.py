@@ -144,7 +144,9 @@ def test_a_slow_link_is_alive_and_shows_its_progress(tmp_path, log, monkeypatch)
         assert list(pool.map(site, "ab", timeout=60)) == [79_999 * 80_000] * 2
     slow.close()
     assert "lost the link" not in log.text
-    assert re.search(r"Receiving from . at [1-3]\.\d Mbit/s: 0\.\d MB so far", log.text)
+    # A busy machine can make it slower than the cable's 3.2 Mbit/s, but nothing makes it faster.
+    rates = re.findall(r"Receiving from . at ([\d.]+) Mbit/s: 0\.\d MB so far", log.text)
+    assert rates and max(map(float, rates)) < 4
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -6,12 +6,15 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from problems import Quadratic, close
 from trainer import TRAIN, finish, started
 
 import decentral_torch as dt
 from decentral_torch import memory
+from decentral_torch.disk import atomically
 from decentral_torch.step.kernels import compiled
+from decentral_torch.training.methods.optimizer import Optimizing
 
 
 @pytest.fixture
@@ -137,3 +140,38 @@ def test_a_key_that_nothing_reads_is_warned_of(words, unread, cli):
     assert (
         f"warning: nothing reads {unread};" in cli.out if unread else "nothing reads" not in cli.out
     )
+
+
+def test_a_file_reaches_the_disk_before_it_takes_the_old_ones_place(tmp_path, monkeypatch):
+    """The other tests skip `fsync`, for speed."""
+    (path := tmp_path / "file").write_text("old")
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda f: synced.append((os.fstat(f), path.read_text())))
+    with atomically(path) as file:
+        file.write(b"newer")
+    (content, before), (folder, after) = synced
+    assert (content.st_ino, content.st_size, before) == (path.stat().st_ino, 5, "old")
+    assert (folder.st_ino, after) == (tmp_path.stat().st_ino, "newer")
+
+
+@pytest.mark.parametrize(
+    ("words", "is_given", "threads"),
+    [([], False, 1), ([], True, 2), (["model.hidden=[2048,2048]"], False, 2)],
+)
+def test_only_a_large_step_gets_more_threads(words, is_given, threads, cli, monkeypatch):
+    """The other tests set `OMP_NUM_THREADS`, which turns the choice off."""
+    during, advance = [], Optimizing.advance
+
+    def watched(method):
+        during.append(torch.get_num_threads())
+        advance(method)
+
+    monkeypatch.setattr(Optimizing, "advance", watched)
+    if not is_given:
+        monkeypatch.delenv("OMP_NUM_THREADS")
+    torch.set_num_threads(2)
+    try:
+        cli("steps=1", "agents=2", *words)
+        assert (during, torch.get_num_threads()) == ([threads], 2)
+    finally:
+        torch.set_num_threads(1)
