@@ -50,6 +50,19 @@ def study(seed, family):
     return found | {"x": (z + shift) * scale, "strata": site, "groups": groups}, scale, shift
 
 
+def efron_residuals(x, time, event, strata, coefficients):
+    """Each row's score, one event after another."""
+    risk, found = np.exp(x @ coefficients), np.zeros_like(x)
+    for site, now in set(zip(strata[event == 1], time[event == 1], strict=True)):
+        at_risk = (strata == site) & (time >= now)
+        dead = at_risk & (time == now) & (event == 1)
+        for turn in range(dead.sum()):
+            weights = risk * (at_risk - dead * turn / dead.sum())
+            weights /= weights.sum()
+            found += (dead / dead.sum() - weights)[:, None] * (x - weights @ x)
+    return found
+
+
 def reference(family, x, y, strata, groups=None, site_effects=False, scale=1, shift=0, **more):
     """Coefficients, standard errors, lower ends and p-values, each `[outcomes, terms]`.
 
@@ -66,7 +79,7 @@ def reference(family, x, y, strata, groups=None, site_effects=False, scale=1, sh
             fit = sm.OLS(y, design).fit(**robust)
         elif family == "cox":
             model = sm.PHReg(y, design, more["event"], strata=strata, ties="efron")
-            fit = model.fit(groups, **exact)
+            fit = model.fit(**exact)
         else:
             kind = {"logistic": sm.Logit, "multinomial": sm.MNLogit, "poisson": sm.Poisson}[family]
             fit = kind(y, design, **more).fit(**exact, **robust)
@@ -75,7 +88,12 @@ def reference(family, x, y, strata, groups=None, site_effects=False, scale=1, sh
     if family != "cox" and not site_effects:
         units = np.r_[[np.r_[1, -np.broadcast_to(shift, width)]], units]
     units = np.kron(np.eye(len(values)), units)
-    errors = np.sqrt(np.diag(units @ np.asarray(fit.cov_params()) @ units.T))
+    covariance = np.asarray(fit.cov_params())
+    if family == "cox" and groups is not None:  # statsmodels' residuals take ties as Breslow does
+        scores = efron_residuals(design, y, more["event"], strata, values[0])
+        by_group = np.stack([scores[groups == each].sum(0) for each in np.unique(groups)])
+        covariance = covariance @ by_group.T @ by_group @ covariance
+    errors = np.sqrt(np.diag(units @ covariance @ units.T))
     return (units @ values.ravel()).reshape(len(values), -1), errors.reshape(len(values), -1), fit
 
 

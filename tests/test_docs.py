@@ -280,9 +280,9 @@ def test_the_sample_policy_holds_every_rule(tmp_path):
     (tmp_path / "north.policy.yaml").write_text(code)
     policy = dt.federation.Policy.of_site(tmp_path / "north.key", None)
     policy.check(
-        columns=["age"], min_count=10, min_rows=100, min_sites=3, masked=True, max_epsilon=3
+        columns=["age"], min_count=10, min_rows=100, min_sites=4, masked=True, max_epsilon=3
     )
-    broken = {"columns": ["x"], "min_count": 9, "min_rows": 99, "min_sites": 2, "masked": False}
+    broken = {"columns": ["x"], "min_count": 9, "min_rows": 99, "min_sites": 3, "masked": False}
     for rule, value in (broken | {"max_epsilon": 4}).items():
         with pytest.raises(dt.federation.Forbidden, match=rule):
             policy.check(**{rule: value})
@@ -294,4 +294,5 @@ def test_every_public_name_is_documented():
         re.findall(r"\w+", " ".join(re.findall("`([^`]+)`", re.sub("(?s)```.*?```", "", text))))
     )
     modules = (dt, dt.prox, dt.algorithms, dt.theory, dt.federation, dt.fits, training)
+    modules += (dt.tables, dt.disclosure)
     assert [name for module in modules for name in module.__all__ if name not in code] == []

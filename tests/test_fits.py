@@ -43,7 +43,9 @@ def test_intervals_and_p_values_are_statsmodels(family, grouped):
     given = plain(family) | {"groups": np.arange(400) % 100 if grouped else None}
     if family == "cox":  # statsmodels has no score for a row that ends before the first event
         given["event"][np.argsort(given["y"])[:40]] = 1
-    fit, theirs = newton(family=family, **given), reference(family, **given)[2]
+    fit, (values, errors, theirs) = newton(family=family, **given), reference(family, **given)
+    if family == "cox":
+        theirs = type(theirs)(theirs.model, values[0], np.diag(errors[0] ** 2))
     skipped = len(fit.terms) * bool(fit.classes)
     same(fit.p_values.flatten()[skipped:], np.transpose(theirs.pvalues))
     same(torch.stack(fit.intervals(0.9), -1).flatten()[2 * skipped :], theirs.conf_int(0.1))
@@ -177,15 +179,48 @@ def test_other_doubts_are_named():
     assert "no more rows" in exact.warnings[0] and exact.p_values.isnan().all()
 
 
-def test_it_says_how_much_tied_times_narrow_robust_intervals():
-    """With a row in each group, they should be the model's own."""
-    given = plain("cox", rows=4000)
-    given["y"] = np.ceil(2 * given["y"])
-    usual, robust = (newton(family="cox", **given, groups=g) for g in (None, np.arange(4000)))
-    said = float(robust.warnings[0].split("about ")[1].split()[0])
-    assert said > 1.1 and float((usual.std_errors / robust.std_errors).mean()) == pytest.approx(
-        said, rel=0.06
-    )
+def test_robust_errors_with_tied_times_are_rs():
+    """From `coxph(Surv(time, event) ~ a + b + strata(site), cluster = g)`, in survival 3.5.3."""
+    rng = np.random.default_rng(0)
+    x, site = rng.normal(size=(300, 2)), np.arange(300) % 3
+    time, event = np.ceil(2 * rng.exponential(np.exp(-x[:, 0]))), rng.random(300) < 0.7
+    fit = newton(x, time, "cox", event=event, strata=site, groups=np.arange(300) % 90)
+    same(fit.coefficients, [0.7566711505, -0.0350493327])
+    same(fit.std_errors, [0.0988099402, 0.0653974731])
+
+
+@pytest.mark.parametrize("far", [1e4, 1e8, 1e12])
+@pytest.mark.parametrize("site_effects", [False, True])
+@pytest.mark.parametrize("family", ["logistic", "poisson", "cox"])
+def test_a_far_value_that_is_predicted_perfectly_changes_nothing(family, site_effects, far):
+    given = plain(family)
+    values, errors, _ = reference(family, **part(given, slice(1, None)), site_effects=site_effects)
+    given["x"][0, 0], given["y"][0] = {"poisson": -far}.get(family, far), family == "logistic"
+    if family == "cox":
+        given["event"][0] = 1
+    fit = newton(family=family, **given, site_effects=site_effects)
+    assert fit.converged and not any(fit.notes) and fit.rows == 400
+    assert "further out than most in x0" in fit.warnings[-1]
+    same(fit.coefficients, values, 1e-5)
+    same(fit.std_errors, errors, 1e-4)
+
+
+def test_true_separation_is_still_named_beside_a_far_value():
+    given = plain("logistic")
+    given["x"][0, 0], given["y"][0] = 1e9, 1
+    given["x"][:, 2] = given["y"] * (np.arange(400) % 9 == 1)
+    assert newton(family="logistic", **given).notes == ["", "", "", "separated"]
+
+
+def test_coxs_loss_takes_log_hazards_that_are_far_apart():
+    torch.manual_seed(0)
+    time, site = torch.rand(60).double(), torch.arange(60) % 2
+    eta = (torch.randn(60) - 3000 * time.round(decimals=1)).requires_grad_()
+    at_risk = (time >= time[:, None]) & (site == site[:, None])
+    dense = eta.expand(60, 60).where(at_risk, -torch.inf).logsumexp(1) - eta
+    ours = cox_losses(eta, time, torch.ones(60), site)
+    same(ours.detach(), dense.detach())
+    same(*(torch.autograd.grad(each.sum(), eta)[0] for each in (ours, dense)))
 
 
 def test_a_far_first_step_is_shortened():

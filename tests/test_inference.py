@@ -13,6 +13,7 @@ import statsmodels.formula.api as smf
 import trainer
 from PIL import Image
 from sites import Group
+from studies import efron_residuals
 from test_trainer import events
 
 from decentral_torch.training import predict
@@ -60,7 +61,13 @@ def pooled(target, frame, site_effects=True, groups=None):
     terms = TERMS + " + C(site)" * site_effects
     if target == "days":
         strata = {"strata": frame.site.to_numpy(), "ties": "efron"}
-        return smf.phreg(f"days ~ {TERMS}", frame, status=frame.y.to_numpy(), **strata).fit(groups)
+        fit = smf.phreg(f"days ~ {TERMS}", frame, status=frame.y.to_numpy(), **strata).fit()
+        if groups is None:
+            return fit
+        given = (frame.days.to_numpy(), frame.y.to_numpy(), strata["strata"], fit.params)
+        scores = pd.DataFrame(efron_residuals(fit.model.exog, *given)).groupby(groups).sum()
+        moves = scores.to_numpy() @ fit.cov_params()
+        return type(fit)(fit.model, fit.params, moves.T @ moves)
     robust = {} if groups is None else {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
     if target == "stay":
         return smf.ols(f"stay ~ {terms}", frame).fit(**robust)

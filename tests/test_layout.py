@@ -157,6 +157,30 @@ def test_a_new_method_is_a_class_and_a_config(backend, cli):
     assert trainer.model(cli.folder)["bias"] == 10
 
 
+class Apart(Averaging):
+    takes = ("lr",)
+
+    def advance(self):
+        self.step += 1
+        for agent, replica in zip(self.problem.agents, self.replicas, strict=True):
+            replica.bias.data.fill_(agent)
+
+
+def test_a_method_has_its_true_consensus_error_and_a_warning_for_keys_that_it_ignores(cli):
+    words = ["+algorithm._target_=test_layout.Apart", "~algorithm.name", *OWN, "steps=1", "lr=1"]
+    result = cli(*words, "prox=l1", "faults.link_loss=0.5", "optimizer=adam")
+    assert result["consensus_error"] == pytest.approx(torch.arange(3.0).std(False))
+    assert "does not take prox, optimizer, faults.link_loss;" in result["warnings"][0]
+    assert cli(*words, "backend=gloo")["consensus_error"] is None and "not take" not in cli.out
+
+
+def test_a_table_with_a_task_of_ones_own_is_trained_by_gradients(cli):
+    Path("t.csv").write_text("x,y\n" + "".join(f"{i % 7},{i % 7 + i / 99}\n" for i in range(40)))
+    words = ["data=table", "data.path=t.csv", "data.target=y", "model=linear", "agents=2"]
+    assert cli(*words, "+task._target_=test_layout.Absolute")["algorithm"] == "nids"
+    assert "unknown key of data=table 'weights'" in cli.refusal(*words, "+data.weights=x")
+
+
 def test_a_new_task_is_a_class_and_a_config(cli):
     Path("mine/task").mkdir(parents=True)
     Path("mine/task/new.yaml").write_text("_target_: test_layout.Absolute")

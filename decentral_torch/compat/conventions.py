@@ -35,7 +35,7 @@ _NEW_IN = {
         *("joint_columns", "rough_matrices", "masked_set_up", "missing_numbers", "patients"),
         *("grades", "chosen_algorithm"),
     ),
-    4: ("disclosure_control", "rows_apart"),
+    4: ("disclosure_control", "rows_apart", "value_labels"),
 }
 _SINCE = {rule: number for number, rules in _NEW_IN.items() for rule in rules}
 

@@ -29,7 +29,7 @@ def of_terms(fit: Fit, aliased: dict[str, list[str]]) -> Iterator[str]:
         yield f"the fit has not converged in {fit.sums} sums, so it has no intervals; raise steps"
 
 
-def of_the_sample(fit: Fit, pearson: float, degrees: float, narrowing: float) -> Iterator[str]:
+def of_the_sample(fit: Fit, pearson: float, degrees: float) -> Iterator[str]:
     if fit.penalised:
         return
     if degrees < 1:
@@ -41,10 +41,11 @@ def of_the_sample(fit: Fit, pearson: float, degrees: float, narrowing: float) ->
             f"the counts vary {pearson / degrees:.1f} times as much as Poisson's do, so the "
             "intervals are too narrow; give each patient as a group, for robust ones"
         )
-    if narrowing > 1.02:
+    elif not fit.groups and 0 < pearson < min(0.8 * degrees, special.chdtri(degrees, 0.99)):
         yield (
-            "so many times are tied that the robust intervals are too narrow; widen them about "
-            f"{narrowing:.2f} times, or give the times more finely"
+            f"the counts vary {pearson / degrees:.2f} times as much as Poisson's do, so the "
+            "intervals are too wide; for robust ones, as a risk ratio needs, give each patient "
+            "as a group"
         )
     is_biased = fit.site_effects and fit.family in ("logistic", "multinomial")
     if is_biased and fit.sites > 1 and fit.rows < _FEW_ROWS * fit.sites:
@@ -68,6 +69,17 @@ def of_three_sites(fit: Fit) -> Iterator[str]:
         yield (
             "with only three sites, each can work out the other two's means of the columns from "
             "a regression's totals; a fourth site would make that much harder"
+        )
+
+
+def of_traits_of_sites(fit: Fit, places: np.ndarray) -> Iterator[str]:
+    """The ``places`` are those of terms that do not vary within any site."""
+    terms = listing(fit.labels[i] for i in places if not fit.notes[i])
+    if terms and not fit.penalised and (fit.groups or fit.rows) > fit.sites:
+        yield (
+            f"only the sites differ in {terms}, so the evidence is that of {fit.sites} sites, and "
+            f"an interval from {fit.rows:,} rows is far too narrow; in one table, give the sites' "
+            "column as the group, and otherwise compare one number for each site"
         )
 
 

@@ -63,7 +63,7 @@ class Likelihood:
         hessian, about = hessian.view(outputs * width, -1), {}
         if isinstance(rows.family, Poisson):
             ratios = found.slopes[:, 0].square() / found.curvature(0, 0)
-            about["pearson"] = ratios.nan_to_num(0, 0).sum()
+            about["pearson"] = ratios.nan_to_num(1, 0).sum()  # 1 where a site has no events
         gradient = (found.slopes.T @ rows.x).flatten()
         return Share(found.losses.sum(), gradient, hessian, hessian.diagonal(), about), own
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from decentral_torch import disclosure
 from decentral_torch.checks import digest, flag, listing, real, whole
 from decentral_torch.federation import Federation
-from decentral_torch.fits import diagnostics, guarded, pool, solver
+from decentral_torch.fits import diagnostics, far_values, guarded, pool, solver
 from decentral_torch.fits.cox import Partial
 from decentral_torch.fits.likelihood import Likelihood, Profiled
 from decentral_torch.fits.result import Fit
@@ -105,8 +106,11 @@ def newton(
         rows, causes = guarded.screened(seats, rows, family, columns, site_effects, is_one_seat)
         withheld, totals.sums_before = given - len(rows.y), seats.sums
     model = _Model(family, site_effects, intercept, penalty, groups is not None, min_count)
-    fitting = _Fitting(totals, rows, model, withheld)
-    fit = fitting.fit(columns, [str(each) for each in labels if family == "multinomial"], steps)
+    far = far_values.marked(rows.x)
+    fitting = _Fitting(totals, rows, model, withheld, far.any(1))
+    named = columns, [str(each) for each in labels if family == "multinomial"], steps
+    fit = fitting.fit_of_near_rows(*named) or fitting.fit(*named)
+    fit.warnings += far_values.warnings(far, columns)
     if fit.withheld:
         fit.warnings.append(
             f"{fit.withheld:,} rows were withheld, since a total would rest on under {min_count} "
@@ -134,14 +138,16 @@ def _strengths(key: str, given: Any, width: int) -> np.ndarray:
 class _Fitting:
     """It works on standardised columns, after one of ones. A point has the ``free`` entries."""
 
-    def __init__(self, totals: pool.Pool, rows: Rows, model: _Model, withheld: int | None) -> None:
+    def __init__(
+        self, totals: pool.Pool, rows: Rows, model: _Model, withheld: int | None, is_far: Tensor
+    ) -> None:
+        self._given = rows, model, is_far
         family, site_effects, intercept, penalty, has_groups, min_count = model
         self._is_guarded = min_count > 1
         self._pool, self._family, self._site_effects = totals, family, site_effects
         self._penalty, self._penalised = penalty, bool(np.any(penalty))
         self._has_intercept = intercept and not site_effects
         self._first = int(rows.y.shape[1] > 1 and not self._penalised)  # output that is fitted
-        self._narrowing = 1.0  # by tied times, of robust standard errors
         by_site = Profiled(rows)
         self._idle = totals.of_the_crew(list(map(str, by_site.idle)))
         own = {"rows": len(rows.y), "sites": len(rows.sites), "idle": len(by_site.idle)}
@@ -151,6 +157,8 @@ class _Fitting:
         if self._is_guarded:  # that a site has no events is its own count of them
             own |= {"idle": 0, "intercepts": len(rows.sites) * max(1, rows.y.shape[1] - 1)}
             own["intercepts"] *= site_effects
+        elif rows.family.has_events and not self._penalised:  # a second fit would show far rows
+            sums |= {"far": is_far.sum(), "far y": rows.y[is_far].sum(0)}
         if withheld is not None:
             sums["withheld"] = torch.tensor(withheld)
         self._counts = counts = totals.total("the counts and sums", own | sums)
@@ -167,6 +175,23 @@ class _Fitting:
             marked = guarded.unusual(rows, min_count)
             rows = rows._replace(rounding=Rounding.of(marked, rows.family, self._level))
         self._rows = self._standardised(rows, intercept or site_effects)
+
+    def fit_of_near_rows(self, columns: list[str], classes: list[str], steps: int) -> Fit | None:
+        """``None`` unless some rows are far out, and the fit is the same without them."""
+        (rows, model, is_far), counts = self._given, self._counts
+        if not (far := int(counts.get("far", 0))):
+            return None
+        events = counts["y"] - counts["far y"]
+        if not events.all() or (self._family == "logistic" and events == self._count - far):
+            return None
+        near = _Fitting(self._pool, rows.of(~is_far), model, None, is_far[~is_far])
+        fit = near.fit(columns, classes, steps)
+        if not far_values.are_predicted(fit, rows, is_far, self._pool):
+            return None
+        fit.rows, fit.sites, fit.sums = self._count, int(counts["sites"]), self._pool.sums
+        fit.events = None if classes else int(counts["y"][0])
+        fit.groups = int(counts["groups"]) if counts["grouped"] else None
+        return fit
 
     def fit(self, columns: list[str], classes: list[str], steps: int) -> Fit:
         kind = Partial if self._family == "cox" else Profiled if self._site_effects else Likelihood
@@ -194,7 +219,7 @@ class _Fitting:
         }
         fit.sums, pearson = self._pool.sums, float(found.at.about.get("pearson", 0))
         fit.warnings += diagnostics.of_terms(fit, aliased)
-        fit.warnings += diagnostics.of_the_sample(fit, pearson, degrees, self._narrowing)
+        fit.warnings += diagnostics.of_the_sample(fit, pearson, degrees)
         if fit.sites > 1:
             idle = max(len(self._idle), int(self._counts["idle"]))
             fit.warnings += diagnostics.of_idle_sites(fit, idle, self._idle)
@@ -225,7 +250,7 @@ class _Fitting:
         x[:, 1:] *= torch.from_numpy(varies / self._scale).to(x.device)
         return rows._replace(x=x)
 
-    def _free(self, intercept: bool) -> torch.Tensor:
+    def _free(self, intercept: bool) -> Tensor:
         """Among classes only differences count, unless a penalty settles the rest."""
         rows = self._rows
         free = torch.ones(rows.y.shape[1], rows.x.shape[1], dtype=torch.bool, device=rows.x.device)
@@ -234,7 +259,7 @@ class _Fitting:
             free[0, : 1 if self._penalised else None] = False
         return free
 
-    def _minimise(self, of: _Asked, free: torch.Tensor, start: Any, steps: int) -> Solution:
+    def _minimise(self, of: _Asked, free: Tensor, start: Any, steps: int) -> Solution:
         strengths = self._penalty.l1 / self._scale, self._penalty.l2 / self._scale**2
         spread = (np.broadcast_to(np.r_[0, self._count * each], free.shape) for each in strengths)
         penalty = Penalty(*(each[free.cpu().numpy()] for each in spread))
@@ -245,7 +270,7 @@ class _Fitting:
     def _dispersion(self, at: Totals) -> float:
         return 1.0 if self._rows.family.has_events else 2 * at.loss / self._count
 
-    def _in_own_units(self, free: torch.Tensor, points: np.ndarray) -> np.ndarray:
+    def _in_own_units(self, free: Tensor, points: np.ndarray) -> np.ndarray:
         """``[outputs, columns, ...]``, from ``[free, ...]``. The intercepts are first."""
         found = np.zeros((*free.shape, *points.shape[1:]))
         found[free.cpu().numpy()] = points
@@ -254,13 +279,13 @@ class _Fitting:
         found[:, 0] -= slopes @ self._mean
         return found
 
-    def _of_terms(self, free: torch.Tensor, points: np.ndarray) -> np.ndarray:
+    def _of_terms(self, free: Tensor, points: np.ndarray) -> np.ndarray:
         """``[coefficients, ...]``, as the table has them."""
         found = self._in_own_units(free, points)[:, not self._has_intercept :]
         return found.reshape(found.shape[0] * found.shape[1], *points.shape[1:])
 
     def _table(
-        self, found: Solution, free: torch.Tensor, columns: list[str], classes: list[str]
+        self, found: Solution, free: Tensor, columns: list[str], classes: list[str]
     ) -> tuple[Fit, np.ndarray]:
         """Without standard errors; and the place in it of each entry of a point."""
         counts, is_free = self._counts, free[:, not self._has_intercept :].flatten().cpu().numpy()
@@ -293,36 +318,31 @@ class _Fitting:
         )
         return fit, places
 
-    def _covariance(self, of: Likelihood, free: torch.Tensor, found: Solution, degrees: int) -> Any:
+    def _covariance(self, of: Likelihood, free: Tensor, found: Solution, degrees: int) -> Any:
         inverse, groups = found.firm @ found.firm.T, int(self._counts["groups"])
         if not self._counts["grouped"]:
             correction = 1 if self._rows.family.has_events else self._count / degrees
             return inverse * self._dispersion(found.at) * correction
-        point, group, more = pool.whole(free, found.at.point), self._rows.group, {}
+        point, group = pool.whole(free, found.at.point), self._rows.group
 
-        def by_group(parts: Iterable[torch.Tensor]) -> torch.Tensor:
+        def by_group(parts: Iterable[Tensor]) -> Tensor:
             sums = [torch.zeros_like(part).index_add_(0, group, part) for part in parts]
             return torch.cat(sums, 1)[:, free.flatten()]
 
         scores = by_group(of.scores(point))
-        if isinstance(of, Partial):
-            firm = torch.from_numpy(found.firm).to(scores.device)
-            more["efron"] = (by_group(of.scores(point, efron=True)) @ firm).square().sum()
-        spread, more = self._pool.square("the groups' scores", scores.T @ scores, **more)
-        if more and (ours := float(np.sum(inverse * spread))):
-            self._narrowing = math.sqrt(more["efron"] / ours)
+        spread, _ = self._pool.square("the groups' scores", scores.T @ scores)
         # As in statsmodels.
         correction = groups / max(1, groups - 1) * (self._count - 1) / degrees
         correction = 1 if self._family == "cox" else correction
         return inverse @ spread @ inverse * (correction if groups > 1 else math.nan)
 
-    def _add_errors(self, fit: Fit, free: torch.Tensor, covariance: np.ndarray) -> None:
+    def _add_errors(self, fit: Fit, free: Tensor, covariance: np.ndarray) -> None:
         found = self._of_terms(free, self._of_terms(free, covariance).T)
         is_doubtful = np.array(fit.notes) != ""
         found[is_doubtful] = found[:, is_doubtful] = np.nan
         fit.covariance = torch.from_numpy(found)
 
-    def _add_intercepts(self, fit: Fit, own: torch.Tensor, asked: _Asked, found: Solution) -> None:
+    def _add_intercepts(self, fit: Fit, own: Tensor, asked: _Asked, found: Solution) -> None:
         if isinstance(asked, guarded.WithoutSiteTerms):
             joint = asked.intercepts
         else:
@@ -331,7 +351,7 @@ class _Fitting:
         shift, fit.intercepts = fit.intercepts, fit.intercepts + joint
         fit.site_intercepts = dict(zip(self._rows.sites, own.cpu() + shift, strict=True))
 
-    def _try_site_effects(self, fit: Fit, free: torch.Tensor, found: Solution) -> None:
+    def _try_site_effects(self, fit: Fit, free: Tensor, found: Solution) -> None:
         """One step toward the fit with them shows whether it lies far away."""
         slopes, own = self._free(False), fit.coefficients.flatten().numpy()
         start = pool.whole(free, found.at.point)[slopes].cpu().numpy()
@@ -346,6 +366,9 @@ class _Fitting:
             10 * abs(change) > abs(own)
         )
         moved[:: len(fit.terms)] = False
+        of_sites = self._of_terms(slopes, np.isin(range(len(start)), list(other.aliased))) != 0
+        of_sites[:: len(fit.terms)] = False
+        fit.warnings += diagnostics.of_traits_of_sites(fit, np.flatnonzero(of_sites))
         fit.warnings += diagnostics.of_confounding(fit, own + change, np.flatnonzero(moved))
 
 

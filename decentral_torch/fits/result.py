@@ -25,6 +25,7 @@ class Fit:
             control, they are those that fit all the rows best with these weights.
         site_intercepts: those of the sites whose rows are here; infinite where there is no event.
         withheld: how many rows the disclosure rules kept out, over all sites.
+        event: what the title calls one, such as "status=died".
         sums, numbers: how many totals it took, and how many numbers a member put into them.
     """
 
@@ -49,6 +50,7 @@ class Fit:
     numbers: int = 0
     warnings: list[str] = field(default_factory=list)
     withheld: int = 0
+    event: str = ""
 
     @property
     def ratio(self) -> str | None:
@@ -81,6 +83,7 @@ class Fit:
     def title(self) -> str:
         words = f"{FAMILIES[self.family].title} on {self.rows:,} rows"
         words += "" if self.events is None else f" with {self.events:,} events"
+        words += f" ({self.event})" if self.event else ""
         words += f", at {self.sites:,} site" + "s" * (self.sites != 1)
         own = "baseline" if self.family == "cox" else "intercept"
         return words + f", each with its own {own}" * (self.site_effects and self.sites > 1)

@@ -1,6 +1,8 @@
 """The holders' rows as tensors, in the encoding that they agreed on."""
 
 import logging
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,8 @@ from decentral_torch.tables.encoded import Encoded, Gaps
 from decentral_torch.tables.read import text
 from decentral_torch.tables.schema import analysis as analyses
 from decentral_torch.tables.schema import columns as judge
+from decentral_torch.tables.schema import doubts, totals
 from decentral_torch.tables.schema import encoding as codec
-from decentral_torch.tables.schema import totals
 from decentral_torch.tables.schema.agreement import Agreement
 from decentral_torch.tables.schema.local_table import LocalTable
 from decentral_torch.tables.schema.options import TableOptions
@@ -61,20 +63,27 @@ def encoded(
         encoding["task"]["rate"] = _rate(y[train], agreed, options, federation)
         y[:, 1] *= encoding["task"]["rate"]
     elif analysis.task:
-        sites = [np.zeros(len(h.test)) if h.site_of is None else h.site_of for h in holders]
-        y = np.c_[y, np.unique(np.concatenate(sites), return_inverse=True)[1]]
+        strata = [np.zeros(len(h.test)) if h.site_of is None else h.site_of for h in holders]
+        y = np.c_[y, pd.factorize(np.concatenate(strata), sort=True)[0]]
     pairs = zip(columns, contents, strict=True)
     filled = {column["name"]: int(judge.gaps_in(each)[train].sum()) for column, each in pairs}
     x = _tokens(holders, options, encoding) if options.prose else codec.encode(columns, contents)
     site_of = [each.site_of for each in holders if each.site_of is not None]
-    gaps = Gaps(sum(each.left_out for each in holders), filled)
+    causes = sum((each.left_out for each in holders), Counter[str]())
+    gaps = Gaps(causes.total(), filled, causes={} if agreed.site_rows else dict(causes))
     if joint := agreed.gaps:
         gaps = Gaps(joint.left_out, {name: joint.filled[name] for name in filled}, True)
+    sites = np.concatenate(site_of) if site_of else None
+    warnings = [*agreed.control.get("warnings", ()), *_doubts(holders)]
+    if sites is not None and not (options.codebook or options.prose):
+        rows = sum(own for own, _ in agreed.site_rows.values()) or int(train.sum())
+        warnings += doubts.of_units(columns, contents, sites, train, rows)
+    control: dict[str, Any] = agreed.control | {"warnings": warnings}
     return Encoded(
         torch.as_tensor(x),
         torch.tensor(y),
         ~train,
-        np.concatenate(site_of) if site_of else None,
+        sites,
         classes,
         encoding=encoding,
         site_rows=totals.as_pairs(agreed.site_rows),
@@ -82,8 +91,15 @@ def encoded(
         task=analysis.task,
         groups=_groups(holders, train),
         gaps=gaps,
-        **agreed.control,
+        **control,
     )
+
+
+def _doubts(holders: list[LocalTable]) -> Iterator[str]:
+    for holder in holders:
+        is_one_site = not holder.is_whole and holder.site_of is not None and len(holder.site_of)
+        where = f"at {np.asarray(holder.site_of)[0]}, " if is_one_site else ""
+        yield from (where + each for each in holder.warnings)
 
 
 def _tokens(holders: list[LocalTable], options: TableOptions, encoding: dict[str, Any]) -> Any:

@@ -16,6 +16,8 @@ class Gaps:
     left_out: int = 0
     filled: dict[str, int] = field(default_factory=dict)  # in each column's training rows
     are_of_all_sites: bool = False
+    # The rows left out, by the first column that they lack. Sites do not add these up.
+    causes: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(kw_only=True)

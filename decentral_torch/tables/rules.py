@@ -15,6 +15,7 @@ class Rules:
     grades: bool = True  # 0, 1, 2, 3+ are categories; so is a site's column that is kept
     disclosure_control: bool = True  # no total between sites rests on a few of their rows
     rows_apart: bool = True  # under privacy, no row decides how another is read or split
+    value_labels: bool = True  # they keep their codes, and the order of those
 
 
 LATEST = Rules()

@@ -21,7 +21,7 @@ def held_out(
         raise ValueError(f"data.test_fraction must be below 1, got {fraction}")
     marked = np.zeros(len(strata), dtype=bool)
     rng = np.random.default_rng(seed)
-    for rows in rows_by_value(strata):
+    for rows in rows_by_value(strata) if fraction else ():
         marked[rng.permutation(rows)[: min(round(fraction * len(rows)), len(rows) - 1)]] = True
     return marked
 

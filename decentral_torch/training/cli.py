@@ -30,7 +30,7 @@ _TEXT |= {f"data.{key}" for key in ("path", "target", "codebook", "sheet", "deli
 _TEXT |= {f"data.{key}" for key in ("group", "event", "exposure", "text", "tokenizer")}
 _TEXT |= {f"topology.{key}" for key in ("path", "delimiter", "decimal")}
 _TEXT |= {f"backend.{key}" for key in ("roster", "site", "key", "policy", "listen", "proxy")}
-_LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing", "predictors")
+_LISTS = ("positive", "columns", "drop", "keep", "categorical", "missing", "predictors", "group")
 _TEXT_LISTS = {f"data.{key}" for key in _LISTS} | {"private"}
 
 
@@ -120,7 +120,8 @@ def quoted(argument: str, sweep: bool) -> str:
     if key.lstrip("+") in ("data.reference", "data.missing") and value[0] == "{":
         parts = re.split("(?<=}),(?={)", value) if sweep else [value]
         return f"{key}={','.join(map(_quote, parts))}"
-    if key.lstrip("+") in _TEXT:
+    is_list = key == "data.group" and value[:1] + value[-1:] == "[]"
+    if key.lstrip("+") in _TEXT and not is_list:
         return f"{key}={','.join(map(_quote, value.split(',') if sweep else [value]))}"
     if key in _TEXT_LISTS and not (sweep and "],[" in value) and not {"['", '["'} & {value[:2]}:
         items = (value[1:-1] if value[0] + value[-1] == "[]" else value).split(",")

@@ -9,9 +9,11 @@ import pandas as pd
 import torch
 
 from decentral_torch.checks import flag, listing, unknown
+from decentral_torch.compat import conventions
 from decentral_torch.tables.read import text
 from decentral_torch.tables.read.cells import Table, label
 from decentral_torch.tables.read.files import from_frame, read_table
+from decentral_torch.tables.rules import Rules
 from decentral_torch.tables.schema import encoding as codec
 from decentral_torch.training import saved
 from decentral_torch.training.pretrained import Tokenizer
@@ -32,7 +34,7 @@ def predict(
 
     ``rows`` is a file or a pandas ``DataFrame``, or a list of texts. Every row under the header
     gets an answer, in order, even if its cells are empty. A value that training never saw gives a
-    warning.
+    warning, and so does a missing number.
 
     For counts the number is the one expected, and for survival the hazard relative to other rows'.
     With site effects, a row takes the intercept of ``site``, or else of the one that it names.
@@ -55,10 +57,14 @@ def predict(
     reading = {"missing": record["missing"], **reading}
     if "text" in record and isinstance(rows, list | tuple | pd.Series):
         rows = pd.DataFrame({record["text"]["name"]: rows})
+    config = saved.config_of(folder)
+    # Other rules only widen what can be read, and so hold for every run.
+    has_codes = conventions.of(config.get("conventions", 1)).value_labels
     if isinstance(rows, pd.DataFrame):
         table, index = from_frame(rows, reading.get("decimal"), reading["missing"]), rows.index
     elif isinstance(rows, str | os.PathLike):
-        reading.setdefault("columns", saved.config_of(folder)["data"].get("columns"))
+        reading.setdefault("columns", config["data"].get("columns"))
+        reading["rules"] = Rules(value_labels=has_codes)
         table, index = (
             read_table(
                 rows, record.get("text", columns and columns[0])["name"], every_row=True, **reading
@@ -69,8 +75,9 @@ def predict(
         raise TypeError(f"rows must be a file or a pandas DataFrame, got {type(rows).__name__}")
     contents = [_content(table, column) for column in columns]
     for column, content in zip(columns, contents, strict=True):
-        if unseen := _unseen(column, content if index is None else content.set_axis(index)):
-            warnings.warn(f"the column {column['name']!r} has {unseen}", stacklevel=2)
+        content = content if index is None else content.set_axis(index)
+        for doubt in filter(None, (_unseen(column, content), _filled(column, content))):
+            warnings.warn(f"the column {column['name']!r} has {doubt}", stacklevel=2)
 
     if len(own := saved.own_layers_of(folder)) > 1 and site is None:
         warnings.warn("the agents' private layers are averaged; site= takes one's", stacklevel=2)
@@ -97,7 +104,7 @@ def _tokens(folder: Path, record: dict[str, Any], table: Table) -> torch.Tensor:
     tokenizer = Tokenizer(name, *record["model"]["shape"])
     if tokenizer.checksum != record["text"]["tokenizer"]:
         raise ValueError(f"the tokenizer of {name} is not the one that {folder} was trained with")
-    return tokenizer(table.cells[table.find(record["text"]["name"])].map(label))
+    return tokenizer(table.column(table.find(record["text"]["name"])).map(label))
 
 
 def _shifts(folder: Path, table: Table, site: str | None) -> torch.Tensor:
@@ -138,6 +145,12 @@ def _content(table: Table, column: codec.Column) -> pd.Series:
     if "unit" in column:
         table.drop_unit(name, column["unit"])
     return table.numbers(name, insist=True)
+
+
+def _filled(column: codec.Column, content: pd.Series) -> str:
+    if column["kind"] != "number" or not len(rows := content.index[content.isna()]):
+        return ""
+    return f"gaps, which are filled with {column['fill']:g}: rows {listing(rows)}"
 
 
 def _unseen(column: codec.Column, content: pd.Series) -> str:

@@ -41,7 +41,13 @@ class Named(Vocabulary):
         labelled = agreed._labelled()
         own = totals.at_each(holders, lambda holder: holder.categories(labelled))
         said = totals.announce(federation, "the categories", own, CATEGORIES) if labelled else {}
+        abouts = {key: agreed._about(key).values() for key in labelled}
+        coded = [key for key in labelled if any(each.get("has_codes") for each in abouts[key])]
+        own = totals.at_each(holders, lambda holder: holder.codes(coded))
+        codes = totals.announce(federation, "their codes", own, CATEGORIES) if coded else {}
         with totals.checked(federation):
+            for key in coded:
+                agreed._take_order(key, [each[key] for each in codes.values()])
             agreed._take_names(labelled, said)
         agreed._rewrite(holders, federation)
         summed = [key for key in agreed.kinds if key not in agreed.categories]
@@ -85,6 +91,7 @@ class Named(Vocabulary):
             ]
             usual = self._usual[key] = usual_spellings(dict(enumerate(votes)), self._fold)
             values = sorted(set(usual.values()), key=float if self.kinds[key] == "number" else str)
+            values = codec.in_order(values, self._orders[key])
             if key == self._target:
                 self.may_classify = self._classifies(len(values))
                 self.categories |= {key: values} if self.may_classify else {}
@@ -147,4 +154,6 @@ class Named(Vocabulary):
         are_codes = any(each["codes"] for each in self._about(key, "text").values())
         if are_codes and not insisted and not kinds.are_categories(len(kept), sum(kept.values())):
             return judge.CODES
-        return codec.fit_text(self._names[key], kept) | {"rest": ""} if len(kept) > 1 else RARE
+        if len(kept) < 2:
+            return RARE
+        return codec.fit_text(self._names[key], kept, self._orders[key]) | {"rest": ""}

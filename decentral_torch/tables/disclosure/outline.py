@@ -22,7 +22,8 @@ OUTLINE = Outgoing(
     "announcement",
 )
 CATEGORIES = Outgoing(
-    "the categories and classes that data.min_count of its rows have", "announcement"
+    "the categories and classes that data.min_count of its rows have, with any codes",
+    "announcement",
 )
 
 
@@ -93,6 +94,13 @@ class ControlledTable(SiteTable):
             found[key] = named + [""] * int(has_gaps)
         return found
 
+    def codes(self, keys: list[str]) -> dict[str, dict[str, float]]:
+        """Of the categories that it names, where its file has codes for them."""
+        return {
+            key: {value: code for value, code in self._orders[key].items() if value in named}
+            for key, named in self.categories(keys).items()
+        }
+
     def _has_few(self, key: str) -> bool:
         return key != self.target and len(filled_in(self._contents[key])) < self._least
 
@@ -121,6 +129,7 @@ class ControlledTable(SiteTable):
         if values.empty or self._has_few(key):
             return {"kind": "empty"}
         found: dict[str, Any] = {"kind": "text", "codes": name in self._codes}
+        found |= {"has_codes": True} if self._orders[key] else {}
         if is_number:
             found = {"kind": "number", "unit": self._units.get(name, "")}
         if key != self.target:

@@ -143,7 +143,7 @@ class Vocabulary(Agreement):
 
         keys, gapped = list(self.kinds), [key for key in self.kinds if family and key != target]
         flags = [[not any(had[s]), *had[s][:2], *(k in unnamed[s] for k in keys)] for s in holders]
-        gaps = [[holder.left_out, *self._gaps_at(holder, gapped)] for holder in holders.values()]
+        gaps = [[h.left_out.total(), *self._gaps_at(h, gapped)] for h in holders.values()]
         (self._was_empty, *raised), withheld, (left_out, *filled) = control.totals(flags, gaps)
         if options.positive and self.names_values:
             self._check_positive(*raised[:2])

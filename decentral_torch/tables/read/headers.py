@@ -18,8 +18,8 @@ def score(cells: list[Any], landmark: str) -> tuple[bool, int]:
     return text.fold(landmark) in (text.fold(label(cell)) for cell in cells), filled(cells)
 
 
-def under_header(rows: list[Any], landmark: str, every_row: bool) -> tuple[int, pd.DataFrame]:
-    """The header's line, and the table. With ``every_row``, only a last note may be left out."""
+def header_among(rows: list[Any], landmark: str) -> int:
+    """Its place. The first few hundred rows are enough to tell."""
     top = max(range(min(60, len(rows))), key=lambda i: score(rows[i][1], landmark))
     if not score(rows[top][1], landmark)[0]:
         most = filled(rows[top][1])
@@ -30,10 +30,21 @@ def under_header(rows: list[Any], landmark: str, every_row: bool) -> tuple[int, 
             f"the table has no header: row {line} is data like the rest; name its columns with "
             "data.columns=[...]"
         )
+    return top
+
+
+def note_header(rows: list[Any], top: int) -> None:
     if top:
-        log.info("The header is row %d; what stands above it was skipped", line)
+        log.info("The header is row %d; what stands above it was skipped", rows[top][0])
+
+
+def under_header(rows: list[Any], landmark: str, every_row: bool) -> tuple[int, pd.DataFrame]:
+    """The header's line, and the table. With ``every_row``, only a last note may be left out."""
+    top = header_among(rows, landmark)
+    note_header(rows, top)
+    (line, header), body = rows[top], rows[top + 1 :]
     body = [row for row in body if every_row or row[1] != header]
-    while body and _is_footer(body[-1][1], header) and not (every_row and _is_sparse_row(body)):
+    while body and is_footer(body[-1][1], header) and not (every_row and _is_sparse_row(body)):
         level = logging.WARNING if every_row else logging.INFO
         log.log(level, "Row %d was skipped as a note or a total", body.pop()[0])
     if not body:
@@ -73,7 +84,7 @@ def _reads_as_data(first: list[Any], body: list[Any]) -> bool:
     return 2 * alike > filled(first)
 
 
-def _is_footer(cells: list[Any], header: list[Any]) -> bool:
+def is_footer(cells: list[Any], header: list[Any]) -> bool:
     first = next(cell for cell in cells if cell != "")
     if text.fold(first).rstrip(":") in ("total", "totals", "grand total", "sum"):
         return True
@@ -93,7 +104,7 @@ def named(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         if not name and (frame.iloc[:, i] != "").any():
             log.info("Column %d was dropped: it has no name", i + 1)
     frame.columns = names
-    return frame.loc[:, [bool(name) for name in names]]
+    return frame if all(names) else frame.loc[:, [bool(name) for name in names]]
 
 
 def filled(cells: list[Any]) -> int:

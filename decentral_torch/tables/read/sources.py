@@ -14,6 +14,7 @@ from decentral_torch import memory
 from decentral_torch.checks import listing
 
 MAX_UNPACKED = 256 << 20  # bytes
+AS_OBJECTS = 30  # times a file's size, for a Python object for each cell
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 
 _DAMAGE = (OSError, EOFError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
@@ -56,13 +57,13 @@ class Source(NamedTuple):
         return ValueError(f"{self.name} is in the {kind} format, which is not read; {instead}")
 
 
-def open_source(path: object, group: str) -> Source:
-    """By content, since exports are often named for another format."""
+def open_source(path: object, group: str, copies: int = AS_OBJECTS) -> Source:
+    """By content, since exports are often named for another format. Reading takes ``copies``."""
     file = Path(str(path)).expanduser()
     if not file.is_file():
         fault = "is a folder, not a file" if file.is_dir() else "does not exist"
         raise ValueError(f"{file} {fault}; check {group}.path")
-    _require_memory(file.name, file.stat().st_size)
+    require_memory(file.name, file.stat().st_size, copies)
     data, inner = file.read_bytes(), file.name
     try:
         for _ in range(3):  # such as a workbook inside a zip
@@ -72,7 +73,7 @@ def open_source(path: object, group: str) -> Source:
         kind = _kind(file.name, data)
     except _DAMAGE as error:
         raise ValueError(f"{file.name} cannot be read ({error}); unpack or save it again") from None
-    _require_memory(file.name, len(data))
+    require_memory(file.name, len(data), copies)
     return Source(file.name, PurePosixPath(inner).suffix.lower(), data, kind)
 
 
@@ -88,8 +89,8 @@ def _check_unpacked(name: str, size: int) -> None:
         )
 
 
-def _require_memory(name: str, size: int) -> None:
-    memory.require(30 * size, f"reading {name}", "use fewer rows or columns")
+def require_memory(name: str, size: int, copies: int = AS_OBJECTS) -> None:
+    memory.require(copies * size, f"reading {name}", "use fewer rows or columns")
 
 
 def _unpacked(name: str, inner: str, data: bytes) -> tuple[str, bytes] | None:

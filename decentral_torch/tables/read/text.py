@@ -23,6 +23,11 @@ _MARKS = {
 _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\u2060\ufeff]")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
+    r"|\d\d?[- .]+[^\W\d]{3,9}[- .]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})([ T,].*)?"
+)
+
 Row = tuple[int, list[str]]  # the line that it starts on, and its cells
 
 
@@ -57,6 +62,24 @@ def read_text(file: Source, encoding: str | None, group: str, apart: bool = Fals
     if "\x00" in text.rstrip("\x00"):
         raise ValueError(f"{file.name} is not a text file; save it as CSV")
     return text.lstrip("\ufeff").rstrip("\x00\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def as_utf8(file: Source, encoding: str | None, group: str) -> bytes:
+    """The same text as ``read_text`` gives, with no copy of a file that is UTF-8 already."""
+    raw = file.data
+    if encoding is None and _marked_encoding(raw) is None and (raw.isascii() or _is_utf8(raw)):
+        return raw
+    return read_text(file, encoding, group).encode()
+
+
+def _is_utf8(raw: bytes) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(raw), 1 << 20):
+            decoder.decode(raw[start : start + (1 << 20)], start + (1 << 20) >= len(raw))
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def declared_delimiter(text: str, delimiter: str | None, group: str) -> tuple[str, str | None]:
@@ -109,6 +132,10 @@ def sameness(value: str) -> str:
     """Equal for values that differ only in letter case. Codes such as Aa and AA stay apart."""
     folded = unicodedata.normalize("NFKC", value).casefold()
     return folded if len(folded) > 2 or folded == "no" else value
+
+
+def is_date(value: str) -> bool:
+    return bool(_DATE.fullmatch(value))
 
 
 def whole_code(value: str) -> str:

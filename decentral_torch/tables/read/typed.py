@@ -9,6 +9,7 @@ import pandas as pd
 
 from decentral_torch import memory
 from decentral_torch.checks import listing
+from decentral_torch.tables.read.cells import ValueLabels, cell_of, label
 from decentral_torch.tables.read.sources import Source
 
 log = logging.getLogger(__name__)
@@ -20,12 +21,49 @@ _SASS = re.compile(
 )
 
 
-def read_frame(file: Source, path: Path, codes: bool, encoding: str | None) -> pd.DataFrame:
-    """Value labels take the place of their codes."""
+def read_frame(
+    file: Source, path: Path, codes: bool, encoding: str | None
+) -> tuple[pd.DataFrame, ValueLabels]:
+    """Value labels take the place of their codes, which are given beside the table."""
     if file.kind == "Stata":
-        return through(pd.read_stata, file)
+        return through(_read_stata, file)
     if file.kind in ("SAS", "SPSS"):
         return _labelled(file, path, {"encoding": encoding} if encoding else {})
+    frame = _read_arrow(file, codes)
+    return frame, of_categories(frame)
+
+
+def of_categories(frame: pd.DataFrame) -> ValueLabels:
+    """Ordered categories have an order, and no codes."""
+    found: ValueLabels = {}
+    for name, kind in frame.dtypes.items():
+        if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
+            found[label(cell_of(name))] = {label(cell_of(each)): None for each in kind.categories}
+    return found
+
+
+def _read_stata(stream: Any) -> tuple[pd.DataFrame, ValueLabels]:
+    frame = pd.read_stata(stream)
+    stream.seek(0)
+    codes, labels = pd.read_stata(stream, convert_categoricals=False), {}
+    for name in frame.select_dtypes("category"):
+        pairs = pd.DataFrame({"code": codes[name], "value": frame[name]}).dropna().drop_duplicates()
+        labels[name] = {code: each for code, each in pairs.to_numpy() if isinstance(each, str)}
+    return frame, _by_code(labels)
+
+
+def _by_code(labels: dict[str, dict[Any, Any]]) -> ValueLabels:
+    """Only numbers have an order that means something."""
+    return {
+        label(cell_of(name)): {
+            label(cell_of(named[code])): float(code)
+            for code in sorted(code for code in named if not isinstance(code, str))
+        }
+        for name, named in labels.items()
+    }
+
+
+def _read_arrow(file: Source, codes: bool) -> pd.DataFrame:
     # Without these types, one null would turn a column of 64-bit codes into floats.
     exact = {"dtype_backend": "numpy_nullable"} if codes else {}
     if file.kind == "Feather":
@@ -53,7 +91,9 @@ def through(read: Any, file: Source, **options: Any) -> Any:
         ) from None
 
 
-def _labelled(file: Source, path: Path, options: dict[str, Any]) -> pd.DataFrame:
+def _labelled(
+    file: Source, path: Path, options: dict[str, Any]
+) -> tuple[pd.DataFrame, ValueLabels]:
     import pyreadstat
 
     is_transport = file.data.startswith(b"HEADER RECORD")
@@ -70,7 +110,7 @@ def _labelled(file: Source, path: Path, options: dict[str, Any]) -> pd.DataFrame
     for name, named in labels.items():
         if named and name in frame:
             frame[name] = [named.get(value, value) for value in frame[name]]
-    return frame
+    return frame, _by_code(labels)
 
 
 def _from_catalog(path: Path, formats: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """What the holders of a table make of its columns, from what each has announced."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections import ChainMap, Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -39,6 +39,9 @@ class Agreement:
                 if text.fold(name) not in map(text.fold, self._names.values()):
                     raise unknown(f"column in data.{key}", name, self._names.values())
         self.site_rows = {site: each["rows"] for site, each in outlines.items() if "rows" in each}
+        self._orders: dict[str, dict[str, float]] = {}  # of the labels, where a file gives one
+        for key in self._names:
+            self._take_order(key, [each.get("order", {}) for each in self._about(key).values()])
         self.control: dict[str, Any] = {}  # what disclosure control did, as fields of ``Details``
         self.reasons: dict[str, list[str]] = {}  # why the other columns are not used
         self.kinds = {key: kind for key in self._names if (kind := self._kind(key))}
@@ -110,6 +113,10 @@ class Agreement:
     def _about(self, key: str, kind: str | None = None) -> Said:
         found = {s: o["columns"][key] for s, o in self._outlines.items() if key in o["columns"]}
         return {s: each for s, each in found.items() if kind in (None, each.get("kind"))}
+
+    def _take_order(self, key: str, said: Sequence[Mapping[str, float]]) -> None:
+        """Where two holders' codes differ, the first's count."""
+        self._orders[key] = dict(ChainMap(*map(dict, said)))
 
     def _different(self, key: str) -> int:
         """The least that there can be."""
@@ -195,7 +202,9 @@ class Agreement:
         if not self.may_classify:
             goal = self._number(key, said)
         elif len(classes := set(self._usual[key].values())) > numeric:
-            goal, self.classes = {"name": name}, sorted(classes, key=float if numeric else str)
+            goal = {"name": name}
+            self.classes = sorted(classes, key=float if numeric else str)
+            self.classes = codec.in_order(self.classes, self._orders[key])
             places: Any = range(len(classes))
             values = self.classes
             if self._options.positive:
@@ -215,7 +224,8 @@ class Agreement:
             counts = Counter[str]()
             for value, count in (pair for each in said.values() for pair in each.items()):
                 counts[self._usual[key][value]] += count
-            column = codec.fit_text(self._names[key], counts) if len(counts) > 1 else None
+            if len(counts) > 1:
+                column = codec.fit_text(self._names[key], counts, self._orders[key])
         if column is None:
             self._drop(key, reason or judge.CONSTANT)
         return column

@@ -18,7 +18,7 @@ class Analysis(NamedTuple):
     predictors: Sequence[str] = ()  # empty for all
     reference: Mapping[str, Any] = {}
     drops_gaps: bool = False
-    group: Any = None  # a column; or False for none, and None to look for one
+    group: Any = None  # a column or several; False for none, and None to look for one
     task: str | None = None  # one of ``ROLES``
     second: str | None = None  # its event or its exposure
     events: Sequence[Any] = ()  # the values that are events

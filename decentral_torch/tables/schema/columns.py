@@ -29,12 +29,6 @@ UNWANTED = "not in data.predictors"
 DATES = "dates (turn one into a number, such as an age, to use it)"
 
 
-def present(labels: pd.Series, name: str) -> pd.Series:
-    if len(absent := labels.index[labels == ""]):
-        log.warning("dropped %d rows with no %s: rows %s", len(absent), name, listing(absent))
-    return labels != ""
-
-
 def content(source: Table, name: str, keep: bool, rules: Rules, by_zeros: bool) -> pd.Series | str:
     """A column's numbers or labels, or the reason that it is no feature.
 
@@ -96,18 +90,20 @@ def _measurements(source: Table, name: str) -> pd.Series | None:
 
 def target(source: Table, name: str, task: str | None, rules: Rules) -> pd.Series:
     """Its numbers, or else its labels."""
-    labels = source.labels(name)
-    if rules.codes and task != "regression" and kinds.has_long_digits(labels):
-        return labels
-    measured = task == "regression" or (task is None and kinds.is_free_text(labels))
+    if rules.codes and task != "regression" and kinds.has_long_digits(source, name):
+        return source.labels(name)
     try:
         values = source.numbers(name)
     except ValueError:
+        labels = source.labels(name)
         if task != "classification" and (task or not (rules.grades and kinds.are_grades(labels))):
             raise
         source.codes |= {name} if rules.grades else set()
         return labels
-    if values is None and measured and rules.units:
+    if values is not None:
+        return values
+    labels = source.labels(name)
+    if rules.units and (task == "regression" or (task is None and kinds.is_free_text(labels))):
         values = _measurements(source, name)
     if values is None and task == "regression":
         values = source.numbers(name, insist=True)

@@ -4,7 +4,7 @@ An encoded column is a dict of plain data, so that it can be saved as JSON.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,19 @@ from decentral_torch.tables.read.text import bare_code, sameness
 Column = dict[str, Any]
 
 
-def fit_text(name: str, counts: Mapping[str, int]) -> Column:
+def in_order(values: Iterable[str], order: Mapping[str, float] | None) -> list[str]:
+    """By their codes, after any gap. Those with none come last, as they are."""
+    return sorted(values, key=lambda v: (v != "", order.get(v, math.inf))) if order else [*values]
+
+
+def fit_text(
+    name: str, counts: Mapping[str, int], order: Mapping[str, float] | None = None
+) -> Column:
     """One feature for each value, with "" for missing. Two values need only one.
 
     Coefficients are told against the ``reference``: that other value, or else the commonest.
     """
-    values = sorted(counts, key=sameness)
+    values = in_order(sorted(counts, key=sameness), order)
     if len(values) == 2:
         return {"name": name, "kind": "text", "values": values[1:], "reference": values[0]}
     reference = max(values, key=lambda value: (value != "", counts[value]))

@@ -8,10 +8,6 @@ from decentral_torch.tables.read import numbers, text
 from decentral_torch.tables.read.cells import Table
 from decentral_torch.tables.rules import Rules
 
-_DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
-    r"|\d\d?[- .]+[^\W\d]{3,9}[- .]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})([ T,].*)?"
-)
 _FUSED_ID = "(patient|subject|record|case|user|customer|sample|row|p)id"
 _IDENTIFIER = {"id", "uid", "uuid", "guid", "identifier", "mrn", "ssn"}
 _PERSONAL_KEYS = _IDENTIFIER - {"id", "identifier"}
@@ -31,7 +27,7 @@ MOST_CODES = 200
 
 def is_dates(labels: pd.Series) -> bool:
     sample = labels[labels != ""].iloc[:200]
-    return bool(sum(bool(_DATE.fullmatch(label)) for label in sample) > len(sample) / 2)
+    return bool(sum(text.is_date(label) for label in sample) > len(sample) / 2)
 
 
 def is_named_identifier(name: str) -> bool:
@@ -43,7 +39,7 @@ def is_named_identifier(name: str) -> bool:
 def is_serial(name: str, values: pd.Series) -> bool:
     """Whole numbers, all different, that count the rows or are named like a key."""
     values = values.dropna()
-    if len(values) < 10 or not values.is_unique or (values % 1 != 0).any():
+    if len(values) < 10 or not are_whole(values) or not values.is_unique:
         return False
     counting = values.max() - values.min() < 1.1 * len(values)
     return bool(counting or _SERIAL.intersection(words_of(name)[-1:]) or name.endswith("#"))
@@ -95,23 +91,24 @@ def is_code(source: Table, name: str, by_zeros: bool) -> bool:
     """Whether a column that may be written in digits is no quantity."""
     if is_named_identifier(name):
         return True
-    words, cells = words_of(name), source.cells[name]
+    words = words_of(name)
     named = bool(words) and (words[-1] in _CODES or words[0] == "zip")
     named = named and {"of", "by", "per", "in"}.isdisjoint(words)
-    if not (named or (by_zeros and _written_as(r"0\d{4,}", cells)) or has_long_digits(cells)):
+    has_zeros = by_zeros and source.has_a_cell_like(name, re.compile(r"0\d{4,}").fullmatch)
+    if not (named or has_zeros or has_long_digits(source, name)):
         return False
     sample = source.labels(name).loc[lambda labels: labels != ""].iloc[:1000]
     return 2 * sum(map(numbers.is_number, sample)) > len(sample)
 
 
-def has_long_digits(cells: pd.Series) -> bool:
+def has_long_digits(source: Table, name: str) -> bool:
     """As floats, neighbouring ones would merge."""
-    return any(abs(int(each)) > 2**53 for each in _written_as(r"-?\d{16,20}", cells))
+    fits = re.compile(r"-?\d{16,20}").fullmatch
+    return source.has_a_cell_like(name, lambda cell: fits(cell) and abs(int(cell)) > 2**53)
 
 
-def _written_as(pattern: str, cells: pd.Series) -> list[str]:
-    fits = re.compile(pattern).fullmatch
-    return [cell for cell in cells.unique() if isinstance(cell, str) and fits(cell)]
+def are_whole(values: pd.Series) -> bool:
+    return bool((values == values.round()).all())
 
 
 def are_categories(different: int, values: int) -> bool:

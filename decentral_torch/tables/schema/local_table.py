@@ -13,8 +13,9 @@ from decentral_torch.tables.read import text
 from decentral_torch.tables.read.cells import missing_codes
 from decentral_torch.tables.read.files import read_table
 from decentral_torch.tables.schema import columns as judge
+from decentral_torch.tables.schema import doubts, positive, totals
 from decentral_torch.tables.schema import encoding as codec
-from decentral_torch.tables.schema import positive, totals
+from decentral_torch.tables.schema.kinds import are_whole
 from decentral_torch.tables.schema.options import TableOptions
 from decentral_torch.tables.schema.roles import Roles, check_target
 from decentral_torch.tables.splits import held_out, held_out_by_key
@@ -68,14 +69,16 @@ class LocalTable:
             "a DataFrame" if isinstance(rows, pd.DataFrame) else rows,
         )
 
-        self._usable, self.site_of = judge.present(source.labels(target), target), None
-        self._usable &= self.roles.present
+        self._usable, self.site_of = pd.Series(True, source.cells.index), None
+        self.left_out = Counter[str]()  # rows, by the first column that they lack
+        for name, gaps in {target: source.gaps(target), **self.roles.gaps}.items():
+            self._require(name, gaps)
         if site is not None:
             literal = source.labels(site, literal=True)
             sites = source.site_labels(site) if rules.missing_sites else literal
-            self._usable &= judge.present(sites, site)
+            self._require(site, sites == "")
             self.site_of = sites[self._usable].to_numpy(str)
-            sizes = zip(*np.unique(self.site_of, return_counts=True), strict=True)
+            sizes = sites[self._usable].value_counts().sort_index().items()
             log.info("  sites: %s", listing((f"{name} ({n:,} rows)" for name, n in sizes), 30))
         if not self._usable.any():
             raise ValueError(f"no row has a value for {target!r}" + f" and {site!r}" * bool(site))
@@ -98,9 +101,13 @@ class LocalTable:
             return judge.content(source, name, name in kept, rules, by_zeros)
 
         self._contents: dict[str, Any] = {key: read(name) for key, name in self.names.items()}
-        self._codes, self._units, self.left_out = source.codes, source.units, 0
+        self._codes, self._units = source.codes, source.units
+        self._orders = {key: source.order(name) for key, name in self.names.items()}
         if analysis.task:
             check_target(self._contents[self.target], target, analysis)
+        self.warnings = list(self.roles.warnings)  # for the end of the run; they stay here
+        if analysis.task == "survival":
+            self.warnings += doubts.of_intervals(source, target, self._contents[self.target])
 
     def outline(self) -> dict[str, Any]:
         """Names, kinds and counts, with no value from any cell."""
@@ -154,18 +161,21 @@ class LocalTable:
         """Only the rows that have a value in all these columns."""
         gaps = {self.names[key]: judge.gaps_in(self.content(key, kinds[key])) for key in kinds}
         lacking, before = np.any([np.zeros(self._usable.sum()), *gaps.values()], 0), self.site_of
-        self.left_out, counts = int(lacking.sum()), {n: int(g.sum()) for n, g in gaps.items()}
+        counts, is_left = {n: int(g.sum()) for n, g in gaps.items()}, np.ones_like(lacking)
+        for name, own in gaps.items():
+            self.left_out[name] += int((own & is_left).sum())
+            is_left &= ~own
         worst = sorted(filter(counts.get, counts), key=lambda name: -counts[name])
         causes = listing((f"{counts[name]:,} in {name}" for name in worst), 30)
-        if self.left_out:
+        if rows := int(lacking.sum()):
             whose = "" if self.is_whole or before is None else f" of {before[0]}"
-            log.info(
-                "  left out %s incomplete rows%s; gaps: %s", f"{self.left_out:,}", whose, causes
-            )
+            log.info("  left out %s incomplete rows%s; gaps: %s", f"{rows:,}", whose, causes)
         if lacking.all() and self.is_whole:
             raise ValueError(f"no row is complete, with gaps of {causes}; {judge.FEWER_GAPS}")
         self.keep(~lacking, classifies)
-        if self.is_whole and before is not None and (lost := set(before) - set(before[~lacking])):
+        if not (self.is_whole and rows) or before is None:
+            return
+        if lost := set(pd.unique(before)) - set(pd.unique(before[~lacking])):
             log.warning("no row of %s is complete; %s", listing(sorted(lost)), judge.FEWER_GAPS)
 
     def role(self, name: str) -> np.ndarray | None:
@@ -173,9 +183,16 @@ class LocalTable:
         found = getattr(self.roles, name)
         return None if found is None else found[self._usable.index[self._usable]].to_numpy()
 
+    def _require(self, name: str, gaps: pd.Series) -> None:
+        if len(absent := gaps.index[gaps]):
+            log.warning("dropped %d rows with no %s: rows %s", len(absent), name, listing(absent))
+        self.left_out[name] += int((gaps & self._usable).sum())
+        self._usable &= ~gaps
+
     def _narrow(self, rows: np.ndarray) -> None:
-        kept = self._usable.index[self._usable][rows]
-        self._usable = self._usable & self._usable.index.isin(kept)
+        usable = self._usable.to_numpy(copy=True)
+        usable[usable.copy()] = rows
+        self._usable = pd.Series(usable, self._usable.index)
         self.site_of = None if self.site_of is None else self.site_of[rows]
 
     def _key(self, name: str) -> str:
@@ -190,11 +207,11 @@ class LocalTable:
         kind = "empty" if present.empty else "number" if content.dtype == float else "text"
         found = {"kind": kind, "values": len(present), "different": len(counts)}
         if kind == "number":
-            whole = bool((present % 1 == 0).all())
-            return {**found, "whole": whole, "unit": self._units.get(name, "")}
+            return {**found, "whole": are_whole(present), "unit": self._units.get(name, "")}
         # Others must judge a site's column before they see it, so a site owns up to more.
         unique = len(counts) == len(content) and key != self.target
         once = int((counts == 1).sum()) * (unique or not self.is_whole)
+        found |= {"order": order} if (order := self._orders[key]) and self.is_whole else {}
         return {**found, "once": once, "codes": name in self._codes}
 
     def _hold_out(self, classifies: bool) -> np.ndarray:

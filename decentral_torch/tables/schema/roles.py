@@ -8,10 +8,9 @@ import pandas as pd
 
 from decentral_torch.checks import listing
 from decentral_torch.tables.read import text
-from decentral_torch.tables.read.cells import Table, label
-from decentral_torch.tables.schema import kinds, positive
+from decentral_torch.tables.read.cells import Table, as_list, label
+from decentral_torch.tables.schema import doubts, kinds, positive
 from decentral_torch.tables.schema.analysis import ROLES, Analysis
-from decentral_torch.tables.schema.columns import present
 from decentral_torch.tables.schema.options import TableOptions
 from decentral_torch.tables.splits import numbered_repeats
 
@@ -25,8 +24,6 @@ _EVENTS = dict.fromkeys(("0", "no", "n", "false"), 0.0) | dict.fromkeys(
 class Roles:
     """``others`` are the columns that may be taken for a patient's key."""
 
-    present: pd.Series | bool
-
     def __init__(
         self,
         source: Table,
@@ -35,7 +32,9 @@ class Roles:
         site: str | None,
         others: Sequence[str],
     ) -> None:
-        analysis, self.present = options.analysis, True
+        analysis = options.analysis
+        self.gaps: dict[str, pd.Series] = {}  # in the columns that a row cannot do without
+        self.warnings: list[str] = []
         self.reasons: dict[str, str] = {}
         self.used: list[str] = []  # those that go into the model
         self.second = self.group = self.prose = None
@@ -44,31 +43,36 @@ class Roles:
             if (name := source.find(analysis.second, f"data.{role}")) in (target, site):
                 raise ValueError(f"data.{role} must be a column of its own, and not {name!r}")
             self.second, self.used = _second(source, name, analysis), [name]
-            self.present = present(source.labels(name), name)
+            self.gaps[name] = source.gaps(name)
+            if analysis.events:
+                self.warnings += doubts.of_event_codes(source.labels(name), name, self.second)
             self.reasons[name] = f"as it is the {role}"
         if options.prose is not None:
             if (name := source.find(options.prose, "data.text")) in (target, site):
                 raise ValueError(f"data.text must be a column of its own, and not {name!r}")
-            self.prose, self.used = source.cells[name].map(label), [name]
-            self.present, self.reasons[name] = present(self.prose, name), "as it is the text"
+            self.prose, self.used = source.column(name).astype(object).map(label), [name]
+            self.gaps[name], self.reasons[name] = self.prose == "", "as it is the text"
             others = [each for each in others if each != name]
-        key = None if analysis.group in (None, False) else source.find(analysis.group, "data.group")
+        names = [source.find(each, "data.group") for each in as_list(analysis.group or None)]
         may_guess = analysis.group is None and options.rules.patients and not options.is_private
         if may_guess and (key := _repeated_key(source, others, site)):
             log.info("  %s recurs, so it is data.group; data.group=none turns that off", key)
-        if key is not None:
-            self.group = _numbered(source.labels(key))
-            self.reasons |= {} if key == target else {key: "as it groups the rows"}
-        self._group_name = key
+            names = [key]
+        if names:
+            self.group = _numbered(_patients(source, names))
+            self.reasons |= {n: "as it groups the rows" for n in names if n != target}
+        if names and site is not None and site not in names:
+            self.warnings += doubts.of_shared_keys(self.group, source.labels(site), names, site)
+        self._group_names = names
 
     def keys(self, source: Table) -> pd.Series:
         """What decides each row's side of a split: its patient, or else its own cells."""
-        rows = source.cells.itertuples(index=False, name=None)
+        rows = zip(*map(source.column, source.cells), strict=True)
         contents = ("\t".join(map(label, row)).encode() for row in rows)
         keys = pd.Series(numbered_repeats(contents), source.cells.index, object)
-        if self._group_name is None:
+        if not self._group_names:
             return keys
-        patients = source.labels(self._group_name).map(text.whole_code).map(text.sameness)
+        patients = _patients(source, self._group_names).map(text.sameness)
         return patients.map(str.encode).where(patients != "", keys)
 
 
@@ -87,6 +91,9 @@ def _second(source: Table, name: str, analysis: Analysis) -> pd.Series:
             dict(zip(different, positive.sides_of(different, analysis.events), strict=True))
         )
     if odd := [value for value in different if value.casefold() not in _EVENTS]:
+        codes = source.value_labels.get(name, {})
+        if all(codes.get(value) in (0, 1) for value in different):
+            return labels.map(codes).astype(float)
         raise ValueError(
             f"the column {name!r} has {listing(map(repr, odd))}, so say which of its values are "
             "events with data.positive=[...]"
@@ -117,7 +124,7 @@ def _repeated_key(source: Table, names: Sequence[str], site: str | None) -> str 
     for name in filter(kinds.may_name_people, names):
         keys = source.labels(name).loc[lambda labels: labels != ""]
         if not keys.is_unique and kinds.names_people(name, keys):
-            places = source.cells[site].loc[keys.index] if site else pd.Series(0, keys.index)
+            places = source.column(site).loc[keys.index] if site else pd.Series(0, keys.index)
             # Sites that each number their rows from 1 share keys, but no patients.
             is_everywhere = keys.value_counts().max() == places.nunique()
             if not is_everywhere or pd.concat([keys, places], axis=1).duplicated().any():
@@ -125,7 +132,15 @@ def _repeated_key(source: Table, names: Sequence[str], site: str | None) -> str 
     return min(found, key=found.__getitem__, default=None)
 
 
+def _patients(source: Table, names: Sequence[str]) -> pd.Series:
+    """Each row's key, from one column or several; "" if a part is missing."""
+    first, *rest = (source.labels(name).map(text.whole_code) for name in names)
+    for part in rest:
+        first = (first + "\t" + part).where((first != "") & (part != ""), "")
+    return first
+
+
 def _numbered(labels: pd.Series) -> pd.Series:
     """Numbered from 0. A row with no key is alone."""
-    codes = pd.factorize(labels.map(text.whole_code).where(labels != ""))[0]
+    codes = pd.factorize(labels.where(labels != ""))[0]
     return pd.Series(np.where(codes < 0, len(codes) + np.arange(len(codes)), codes), labels.index)

@@ -1,13 +1,17 @@
 """``data=table``: a file, a site's own file, or a folder with every site's."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 from decentral_torch import tables
+from decentral_torch.checks import unknown
 from decentral_torch.compat import conventions as known
 from decentral_torch.compat import open_sites
 from decentral_torch.federation import Federation
 from decentral_torch.training.data.dataset import Dataset, of_encoded
+
+_KEYS = [field.name for field in fields(tables.TableOptions)]
 
 
 def table(
@@ -27,6 +31,8 @@ def table(
     **keys: Any,
 ) -> Dataset:
     """``keys`` are the other fields of ``TableOptions``. Those named here, the trainer offers."""
+    if strange := [key for key in keys if key not in _KEYS]:
+        raise unknown("key of data=table", strange[0], _KEYS)
     rules = known.of(conventions)
     keys |= {"is_private": is_private, "may_fit": may_fit, "site_effects": site_effects}
     options = tables.TableOptions(

@@ -1,5 +1,6 @@
 """What the loop advances. A new method is a file here, and a config in ``configs/algorithm/``."""
 
+from decentral_torch.checks import listing
 from decentral_torch.training.choices import build
 from decentral_torch.training.methods.baselines import BASELINES
 from decentral_torch.training.methods.method import Method
@@ -23,4 +24,10 @@ def for_problem(problem: Problem) -> Method:
         return Optimizing(problem, found)
     if problem.privacy:
         raise ValueError(f"privacy.epsilon does not cover the method {type(found).__name__}")
+    given = problem.settings.optional_keys()
+    if ignored := [key for key in given if key.partition(".")[0] not in found.takes]:
+        problem.warnings.append(
+            f"the method {type(found).__name__} does not take {listing(ignored)}; if it reads "
+            "them, list them in its `takes`"
+        )
     return found

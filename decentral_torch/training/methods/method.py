@@ -1,8 +1,10 @@
 """``Method``: what the loop advances, saves, and asks for a model."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
+import torch
 from torch import nn
 
 from decentral_torch import Replicas
@@ -17,6 +19,8 @@ class Method(ABC):
     fit: Fit | None = None  # a regression's table, once it has one
     # Whether it ends in one call of ``advance``, which needs every member and leaves all one model.
     is_direct = False
+    # The optional keys that it reads, such as "lr" or "prox". Giving another gets a warning.
+    takes: tuple[str, ...] = ()
     # For the preview and a site's policy. Send each inside ``federation.sending``.
     sends: tuple[Outgoing, ...] = (
         Outgoing(
@@ -63,8 +67,17 @@ class Method(ABC):
         return 0, 0
 
     def measures(self, model: nn.Module) -> dict[str, Any]:
-        """For the summary, beside the scores of the joint model."""
-        return {"consensus_error": 0.0}
+        """For the summary, beside the scores of the joint model.
+
+        By default the consensus error is given only where one process has all the agents, since
+        it would otherwise have to be sent.
+        """
+        if self.problem.federation.size > 1:
+            return {"consensus_error": None}
+        each = zip(*(replica.parameters() for replica in self.replicas), strict=True)
+        stacked = (torch.stack(own).detach().double() for own in each)
+        squares = sum(float((x - x.mean(0)).square().sum()) for x in stacked)
+        return {"consensus_error": math.sqrt(squares / len(self.replicas))}
 
     def curves(self) -> dict[str, float]:
         """For TensorBoard alone, since the last call."""

@@ -51,7 +51,7 @@ class Newton(Method):
 
     def advance(self) -> None:
         problem, gaps = self.problem, self.problem.gaps
-        if gaps.filled and not gaps.are_of_all_sites:
+        if gaps.filled and problem.federation.site and not gaps.are_of_all_sites:
             own = [gaps.left_out, *gaps.filled.values()]
             left_out, *filled = map(int, pooling.total(problem.federation, own, "the gaps", GAPS))
             problem.gaps = Gaps(left_out, dict(zip(gaps.filled, filled, strict=True)))
@@ -85,6 +85,9 @@ class Newton(Method):
     def restore(self, checkpoint: dict[str, Any] | None) -> None:
         """It is fitted again, in step with the others, who tell it the totals so far."""
         self.step = 0
+
+    def measures(self, model: nn.Module) -> dict[str, Any]:
+        return {"consensus_error": 0.0}
 
     def traffic(self) -> tuple[int, int]:
         if self.fit is None:

@@ -56,6 +56,7 @@ def write(path: Path, model: nn.Module, encoding: dict[str, Any], fit: Fit | Non
 
 def as_shown(fit: Fit, model: nn.Module, encoding: dict[str, Any]) -> Fit:
     """A penalised fit has a coefficient for every level, and the table their differences."""
+    fit = replace(fit, event=_event(encoding))
     if not fit.penalised:
         return fit
     terms = [t for t in _terms(model, encoding) if t[0] != _INTERCEPT or _INTERCEPT in fit.terms]
@@ -63,6 +64,12 @@ def as_shown(fit: Fit, model: nn.Module, encoding: dict[str, Any]) -> Fit:
     unknown = values.new_full([values.numel()] * 2, math.nan)
     about: dict[str, Any] = {"terms": [name for name, *_ in terms], "notes": [""] * values.numel()}
     return replace(fit, coefficients=values.squeeze(0), covariance=unknown, **about)
+
+
+def _event(encoding: dict[str, Any]) -> str:
+    if len(classes := encoding["classes"] or []) == 2:
+        return f"{encoding.get('target', {}).get('name', 'y')}={classes[1]}"
+    return str(encoding.get("task", {}).get("event") or "")
 
 
 def references(encoding: dict[str, Any]) -> list[str]:

@@ -104,7 +104,7 @@ class Evaluation:
             metrics["not_shown"] = guarded.notes
         if self.held_out and total["test_rows"]:
             metrics["test_loss"] = float(total["test_loss"] / total["test_rows"])
-        if final and not math.isfinite(metrics["loss"] + metrics["consensus_error"]):
+        if final and not math.isfinite(metrics["loss"] + (metrics.get("consensus_error") or 0)):
             raise FloatingPointError(
                 f"training diverged: the loss is not finite; {method.remedy()}"
             )

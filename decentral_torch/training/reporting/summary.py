@@ -41,7 +41,9 @@ def _table(run: Evaluation, fit: Fit) -> list[str]:
         notes += ["For those, give experiment=inference; or weight_decay=0, and no prox."]
         notes.reverse()
     if gaps.left_out:
-        notes += [f"Incomplete rows that were left out: {gaps.left_out:,}."]
+        causes = listing((f"{n:,} with no {name}" for name, n in gaps.causes.items()), 30)
+        causes = f" ({causes})" if causes else ""
+        notes += [f"Incomplete rows that were left out: {gaps.left_out:,}{causes}."]
     if withheld := run.problem.withheld + fit.withheld:
         notes += [f"Rows that were withheld: {withheld:,}."]
     if filled := [f"{count:,} in {name}" for name, count in gaps.filled.items() if count]:
@@ -85,7 +87,9 @@ def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
 
 
 def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
-    facts = {"training loss": f"{m['loss']:.4g}", "consensus error": f"{m['consensus_error']:.3g}"}
+    facts = {"training loss": f"{m['loss']:.4g}"}
+    if (error := m.get("consensus_error")) is not None:
+        facts["consensus error"] = f"{error:.3g}"
     facts["traffic"] = f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB"
     if run.method.is_direct:
         del facts["consensus error"]

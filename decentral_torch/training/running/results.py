@@ -43,6 +43,7 @@ def write(run: Evaluation, metrics: dict[str, Any], model: nn.Module, folder: Pa
     if fit:
         metrics["fit"] = {key: getattr(fit, key) for key in _OF_A_FIT}
         metrics["fit"] |= {"left_out": problem.gaps.left_out, "filled": problem.gaps.filled}
+        metrics["fit"]["left_out_by_column"] = problem.gaps.causes
     metrics["withheld"] = problem.withheld + (fit.withheld if fit else 0)
     metrics["warnings"] = verdict.warnings(run, metrics)
     encoding = {"version": saved.ENCODING_VERSION, **problem.encoding}

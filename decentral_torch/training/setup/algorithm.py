@@ -94,7 +94,9 @@ def _check_baseline(settings: Settings, of_gossip: list[str]) -> None:
 def _against_newton(settings: Settings, size: int) -> str | None:
     config, most = settings.config, fits.MOST_COEFFICIENTS
     penalty = target_of(config["prox"]) if config["prox"] else prox.L1
+    task = (config.get("task") or {}).get("_target_", "decentral_torch.")
     obstacles = {
+        "a task of your own": not str(task).startswith("decentral_torch."),
         "a model that is not linear": not settings.linear,
         "privacy.epsilon": bool(settings.privacy),
         f"a table as wide as {size:,} coefficients, over its limit of {most}": size > most,

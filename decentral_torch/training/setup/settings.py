@@ -141,6 +141,19 @@ class Settings:
         if self.for_table and self.config["weight_decay"] is None and not self.config["prox"]:
             self.weight_decay = defaults.weight_decay(self.linear, classifies, rows, features)
 
+    def optional_keys(self) -> list[str]:
+        """Those that were given, among the keys that only a method can put into effect."""
+        config = self.config
+        unset = ("lr", "rounds", "chebyshev", "compression", "schedule", "weight_decay")
+        given = {key: config.get(key) is not None for key in unset}
+        given |= {key: bool(config.get(key)) for key in ("prox", "warmup", "private")}
+        given["optimizer"] = not _leaves_the_optimizer_to_us(config | {"lr": None})
+        given["lr"] &= config["lr"] != config["optimizer"].get("lr")
+        given |= {"local_steps": self.local_steps > 1, "participation": self.participation < 1}
+        faults = config.get("faults") or {}
+        given |= {f"faults.{key}": bool(faults[key]) for key in faults if key != "seed"}
+        return [key for key, is_given in given.items() if is_given]
+
     def in_a_round(self, agents: int) -> int:
         return max(1, round(self.participation * agents)) if self.averages else agents
 
