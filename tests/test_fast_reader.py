@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from decentral_torch.numbering import numbered
 from decentral_torch.tables.read import files
 
 GAPS = ["", "NA", "N/A", "?", ".", "-", "nan"]
@@ -100,3 +101,10 @@ def test_a_large_file_has_the_numbers_that_pandas_reads(tmp_path):
     assert set(table.written) == {"x", "y"}
     for name, values in pd.read_csv(tmp_path / "t.csv").items():
         np.testing.assert_allclose(table.numbers(name), values, rtol=1e-12)
+
+
+@pytest.mark.parametrize("rare", [[], ["a"], ["m"], ["zz"]])
+def test_labels_are_numbered_as_numpy_does_even_if_the_sample_lacks_one(rare):
+    labels = np.array(["x", *rare, *np.random.default_rng(0).choice(["b", "x", "é"], 9000)])
+    for ours, theirs in zip(numbered(labels), np.unique(labels, return_inverse=True), strict=True):
+        np.testing.assert_array_equal(ours, theirs)

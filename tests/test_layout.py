@@ -17,7 +17,7 @@ import decentral_torch as dt
 from decentral_torch.training import Method, Task
 
 PACKAGE = ROOT / "decentral_torch"
-HELPERS = ["lazy", "checks", "disk eager memory proxies randomness sketches typed_yaml"]
+HELPERS = ["lazy", "checks", "disk eager memory numbering proxies randomness sketches typed_yaml"]
 # A part may import only from earlier ones.
 LIBRARY = [
     *("compat.aliases", *HELPERS, "topology algorithms prox faults muon", "federation"),

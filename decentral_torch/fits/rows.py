@@ -9,6 +9,7 @@ from torch import Tensor
 from decentral_torch.checks import unknown
 from decentral_torch.fits.families import FAMILIES, Family
 from decentral_torch.fits.rounding import Rounding
+from decentral_torch.numbering import numbered
 
 
 class Rows(NamedTuple):
@@ -112,7 +113,7 @@ def _numbered(key: str, labels: Any, x: Tensor) -> tuple[list[Any], Tensor]:
     if labels.shape != (len(x),):
         raise ValueError(f"{key} must be [{len(x)}], and has shape {list(labels.shape)}")
     try:
-        names, places = np.unique(labels, return_inverse=True)
+        names, places = numbered(labels)
         if (names != names).any():
             raise TypeError
     except TypeError:

@@ -11,6 +11,7 @@ import torch
 
 from decentral_torch.checks import listing
 from decentral_torch.federation import Federation, Outgoing
+from decentral_torch.numbering import numbered
 from decentral_torch.tables.disclosure import pooling
 from decentral_torch.tables.disclosure.vocabulary import Vocabulary
 from decentral_torch.tables.encoded import Encoded, Gaps
@@ -64,7 +65,7 @@ def encoded(
         y[:, 1] *= encoding["task"]["rate"]
     elif analysis.task:
         strata = [np.zeros(len(h.test)) if h.site_of is None else h.site_of for h in holders]
-        y = np.c_[y, pd.factorize(np.concatenate(strata), sort=True)[0]]
+        y = np.c_[y, numbered(np.concatenate(strata))[1]]
     pairs = zip(columns, contents, strict=True)
     filled = {column["name"]: int(judge.gaps_in(each)[train].sum()) for column, each in pairs}
     x = _tokens(holders, options, encoding) if options.prose else codec.encode(columns, contents)

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from decentral_torch.checks import real
+from decentral_torch.numbering import numbered
 
 
 def held_out(
@@ -45,8 +46,8 @@ def numbered_repeats(contents: Iterable[bytes]) -> list[bytes]:
 
 def rows_by_value(values: np.ndarray) -> list[np.ndarray]:
     """The rows of each distinct value, in the values' sorted order."""
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(counts))[:-1]
+    codes = numbered(values)[1]
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)))[:-1]
 
 
 def own_held_out(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from decentral_torch.checks import listing
+from decentral_torch.numbering import numbered
 from decentral_torch.tables.read import text
 from decentral_torch.tables.read.cells import Table
 from decentral_torch.tables.schema.encoding import Column
@@ -67,7 +68,7 @@ def of_units(
     rows: int,
 ) -> Iterator[str]:
     """Each site here against the rest of all ``rows``, whose means and scales the columns have."""
-    places, names = pd.factorize(sites[train], sort=True)
+    names, places = numbered(sites[train])
     own = np.bincount(places, minlength=len(names))
     rest = np.maximum(rows - own, 1)
     for column, content in zip(columns, contents, strict=True):

@@ -89,5 +89,6 @@ def places(values: list[str], labels: pd.Series) -> np.ndarray:
     """Each label's place among the values, or -1."""
     known = {bare_code(value): i for i, value in enumerate(values)}
     known |= {sameness(value): i for i, value in enumerate(values)}
-    found = {v: known.get(sameness(v), known.get(bare_code(v), -1)) for v in labels.unique()}
-    return np.array(labels.map(found), int)
+    codes, different = pd.factorize(labels)
+    found = [known.get(sameness(v), known.get(bare_code(v), -1)) for v in different]
+    return np.array(found, int)[codes]

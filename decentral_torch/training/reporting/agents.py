@@ -12,6 +12,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from decentral_torch.numbering import numbered
 from decentral_torch.training.methods import Method
 from decentral_torch.training.partitions import labels_of
 from decentral_torch.training.setup.problem import Problem
@@ -36,7 +37,7 @@ class AgentScores:
         if data.details.sites is not None:
             tested = data.details.test_sites
             both = np.r_[data.details.sites, data.details.sites[:0] if tested is None else tested]
-            train, test = np.split(np.unique(both, return_inverse=True)[1], [len(data.y)])
+            train, test = np.split(numbered(both)[1], [len(data.y)])
         else:
             train, test = labels_of(data), labels_of(data, y.cpu())
         rows = [problem.shards[agent] for agent in problem.agents]

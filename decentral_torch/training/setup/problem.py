@@ -21,6 +21,7 @@ from decentral_torch import (
     memory,
 )
 from decentral_torch.federation import Federation, Forbidden, Outgoing
+from decentral_torch.numbering import numbered
 from decentral_torch.tables.read.sources import is_folder
 from decentral_torch.topology import as_topology
 from decentral_torch.training import saved, tasks
@@ -161,7 +162,7 @@ class Problem:
             self.sizes = [train for train, _ in details.site_rows.values()]
         else:
             if details.sites is not None:
-                self.sites = np.unique(details.sites).tolist()
+                self.sites = numbered(details.sites)[0].tolist()
                 agents = _count(agents, len(self.sites), f"the column {column!r}")
             self._partition(config["partition"], agents or DEFAULT_AGENTS)
         self.topology = topology or self._graph(len(self.shards))
