@@ -7,7 +7,9 @@ import pandas as pd
 import pyreadstat
 import pytest
 import statsmodels.formula.api as smf
+from sites import Roster
 from test_inference import BY_SITE, written
+from test_sites import NAMES, at_each
 
 import decentral_torch as dt
 from decentral_torch.training import predict
@@ -60,6 +62,19 @@ def test_labels_keep_the_order_of_their_codes(ending, are_sites, cli):
     theirs = smf.logit("y ~ arm", frame).fit(disp=0).params.to_numpy()
     ours = written(cli.folder).coefficient[["(intercept)", "arm=drug"]]
     assert ours.to_numpy() == pytest.approx(theirs) and "events (y=died)" in cli.out
+
+
+def test_real_sites_tell_the_codes_of_only_those_labels_that_they_may_name(tmp_path):
+    def site(i, sites):
+        own = trial().query(f"site == '{'abcd'[i]}'")[["arm", "y"]]
+        own.iloc[0, 0] = 2 if i == 0 else 1
+        labels = LABELS | {"arm": LABELS["arm"] | {2: "overdose"}}
+        own.to_stata(tmp_path / f"{i}.dta", write_index=False, value_labels=labels)
+        found = dt.tables.encode(tmp_path / f"{i}.dta", "y", sites=sites, gaps="drop")
+        return found.classes, found.encoding["features"], sites.agreed["their codes"]["a"]["arm"]
+
+    expected = ["survived", "died"], ["arm=drug"], {"placebo": 0, "drug": 1}
+    assert at_each(Roster(tmp_path, NAMES), site) == [expected] * 4
 
 
 def test_a_labelled_event_is_its_code(cli):

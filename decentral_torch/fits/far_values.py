@@ -12,7 +12,7 @@ from torch import Tensor
 
 from decentral_torch.checks import listing
 from decentral_torch.fits.cox import cox_losses
-from decentral_torch.fits.pool import Pool
+from decentral_torch.fits.pool import DERIVATIVES, Pool
 from decentral_torch.fits.result import Fit
 from decentral_torch.fits.rows import Rows
 
@@ -42,7 +42,8 @@ def warnings(marks: Tensor, columns: list[str]) -> Iterator[str]:
 
 def are_predicted(fit: Fit, rows: Rows, is_far: Tensor, pool: Pool) -> bool:
     """Whether the far rows of all members change nothing at the other rows' ``fit``."""
-    misfit = pool.total("the far rows' loss", {"loss": _misfit(fit, rows, is_far)})["loss"]
+    own = {"loss": _misfit(fit, rows, is_far)}
+    misfit = pool.total("the far rows' loss", own, DERIVATIVES)["loss"]
     return bool(fit.converged and misfit < _NOTHING)
 
 

@@ -18,7 +18,7 @@ from decentral_torch.tables.encoded import Encoded, Gaps
 from decentral_torch.tables.read import text
 from decentral_torch.tables.schema import analysis as analyses
 from decentral_torch.tables.schema import columns as judge
-from decentral_torch.tables.schema import doubts, totals
+from decentral_torch.tables.schema import diagnostics, totals
 from decentral_torch.tables.schema import encoding as codec
 from decentral_torch.tables.schema.agreement import Agreement
 from decentral_torch.tables.schema.local_table import LocalTable
@@ -75,10 +75,10 @@ def encoded(
     if joint := agreed.gaps:
         gaps = Gaps(joint.left_out, {name: joint.filled[name] for name in filled}, True)
     sites = np.concatenate(site_of) if site_of else None
-    warnings = [*agreed.control.get("warnings", ()), *_doubts(holders)]
+    warnings = [*agreed.control.get("warnings", ()), *_own_warnings(holders)]
     if sites is not None and not (options.codebook or options.prose):
         rows = sum(own for own, _ in agreed.site_rows.values()) or int(train.sum())
-        warnings += doubts.of_units(columns, contents, sites, train, rows)
+        warnings += diagnostics.of_units(columns, contents, sites, train, rows)
     control: dict[str, Any] = agreed.control | {"warnings": warnings}
     return Encoded(
         torch.as_tensor(x),
@@ -96,7 +96,7 @@ def encoded(
     )
 
 
-def _doubts(holders: list[LocalTable]) -> Iterator[str]:
+def _own_warnings(holders: list[LocalTable]) -> Iterator[str]:
     for holder in holders:
         is_one_site = not holder.is_whole and holder.site_of is not None and len(holder.site_of)
         where = f"at {np.asarray(holder.site_of)[0]}, " if is_one_site else ""

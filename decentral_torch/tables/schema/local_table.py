@@ -13,7 +13,7 @@ from decentral_torch.tables.read import text
 from decentral_torch.tables.read.cells import missing_codes
 from decentral_torch.tables.read.files import read_table
 from decentral_torch.tables.schema import columns as judge
-from decentral_torch.tables.schema import doubts, positive, totals
+from decentral_torch.tables.schema import diagnostics, positive, totals
 from decentral_torch.tables.schema import encoding as codec
 from decentral_torch.tables.schema.kinds import are_whole
 from decentral_torch.tables.schema.options import TableOptions
@@ -107,7 +107,7 @@ class LocalTable:
             check_target(self._contents[self.target], target, analysis)
         self.warnings = list(self.roles.warnings)  # for the end of the run; they stay here
         if analysis.task == "survival":
-            self.warnings += doubts.of_intervals(source, target, self._contents[self.target])
+            self.warnings += diagnostics.of_intervals(source, target, self._contents[self.target])
 
     def outline(self) -> dict[str, Any]:
         """Names, kinds and counts, with no value from any cell."""

@@ -9,7 +9,7 @@ import pandas as pd
 from decentral_torch.checks import listing
 from decentral_torch.tables.read import text
 from decentral_torch.tables.read.cells import Table, as_list, label
-from decentral_torch.tables.schema import doubts, kinds, positive
+from decentral_torch.tables.schema import diagnostics, kinds, positive
 from decentral_torch.tables.schema.analysis import ROLES, Analysis
 from decentral_torch.tables.schema.options import TableOptions
 from decentral_torch.tables.splits import numbered_repeats
@@ -45,7 +45,7 @@ class Roles:
             self.second, self.used = _second(source, name, analysis), [name]
             self.gaps[name] = source.gaps(name)
             if analysis.events:
-                self.warnings += doubts.of_event_codes(source.labels(name), name, self.second)
+                self.warnings += diagnostics.of_event_codes(source.labels(name), name, self.second)
             self.reasons[name] = f"as it is the {role}"
         if options.prose is not None:
             if (name := source.find(options.prose, "data.text")) in (target, site):
@@ -62,7 +62,9 @@ class Roles:
             self.group = _numbered(_patients(source, names))
             self.reasons |= {n: "as it groups the rows" for n in names if n != target}
         if names and site is not None and site not in names:
-            self.warnings += doubts.of_shared_keys(self.group, source.labels(site), names, site)
+            self.warnings += diagnostics.of_shared_keys(
+                self.group, source.labels(site), names, site
+            )
         self._group_names = names
 
     def keys(self, source: Table) -> pd.Series:
