@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import trainer
 from PIL import Image
-from sites import Group
+from sites import Group, Roster
 from studies import efron_residuals
 from test_trainer import events
 
@@ -162,6 +163,23 @@ def test_processes_give_the_same_table(target, group, cli):
     assert predict("gloo", "tables/a.csv", site="d") == pytest.approx(
         predict("simulated", "tables/a.csv", site="d")
     )
+
+
+@pytest.mark.slow
+def test_sites_agree_though_their_sets_have_different_orders(tmp_path, monkeypatch, cold):
+    """Forked sites all share one hash seed, and real ones do not."""
+    monkeypatch.chdir(tmp_path)
+    frame, roster = cohort(), Roster(tmp_path, "abcd")
+    command = [*trainer.TRAIN, *INFERENCE, *TASKS["dead"], "backend=sites"]
+    with ExitStack() as stack:
+        processes = []
+        for seed, name in enumerate(roster.names, 1):
+            own = [f"backend.roster={roster.path}", f"backend.site={name}", f"hydra.run.dir={name}"]
+            monkeypatch.setenv("PYTHONHASHSEED", str(seed))
+            started = trainer.started([*command, *own, f"data.path=tables/{name}.csv"])
+            processes.append(stack.enter_context(started))
+        list(map(trainer.finish, processes))
+    assert all(is_statsmodels(name, pooled("dead", frame), True) for name in roster.names)
 
 
 def test_real_sites_give_the_pooled_table_though_one_is_killed_and_keep_their_own_rates(
