@@ -28,7 +28,15 @@ SITES = ["keys record", "network", "masks", "membership", "sums", "node", "locks
 SITES += ["transport", "check sites"]
 TABLES = ["encoded rules splits", "read", "schema", "disclosure", "design", "pipeline"]
 TRAINER = [
-    *("choices pretrained resnet", "models files saved", "data", "partitions tasks", "setup"),
+    *(
+        "choices",
+        "declarations",
+        "pretrained resnet",
+        "models files saved",
+        "data",
+        "partitions tasks",
+        "setup",
+    ),
     *("methods", "prediction reporting", "running", "cli"),
 ]
 NETWORK = {"grpc", "socket", "ssl", "http", "urllib.request", "requests", "torch.distributed"}

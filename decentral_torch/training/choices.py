@@ -1,8 +1,8 @@
 """Building what a config's choice names with ``_target_``."""
 
 import inspect
+from collections.abc import Collection
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 from hydra.utils import instantiate
@@ -18,11 +18,9 @@ def factory(choice: Config) -> Any:
 
 def target_of(choice: Config) -> Any:
     """The function or class, without building its arguments."""
-    return (
-        _named(choice["_target_"])
-        if isinstance(choice.get("_target_"), str)
-        else factory(choice).func
-    )
+    if isinstance(choice.get("_target_"), str):
+        return _named(choice["_target_"])
+    return factory(choice).func
 
 
 @cache
@@ -41,22 +39,9 @@ def build(choice: Config, **offered: Any) -> Any:
     return function(**{k: v for k, v in offered.items() if k in asked and k not in choice})
 
 
-def described(choice: Config) -> str:
-    """A pretrained model is known by its checksum, wherever it lies."""
-    left_out = ("_target_", "name" if is_pretrained(choice) else "")
-    keys = ", ".join(f"{key}={choice[key]}" for key in sorted(choice) if key not in left_out)
-    return f"{choice['_target_'].rpartition('.')[2]}({keys})" if choice else "none"
-
-
-def is_pretrained(model: Config) -> bool:
-    return model.get("_target_") == "decentral_torch.training.pretrained.Pretrained"
-
-
-def anchored(config: Config) -> Config:
-    """With the folders of a pretrained model in full, so that its run opens from anywhere."""
-    found = dict(config)
-    for group, key in (("model", "name"), ("data", "tokenizer")):
-        is_ours = str(config[group].get("_target_")).startswith("decentral_torch.")
-        if is_ours and (given := config[group].get(key)) and Path(str(given)).expanduser().is_dir():
-            found[group] = config[group] | {key: str(Path(str(given)).expanduser().resolve())}
-    return found
+def described(choice: Config, without: Collection[str] = ()) -> str:
+    if not choice:
+        return "none"
+    keys = sorted(choice.keys() - {"_target_", *without})
+    arguments = ", ".join(f"{key}={choice[key]}" for key in keys)
+    return f"{choice['_target_'].rpartition('.')[2]}({arguments})"

@@ -8,8 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from decentral_torch.checks import real, whole
+from decentral_torch.training.declarations import Model
 
 
+@Model(is_linear=True)
 class Linear(nn.Linear):
     """Starts at zero, since its problems are convex."""
 

@@ -18,12 +18,23 @@ from torch import Tensor, nn
 
 from decentral_torch.checks import digest, explain, whole
 from decentral_torch.sketches import checksum
+from decentral_torch.training.declarations import Model, Recipe
 
 PADDING = -1
 _RANK = 8
 _HEADS = ("classifier", "score")  # peft trains these by itself
 
 
+@Model(
+    recipe=Recipe(lr=0.003, batch_size=8),
+    evaluations=5,
+    glance=200,
+    rows_at_once=64,
+    in_turn=True,
+    base_keys=("name",),
+    folder_keys=("name",),
+    exports={"adapter": lambda model, folder: model.save_adapter(folder)},
+)
 class Pretrained(nn.Module):
     """It takes rows of token numbers, filled up with -1. ``lora`` is the rank; 0 for none."""
 

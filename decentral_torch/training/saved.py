@@ -12,6 +12,7 @@ from torch import nn
 from decentral_torch.checks import unknown
 from decentral_torch.disk import atomically
 from decentral_torch.training.choices import build
+from decentral_torch.training.declarations import Model
 
 ENCODING_VERSION = 1
 _SHIFTS, _SHIFTS_VERSION = "site_effects.json", 1
@@ -32,9 +33,10 @@ def load_model(run: str | os.PathLike[str], agent: str | int | None = None) -> n
     encoding, choice = encoding_of(folder), config_of(folder)["model"]
     model: nn.Module = build(choice, **encoding["model"])
     if "base" in encoding and encoding["base"] != model.base_checksum:
+        key = Model.of(choice).base_keys[0]
         raise ValueError(
-            f"the weights of {choice['name']} are not those that {run} was trained on; put a "
-            "folder with those under model.name in its config.yaml"
+            f"the weights of {choice.get(key)} are not those that {run} was trained on; put a "
+            f"folder with those under model.{key} in its config.yaml"
         )
     state = torch.load(folder / "model.pt", map_location="cpu", weights_only=True)
     if agent is not None and (own := own_layers_of(folder)):

@@ -12,8 +12,12 @@ from decentral_torch import memory
 from decentral_torch.checks import real, whole
 from decentral_torch.tables.splits import held_out
 from decentral_torch.training.data.dataset import Dataset, Details, split
+from decentral_torch.training.declarations import Source
+
+_BUNDLED = Source(own_keys=(), is_public=True)
 
 
+@_BUNDLED
 def digits() -> Dataset:
     """scikit-learn's 8x8 digits. Every seed is scored on the same held-out fifth."""
     # Importing scikit-learn takes longer than the default run does, so its file is read directly.
@@ -28,6 +32,7 @@ def digits() -> Dataset:
     return split(images, torch.tensor(y), held_out(y, 0.2, seed=0))
 
 
+@_BUNDLED
 def elastic_net(
     agents: int, seed: int, rows_per_agent: int, features: int, correlation: float, ridge: float
 ) -> Dataset:
@@ -48,6 +53,7 @@ def elastic_net(
     return Dataset(torch.tensor(x), torch.tensor(y), details=details)
 
 
+@_BUNDLED
 def ionosphere(scale: float) -> Dataset:
     """The first 350 rows, as in the paper. See ionosphere.CREDIT.txt."""
     text = resources.files(__package__).joinpath("ionosphere.csv").read_text()

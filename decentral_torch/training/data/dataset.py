@@ -64,6 +64,27 @@ class Dataset:
         self.classes = [str(name) for name in self.classes or range(count)]
 
     @property
+    def length(self) -> int:
+        """How many training rows there are."""
+        return len(self.y)
+
+    @property
+    def shape(self) -> torch.Size:
+        """That of one row."""
+        return self.x.shape[1:]
+
+    def rows(self, index: np.ndarray | slice) -> tuple[Tensor, Tensor]:
+        """Some training rows, and their targets."""
+        places = torch.from_numpy(index) if isinstance(index, np.ndarray) else index
+        return self.x[places], self.y[places]
+
+    def trial_row(self) -> Tensor:
+        """A batch of one, which costs a model as much as any row can."""
+        if not self.length:
+            return self.x.new_zeros(1, *self.shape)
+        return self.x[:1].clamp(min=0) if "text" in self.details.encoding else self.x[:1]
+
+    @property
     def outputs(self) -> int:
         """Two classes take one logit, so that a linear model is plain logistic regression."""
         return len(self.classes) if self.classes and len(self.classes) > 2 else 1
@@ -71,7 +92,7 @@ class Dataset:
     @property
     def features(self) -> int:
         """How many numbers a row has."""
-        return self.x.shape[1:].numel()
+        return self.shape.numel()
 
     @property
     def task(self) -> str:
@@ -87,7 +108,7 @@ class Dataset:
         return self._described(checksum(self.x.float(), self.y.float())), sure
 
     def _described(self, mark: str) -> str:
-        return f"{len(self.y)} rows of shape {list(self.x.shape[1:])}, {mark}"
+        return f"{self.length} rows of shape {list(self.shape)}, {mark}"
 
 
 def _rounds_alike(t: Tensor) -> bool:
@@ -103,10 +124,8 @@ def split(x: Tensor, y: Tensor, test: np.ndarray, **rest: Any) -> Dataset:
 
 
 def of_encoded(rows: Encoded) -> Dataset:
-    details, test = (
-        Details(**{each.name: getattr(rows, each.name) for each in fields(Facts)}),
-        rows.held_out,
-    )
+    details = Details(**{each.name: getattr(rows, each.name) for each in fields(Facts)})
+    test = rows.held_out
     if rows.sites is not None:
         details.sites = rows.sites[~test]
         details.test_sites = rows.sites[test] if test.any() else details.sites

@@ -16,6 +16,7 @@ from decentral_torch.tables.schema import totals
 from decentral_torch.training.data import dataset
 from decentral_torch.training.data.dataset import Dataset, standardised
 from decentral_torch.training.data.site_images import ImageOptions, Images, controlled, openly
+from decentral_torch.training.declarations import Source
 from decentral_torch.training.files.pixels import SYSTEM, files_in, read_image
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 _HELD_OUT = ("test", "val", "valid", "validation")
 
 
+@Source(own_keys=("path", "codebook"), has_codebook=True)
 def image_folder(
     path: str,
     size: int,

@@ -10,10 +10,14 @@ from decentral_torch.compat import conventions as known
 from decentral_torch.compat import open_sites
 from decentral_torch.federation import Federation
 from decentral_torch.training.data.dataset import Dataset, of_encoded
+from decentral_torch.training.declarations import Source
 
+# Each site's file may be written in its own way.
+OWN_KEYS = ("path", "codebook", "columns", "missing", "sheet", "delimiter", "decimal", "encoding")
 _KEYS = [field.name for field in fields(tables.TableOptions)]
 
 
+@Source(own_keys=OWN_KEYS, is_table=True, has_codebook=True)
 def table(
     path: str,
     target: str,

@@ -10,6 +10,7 @@ from decentral_torch.compat import conventions as known
 from decentral_torch.federation import Federation
 from decentral_torch.training.data import table as tables
 from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.declarations import Source
 from decentral_torch.training.pretrained import PADDING, Tokenizer
 
 _TASKS = ("classification", "regression")
@@ -24,6 +25,7 @@ class _Unread:
         return torch.full((len(texts), 1), PADDING)
 
 
+@Source(own_keys=(*tables.OWN_KEYS, "tokenizer"), folder_keys=("tokenizer",))
 def text(
     text: str,
     tokenizer: str | None,

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from decentral_torch.training.data.dataset import Dataset, standardised
+from decentral_torch.training.declarations import Source
 
+_PUBLIC = Source(own_keys=("path", "download"), is_public=True)
 _CACHE = "~/.cache/decentral_torch"
 _DEBIAN = Path("/usr/share/datasets/fashion-mnist")
 # The scale and the mean that are commonly used. Under privacy, none may come from the rows.
@@ -21,15 +23,18 @@ _USUAL = {"MNIST": (0.308, 0.131), "FashionMNIST": (0.353, 0.286), "CIFAR10": (0
 _IDX_FILES = [f"{p}-{k}-ubyte" for p in ("train", "t10k") for k in ("images-idx3", "labels-idx1")]
 
 
+@_PUBLIC
 def mnist(path: str | None, download: bool, is_private: bool = False) -> Dataset:
     return _idx_set("MNIST", path, download, is_private)
 
 
+@_PUBLIC
 def fashion_mnist(path: str | None, download: bool, is_private: bool = False) -> Dataset:
     place = path or (_DEBIAN if _DEBIAN.is_dir() else None)
     return _idx_set("FashionMNIST", place, download, is_private)
 
 
+@_PUBLIC
 def cifar10(path: str | None, download: bool, is_private: bool = False) -> Dataset:
     from torchvision.datasets import CIFAR10
 

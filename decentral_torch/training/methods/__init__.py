@@ -1,33 +1,40 @@
 """What the loop advances. A new method is a file here, and a config in ``configs/algorithm/``."""
 
+import logging
+from typing import Any
+
 from decentral_torch.checks import listing
 from decentral_torch.training.choices import build
-from decentral_torch.training.methods.baselines import BASELINES
+from decentral_torch.training.declarations import MethodTraits, method_named
 from decentral_torch.training.methods.method import Method
-from decentral_torch.training.methods.newton import Newton
-from decentral_torch.training.methods.optimizer import Optimizing
-from decentral_torch.training.methods.summed import Summing
 from decentral_torch.training.setup.problem import Problem
+
+log = logging.getLogger(__name__)
+
+
+def in_full(traits: type[MethodTraits]) -> type[Method]:
+    assert issubclass(traits, Method)
+    return traits
 
 
 def for_problem(problem: Problem) -> Method:
-    """The config gives a ``Method``, or an algorithm for the optimizer."""
-    choice = problem.settings.config["algorithm"]
-    found = problem.algorithm or build(choice, problem=problem)
-    if found == "newton":
-        return Newton(problem)
-    if isinstance(found, str) and found in BASELINES:
-        return BASELINES[found](problem)
-    if found == "summed" or (found == "centralized" and not problem.settings.can_gossip):
-        return Summing(problem, "summed")
+    """The config gives a name, or a ``_target_`` that makes an ``Algorithm`` or a ``Method``."""
+    found: Any = problem.algorithm or build(problem.settings.config["algorithm"], problem=problem)
     if not isinstance(found, Method):
-        return Optimizing(problem, found)
+        kind = in_full(method_named(found))
+        method = kind.create(problem, found)
+        _warn_of_ignored_keys(problem, kind.takes, f"algorithm={found}", "leave that out")
+        return method
+    name = f"the method {type(found).__name__}"
     if problem.privacy:
-        raise ValueError(f"privacy.epsilon does not cover the method {type(found).__name__}")
-    given = problem.settings.optional_keys()
-    if ignored := [key for key in given if key.partition(".")[0] not in found.takes]:
-        problem.warnings.append(
-            f"the method {type(found).__name__} does not take {listing(ignored)}; if it reads "
-            "them, list them in its `takes`"
-        )
+        raise ValueError(f"privacy.epsilon does not cover {name}")
+    _warn_of_ignored_keys(problem, found.takes, name, "if it reads one, list that in its `takes`")
     return found
+
+
+def _warn_of_ignored_keys(problem: Problem, takes: tuple[str, ...], name: str, advice: str) -> None:
+    given = problem.settings.optional_keys()
+    if ignored := [key for key in given if key.partition(".")[0] not in takes]:
+        warning = f"{name} does not take {listing(ignored)}; {advice}"
+        log.warning("%s", warning)  # now too, before a long run is wasted
+        problem.warnings.append(warning)

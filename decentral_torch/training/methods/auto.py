@@ -55,14 +55,18 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
         raise ValueError(
             "the loss is flat at the start, so nothing can be computed from it; give lr and rounds"
         )
-    source = "exact for a linear model" if settings.linear else "estimated at the starting point"
+    source = (
+        "exact for a linear model"
+        if settings.model.is_linear
+        else "estimated at the starting point"
+    )
     log.info("Smoothness %.4g and strong convexity %.4g, %s", L, mu, source)
     rounds = settings.rounds or _rounds(problem, algorithm, L, mu)
     certificate = theory.certify(
         Topology.complete(1) if sums else problem.topology,
         smoothness=L,
         strong_convexity=mu,
-        algorithm="nids" if settings.centralized or sums else algorithm,
+        algorithm="nids" if settings.method.pools_rows or sums else algorithm,
         rounds=rounds,
         chebyshev=settings.chebyshev(problem.topology),
         composite=bool(problem.prox or settings.weight_decay),
@@ -81,7 +85,7 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
     choice = Choice(lr, rounds, curvature)
 
     departures = {
-        "a model that is not linear": not settings.linear,
+        "a model that is not linear": not settings.model.is_linear,
         "minibatches": settings.batch_size is not None,
         "momentum or an adaptive optimizer": momentum
         or settings.optimizer_class is not torch.optim.SGD,
@@ -97,7 +101,12 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
         choice.certificate = certificate
     # Once an agent has left, the pooled solution is no longer the one to reach.
     stay = all(back is not None for _, _, back in problem.faults.outages)
-    if settings.linear and problem.task.is_quadratic and stay and not problem.federation.site:
+    if (
+        settings.model.is_linear
+        and problem.task.is_quadratic
+        and stay
+        and not problem.federation.site
+    ):
         _solve(problem, choice)
     return choice
 
@@ -121,10 +130,10 @@ def _curvature(problem: Problem) -> theory.Curvature:
     data, model, task, federation = problem.data, problem.model, problem.task, problem.federation
     here = list(problem.agents if federation.site else range(len(problem.shards)))
     shards = [problem.shards[agent] for agent in here]
-    if problem.settings.linear and task.curvature:
+    if problem.settings.model.is_linear and task.curvature:
         # The Hessian is the loss's curvature times that of one least-squares output.
-        model = nn.Linear(data.x[0].numel(), 1, bias=data.details.intercept)
-        rows = [(data.x[s].flatten(1), torch.zeros(len(s))) for s in shards]
+        model = nn.Linear(data.features, 1, bias=data.details.intercept)
+        rows = [(x.flatten(1), torch.zeros(len(x))) for x, _ in map(data.rows, shards)]
         factor, loss = task.curvature, half_squared
     else:
         seed, apart = problem.settings.seed, federation.site or data.details.site_rows
@@ -132,7 +141,7 @@ def _curvature(problem: Problem) -> theory.Curvature:
         samples = [
             (np.random.default_rng(seed) if apart else rng).permutation(s)[:256] for s in shards
         ]
-        rows = [(problem.cast(data.x[s]), problem.targets(data.y[s])) for s in samples]
+        rows = [(problem.cast(x), problem.targets(y)) for x, y in map(data.rows, samples)]
         factor, loss = 1.0, task.loss
     # Each agent's weight rides along as a second column of its targets.
     weighted = [
@@ -156,9 +165,10 @@ def _curvature(problem: Problem) -> theory.Curvature:
             L, mu = (pick(float(e[i]) for e in said.values()) for i, pick in enumerate((max, min)))
     else:
         L, mu = measured(weighted)
-    quadratic = problem.settings.linear and task.is_quadratic
     ridge = 2 * data.details.ridge
-    return theory.Curvature(factor * L + ridge, mu * quadratic + ridge * problem.settings.linear)
+    if not problem.settings.model.is_linear:
+        return theory.Curvature(factor * L + ridge, 0.0)
+    return theory.Curvature(factor * L + ridge, mu + ridge if task.is_quadratic else ridge)
 
 
 def _extremes(own: list[theory.Curvature], problem: Problem) -> tuple[float, float]:
@@ -171,15 +181,16 @@ def _extremes(own: list[theory.Curvature], problem: Problem) -> tuple[float, flo
     high, low = float(sums[0]) ** (1 / _POWER), float(sums[1]) ** (-1 / _POWER)
     if not math.isfinite(high):
         raise ValueError("the loss curves too steeply for lr=auto; scale the rows, or give lr")
-    return high, low * (low > 2 * _FLAT)
+    return high, low if low > 2 * _FLAT else 0.0
 
 
 def _solve(problem: Problem, choice: Choice) -> None:
     """Pooled proximal gradient to machine precision, where that is quick and the answer unique."""
     data = problem.data
-    if data.x[0].numel() > 2000:
+    if data.features > 2000:
         return
-    x, y = data.x.flatten(1).double(), data.y.double()
+    x, y = (each.double() for each in data.rows(slice(None)))
+    x = x.flatten(1)
     x = torch.cat([x, torch.ones(len(x), 1)], dim=1) if data.details.intercept else x
     scale, ridge = float(problem.weights.mean()) / len(x), 2 * data.details.ridge
     hessian, pull = scale * x.T @ x + ridge * torch.eye(x.shape[1]).double(), scale * x.T @ y

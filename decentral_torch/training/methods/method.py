@@ -10,17 +10,15 @@ from torch import nn
 from decentral_torch import Replicas
 from decentral_torch.federation import Outgoing
 from decentral_torch.fits import Fit
+from decentral_torch.training.declarations import MethodTraits
 from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.setup.settings import Settings
 
 
-class Method(ABC):
+class Method(MethodTraits, ABC):
     """Every member of ``problem.federation`` has one, and all make the same calls."""
 
     fit: Fit | None = None  # a regression's table, once it has one
-    # Whether it ends in one call of ``advance``, which needs every member and leaves all one model.
-    is_direct = False
-    # The optional keys that it reads, such as "lr" or "prox". Giving another gets a warning.
-    takes: tuple[str, ...] = ()
     # For the preview and a site's policy. Send each inside ``federation.sending``.
     sends: tuple[Outgoing, ...] = (
         Outgoing(
@@ -30,10 +28,27 @@ class Method(ABC):
     )
 
     def __init__(self, problem: Problem, model: nn.Module | None = None) -> None:
-        self.problem, self.settings, self.batches = problem, problem.settings, problem.batches
+        self.problem = problem
+        self.settings = problem.settings
+        self.batches = problem.batches
         model = problem.model if model is None else model
         self.replicas = Replicas(model, len(problem.agents))  # the agents' own models
         self.step = 0
+
+    @classmethod
+    def create(cls, problem: Problem, algorithm: Any) -> "Method":
+        """For a config that gives it by name."""
+        return cls(problem)
+
+    @classmethod
+    def outgoing(cls, settings: Settings) -> tuple[Outgoing, ...]:
+        """``sends``, for a method in which they depend on the settings."""
+        return cls.sends
+
+    @classmethod
+    def caveats(cls, sites: int) -> list[str]:
+        """For the preview: what so many sites can work out from its totals."""
+        return []
 
     @abstractmethod
     def advance(self) -> None:
@@ -62,9 +77,9 @@ class Method(ABC):
         """The agents that the scores leave out."""
         return frozenset()
 
-    def traffic(self) -> tuple[int, int]:
-        """The rounds so far, and the bytes that this process's agents sent."""
-        return 0, 0
+    def traffic(self) -> tuple[int, int] | None:
+        """The rounds so far, and the bytes that this process's agents sent, if it counts them."""
+        return None
 
     def measures(self, model: nn.Module) -> dict[str, Any]:
         """For the summary, beside the scores of the joint model.
@@ -86,6 +101,14 @@ class Method(ABC):
     def chosen(self) -> dict[str, Any]:
         """The settings that it chose or was given."""
         return {}
+
+    def headline(self) -> str:
+        """The closing summary's first words."""
+        return f"Trained {self.problem.topology.num_agents} agents for {self.step:,} steps"
+
+    def withheld(self) -> int:
+        """How many more rows than the source's its own totals had to leave out."""
+        return 0
 
     def facts(self) -> dict[str, str]:
         """Lines for the closing summary."""

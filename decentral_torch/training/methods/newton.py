@@ -7,39 +7,57 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import fits
+from decentral_torch import disclosure, fits
 from decentral_torch.federation import Outgoing
 from decentral_torch.tables import Gaps
 from decentral_torch.tables.disclosure import pooling
 from decentral_torch.tables.schema import encoding as codec
 from decentral_torch.training import tasks
 from decentral_torch.training.methods.method import Method
+from decentral_torch.training.setup.algorithm import OF_GOSSIP
 from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.setup.settings import Settings
 
 GAPS = Outgoing("its numbers of incomplete rows and of gaps")
 _MOST_STEPS = 100
 _NEVER = 30.0  # log odds or a log rate, which stand in a model for infinite ones
 _WORD = 268  # bytes of a number that is summed exactly
-_TASKS = (tasks.Regression, tasks.Classification, tasks.Count, tasks.Survival)
 
 
 class Newton(Method):
+    takes = ("weight_decay", "prox", "site_effects")
+    refuses = (
+        *("a task of your own", "a model that is not linear", "privacy.epsilon", "a wide table"),
+        *("a prox other than L1", "lr or optimizer", "batch_size", "a schedule", "compression"),
+        *("penalize_bias", "private", *OF_GOSSIP),
+    )
     is_direct = True
+    uses_graph = False
+
+    @classmethod
+    def outgoing(cls, settings: Settings) -> tuple[Outgoing, ...]:
+        return disclosure.CHECKS if settings.rules.disclosure_control else GAPS, *fits.SENDS
+
+    @classmethod
+    def caveats(cls, sites: int) -> list[str]:
+        if sites != 3:
+            return []
+        return ["With three sites, each can work out the other two's means of the columns."]
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         data, details = problem.data, problem.data.details
-        if type(problem.task) not in _TASKS or (details.ridge and details.intercept):
+        if not tasks.is_built_in(self.settings.config.get("task")) or (
+            details.ridge and details.intercept
+        ):
             raise ValueError("algorithm=newton cannot take this task or objective; choose another")
         self._shift, self._unit = codec.output_units(problem.encoding)
         l1, l2 = self._penalties()
         names, self._kept, self._mean, self._scale = _features(problem, bool(l1 or l2))
         rows = self._own_rows()
-        x = data.x.flatten(1)[rows][:, self._kept].double().mul_(self._scale).add_(self._mean)
-        self._given: dict[str, Any] = self._outcomes(data.y[rows].double()) | {
-            "x": x,
-            "names": names,
-        }
+        x, y = data.rows(rows)
+        x = x.flatten(1)[:, self._kept].double().mul_(self._scale).add_(self._mean)
+        self._given: dict[str, Any] = {"x": x, "names": names, **self._outcomes(y.double())}
         self._given |= {"l1": l1 * self._unit * self._scale, "l2": l2 * self._scale**2}
         for key, labels in (("strata", details.sites), ("groups", details.groups)):
             self._given[key] = None if labels is None else labels[rows]
@@ -94,6 +112,13 @@ class Newton(Method):
             return 0, 0
         agents, here = len(self.problem.names), len(self.problem.agents)
         return self.fit.sums, self.fit.numbers * _WORD * 2 * (agents - 1) * here // agents
+
+    def headline(self) -> str:
+        sums, _ = self.traffic()
+        return f"Fitted by Newton's method in {sums:,} sums"
+
+    def withheld(self) -> int:
+        return self.fit.withheld if self.fit else 0
 
     def remedy(self) -> str:
         return "see its warnings"

@@ -16,6 +16,7 @@ from decentral_torch.training.methods import auto
 from decentral_torch.training.methods.method import Method
 from decentral_torch.training.methods.weights import groups_without, reweighted
 from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,21 @@ INTERCEPT = Outgoing("its own intercept", exact=False, details=("at the end, for
 class Stepped(Method):
     """A method whose models and state an optimizer keeps."""
 
+    takes: tuple[str, ...] = (
+        *("lr", "optimizer", "schedule", "warmup", "weight_decay", "penalize_bias"),
+        *("private", "site_effects"),
+    )
     optimizer: DecentralizedOptimizer
+
+    @classmethod
+    def outgoing(cls, settings: Settings) -> tuple[Outgoing, ...]:
+        found = cls._sends_in_training(settings)
+        return (*found, INTERCEPT) if settings.site_effects else found
+
+    @classmethod
+    def _sends_in_training(cls, settings: Settings) -> tuple[Outgoing, ...]:
+        algorithm = "nids" if cls.uses_graph else "summed"
+        return DecentralizedOptimizer.sends(algorithm, bool(settings.privacy))
 
     @torch.no_grad()
     def model(self) -> nn.Module:
@@ -47,7 +62,7 @@ class Stepped(Method):
     def restore(self, checkpoint: dict[str, Any] | None) -> None:
         self.optimizer.restore(checkpoint)
         self.step = self.optimizer.steps
-        if self.problem.federation.lossy and self.problem.is_on_sums:
+        if self.problem.federation.lossy and not self.uses_graph:
             # A step that is repeated on the same rows, without some site, would show its part.
             self.batches.reseed(secrets.randbits(64))
 
@@ -69,10 +84,18 @@ class Stepped(Method):
 
 
 class Optimizing(Stepped):
+    """By gossip, with any algorithm of the ABC family."""
+
+    takes = (*Stepped.takes, "prox", "compression", "rounds", "chebyshev", "local_steps", "faults")
+
+    @classmethod
+    def create(cls, problem: Problem, algorithm: Any) -> Method:
+        return cls(problem, algorithm)
+
     def __init__(self, problem: Problem, algorithm: str | Algorithm) -> None:
-        self.problem, settings = problem, problem.settings
+        self.problem = problem
+        settings = problem.settings
         self.topology, federation = self._others()
-        algorithm = "dgd" if algorithm == "centralized" else algorithm
         self._chebyshev = settings.chebyshev(self.topology)
         self.choice = choice = auto.choose(problem, algorithm)
         # Machines may differ in its last bits.
@@ -110,7 +133,7 @@ class Optimizing(Stepped):
             **settings.options,
         )
         problem.require_memory(self.optimizer.state_bytes, "models and state")
-        self._ridge, self._loss = problem.data.details.ridge, problem.task.loss
+        self._ridge = problem.data.details.ridge
         self._route: str | None = None  # of the last training step
         self._up = np.zeros(3)  # steps since it was last read, and the agents and links up in them
         self._weigh(frozenset())
@@ -126,14 +149,15 @@ class Optimizing(Stepped):
         if away != self._away:
             self._weigh(away)
         if privacy := optimizer.privacy:
-            privacy.backward(self._loss, *self.batches.at(self.step))
+            privacy.backward(self.problem.task.loss, *self.batches.at(self.step))
         optimizer.step(None if privacy else self._differentiate)
-        self.step, (awake, up, _) = optimizer.steps, optimizer.presence
+        self.step = optimizer.steps
+        awake, up, _ = optimizer.presence
         self._up += np.array([1, np.count_nonzero(awake), np.count_nonzero(up)])
 
     def identity(self) -> dict[str, str]:
         found = super().identity()
-        return found | {"algorithm": "centralized"} if self.settings.centralized else found
+        return found | {"algorithm": "centralized"} if self.settings.method.pools_rows else found
 
     def away(self) -> frozenset[int]:
         return self.optimizer.presence.away if self.problem.faults.outages else frozenset()
@@ -153,7 +177,8 @@ class Optimizing(Stepped):
         return found
 
     def curves(self) -> dict[str, float]:
-        (steps, agents, links), self._up = self._up, np.zeros(3)
+        steps, agents, links = self._up
+        self._up = np.zeros(3)
         up = {"agents_up": agents / steps, "links_up": links / steps} if steps else {}
         return {**up, "lr": self.optimizer.param_groups[0]["lr"]}
 
@@ -168,8 +193,9 @@ class Optimizing(Stepped):
     def remedy(self) -> str:
         if self.settings.for_table:  # giving lr alone would also change the optimizer
             return f"try optimizer=adam lr={self.choice.lr / 10:.2g}, or lr=auto"
-        table = "columns" in self.problem.encoding and self.settings.rules.table_defaults
-        return super().remedy() + ", or leave out lr and optimizer" * table
+        if "columns" in self.problem.encoding and self.settings.rules.table_defaults:
+            return f"{super().remedy()}, or leave out lr and optimizer"
+        return super().remedy()
 
     def _others(self) -> tuple[Topology, Any]:
         return self.problem.topology, self.problem.federation
@@ -186,9 +212,11 @@ class Optimizing(Stepped):
         return [(*self.batches.at(self.step), self.weights)]
 
     def _weigh(self, away: frozenset[int]) -> None:
-        weights, scale, agents = self.problem.weights, 1.0, self.problem.agents
+        weights, agents = self.problem.weights, self.problem.agents
+        scale = 1.0
         if away:
             weights, scale = reweighted(weights, groups_without(self.topology, away))
         mine = torch.from_numpy(weights[agents.start : agents.stop])
         self.weights = mine.to(self.settings.device, self.settings.dtype)
-        self._away, self.optimizer.penalty_scale = away, scale
+        self.optimizer.penalty_scale = scale
+        self._away = away

@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from decentral_torch.training.methods.optimizer import Optimizing
+from decentral_torch.training.methods.optimizer import Optimizing, Stepped
 
 _AT_ONCE = 1 << 23  # activations in one pass
 
 
 class Summing(Optimizing):
+    takes = (*Stepped.takes, "prox", "compression")
+    uses_graph = False
+
     def _differentiate(self) -> Tensor:
         """With the ridge in the loss, which a line search reads."""
         loss = super()._differentiate()

@@ -23,9 +23,7 @@ Scores = dict[str, dict[str, float | None]]  # by agent, and then "common" and "
 
 
 def rows_at_once(problem: Problem, models: int) -> int:
-    return (
-        64 if problem.settings.is_pretrained else max(1, _AT_ONCE // (problem.activations * models))
-    )
+    return problem.settings.model.rows_at_once or max(1, _AT_ONCE // (problem.activations * models))
 
 
 class AgentScores:

@@ -18,8 +18,6 @@ from decentral_torch.training.reporting.agents import AgentScores, rows_at_once
 from decentral_torch.training.reporting.slope import Slope
 from decentral_torch.training.tasks.task import Scored, Tally
 
-_GLANCE = 2000  # rows that an evaluation before the last one looks at
-
 _Rows = tuple[Tensor, Tensor]
 
 
@@ -29,6 +27,7 @@ class Evaluation:
     # From the last evaluation: the tally of all, and this process's targets and outputs.
     tally: Tally
     answers: _Rows
+    other_scores: list[str]  # the names of the task's, beyond the main one and the baseline
     shifts: dict[str, list[float]]  # with site effects, what each site here adds to the outputs
 
     def __init__(self, method: Method) -> None:
@@ -43,11 +42,12 @@ class Evaluation:
         elif data.details.sites is None and problem.federation.crew.size == 1:
             self._test = problem.batches.x, problem.batches.y
         else:
-            self._test = problem.cast(data.x), problem.targets(data.y)
+            x, y = data.rows(slice(None))
+            self._test = problem.cast(x), problem.targets(y)
         # Privacy does not cover scores, so a site keeps them.
         self.is_local = bool(problem.privacy and problem.federation.site)
         self._least = 0 if problem.federation.site else data.details.min_count
-        self._most = _GLANCE // (10 if problem.settings.is_pretrained else 1)
+        self._most = problem.settings.model.glance
         self._glance = _few_of(len(self._test[1]), self._most)
         self._agents = AgentScores(method, self._test[1], self._least)
         self._away: frozenset[int] | None = None
@@ -73,7 +73,8 @@ class Evaluation:
         federation = federation if joint and not self.is_local else Federation()
         train, rows = self._training_rows(final), slice(None) if final else self._glance
         x, y = (each[rows] for each in self._test)
-        output, (rounds, sent) = self._outputs(model, x), method.traffic()
+        output = self._outputs(model, x)
+        rounds, sent = method.traffic() or (None, 0)
         loss = self._loss(self._outputs(model, train[0]), train[1]) / max(1, len(train[1]))
         count = len(self._train[1])
         own: dict[str, Any] = {"loss": loss * count, "count": count, "bytes": sent}
@@ -96,9 +97,17 @@ class Evaluation:
         point = torch.cat([param.flatten() for param in model.parameters()])
         metrics: dict[str, Any] = {"steps": method.step, "rounds": rounds}
         metrics["loss"] = float(total["loss"] / total["count"].clamp(min=1))
-        metrics["bytes"] = int(total["bytes"])
+        metrics["bytes"] = None if rounds is None else int(total["bytes"])
         metrics["sparsity"] = 1 - int(point.count_nonzero()) / len(point)
-        metrics |= self._scores(total, total["train"]) | (method.measures(model) if joint else {})
+        scored_by_task = self._scores(total, total["train"])
+        self.other_scores = [
+            name
+            for name, value in scored_by_task.items()
+            if name not in (task.score, "baseline") and isinstance(value, float | int | None)
+        ]
+        metrics |= scored_by_task
+        if joint:
+            metrics |= method.measures(model)
         metrics = {key: value for key, value in metrics.items() if key not in guarded.hidden}
         if guarded.notes:
             metrics["not_shown"] = guarded.notes
@@ -139,8 +148,12 @@ class Evaluation:
         self, federation: Federation, own: dict[str, Any], common: Tally, about: str, **how: Any
     ) -> Tally:
         """``common`` is the same throughout a crew, so its leader alone adds it."""
-        shares = own | {key: value * federation.leads for key, value in common.items()}
-        shares = {key: torch.as_tensor(value, dtype=torch.float64) for key, value in shares.items()}
+        if not federation.leads:
+            common = {key: torch.zeros_like(value) for key, value in common.items()}
+        shares = {
+            key: torch.as_tensor(value, dtype=torch.float64, device="cpu")
+            for key, value in (own | common).items()
+        }
         once = "the scores" if self.method.is_direct else None
         return federation.total(shares, about=about, once=once, **how)  # type: ignore[no-any-return]
 
@@ -152,11 +165,10 @@ class Evaluation:
         federation = problem.federation
         sites = list(self._sites.values()) or [(problem.batches.y, np.zeros(0, int))]
         test = [Scored(scored.output[rows], scored.y[rows]) for _, rows in sites]
-        if self.method.fit and self.method.fit.withheld:  # the fit's totals lack some rows
+        if self.method.withheld():
             notes = ["joint scores, since the fit itself withheld rows that they would count"]
-            return self._total(federation.crew, own, common, about), joint_scores.Joint(
-                None, [], notes
-            )
+            hidden = joint_scores.Joint(None, [], notes)
+            return self._total(federation.crew, own, common, about), hidden
         while True:
             others = federation if federation.site else Federation()
             seats = Seats(others, problem.min_count, "the scores", once=is_direct)
@@ -220,7 +232,7 @@ class Evaluation:
     def _scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
         rows = float(tally["test_rows"])
         score = self.task.score_of(float(tally["marks"]) / rows) if rows else None
-        return {self.task.score: score, **self.task.scores(tally, pooled_train)}
+        return {self.task.score: score, "baseline": None, **self.task.scores(tally, pooled_train)}
 
     def _outputs(self, model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         given = x if len(x) else self.problem.batches.x[:1]  # some models refuse an empty batch

@@ -36,17 +36,28 @@ class Joint(NamedTuple):
 def sends(settings: Settings, task: str | None) -> list[Outgoing]:
     """``task`` is ``None`` while it is unknown."""
     least = settings.config["data"].get("min_count")  # our own sources of sites' files have one
-    may_be_classes, found = task in ("classification", None), []
-    details = [_OF_CLASSES] if may_be_classes else [_OF_SURVIVAL] if task == "survival" else []
-    if settings.linear and settings.batch_size is None and not algorithm.may_be_newton(settings):
+    may_be_classes = task in ("classification", None)
+    found: list[Outgoing] = []
+    details = []
+    if may_be_classes:
+        details.append(_OF_CLASSES)
+    elif task == "survival":
+        details.append(_OF_SURVIVAL)
+    if (
+        settings.model.is_linear
+        and settings.batch_size is None
+        and not algorithm.may_be_direct(settings)
+    ):
         details.append("and the loss's gradient, to tell whether the fit has settled")
     if settings.rules.disclosure_control and least != 1:
         found += [disclosure.CHECKS, SCORES.detailed(*details)]
-        found += [ranks.BINS] if may_be_classes else []
+        if may_be_classes:
+            found.append(ranks.BINS)
         if least is not None:
             return found
         details.append("only if all sites have the same rows")
-    details += ["with two classes: each one's rows in 4,096 bins of odds"] if may_be_classes else []
+    if may_be_classes:
+        details.append("with two classes: each one's rows in 4,096 bins of odds")
     return [*found, UNCHECKED.detailed(*details)]
 
 
@@ -62,7 +73,9 @@ def guarded(task: Task, seats: Seats, train: Sequence[Tensor], test: Sequence[Sc
     if rows.any():
         return Joint(None, [], [f"joint scores, since some site's others score or train on {few}"])
     tally = added([task.marked(*own) for own in test])
-    tally["train"] = torch.stack([task.spread(y) for y in train]).sum(0) * (not of_train)
+    tally["train"] = torch.stack([task.spread(y) for y in train]).sum(0)
+    if of_train:
+        tally["train"].zero_()
     tally["test"] = torch.stack([task.spread(own.y) for own in test]).sum(0)
     if not (of_train or of_test):
         more, notes = task.joint_tally(test, seats)

@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 import yaml
-from PIL import Image
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
-from decentral_torch.disk import atomically
-from decentral_torch.fits import Fit
-from decentral_torch.training.reporting import coefficients, events, pictures
+from decentral_torch.training.reporting import events, pictures
 from decentral_torch.training.reporting.evaluation import Evaluation
+from decentral_torch.training.reporting.findings import Findings
 from decentral_torch.training.reporting.summary import rows_name, summary
 
 _MOST_SITES = 40
@@ -42,7 +40,10 @@ class Report:
     """Only the leading process has one."""
 
     def __init__(self, run: Evaluation, folder: Path, choices: dict[str, str]) -> None:
-        self._run, self._method, self._folder, self._choices = run, run.method, folder, choices
+        self._run = run
+        self._method = run.method
+        self._folder = folder
+        self._choices = choices
         self._earlier = list(folder.glob("events.out.tfevents.*"))
         problem, step, score = run.problem, run.method.step, run.task.score
         self._tags = {score: f"{score}/average_model", **_TAGS}
@@ -74,6 +75,8 @@ class Report:
             chart = {"log10 of the distance and its bound": ["Multiline", ["log10_.*"]]}
             self._board.add_custom_scalars({"Certificate": chart})
             self._laid_out = True
+        for name in self._run.other_scores:
+            self._tags.setdefault(name, f"scores/{name}")
         for key, tag in self._tags.items():
             if (value := values.get(key)) is not None:
                 self._board.add_scalar(tag, value, step)
@@ -82,7 +85,7 @@ class Report:
         shown = [key for key in ("loss", self._run.task.score) if metrics[key] is not None]
         self.bar.set_postfix({key: f"{metrics[key]:.4g}" for key in shown}, refresh=False)
 
-    def conclude(self, metrics: dict[str, Any]) -> str:
+    def conclude(self, metrics: dict[str, Any], found: Findings) -> str:
         run, settings = self._run, self._method.settings
         plain = ("steps", "seed", "local_steps", "schedule", "weight_decay")
         chosen = self._choices | {key: getattr(settings, key) for key in plain}
@@ -101,25 +104,14 @@ class Report:
             self._board.add_scalar(tag, value, self._method.step)
         self._by_site(metrics.get("sites", {}))
         self._answers(metrics)
-        if fit := self._method.fit:
-            fit = coefficients.as_shown(fit, self._method.model(), run.problem.encoding)
-            self._forest(fit)
-        words = summary(run, metrics, self._folder, fit)
+        for tag, picture in found.pictures.items():
+            self._image(tag, picture)
+        words = summary(run, metrics, self._folder, found)
         self._text("summary", words)
         return words
 
-    def _forest(self, fit: Fit) -> None:
-        encoding = self._run.problem.encoding
-        outcome = encoding.get("task", {}).get("event") or encoding.get("target", {}).get(
-            "name", "y"
-        )
-        picture = pictures.forest_picture(fit, outcome).astype(np.uint8)
-        self._image("results/forest", picture)
-        with atomically(self._folder / "forest.png") as file:
-            Image.fromarray(picture).save(file, "PNG")
-
     def _by_site(self, sites: dict[str, Any]) -> None:
-        keys = (self._run.task.score, "baseline", "auc", "sensitivity", "specificity")
+        keys = (self._run.task.score, "baseline", *self._run.other_scores)
         for site, result in list(sites.items())[:_MOST_SITES]:
             for key in (key for key in keys if result.get(key) is not None):
                 self._board.add_scalar(f"sites_{key}/{site}", result[key], self._method.step)

@@ -18,14 +18,10 @@ class Slope(NamedTuple):
     def of(cls, problem: Problem) -> "Slope | None":
         """``None`` where the gradient need not vanish at the end."""
         settings = problem.settings
-        exact = settings.linear and settings.batch_size is None and problem.prox is None
+        exact = settings.model.is_linear and settings.batch_size is None and problem.prox is None
         exact &= problem.task.rows_are_apart and not problem.site_effects
-        if (
-            not exact
-            or problem.algorithm == "newton"
-            or problem.privacy
-            or "columns" not in problem.encoding
-        ):
+        exact &= not (problem.privacy or problem.chosen.method.is_direct)
+        if not exact or "columns" not in problem.encoding:
             return None
         return cls(problem.task.loss, settings.weight_decay, settings.penalize_bias)
 

@@ -4,51 +4,27 @@ from pathlib import Path
 from typing import Any
 
 from decentral_torch.checks import listing
-from decentral_torch.fits import Fit
-from decentral_torch.training.reporting import coefficients, commands
+from decentral_torch.training.reporting import commands
 from decentral_torch.training.reporting.evaluation import Evaluation
+from decentral_torch.training.reporting.findings import Findings
 
-_MOST_SITES, _MOST_TERMS = 20, 60
-_FORMS = {
-    "auc": ".3f",
-    "concordance": ".3f",
-    "accuracy": ".1%",
-    "sensitivity": ".1%",
-    "specificity": ".1%",
-}
+_MOST_SITES = 20
 
 
-def summary(run: Evaluation, m: dict[str, Any], folder: Path, fit: Fit | None) -> str:
-    title = f"Trained {run.problem.topology.num_agents} agents for {m['steps']:,} steps"
-    title = f"Fitted by Newton's method in {m['rounds']:,} sums" if fit else title
-    title += f", as the site {m['site']}" if "site" in m else ""
+def summary(run: Evaluation, m: dict[str, Any], folder: Path, found: Findings) -> str:
+    title = run.method.headline()
+    if "site" in m:
+        title += f", as the site {m['site']}"
     facts = _scores(run, m) | _training(run, m) | _start(m) | _privacy(run, m)
-    files = "model.pt, summary.json, " + "coefficients.csv, " * run.problem.settings.linear
-    files += "adapter, " * run.problem.settings.is_pretrained
-    files += "forest.png" if fit else "checkpoints"
-    facts |= {"files": f"{folder} ({files})", "to look": commands.tensorboard(folder)}
+    files = ["model.pt", "summary.json", *found.files]
+    if not run.method.is_direct:
+        files.append("checkpoints")
+    facts["files"] = f"{folder} ({', '.join(files)})"
+    facts["to look"] = commands.tensorboard(folder)
     width = max(map(len, facts))
     lines = [title, *(f"  {key:<{width}}  {fact}" for key, fact in facts.items())]
-    lines += _by_site(run, m) + (_table(run, fit) if fit else [])
+    lines += _by_site(run, m) + found.lines
     return "\n".join([*lines, *(f"warning: {w}" for w in m["warnings"])])
-
-
-def _table(run: Evaluation, fit: Fit) -> list[str]:
-    gaps, notes = run.problem.gaps, []
-    if references := coefficients.references(run.problem.encoding):
-        notes += [f"Categories are set against {listing(references, 30)}."]
-    if fit.penalised:
-        notes += ["For those, give experiment=inference; or weight_decay=0, and no prox."]
-        notes.reverse()
-    if gaps.left_out:
-        causes = listing((f"{n:,} with no {name}" for name, n in gaps.causes.items()), 30)
-        causes = f" ({causes})" if causes else ""
-        notes += [f"Incomplete rows that were left out: {gaps.left_out:,}{causes}."]
-    if withheld := run.problem.withheld + fit.withheld:
-        notes += [f"Rows that were withheld: {withheld:,}."]
-    if filled := [f"{count:,} in {name}" for name, count in gaps.filled.items() if count]:
-        notes += [f"Gaps were filled: {listing(filled, 30)}."]
-    return ["", fit.table(_MOST_TERMS), *(f"  {note}" for note in notes)]
 
 
 def rows_name(run: Evaluation) -> str:
@@ -56,31 +32,24 @@ def rows_name(run: Evaluation) -> str:
 
 
 def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
-    score, counts = run.task.score, m.get("class_counts")
-    worst = f" (worst agent {_shown(score, m.get(f'worst_agent_{score}'))})"
-    guess = f"always answering {max(counts, key=counts.get)!r}" if counts else run.task.guess
-    facts = {
-        f"{rows_name(run)} {score}": _shown(score, m.get(score)) + worst * (not run.method.fit),
-        "baseline": f"{_shown(score, m['baseline'])}, by {guess}",
-    }
-    if run.problem.asked_private:
-        facts = {
-            f"{key}, averaged" if rows_name(run) in key else key: v for key, v in facts.items()
-        }
-        facts["the agents' mean"] = _shown(score, m.get(f"mean_agent_{score}"))
-    own = m.get(f"mean_own_{score}")
-    if own is not None and (run.problem.asked_private or not (run.method.fit or "sites" in m)):
-        worst = _shown(score, m[f"worst_own_{score}"])
-        facts["on their own rows"] = f"{_shown(score, own)} for the agents' mean (worst {worst})"
-    if counts and "auc" in m:
-        negative, positive = counts
-        facts["AUC"] = _shown("auc", m["auc"])
-        for key, name in (("sensitivity", positive), ("specificity", negative)):
-            if "test_class_counts" in m:
-                rows = m["test_class_counts"][name]
-                facts[key] = f"{_shown(key, m[key])} of the {rows:,} rows that are {name!r}"
-    if counts:
-        facts["trained on"] = listing((f"{n:,} of {name!r}" for name, n in counts.items()), 10)
+    score, has_private_layers = run.task.score, bool(run.problem.asked_private)
+
+    def shown(prefix: str = "") -> str:
+        return run.task.shown(score, m.get(prefix + score))
+
+    name = f"{rows_name(run)} {score}"
+    if has_private_layers:
+        name += ", averaged"
+    facts = {name: shown()}
+    if not run.method.is_direct:
+        facts[name] += f" (worst agent {shown('worst_agent_')})"
+    facts |= run.task.facts(m, run.other_scores)
+    if has_private_layers:
+        facts["the agents' mean"] = shown("mean_agent_")
+    is_told_elsewhere = run.method.is_direct or "sites" in m
+    if m.get(f"mean_own_{score}") is not None and (has_private_layers or not is_told_elsewhere):
+        mean, worst = shown("mean_own_"), shown("worst_own_")
+        facts["on their own rows"] = f"{mean} for the agents' mean (worst {worst})"
     if "not_shown" in m:
         facts["not shown"] = "; ".join(m["not_shown"])
     return facts
@@ -88,11 +57,10 @@ def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
 
 def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     facts = {"training loss": f"{m['loss']:.4g}"}
-    if (error := m.get("consensus_error")) is not None:
+    if (error := m.get("consensus_error")) is not None and not run.method.is_direct:
         facts["consensus error"] = f"{error:.3g}"
-    facts["traffic"] = f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB"
-    if run.method.is_direct:
-        del facts["consensus error"]
+    if m["rounds"] is not None:
+        facts["traffic"] = f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB"
     settings = run.problem.settings
     if settings.weight_decay and settings.config["weight_decay"] is None:
         facts["penalty"] = f"weight_decay={settings.weight_decay:.3g}; set 0 for none"
@@ -128,20 +96,20 @@ def _privacy(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     epsilon, delta = (spent.get(f"total_{key}", spent[key]) for key in ("epsilon", "delta"))
     said = f"epsilon {epsilon:.3g} at delta {delta:g}, for each training row"
     if init := m.get("init"):
-        said += f", of which {init['epsilon']:.3g} was spent before" * bool(init["epsilon"])
-        said += "; but none for the rows of an earlier run without privacy" * (
-            not init["all_private"]
-        )
+        if init["epsilon"]:
+            said += f", of which {init['epsilon']:.3g} was spent before"
+        if not init["all_private"]:
+            said += "; but none for the rows of an earlier run without privacy"
     if run.problem.settings.privacy.get("seed") is not None:
         said += ", but none from whoever knows privacy.seed"
-    whose = "are of this site's rows alone, and " * run.is_local
+    whose = "are of this site's rows alone, and " if run.is_local else ""
     return {"privacy": said, "not covered": f"the scores above, which {whose}have no noise"}
 
 
 def _by_site(run: Evaluation, m: dict[str, Any]) -> list[str]:
     if not (sites := list(m.get("sites", {}).items())):
         return []
-    keys = [run.task.score, "baseline", *["auc", "sensitivity", "specificity"] * ("auc" in m)]
+    keys = [run.task.score, "baseline", *run.other_scores]
     few = 0 < len(m.get("class_counts", ())) <= 5
     titles = ["AUC" if key == "auc" else key for key in keys]
     table = [["site", "trained on", "scored on", *titles]]
@@ -150,14 +118,12 @@ def _by_site(run: Evaluation, m: dict[str, Any]) -> list[str]:
         if few and result["class_counts"]:
             counts = (result[key].values() for key in ("class_counts", "test_class_counts"))
             rows = [" + ".join(f"{n:,}" for n in each) for each in counts]
-        shown = [_shown(keys[0] if key == "baseline" else key, result[key]) for key in keys]
+        shown = [
+            run.task.shown(keys[0] if key == "baseline" else key, result.get(key)) for key in keys
+        ]
         table.append([site, *rows, *shown])
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     lines = ["  ".join(["", name.ljust(first), *map(str.rjust, r, widths)]) for name, *r in table]
-    rest = len(sites) - _MOST_SITES
-    more = [f"  and {rest:,} more, in summary.json"] * (rest > 0)
-    return ["", *lines, *more]
-
-
-def _shown(key: str, value: float | None) -> str:
-    return "-" if value is None else format(value, _FORMS.get(key, ".4g"))
+    if (rest := len(sites) - _MOST_SITES) > 0:
+        lines.append(f"  and {rest:,} more, in summary.json")
+    return ["", *lines]

@@ -4,6 +4,7 @@ from typing import Any
 
 from decentral_torch.checks import listing
 from decentral_torch.training.reporting.evaluation import Evaluation
+from decentral_torch.training.reporting.findings import Findings
 
 _DIVERGED = 100  # times the loss of answering zero
 _MUCH = 0.1  # of a column
@@ -21,16 +22,11 @@ def divergence(run: Evaluation, metrics: dict[str, Any]) -> str:
     )
 
 
-def warnings(run: Evaluation, metrics: dict[str, Any]) -> list[str]:
-    if found := divergence(run, metrics):
-        return [found]
-    score, baseline, fit = metrics[run.task.score], metrics["baseline"], run.method.fit
-    said = [*run.problem.warnings, *(fit.warnings if fit else ()), *_of_gaps(run)]
-    if (
-        None not in (score, baseline)
-        and (run.held_out or not fit or fit.penalised)  # or else it was not made to predict
-        and (score - baseline) * (run.task.higher_is_better - 0.5) <= 0
-    ):
+def warnings(run: Evaluation, metrics: dict[str, Any], found: Findings) -> list[str]:
+    if diverged := divergence(run, metrics):
+        return [diverged]
+    said = [*run.problem.warnings, *found.warnings, *_of_gaps(run, found.rows)]
+    if (run.held_out or found.is_for_prediction) and _is_no_better(run, metrics):
         said.append(f"the model does no better than the baseline; {_remedy(run, metrics)}")
     if metrics.get("slope", 0) > _SETTLED and len(metrics.get("groups", ())) < 2:
         said.append(
@@ -40,6 +36,13 @@ def warnings(run: Evaluation, metrics: dict[str, Any]) -> list[str]:
     return said
 
 
+def _is_no_better(run: Evaluation, metrics: dict[str, Any]) -> bool:
+    score, baseline = metrics[run.task.score], metrics["baseline"]
+    if score is None or baseline is None:
+        return False
+    return bool(score <= baseline if run.task.higher_is_better else score >= baseline)
+
+
 def _remedy(run: Evaluation, metrics: dict[str, Any]) -> str:
     if (metrics.get("auc") or 0) >= 0.65:
         return (
@@ -47,26 +50,24 @@ def _remedy(run: Evaluation, metrics: dict[str, Any]) -> str:
             "threshold that suits the rarer class"
         )
     if metrics.get("test_loss", 0) > 1.25 * metrics["loss"]:
-        simpler = "" if run.problem.settings.linear else "model=linear, or "
+        simpler = "" if run.problem.settings.model.is_linear else "model=linear, or "
         return f"it fits the training rows far better, so try {simpler}a larger weight_decay"
     if metrics["loss"] > run.task.idle_loss(run.tally["train"]) > 0:
         return f"it is worse than an untrained one, so {run.method.remedy()}"
-    other = "model=mlp" if run.problem.settings.linear else "another lr"
+    other = "model=mlp" if run.problem.settings.model.is_linear else "another lr"
     steps = "" if run.method.is_direct else "more steps or "
     return f"check in the log which columns were used, and try {steps}{other}"
 
 
-def _of_gaps(run: Evaluation) -> list[str]:
-    problem, fit = run.problem, run.method.fit
-    site, gaps = problem.federation.site, problem.gaps
-    rows = fit.rows if fit else len(problem.batches.y) if site else sum(problem.sizes)
+def _of_gaps(run: Evaluation, rows: int) -> list[str]:
+    problem, gaps = run.problem, run.problem.gaps
     if gaps.left_out > rows:
         return [
             f"{gaps.left_out:,} incomplete rows were left out, which is most of them; the rest may "
             "be unlike them"
         ]
     much = [f"{name} ({n / rows:.0%})" for name, n in gaps.filled.items() if n > _MUCH * rows]
-    if not (much and problem.settings.linear):
+    if not (much and problem.settings.model.is_linear):
         return []
     return [
         f"many gaps were filled, in {listing(much)}, which can bias every coefficient; "

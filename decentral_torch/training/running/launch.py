@@ -15,7 +15,7 @@ import torch.distributed as dist
 
 from decentral_torch.checks import explain, flag, real, unknown, whole
 from decentral_torch.federation import Federation, PeerError, Processes, Refusal, Sites
-from decentral_torch.training.choices import anchored
+from decentral_torch.training.declarations import Model, Source
 from decentral_torch.training.reporting.commands import print_any_text
 from decentral_torch.training.running import preview, torchrun
 from decentral_torch.training.running.endings import Ending
@@ -36,7 +36,9 @@ class Job(NamedTuple):
 
 
 def launch(config: Config, folder: Path, choices: dict[str, str]) -> Ending:
-    config, backend = anchored(config), config["backend"]
+    for group, kind in (("model", Model), ("data", Source)):
+        config = {**config, group: kind.of(config[group]).anchored(config[group])}
+    backend = config["backend"]
     if backend["name"] not in _BACKENDS:
         raise unknown("backend", backend["name"], _BACKENDS)
     job = Job(config, folder, choices, real("backend.timeout", backend["timeout"], positive=True))
@@ -138,4 +140,5 @@ def _refused(error: Exception) -> Ending:
 
 class _Plain(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        return prefix + record.getMessage()

@@ -17,7 +17,7 @@ from decentral_torch.disk import atomically
 from decentral_torch.federation import CutOff, Federation, Forbidden, PeerError, Refusal
 from decentral_torch.tables.schema import codebook
 from decentral_torch.training import methods, saved
-from decentral_torch.training.reporting import verdict
+from decentral_torch.training.reporting import findings, verdict
 from decentral_torch.training.reporting.commands import for_shell
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.report import Report
@@ -43,7 +43,8 @@ def train(config: Config, folder: Path, choices: dict[str, str], federation: Fed
                 source = cleanup.enter_context(claimed(folder, config["resume"]))
                 cleanup.enter_context(_logging_to(folder / "train.log"))
             evaluation, identity = _prepare(config, folder, source, federation)
-        method, stop = evaluation.method, cleanup.enter_context(Stop(federation))
+        method = evaluation.method
+        stop = cleanup.enter_context(Stop(federation))
         choices = choices | {"algorithm": method.problem.algorithm or choices.get("algorithm", "")}
         if federation.leads:
             report = Report(evaluation, folder, choices)
@@ -59,9 +60,10 @@ def train(config: Config, folder: Path, choices: dict[str, str], federation: Fed
             report.record(metrics)
             metrics |= {"lr": method.chosen().get("lr"), "seconds": time.perf_counter() - started}
             metrics["algorithm"] = choices["algorithm"]
-            results.write(evaluation, metrics, model, folder)
+            found = findings.of(method, model)
+            results.write(evaluation, metrics, model, found, folder)
             report.bar.close()
-            log.info("%s", report.conclude(metrics))
+            log.info("%s", report.conclude(metrics, found))
         federation.crew.gather(None)  # nobody hangs up while another still listens
         if diverged := verdict.divergence(evaluation, metrics):
             raise FloatingPointError(diverged)
@@ -88,15 +90,17 @@ def _prepare(
         if checkpoint:
             checkpoints.check(checkpoint, method, identity)
         elif federation.leads and (source or torchrun.restarts()):
-            why = "the job was restarted, but " * bool(torchrun.restarts()) + str(source or folder)
-            log.warning("%s has no checkpoint yet, so the run starts from the beginning", why)
+            what = str(source or folder)
+            if torchrun.restarts():
+                what = f"the job was restarted, but {what}"
+            log.warning("%s has no checkpoint yet, so the run starts from the beginning", what)
         if federation.leads:
             with atomically(folder / "config.yaml") as file:
                 file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
             terms.save(federation.agreed, folder)
             if problem.earlier:
                 problem.earlier.save(folder)
-            if problem.lacks_a_codebook:
+            if settings.source.has_codebook and config["data"].get("codebook") is None:
                 codebook.write(folder, problem.encoding)
     del problem.data
     checkpoints.restore(method, checkpoint)
@@ -109,7 +113,8 @@ def run_steps(
     method, settings = evaluation.method, evaluation.method.settings
     where = for_shell(f"resume={folder}")
     while not method.is_done():
-        before, cut_off = method.step, None
+        before = method.step
+        cut_off = None
         try:
             method.advance()
         except FloatingPointError as error:
@@ -124,7 +129,8 @@ def run_steps(
                 report.record(metrics)
         if report:
             report.bar.update(step - before)
-        received, every = 0 if last else stop.poll(), settings.checkpoint_every or math.inf
+        received = 0 if last else stop.poll()
+        every = settings.checkpoint_every or math.inf
         if received or last or cut_off or step // every > before // every:
             checkpoints.save(method, identity, folder)
         if report and (received or cut_off):

@@ -1,39 +1,32 @@
 """All that a run may send once its data are agreed on, from the parts' own declarations."""
 
-from decentral_torch import DecentralizedOptimizer, disclosure, fits
 from decentral_torch.federation import Outgoing
+from decentral_torch.training import methods
 from decentral_torch.training.choices import target_of
-from decentral_torch.training.methods import Method, auto, baselines, newton, optimizer
+from decentral_torch.training.declarations import method_named
+from decentral_torch.training.methods import Method, auto
 from decentral_torch.training.reporting import joint
-from decentral_torch.training.setup.settings import AVERAGING, Settings
+from decentral_torch.training.setup.algorithm import Chosen
+from decentral_torch.training.setup.settings import Settings
 
 _TOO_WIDE = "only if the table proves too wide for Newton's method"
 
 
-def of_a_run(settings: Settings, algorithm: str | None, task: str | None) -> list[Outgoing]:
-    """``algorithm`` is ``None`` where the config has a ``_target_``, and ``task`` if unknown."""
-    found = _of_the_method(settings, algorithm)
-    if algorithm == "newton" and settings.config["algorithm"]["name"] == "auto":
-        found += [each.detailed(_TOO_WIDE) for each in _of_the_method(settings, "summed")]
-    if None in (settings.lr, settings.rounds):
+def of_a_run(settings: Settings, chosen: Chosen, task: str | None) -> list[Outgoing]:
+    """``task`` is ``None`` while it is unknown."""
+    found = list(_of_the_method(settings, chosen))
+    if chosen.why and chosen.method.is_direct:  # algorithm=auto may yet fall back on sums
+        fallback = methods.in_full(method_named("summed"))
+        found += [each.detailed(_TOO_WIDE) for each in fallback.outgoing(settings)]
+    if settings.has_auto:
         found.append(auto.CURVATURE if settings.rules.masked_set_up else auto.OWN_CURVATURE)
     return found if settings.privacy else found + joint.sends(settings, task)
 
 
-def _of_the_method(settings: Settings, algorithm: str | None) -> list[Outgoing]:
-    if algorithm == "newton":
-        return [
-            disclosure.CHECKS if settings.rules.disclosure_control else newton.GAPS,
-            *fits.SENDS,
-        ]
-    if algorithm is None:
+def _of_the_method(settings: Settings, chosen: Chosen) -> tuple[Outgoing, ...]:
+    if chosen.name is None:
         target = target_of(settings.config["algorithm"])
-        if not target.__module__.startswith("decentral_torch."):
-            return list(getattr(target, "sends", Method.sends))
-    if algorithm == "local":
-        found = []
-    elif algorithm in AVERAGING:
-        found = [baselines.CHANGE, *DecentralizedOptimizer.sends("summed")[1:]]
-    else:
-        found = list(DecentralizedOptimizer.sends(algorithm, bool(settings.privacy)))
-    return [*found, optimizer.INTERCEPT] if settings.site_effects else found
+        # A user's function may return a method of any kind.
+        if target is not chosen.method and not target.__module__.startswith("decentral_torch."):
+            return getattr(target, "sends", Method.sends)
+    return methods.in_full(chosen.method).outgoing(settings)

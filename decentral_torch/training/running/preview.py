@@ -9,10 +9,11 @@ from typing import Any, NoReturn
 
 from decentral_torch import Topology
 from decentral_torch.federation import Federation, Policy, Sites
+from decentral_torch.training import methods
 from decentral_torch.training.choices import Config, accepts
 from decentral_torch.training.running import outgoing
 from decentral_torch.training.setup import algorithm, terms
-from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.setup.plan import Plan
 from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -58,19 +59,20 @@ def show(config: Config) -> None:
     settings, site = Settings(config), _site(config)
     log.info("A preview. Nothing is sent, and no port is opened.")
     tasks = list[str]()
-    prepare = partial(Problem, settings, site, source, None, outgoing.of_a_run, tasks.append)
+    prepare = partial(Plan, settings, site, source, None, outgoing.of_a_run, tasks.append)
     if site is None:
-        problem = prepare()
-        if not problem.data.details.site_rows:
+        plan = prepare()
+        if not plan.data.details.site_rows:
             log.info("One process holds all these rows, so nothing would leave it.")
             return
-        federation, count, chosen = problem.federation, len(problem.names), problem.algorithm
-        tasks.append(problem.data.task)
+        federation, count, chosen = plan.federation, len(plan.names), plan.chosen
+        tasks.append(plan.data.task)
     else:
         with contextlib.suppress(_WouldSend):
             prepare()
         federation, count = site, site.size
         chosen = algorithm.choose(settings, site.topology, settings.faults(site.names), True)
+        chosen.log()
     later = *federation.sends, *outgoing.of_a_run(settings, chosen, tasks[-1] if tasks else None)
     federation.declare(*later, site=federation.site or "Each site")
     for line in _caveats(settings, count, chosen):
@@ -92,15 +94,14 @@ def _site(config: Config) -> _Unconnected | None:
     return None
 
 
-def _caveats(settings: Settings, sites: int, chosen: str | None) -> list[str]:
+def _caveats(settings: Settings, sites: int, chosen: algorithm.Chosen) -> list[str]:
     if privacy := settings.privacy:
         spent = f"epsilon {privacy['epsilon']:g} at delta {privacy['delta']:g}"
         return [f"Each row is clipped, and noise is added, for {spent}. No score leaves."]
     lines = []
     if sites == 2:
         lines.append("With two sites, each can subtract its own numbers from every total.")
-    elif sites == 3 and chosen == "newton":
-        lines.append("With three sites, each can work out the other two's means of the columns.")
+    lines += methods.in_full(chosen.method).caveats(sites)
     if not settings.rules.disclosure_control:
         lines.append(f"With conventions={settings.conventions}, totals can single out one row.")
     return [

@@ -9,11 +9,9 @@ from torch import nn
 from decentral_torch.disk import atomically
 from decentral_torch.training import saved
 from decentral_torch.training.methods import Method
-from decentral_torch.training.pretrained import Pretrained
-from decentral_torch.training.reporting import coefficients, verdict
+from decentral_torch.training.reporting import verdict
 from decentral_torch.training.reporting.evaluation import Evaluation
-
-_OF_A_FIT = ("family", "rows", "events", "sites", "groups", "converged")
+from decentral_torch.training.reporting.findings import Findings
 
 
 def own_layers(method: Method) -> dict[str, Any]:
@@ -31,28 +29,25 @@ def own_layers(method: Method) -> dict[str, Any]:
     }
 
 
-def write(run: Evaluation, metrics: dict[str, Any], model: nn.Module, folder: Path) -> None:
+def write(
+    run: Evaluation, metrics: dict[str, Any], model: nn.Module, found: Findings, folder: Path
+) -> None:
     """It first completes ``metrics``."""
-    problem, fit = run.problem, run.method.fit
+    problem = run.problem
     if "confusion" in run.tally:
         metrics["confusion"] = run.tally["confusion"].long().tolist()
     if problem.privacy:
         metrics["privacy"] = problem.privacy.report()
     if problem.earlier:
         metrics |= problem.earlier.report(metrics.get("privacy"))
-    if fit:
-        metrics["fit"] = {key: getattr(fit, key) for key in _OF_A_FIT}
-        metrics["fit"] |= {"left_out": problem.gaps.left_out, "filled": problem.gaps.filled}
-        metrics["fit"]["left_out_by_column"] = problem.gaps.causes
-    metrics["withheld"] = problem.withheld + (fit.withheld if fit else 0)
-    metrics["warnings"] = verdict.warnings(run, metrics)
+    metrics |= found.metrics
+    metrics["withheld"] = problem.withheld + run.method.withheld()
+    metrics["warnings"] = verdict.warnings(run, metrics, found)
     encoding = {"version": saved.ENCODING_VERSION, **problem.encoding}
     saved.write_json(folder / "encoding.json", encoding)
     with atomically(folder / "model.pt") as file:
         torch.save(model.cpu().state_dict(), file)
-    if isinstance(model, Pretrained):
-        model.save_adapter(folder / "adapter")
-    if problem.settings.linear:
-        coefficients.write(folder / "coefficients.csv", model, encoding, fit)
+    for name, export in found.files.items():
+        export(folder / name)
     saved.write_shifts(folder, run.shifts)
     saved.write_json(folder / "summary.json", metrics)

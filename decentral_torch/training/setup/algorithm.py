@@ -1,54 +1,71 @@
-"""``algorithm=auto``: gossip, sums, or Newton's method."""
+"""Which method runs: what ``algorithm=auto`` chooses, and what a chosen one refuses."""
 
 import logging
+from typing import NamedTuple
 
 from decentral_torch import Faults, Topology, fits, prox
 from decentral_torch.checks import listing
+from decentral_torch.training import tasks
 from decentral_torch.training.choices import target_of
-from decentral_torch.training.setup.settings import AVERAGING, Settings
+from decentral_torch.training.declarations import MethodTraits, method_named, methods_that_take
+from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
+
+# The requests that only gossip can meet.
+OF_GOSSIP = (
+    *("rounds", "chebyshev", "local_steps", "lr=auto", "compression=int4", "faults"),
+    "a changing graph",
+)
+
+
+class Chosen(NamedTuple):
+    name: str | None  # ``None`` where the config has a ``_target_``
+    method: type[MethodTraits]
+    why: str = ""  # if it was ours to choose
+
+    def log(self) -> None:
+        if self.why:
+            log.info("algorithm=auto chose %s, as %s", self.name, self.why)
 
 
 def choose(
     settings: Settings, topology: Topology, faults: Faults, are_sites: bool, size: int = 0
-) -> str | None:
-    """Its name; ``None`` where the config has a ``_target_``. ``size`` is a linear model's."""
-    name, why = choice(settings, topology, faults, are_sites, size)
-    if why:
-        log.info("algorithm=auto chose %s, as %s", name, why)
-    return name
+) -> Chosen:
+    """``size`` is how many coefficients a linear model of the rows has."""
+    choice = settings.config["algorithm"]
+    name = None if "_target_" in choice else str(choice.get("name"))
+    asked = _requests(settings, topology, faults, size)
+    if name and settings.participation < 1 and "participation" not in settings.method.takes:
+        takers = listing(methods_that_take("participation"))
+        raise ValueError(f"participation is for {takers}; under gossip, give faults.agent_absence")
+    if name == "auto":
+        name, why = _automatic(settings, asked, are_sites)
+        return Chosen(name, method_named(name), why)
+    if obstacle := _first(asked, settings.method.refuses):
+        what = f"algorithm={name}" if name else f"the method {settings.method.__name__}"
+        raise ValueError(f"{what} cannot take {obstacle}; leave one of them out")
+    return Chosen(name, settings.method)
 
 
-def choice(
-    settings: Settings, topology: Topology, faults: Faults, are_sites: bool, size: int = 0
-) -> tuple[str | None, str]:
-    """With the reason, if there was a choice."""
-    config = settings.config
-    of_gossip = {
-        "rounds": config["rounds"] is not None,
-        "chebyshev": config["chebyshev"] is not None,
-        "local_steps": settings.local_steps > 1,
-        "lr=auto": settings.lr is None,
-        "compression=int4": settings.compression == "int4",
-        "faults": faults.any,
-        "a changing graph": topology.period > 1,
-    }
-    found = next(filter(of_gossip.get, of_gossip), None)
-    _check_baseline(settings, [key for key in of_gossip if of_gossip[key]])
-    obstacle = _against_newton(settings, size) or found
-    if (name := config["algorithm"].get("name")) != "auto":
-        if name == "newton" and obstacle:
-            raise ValueError(f"algorithm=newton cannot take {obstacle}; leave one of them out")
-        return None if "_target_" in config["algorithm"] else str(name), ""
-    # The command line clears ``usual_steps`` when it is given ``steps``.
-    if settings.steps != (config.get("usual_steps") or {}).get("None"):
-        obstacle = obstacle or "a set number of steps"
-    if found:
-        name, why = "nids", f"{found} is for gossip"
-        why += "; so neighbours see each site's steps" * are_sites
-        return name, why + "; so each agent adds all the noise" * bool(settings.privacy)
-    if settings.is_table and not obstacle:
+def may_be_direct(settings: Settings) -> bool:
+    """Before the rows and the graph are known, which may yet speak against an exact fit."""
+    chosen = choose(settings, Topology.complete(1), Faults(), are_sites=True)
+    return chosen.method.is_direct
+
+
+def _automatic(settings: Settings, asked: dict[str, str], are_sites: bool) -> tuple[str, str]:
+    """The name, and the reason."""
+    if request := _first(asked, OF_GOSSIP):
+        why = f"{request} is for gossip"
+        if are_sites:
+            why += "; so neighbours see each site's steps"
+        if settings.privacy:
+            why += "; so each agent adds all the noise"
+        return "nids", why
+
+    obstacle = _first(asked, (*method_named("newton").refuses, "steps"))
+    if settings.source.is_table and not obstacle:
         return "newton", "it fits a table's linear model exactly, in about ten sums"
     if are_sites:
         name, why = "summed", "sites then see only the totals of their steps"
@@ -58,54 +75,48 @@ def choice(
         name, why = "summed", "gossip cannot take this optimizer or compression"
     else:
         name, why = "nids", "the agents are not separate sites"
-    instead = f". It gives no intervals; newton does, but not with {obstacle}"
-    return name, why + instead * (settings.is_table and settings.linear)
+    if settings.source.is_table and settings.model.is_linear:
+        why += f". It gives no intervals; newton does, but not with {obstacle}"
+    return name, why
 
 
-def may_be_newton(settings: Settings) -> bool:
-    """Before the rows and the graph are known, which may yet speak against it."""
-    return choice(settings, Topology.complete(1), Faults(), True)[0] == "newton"
+def _first(asked: dict[str, str], names: tuple[str, ...]) -> str | None:
+    return next((asked[name] for name in names if name in asked), None)
 
 
-def is_on_sums(name: str | None) -> bool:
-    """So that nothing of the training leaves a site unmasked."""
-    return name in ("summed", "newton", "local", *AVERAGING)
-
-
-def _check_baseline(settings: Settings, of_gossip: list[str]) -> None:
-    name = settings.config["algorithm"].get("name")
-    if settings.averages:
-        odd = [key for key in of_gossip if key not in ("local_steps", "a changing graph")]
-        odd += ["a prox"] * bool(settings.config["prox"])
-        odd += ["LBFGS"] * (settings.optimizer_class.__name__ == "LBFGS")
-    elif settings.is_alone:
-        odd = [key for key in of_gossip if key in ("lr=auto", "faults")]
-        odd += ["rounds=auto"] * (settings.rounds is None)
-    elif settings.participation < 1 and name:
-        raise ValueError(
-            f"participation is for {listing(AVERAGING)}; under gossip, give faults.agent_absence"
-        )
-    else:
-        return
-    if odd := odd + ["privacy.epsilon"] * bool(settings.privacy):
-        raise ValueError(f"algorithm={name} cannot take {odd[0]}; leave one of them out")
-
-
-def _against_newton(settings: Settings, size: int) -> str | None:
-    config, most = settings.config, fits.MOST_COEFFICIENTS
-    penalty = target_of(config["prox"]) if config["prox"] else prox.L1
-    task = (config.get("task") or {}).get("_target_", "decentral_torch.")
-    obstacles = {
-        "a task of your own": not str(task).startswith("decentral_torch."),
-        "a model that is not linear": not settings.linear,
-        "privacy.epsilon": bool(settings.privacy),
-        f"a table as wide as {size:,} coefficients, over its limit of {most}": size > most,
-        "this prox": penalty not in (prox.L1, prox.ElasticNet),
+def _requests(settings: Settings, topology: Topology, faults: Faults, size: int) -> dict[str, str]:
+    """All that this run asks of a method and that some cannot give, with the words for each."""
+    config = settings.config
+    penalty = target_of(config["prox"]) if config["prox"] else None
+    is_asked = {
+        "rounds": config["rounds"] is not None,
+        "rounds=auto": settings.rounds is None,
+        "chebyshev": config["chebyshev"] is not None,
+        "local_steps": settings.local_steps > 1,
+        "faults": faults.any,
+        "a changing graph": topology.period > 1,
+        "compression": settings.compression is not None,
+        "compression=int4": settings.compression == "int4",
+        "lr=auto": settings.lr is None,
         "lr or optimizer": not settings.has_no_optimizer,
+        "LBFGS": settings.optimizer_class.__name__ == "LBFGS",
         "batch_size": config["batch_size"] not in (None, "full"),
         "a schedule": config["schedule"] is not None or settings.warmup > 0,
-        "compression": settings.compression is not None,
+        # The command line clears ``usual_steps`` when it is given ``steps``.
+        "steps": settings.steps != (config.get("usual_steps") or {}).get("None"),
+        "a prox": penalty is not None,
+        "a prox other than L1": penalty not in (None, prox.L1, prox.ElasticNet),
         "penalize_bias": settings.penalize_bias,
         "private": bool(settings.private),
+        "privacy.epsilon": bool(settings.privacy),
+        "a task of your own": not tasks.is_built_in(config.get("task")),
+        "a model that is not linear": not settings.model.is_linear,
+        "a wide table": size > fits.MOST_COEFFICIENTS,
     }
-    return next(filter(obstacles.get, obstacles), None)
+    width = f"{size:,} coefficients, over its limit of {fits.MOST_COEFFICIENTS}"
+    words = {
+        "steps": "a set number of steps",
+        "a prox other than L1": "this prox",
+        "a wide table": f"a table as wide as {width}",
+    }
+    return {name: words.get(name, name) for name in is_asked if is_asked[name]}

@@ -8,21 +8,12 @@ Under privacy, any data has a recipe. Its steps are few and large, so a long mem
 """
 
 import math
-from typing import NamedTuple
 
 from decentral_torch import Topology
-
-
-class Recipe(NamedTuple):
-    lr: float
-    betas: tuple[float, float]
-    batch_size: int | str
-    dtype: str
-
+from decentral_torch.training.declarations import Model, Recipe
 
 LINEAR = Recipe(0.3, (0.97, 0.999), "full", "float64")
 NETWORK = Recipe(0.01, (0.9, 0.999), 64, "float32")
-PRETRAINED = Recipe(0.003, (0.9, 0.999), 8, "float32")
 PRIVATE = Recipe(0.01, (0.5, 0.999), "full", "float32")
 PRIVATE_LINEAR = Recipe(0.02, (0.5, 0.999), "full", "float32")
 PRIVATE_MUON_LR = 0.03  # a point better on images, and no better on tables
@@ -30,6 +21,12 @@ SAMPLE_RATE = 0.1
 
 _RIPPLE = 0.01  # what a step leaves of the agents' disagreement
 _MOST_ROUNDS = 64
+
+
+def recipe(model: Model, is_private: bool) -> Recipe:
+    if is_private:
+        return PRIVATE_LINEAR if model.is_linear else PRIVATE
+    return model.recipe or (LINEAR if model.is_linear else NETWORK)
 
 
 def rounds_for(topology: Topology, chebyshev: bool) -> int:
@@ -52,6 +49,6 @@ def eps(linear: bool, rows: int) -> float:
 
 def weight_decay(linear: bool, classifies: bool, rows: int, features: int) -> float:
     if linear:  # those of scikit-learn's LogisticRegression and LinearRegression
-        return classifies / rows
+        return 1 / rows if classifies else 0.0
     # A network can learn a few hundred rows by heart, and the more easily the wider they are.
     return min(0.12, (10 if classifies else 30) * features / rows**1.5)

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 import yaml
+from hydra.errors import InstantiationException
 from torch import nn
 
 from decentral_torch.checks import differences, digest, explain, listing
@@ -17,8 +18,9 @@ from decentral_torch.disk import atomically
 from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.sketches import checksum
 from decentral_torch.training import saved
-from decentral_torch.training.choices import described
+from decentral_torch.training.choices import Config, described
 from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.declarations import Model
 from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -46,7 +48,7 @@ class Earlier:
         with federation.sending(EARLIER_RUN):
             start = self._start = federation.share("the earlier run", self._own["start"])
         if start is None:
-            where = " at any site" * bool(federation.site)
+            where = " at any site" if federation.site else ""
             raise ValueError(f"there is no finished run {self.name}{where}; check init=")
         self.encoding: dict[str, Any] = start["encoding"] | {"missing": self._own["missing"]}
         whence = self.name if own else "the other sites' earlier run"
@@ -73,8 +75,8 @@ class Earlier:
                 None if data.x_test is None else self._rescaled(data.x_test, now["pixels"])
             )
             now["pixels"] = then["pixels"]
-        if list(data.x.shape[1:]) != (shape := then["model"]["shape"]):
-            raise self._misfit(f"its rows had shape {shape}, and these {list(data.x.shape[1:])}")
+        if list(data.shape) != (shape := then["model"]["shape"]):
+            raise self._misfit(f"its rows had shape {shape}, and these {list(data.shape)}")
 
     def load_into(self, model: nn.Module, encoding: dict[str, Any]) -> None:
         if found := differences(
@@ -136,10 +138,8 @@ class Earlier:
         def each_channel(values: list[float]) -> torch.Tensor:
             return x.new_tensor(values)[:, None, None]
 
-        then, x = (
-            self.encoding["pixels"],
-            x * each_channel(now["scale"]) + each_channel(now["mean"]),
-        )
+        then = self.encoding["pixels"]
+        x = x * each_channel(now["scale"]) + each_channel(now["mean"])
         if len(then["mean"]) < x.shape[1] and (x - x[:, :1]).abs().max() < 1e-4:
             x = x[:, :1]  # grey, in three channels
         return (x - each_channel(then["mean"])) / each_channel(then["scale"])
@@ -172,6 +172,13 @@ def _own(folder: Path, source: Path | None) -> dict[str, Any] | None:
     return record
 
 
+def _described(model: Config) -> str:
+    try:
+        return described(model, without=Model.of(model).base_keys)
+    except InstantiationException:  # its code is not here, and this run's may serve
+        return described(model)
+
+
 def _read(folder: Path) -> dict[str, Any]:
     """Only ``start`` is passed on, so it has nothing that is this site's own."""
     encoding, config = saved.encoding_of(folder), saved.config_of(folder)
@@ -180,7 +187,7 @@ def _read(folder: Path) -> dict[str, Any]:
     private = {
         name: state.pop(name) for name in next(iter(saved.own_layers_of(folder).values()), ())
     }
-    start = {"encoding": encoding, "model": described(config["model"])}
+    start = {"encoding": encoding, "model": _described(config["model"])}
     start |= {"state": state, "private": list(private)}
     summary = {"privacy": config.get("privacy") or {}}  # the most that it can have spent
     if (path := folder / "summary.json").exists():

@@ -1,4 +1,4 @@
-"""What a model is like: its size, its outputs, and which of its parameters are treated apart."""
+"""Building a model, and finding its size, its outputs, and the parameters that are set apart."""
 
 import contextlib
 from fnmatch import fnmatchcase
@@ -8,13 +8,39 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.checks import listing
-from decentral_torch.training.choices import Config, build, is_pretrained
+from decentral_torch.training.choices import Config, accepts, build
+from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.setup.settings import Settings
 
 
-def parameter_count(choice: Config, arguments: Config) -> int:
+def model_arguments(settings: Settings, data: Dataset) -> Config:
+    """What a model may ask for by name. A run stores these, to build it again."""
+    choice = settings.config["model"]
+    arguments: Config = {"shape": list(data.shape), "outputs": data.outputs}
+    if accepts(choice, "outputs"):  # someone else's class may mean another thing by ``bias``
+        arguments["bias"] = data.details.intercept
+        if accepts(choice, "class_names"):
+            arguments["class_names"] = data.classes
+    return arguments
+
+
+def build_model(settings: Settings, arguments: Config) -> nn.Module:
+    torch.manual_seed(settings.seed)
+    model = build(settings.config["model"], **arguments)
+    name = type(model).__name__
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model._target_ must return a torch.nn.Module, got {name}")
+    if settings.model.is_linear and not isinstance(model, nn.Linear):
+        raise TypeError(f"a model that is declared linear must be a torch.nn.Linear, got {name}")
+    if settings.model.base_keys and not hasattr(model, "base_checksum"):
+        raise TypeError(f"{name} declares base_keys, so it needs a text `base_checksum`")
+    return model.to(settings.device, settings.dtype)
+
+
+def parameter_count(settings: Settings, arguments: Config) -> int:
     """Counted without allocating, where the model allows it."""
-    if is_pretrained(choice):
+    choice = settings.config["model"]
+    if settings.model.base_keys:  # its base would be read twice
         return 0
     with contextlib.suppress(Exception), torch.device("meta"):
         return sum(param.numel() for param in build(choice, **arguments).parameters())
@@ -55,10 +81,10 @@ def sorted_parameters(model: nn.Module, settings: Settings) -> tuple[list[str], 
                 f"private has {pattern!r}, which matches none of {listing(trained, 20)}; "
                 "give names, or patterns such as *.bias"
             )
-    patterns = ["*"] if settings.is_alone else settings.private
+    patterns = ["*"] if settings.method.is_alone else settings.private
     private = [name for name in trained if any(fnmatchcase(name, each) for each in patterns)]
     if settings.private and settings.lr is None:
         raise ValueError("lr=auto rests on a theory of one joint model, so it cannot take private")
-    if settings.averages and private == trained:
+    if settings.method.averages and private == trained:
         raise ValueError("every parameter is private, so give algorithm=local")
     return [name for name, param in named.items() if spares and param.ndim < 2], private

@@ -24,12 +24,10 @@ _OWN_SUMS = Outgoing("its numbers of rows, their shape, the classes, and six sum
 
 def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
     """They are this site's own. If every site has the same, they are partitioned instead."""
-    site, is_masked = (
-        str(federation.site),
-        settings.rules.masked_set_up or bool(settings.privacy),
-    )
-    kind = f"rows of shape {list(data.x.shape[1:])} with the classes {data.classes}"
-    rows = [len(data.y), 0 if data.y_test is None else len(data.y_test)]
+    site = str(federation.site)
+    is_masked = settings.rules.masked_set_up or bool(settings.privacy)
+    kind = f"rows of shape {list(data.shape)} with the classes {data.classes}"
+    rows = [data.length, 0 if data.y_test is None else len(data.y_test)]
     federation.policy.check(min_rows=rows[0])
     outline = SHAPE if is_masked else _OWN_SUMS
     federation.declare(outline)
@@ -46,8 +44,8 @@ def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
         are_alike = len(set(site_rows.values())) == 1
         if not is_masked:
             are_alike = all(close(each["sum"], said[min(said)]["sum"]) for each in said.values())
-    if are_alike and settings.privacy:  # it cannot look, but our own sources are public data
-        are_alike = settings.config["data"]["_target_"].startswith("decentral_torch.")
+    if are_alike and settings.privacy:  # it may not look
+        are_alike = settings.source.is_public
     elif are_alike and is_masked:
         with federation.sending(RANDOM_SUMS):
             are_alike = _have_the_same(data, federation)
@@ -56,7 +54,7 @@ def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
         federation.policy.check(min_rows=rows[0] // federation.size)
         return
     data.details.site_rows = site_rows
-    data.details.sites = np.full(len(data.y), site)
+    data.details.sites = np.full(data.length, site)
     data.details.test_sites = np.full(rows[1] or rows[0], site)
 
 

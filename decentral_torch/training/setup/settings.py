@@ -1,10 +1,9 @@
-"""The config's plain keys, checked and with their nulls filled in; and building its choices."""
+"""The config's plain keys, checked, and with their nulls filled in."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,8 +11,8 @@ import torch
 from decentral_torch import Faults, Muon, Topology
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, check_device, flag, real, unknown, whole
 from decentral_torch.compat import conventions
-from decentral_torch.training.choices import Config, factory, is_pretrained, target_of
-from decentral_torch.training.models import Linear
+from decentral_torch.training.choices import Config, factory, target_of
+from decentral_torch.training.declarations import Model, Recipe, Source, method_of
 from decentral_torch.training.setup import defaults
 
 _SCHEDULES: dict[str, Callable[[float], float]] = {
@@ -22,101 +21,118 @@ _SCHEDULES: dict[str, Callable[[float], float]] = {
     "step": lambda progress: 0.1 ** ((progress >= 0.5) + (progress >= 0.75)),
     "trapezoid": lambda progress: min(1.0, (1 - progress) / 0.7),
 }
-AVERAGING = ("fedavg", "fedprox", "scaffold")
 _SGD_LR = 0.05
 _GOSSIPS_OPTIMIZERS = torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop
 _PRIVACY = {"epsilon": None, "delta": 1e-5, "clip": 1.0, "colluders": 1, "seed": None}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-@dataclass
 class Settings:
-    config: Config
+    """Each plain key is an attribute. ``source``, ``model`` and ``method`` are the declarations.
 
-    def __post_init__(self) -> None:
-        config = self.config
+    For ``lr`` and ``rounds``, ``None`` stands for auto, and for ``batch_size`` it stands for full.
+    """
 
-        def given(key: str, default: Any) -> Any:
-            return default if config[key] is None else config[key]
+    lr: float | None
+    rounds: int | None
+    batch_size: int | None
 
-        agents = config["agents"]
-        self.agents = None if agents is None else whole("agents", agents, high=MAX_AGENTS)
-        self.steps = whole("steps", config["steps"])
-        self.seed = whole("seed", config["seed"], 0, 2**32 - 1)
-        self.warmup = whole("warmup", config["warmup"], 0)
-        self.local_steps = whole("local_steps", config["local_steps"])
-        self.weight_decay = real("weight_decay", given("weight_decay", 0.0))
-        self.penalize_bias = flag("penalize_bias", config["penalize_bias"])
-        self.is_pretrained = is_pretrained(config["model"])
-        looks = 5 if self.is_pretrained else 20
-        self.eval_every = whole("eval_every", given("eval_every", math.ceil(self.steps / looks)))
-        self.checkpoint_every = whole("checkpoint_every", config["checkpoint_every"], 0)
-        self.site_effects = flag("site_effects", config.get("site_effects", False))
-        self.centralized = config["algorithm"].get("name") == "centralized"
-        self.averages = config["algorithm"].get("name") in AVERAGING
-        self.is_alone = config["algorithm"].get("name") == "local"
-        self.local_steps = 1 if self.is_alone else self.local_steps
-        share = config.get("participation", 1)
-        self.participation = real("participation", share, positive=True, high=1)
-        private = config.get("private") or []
-        self.private = list(map(str, private if isinstance(private, list) else [private]))
-
+    def __init__(self, config: Config) -> None:
         # A config that an earlier release stored lacks this key, and those for links.
         began = config.get("conventions", 1)
         self.conventions = conventions.CURRENT if began is None else began
         self.rules = conventions.of(self.conventions)
         if config["algorithm"].get("name") == "auto" and not self.rules.chosen_algorithm:
-            config = self.config = {**config, "algorithm": {"name": "nids"}}
-        self.linear = target_of(config["model"]) is Linear
-        is_table = config["data"].get("_target_") == "decentral_torch.training.data.table.table"
-        has_recipe = self.has_no_optimizer = _leaves_the_optimizer_to_us(config)
-        self.is_table, has_recipe = is_table, has_recipe and not self.averages
-        self.for_table = self.rules.table_defaults and is_table and has_recipe
-        recipe = defaults.LINEAR if self.linear else defaults.NETWORK
-        recipe = defaults.PRETRAINED if self.is_pretrained else recipe
+            config = {**config, "algorithm": {"name": "nids"}}
+        self.config = config
+        self.source = Source.of(config["data"])
+        self.model = Model.of(config["model"])
+        self.method = method_of(config["algorithm"])
         self.privacy = _privacy(config)  # the keywords of ``Privacy``, if it is on
-        has_recipe = self.for_table or (has_recipe and bool(self.privacy or self.is_pretrained))
-        self._may_use_muon = has_recipe and not (is_table or self.is_pretrained or config["prox"])
-        if self.privacy:
-            recipe = defaults.PRIVATE_LINEAR if self.linear else defaults.PRIVATE
-            if self.checkpoint_every:  # the steps since the last are lost for good in a crash
-                self.checkpoint_every = min(self.checkpoint_every, math.ceil(self.steps / 20))
+        self._read_plain_keys()
 
-        # None stands for auto.
-        lr = given("lr", recipe.lr if has_recipe else _SGD_LR)
+        self.has_no_optimizer = _leaves_the_optimizer_to_us(config)
+        is_free = self.has_no_optimizer and not self.method.averages
+        self.for_table = is_free and self.source.is_table and self.rules.table_defaults
+        self._has_own_defaults = self.for_table or self.model.recipe is not None
+        self._has_recipe = is_free and (self._has_own_defaults or bool(self.privacy))
+        recipe = defaults.recipe(self.model, bool(self.privacy))
+        self._read_steps(recipe)
+        self._read_exchanges()
+        self._read_optimizer(recipe)
+
+    def _given(self, key: str, default: Any) -> Any:
+        return default if self.config[key] is None else self.config[key]
+
+    def _read_plain_keys(self) -> None:
+        config = self.config
+        agents = config["agents"]
+        self.agents = None if agents is None else whole("agents", agents, high=MAX_AGENTS)
+        self.steps = whole("steps", config["steps"])
+        self.seed = whole("seed", config["seed"], 0, 2**32 - 1)
+        self.warmup = whole("warmup", config["warmup"], 0)
+        self.weight_decay = real("weight_decay", self._given("weight_decay", 0.0))
+        self.penalize_bias = flag("penalize_bias", config["penalize_bias"])
+        self.site_effects = flag("site_effects", config.get("site_effects", False))
+        self.device = checked_device(config["device"])
+        share = config.get("participation", 1)
+        self.participation = real("participation", share, positive=True, high=1)
+        private = config.get("private") or []
+        self.private = list(map(str, private if isinstance(private, list) else [private]))
+        interval = math.ceil(self.steps / self.model.evaluations)
+        self.eval_every = whole("eval_every", self._given("eval_every", interval))
+        self.checkpoint_every = whole("checkpoint_every", config["checkpoint_every"], 0)
+        if self.privacy:  # the steps since the last checkpoint are lost for good in a crash
+            self.checkpoint_every = min(self.checkpoint_every, math.ceil(self.steps / 20))
+
+    def _read_steps(self, recipe: Recipe) -> None:
+        lr = self._given("lr", recipe.lr if self._has_recipe else _SGD_LR)
         self.lr = None if lr == "auto" else real("lr", lr)
-        auto_rounds = config["rounds"] == "auto"
-        self.rounds = None if auto_rounds else whole("rounds", given("rounds", 1), high=MAX_ROUNDS)
-        self._own_rounds = (self.for_table or self.is_pretrained) and config["rounds"] is None
-        self._chebyshev = flag("chebyshev", given("chebyshev", auto_rounds or self._own_rounds))
-        compression = config.get("compression")
-        self.compression = None if compression == "none" or self.is_alone else compression
+        size: int | str
+        if self.model.is_linear and self.lr is None:  # the conditions under which the theory holds
+            size, schedule, dtype = "full", "constant", "float64"
+        else:
+            size, schedule, dtype = 32, "cosine", "float32"
+        if self._has_own_defaults:
+            size, dtype = recipe.batch_size, recipe.dtype
+        if self.privacy:
+            schedule = "trapezoid"
 
-        # With lr=auto a linear model defaults to the conditions under which the theory holds.
-        exact = self.linear and self.lr is None
-        is_ours = self.for_table or self.is_pretrained
-        size = given("batch_size", recipe.batch_size if is_ours else "full" if exact else 32)
+        size = self._given("batch_size", size)
         self.batch_size = None if size == "full" else whole("batch_size", size)
-        usual = "trapezoid" if self.privacy else "constant" if exact else "cosine"
-        self.schedule = str(given("schedule", usual))
+        self.schedule = str(self._given("schedule", schedule))
         if self.schedule not in _SCHEDULES:
             raise unknown("schedule", self.schedule, _SCHEDULES)
-        usual = recipe.dtype if self.for_table else "float64" if exact else "float32"
-        dtype = str(given("dtype", usual))
+        dtype = str(self._given("dtype", dtype))
         if dtype not in _DTYPES:
             raise unknown("dtype", dtype, _DTYPES)
-        self.dtype, self.device = _DTYPES[dtype], checked_device(config["device"])
+        self.dtype = _DTYPES[dtype]
 
-        inner = factory(config["optimizer"])
-        self.optimizer_class, self.options = inner.func, dict(inner.keywords)
-        self.options.pop("lr", None)
+    def _read_exchanges(self) -> None:
+        rounds = self._given("rounds", 1)
+        self.rounds = None if rounds == "auto" else whole("rounds", rounds, high=MAX_ROUNDS)
+        self._own_rounds = self._has_own_defaults and self.config["rounds"] is None
+        is_chosen = self.rounds is None or self._own_rounds
+        self._chebyshev = flag("chebyshev", self._given("chebyshev", is_chosen))
+        self.local_steps = whole("local_steps", self.config["local_steps"])
+        compression = self.config.get("compression")
+        self.compression = None if compression == "none" else compression
+        if self.method.is_alone:
+            self.local_steps = 1
+            self.compression = None
+
+    def _read_optimizer(self, recipe: Recipe) -> None:
+        inner = factory(self.config["optimizer"])
+        self.optimizer_class = inner.func
+        self.options = {key: value for key, value in inner.keywords.items() if key != "lr"}
         if self.options.get("momentum", 0) is None:
-            self.options["momentum"] = 0.0 if self.lr is None or self.averages else 0.9
-        if has_recipe and _is_separable(config["prox"]):
-            self.optimizer_class, self.options = torch.optim.Adam, {"betas": recipe.betas}
-        elif has_recipe:  # which Adam cannot take
+            self.options["momentum"] = 0.0 if self.lr is None or self.method.averages else 0.9
+        if self._has_recipe and _is_separable(self.config["prox"]):
+            self.optimizer_class = torch.optim.Adam
+            self.options = {"betas": recipe.betas}
+        elif self._has_recipe:  # a prox that Adam cannot take
             self.lr = _SGD_LR if self.privacy else None
-        if self.privacy and None in (self.lr, self.rounds):
+        if self.privacy and self.has_auto:
             raise ValueError(
                 "lr=auto and rounds=auto measure the rows, which privacy.epsilon does not cover; "
                 "give numbers, or leave them out"
@@ -128,40 +144,54 @@ class Settings:
                 "lr=auto rests on a theory of plain gradient steps; use optimizer=sgd, or give lr"
             )
 
-    def fit(self, topology: Topology | None, rows: int, features: int, classifies: bool) -> None:
+    def complete(
+        self, topology: Topology | None, rows: int, features: int, classifies: bool
+    ) -> None:
         """Fill in the defaults that follow from the table's size, and from any gossip's graph."""
-        if self._may_use_muon and (topology is None or self.centralized):
-            self.optimizer_class, self.options, self.lr = Muon, {}, defaults.PRIVATE_MUON_LR
+        is_linear = self.model.is_linear
+        prefers_adam = self.source.is_table or self.model.recipe or self.config["prox"]
+        if self._has_recipe and not prefers_adam and (topology is None or self.method.pools_rows):
+            self.optimizer_class = Muon
+            self.options = {}
+            self.lr = defaults.PRIVATE_MUON_LR
         if topology is None:
             self._chebyshev = bool(self.config["chebyshev"])
         elif self._own_rounds:
             self.rounds = defaults.rounds_for(topology, self.chebyshev(topology))
         if self.for_table and self.lr is not None and not self.privacy:
-            self.options["eps"] = defaults.eps(self.linear, rows)
+            self.options["eps"] = defaults.eps(is_linear, rows)
         if self.for_table and self.config["weight_decay"] is None and not self.config["prox"]:
-            self.weight_decay = defaults.weight_decay(self.linear, classifies, rows, features)
+            self.weight_decay = defaults.weight_decay(is_linear, classifies, rows, features)
 
     def optional_keys(self) -> list[str]:
         """Those that were given, among the keys that only a method can put into effect."""
         config = self.config
-        unset = ("lr", "rounds", "chebyshev", "compression", "schedule", "weight_decay")
-        given = {key: config.get(key) is not None for key in unset}
-        given |= {key: bool(config.get(key)) for key in ("prox", "warmup", "private")}
-        given["optimizer"] = not _leaves_the_optimizer_to_us(config | {"lr": None})
+        nullable = ("lr", "rounds", "chebyshev", "schedule")
+        given = {key: config[key] is not None for key in nullable}
         given["lr"] &= config["lr"] != config["optimizer"].get("lr")
-        given |= {"local_steps": self.local_steps > 1, "participation": self.participation < 1}
+        given["compression"] = config.get("compression") not in (None, "none")
+        for key in ("weight_decay", "penalize_bias", "prox", "warmup", "private", "site_effects"):
+            given[key] = bool(config.get(key))
+        given["optimizer"] = not _leaves_the_optimizer_to_us(config | {"lr": None})
+        given["local_steps"] = config["local_steps"] > 1
+        given["participation"] = self.participation < 1
         faults = config.get("faults") or {}
         given |= {f"faults.{key}": bool(faults[key]) for key in faults if key != "seed"}
         return [key for key, is_given in given.items() if is_given]
 
     def in_a_round(self, agents: int) -> int:
-        return max(1, round(self.participation * agents)) if self.averages else agents
+        return max(1, round(self.participation * agents)) if self.method.averages else agents
 
     def sample_rate(self, rows: int, agents: int) -> float:
         """Under privacy, ``batch_size`` is how many rows an agent of the mean size expects."""
         if self.config["batch_size"] is None:
             return defaults.SAMPLE_RATE
         return min(1.0, (self.batch_size or rows) * agents / rows)
+
+    @property
+    def has_auto(self) -> bool:
+        """Whether ``lr`` or ``rounds`` is to be computed from the rows."""
+        return self.lr is None or self.rounds is None
 
     @property
     def may_change_the_graph(self) -> bool:

@@ -7,15 +7,14 @@ from typing import Any
 
 from decentral_torch.compat import conventions
 from decentral_torch.training import saved
-from decentral_torch.training.choices import Config, is_pretrained
+from decentral_torch.training.choices import Config
+from decentral_torch.training.setup.settings import Settings
 
 _FILE, _VERSION = "agreed.json", 1
 # Each chooses these for itself. The graph is compared by its links, and not by its keys.
 _OWN = {
     *("backend", "resume", "device", "eval_every", "checkpoint_every", "topology"),
-    *("preview", "usual_steps", "data.codebook", "data.tokenizer"),
-    *(f"data.{key}" for key in ("path", "download", "columns", "missing", "sheet")),
-    *(f"data.{key}" for key in ("delimiter", "decimal", "encoding")),
+    *("preview", "usual_steps"),
 }
 # Keys that came after the first records, which count as having had these values.
 _LATER = {"task": "decentral_torch.training.tasks.for_data", "data.min_count": "5"}
@@ -24,18 +23,18 @@ _LATER |= {"data.predictors": "[]", "data.gaps": "fill", "site_effects": "False"
 _LATER |= {"participation": "1.0", "private": "[]"}
 
 
-def shared(config: Config) -> dict[str, str]:
-    found = {key: text for key, text in _flat(config) if _LATER.get(key) != text}
-    if is_pretrained(config["model"]):
-        del found["model.name"]
+def shared(settings: Settings) -> dict[str, str]:
+    config, of_source = settings.config, settings.source.own_keys
+    if of_source is None:  # we cannot tell what its keys mean
+        of_source = tuple(config["data"].keys() - {"_target_"})
+    own = _OWN | {f"data.{key}" for key in of_source}
+    own |= {f"model.{key}" for key in settings.model.base_keys}
+    found = {key: text for key, text in _flat(config, own) if _LATER.get(key) != text}
     if "init" in found:  # each has its own folder, or none
         found["init"] = "given (a site that lacks the run gives any name)"
     if found.get("privacy.epsilon") == "None":
         found = {key: text for key, text in found.items() if not key.startswith("privacy.")}
-    if found["data"].startswith("decentral_torch."):
-        return found
-    # We cannot tell what the keys of someone else's source mean.
-    return {key: text for key, text in found.items() if not key.startswith("data.")}
+    return found
 
 
 def remembered(source: Path | None) -> dict[str, Any]:
@@ -60,11 +59,11 @@ def save(agreed: dict[str, Any], folder: Path) -> None:
         saved.write_json(folder / _FILE, {"version": _VERSION, "agreed": agreed})
 
 
-def _flat(config: Config, prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flat(config: Config, own: set[str], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in config.items():
-        if prefix + key in _OWN:
+        if prefix + key in own:
             continue
         if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
+            yield from _flat(value, own, f"{prefix}{key}.")
         else:
             yield (prefix + key).removesuffix("._target_"), str(value)

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from decentral_torch.checks import listing
 from decentral_torch.disclosure import Seats
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.tasks import ranks
@@ -45,7 +46,9 @@ class Answers(NamedTuple):
 
 
 class Classification(Task):
-    score, higher_is_better = "accuracy", True
+    score = "accuracy"
+    higher_is_better = True
+    percentages = ("accuracy", "sensitivity", "specificity")
 
     def __init__(self, data: Dataset, outputs: int) -> None:
         super().__init__(data, outputs)
@@ -92,12 +95,32 @@ class Classification(Task):
                 auc = area(tally["ranks"].numpy())
             elif "rank_sum" in tally:
                 auc = ranks.area(float(tally["rank_sum"]), *test)
-            found |= {"auc": auc if auc >= 0 else None, "specificity": None, "sensitivity": None}
+            found |= {"auc": auc if auc >= 0 else None, "sensitivity": None, "specificity": None}
             if "confusion" in tally:
                 right = tally["confusion"].diagonal().tolist()
                 found["specificity"], found["sensitivity"] = map(_share, right, test)
         for key, counts in (("class_counts", tally["train"].tolist()), ("test_class_counts", test)):
             found[key] = dict(zip(self._classes, map(int, counts), strict=True))
+        return found
+
+    def shown(self, name: str, value: float | None) -> str:
+        return f"{value:.3f}" if name == "auc" and value is not None else super().shown(name, value)
+
+    def facts(self, metrics: dict[str, Any], others: Sequence[str]) -> dict[str, str]:
+        counts, tested = metrics.get("class_counts"), metrics.get("test_class_counts")
+        commonest = repr(max(counts, key=counts.get)) if counts else "the commonest class"
+        baseline = self.shown(self.score, metrics["baseline"])
+        found = {"baseline": f"{baseline}, by always answering {commonest}"}
+        if not counts:
+            return found
+        if "auc" in metrics:
+            negative, positive = counts
+            found["AUC"] = self.shown("auc", metrics["auc"])
+            for key, name in (("sensitivity", positive), ("specificity", negative)):
+                if tested:
+                    share = self.shown(key, metrics[key])
+                    found[key] = f"{share} of the {tested[name]:,} rows that are {name!r}"
+        found["trained on"] = listing((f"{n:,} of {name!r}" for name, n in counts.items()), 10)
         return found
 
     def idle_loss(self, pooled_train: Tensor) -> float:

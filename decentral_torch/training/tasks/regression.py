@@ -16,7 +16,9 @@ def half_squared(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
 
 
 class Regression(Task):
-    score, curvature, is_quadratic = "rmse", 1.0, True
+    score = "rmse"
+    curvature = 1.0
+    is_quadratic = True
 
     def __init__(self, data: Dataset, outputs: int) -> None:
         super().__init__(data, outputs)
@@ -30,10 +32,8 @@ class Regression(Task):
         return self._unit * math.sqrt(mean_mark)
 
     def scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
-        mean, (rows, total, squares) = (
-            float(pooled_train[1] / pooled_train[0].clamp(min=1)),
-            tally["test"].tolist(),
-        )
+        mean = float(pooled_train[1] / pooled_train[0].clamp(min=1))
+        rows, total, squares = tally["test"].tolist()
         error = max(0.0, squares - 2 * mean * total + rows * mean**2)
         return {"baseline": self.score_of(error / rows) if rows else None}
 

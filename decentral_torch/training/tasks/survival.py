@@ -23,7 +23,10 @@ def partial_loss(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
 
 
 class Survival(Task):
-    score, higher_is_better, rows_are_apart, guess = "concordance", True, False, "chance"
+    score = "concordance"
+    higher_is_better = True
+    rows_are_apart = False
+    guess = "chance"
 
     def __init__(self, data: Dataset, outputs: int) -> None:
         super().__init__(data, outputs)
@@ -39,6 +42,9 @@ class Survival(Task):
     def tally(self, output: Tensor, y: Tensor, exact: bool) -> Tally:
         counts = pairs(output[:, 0].cpu().numpy(), *y.T.cpu().numpy())
         return {"pairs": torch.tensor(counts, dtype=torch.float64)}
+
+    def shown(self, name: str, value: float | None) -> str:
+        return "-" if value is None else f"{value:.3f}"
 
     def cells(self, y: Tensor) -> np.ndarray:
         return np.array([int(y[:, 1].sum())])

@@ -35,6 +35,7 @@ class Task(ABC):
     is_quadratic = False
     rows_are_apart = True  # or else one's loss depends on others, and ``scores`` has the main one
     guess = "always answering the mean"  # what the baseline is
+    percentages: tuple[str, ...] = ()  # the scores that are shown as such
 
     def __init__(self, data: Dataset, outputs: int) -> None:
         self.outputs = outputs
@@ -81,6 +82,20 @@ class Task(ABC):
     def scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
         """``tally`` also has the spreads ``train`` and ``test``; the other is that of all sites."""
         return {"baseline": None}
+
+    def shown(self, name: str, value: float | None) -> str:
+        if value is None:
+            return "-"
+        return format(value, ".1%" if name in self.percentages else ".4g")
+
+    def facts(self, metrics: dict[str, Any], others: Sequence[str]) -> dict[str, str]:
+        """Lines for the closing summary, after the main score. ``others`` names the rest."""
+        found = {name: self.shown(name, metrics.get(name)) for name in others}
+        if metrics["baseline"] is None:
+            return found
+        return {
+            "baseline": f"{self.shown(self.score, metrics['baseline'])}, by {self.guess}"
+        } | found
 
     def idle_loss(self, pooled_train: Tensor) -> float:
         """That of a model whose outputs are all zero; 0 if that says nothing."""
