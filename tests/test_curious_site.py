@@ -24,6 +24,7 @@ from curious import (
     study,
 )
 
+import decentral_torch as dt
 from decentral_torch.disclosure import Seats, cells, screening
 from decentral_torch.fits import guarded, regression
 from decentral_torch.training.tasks import classification, ranks, survival
@@ -270,3 +271,31 @@ def test_a_networks_scores_set_rows_apart_only_without_a_rule(kind, tmp_path, mo
     else:
         monkeypatch.setattr(classification.Classification, "cells", lambda *_: np.zeros(2, int))
     assert read_the_scores(0, kind, tmp_path, monkeypatch) > 0
+
+
+def events_that_fit_the_placements(seed):
+    """North's count of events, and those that east finds possible from the total and its own."""
+    rng, sizes = np.random.default_rng(seed), [211, 307, 401]
+    answers = []
+    for size in sizes:
+        truth = rng.random(size) < rng.uniform(0.2, 0.5)
+        odds = rng.normal(size=size) + truth
+        answers.append(classification.Answers(1 * truth, 1 * (odds > 0), odds))
+    seats = dt.disclosure.Seats(dt.federation.Federation(), 5, "the scores")
+    total = float(classification.of_two_classes(answers, seats, True)[0]["placements"])
+    steps = classification._STEPS
+    theirs = total - round(classification.placements(answers[0]) * steps) / steps
+    events = int(answers[1].truth.sum() + answers[2].truth.sum())
+    # Unrounded, it is a sum of two fractions, over each site's count of negative rows.
+    scaled = {k: theirs * (307 - k) * (401 - events + k) for k in range(1, min(307, events))}
+    return answers[1].truth.sum(), [k for k, n in scaled.items() if abs(n - round(n)) < 1e-5]
+
+
+def test_the_auc_within_sites_gives_a_sites_events_only_without_rounding(monkeypatch):
+    def read():
+        found = map(events_that_fit_the_placements, range(20))
+        return sum(truth in possible and len(possible) < 5 for truth, possible in found)
+
+    assert read() == 0
+    monkeypatch.setattr(classification, "_STEPS", 2**40)
+    assert read() >= 12

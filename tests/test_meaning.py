@@ -1,5 +1,6 @@
 """Tables that read well, and could still be taken to mean something else."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyreadstat
 import pytest
 import statsmodels.formula.api as smf
 from sites import Roster
+from sklearn.metrics import roc_auc_score
 from test_inference import BY_SITE, written
 from test_sites import NAMES, at_each
 
@@ -177,3 +179,44 @@ def test_a_dataframe_is_encoded_with_no_trainer_whole_or_by_site():
         numbers = frame[found.encoding["features"]]
         np.testing.assert_allclose(found.x, (numbers - numbers.mean()) / numbers.std(ddof=0), 1e-5)
         assert (found.y.tolist(), found.sites.tolist()) == (frame.y.tolist(), frame.site.tolist())
+
+
+def unlike_rates(rows=1200):
+    rng, frame = np.random.default_rng(1), trial(rows)
+    rate = frame.site.map({"a": -2.0, "b": -0.5, "c": 0.5, "d": 1.5})
+    frame["y"] = 1 * (rng.logistic(size=rows) < rate + frame.arm + (frame.glucose - 5.5))
+    return frame.drop(columns="days")
+
+
+@pytest.mark.parametrize("holders", ["one", "sites"])
+def test_with_site_effects_the_auc_compares_rows_of_one_site(holders, cli):
+    frame = unlike_rates()
+    frame.to_csv("t.csv", index=False)
+    result = cli(*FIT, *([by_site(frame)] if holders == "sites" else ["data.path=t.csv", *BY_SITE]))
+    frame["odds"] = smf.logit("y ~ site + arm + glucose", frame).fit(disp=0).predict()
+    sites = [own for _, own in frame.groupby("site")]
+    areas = [roc_auc_score(own.y, own.odds) for own in sites]
+    expected = np.average(areas, weights=[own.y.sum() for own in sites])
+    assert result["auc"] == pytest.approx(expected, abs=1e-9 if holders == "one" else 3e-4)
+    assert re.search(rf"AUC within sites +{expected:.3f}", cli.out)
+
+
+@pytest.mark.parametrize("target", ["classes", "number", "time", "three classes"])
+@pytest.mark.parametrize("is_wrong", [True, False])
+def test_a_site_whose_scores_stand_far_out_is_told(target, is_wrong, cli):
+    rng, frame = np.random.default_rng(2), trial(800)
+    signal, odd = 2 * (frame.glucose - 5.5), (frame.site == "c") & is_wrong
+    words = FIT
+    if target == "classes":  # 1 means survived there
+        frame["y"] = 1 * ((rng.logistic(size=800) < signal) != odd)
+    elif target == "three classes":  # numbered in another order
+        level = np.digitize(signal + rng.normal(size=800) / 4, [-1, 1])
+        frame["y"] = np.array(["low", "mid", "high"])[(level + odd) % 3]
+    elif target == "number":  # with the sign turned, which leaves its mean and spread alone
+        frame["y"] = (signal + rng.normal(size=800) / 4) * np.where(odd, -1, 1)
+    else:  # the days that were left, in place of those that passed
+        days = np.ceil(100 * rng.exponential(size=800) * np.exp(-signal)).clip(1, 900)
+        frame["days"], frame["y"], words = np.where(odd, 901 - days, days), 1, SURVIVAL
+    found = cli(*words, by_site(frame), "data.predictors=[glucose]")["warnings"]
+    doubts = [each for each in found if "the codes of its target" in each]
+    assert [each[:5] for each in doubts] == (["at c,"] if is_wrong else [])

@@ -16,6 +16,7 @@ from decentral_torch.numbering import numbered
 from decentral_torch.training.methods import Method
 from decentral_torch.training.partitions import labels_of
 from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.tasks import Task
 
 _AT_ONCE = 1 << 23  # activations in one forward pass
 
@@ -26,10 +27,22 @@ def rows_at_once(problem: Problem, models: int) -> int:
     return problem.settings.model.rows_at_once or max(1, _AT_ONCE // (problem.activations * models))
 
 
+def over_agents(task: Task, agents: list[dict[str, float | None]]) -> dict[str, float]:
+    """The worst and the mean of their scores."""
+    worst = min if task.higher_is_better else max
+    found = {}
+    for rows, word in (("common", "agent"), ("own", "own")):
+        if scores := [score for each in agents if (score := each[rows]) is not None]:
+            found[f"worst_{word}_{task.score}"] = worst(scores)
+            found[f"mean_{word}_{task.score}"] = sum(scores) / len(scores)
+    return found
+
+
 class AgentScores:
     def __init__(self, method: Method, y: Tensor, least: int) -> None:
         """``y`` has the targets that are scored. An own score on under ``least`` rows is hidden."""
-        self._method, self._least = method, max(1, least)
+        self._method = method
+        self._least = max(1, least)
         problem, data = method.problem, method.problem.data
         self._by_site = data.details.sites is not None
         if data.details.sites is not None:
@@ -55,11 +68,8 @@ class AgentScores:
             for start in range(0, len(y), count):
                 part, labels, kinds = (each[start : start + count] for each in (x, y, strata))
                 output = replicas(part.expand(len(replicas), *part.shape))
-                marks, weights = (
-                    task.marks(output, labels).double().cpu().numpy(),
-                    self._counts[:, kinds].toarray(),
-                )
-                weights /= sizes[kinds]
+                marks = task.marks(output, labels).double().cpu().numpy()
+                weights = self._counts[:, kinds].toarray() / sizes[kinds]
                 own = np.where(weights > 0, marks, 0) * weights  # a mark may be infinite
                 sums += [each.sum(1) for each in (marks, own, weights, weights > 0)]
             found = [

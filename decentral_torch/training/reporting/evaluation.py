@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from decentral_torch.checks import listing
 from decentral_torch.disclosure import Seats
 from decentral_torch.federation import Federation, PeerError, Unfinished
-from decentral_torch.tables.splits import rows_by_value
 from decentral_torch.training.methods import Method
 from decentral_torch.training.reporting import joint as joint_scores
-from decentral_torch.training.reporting.agents import AgentScores, rows_at_once
+from decentral_torch.training.reporting.agents import AgentScores, Scores, over_agents, rows_at_once
+from decentral_torch.training.reporting.sites import SiteScores
 from decentral_torch.training.reporting.slope import Slope
 from decentral_torch.training.tasks.task import Scored, Tally
 
@@ -28,11 +28,14 @@ class Evaluation:
     tally: Tally
     answers: _Rows
     other_scores: list[str]  # the names of the task's, beyond the main one and the baseline
+    doubts: list[str]  # of sites whose scores stand far out
     shifts: dict[str, list[float]]  # with site effects, what each site here adds to the outputs
 
     def __init__(self, method: Method) -> None:
-        self.method, self.problem, self.task = method, method.problem, method.problem.task
-        problem, data = self.problem, self.problem.data
+        self.method = method
+        self.problem = problem = method.problem
+        self.task = problem.task
+        data = problem.data
         counted = data.details.site_rows or {}
         self.held_out = data.x_test is not None or any(held for _, held in counted.values())
         if data.x_test is not None and data.y_test is not None:
@@ -54,95 +57,102 @@ class Evaluation:
         targets = problem.batches.y if problem.federation.site else data.y
         self._trained_on = self.task.spread(targets)
         self._slope = Slope.of(problem)
-        self._sites: dict[str, tuple[Tensor, np.ndarray]] = {}  # training targets, and test rows
-        if (sites := data.details.sites) is not None:
-            labels = sites[:0] if data.details.test_sites is None else data.details.test_sites
-            labels = labels[: len(self._test[1])]
-            tested = {labels[rows[0]]: rows for rows in rows_by_value(labels) if len(rows)}
-            for rows in rows_by_value(sites):
-                own = tested.get(sites[rows[0]], rows[:0])
-                self._sites[str(sites[rows[0]])] = data.y[rows], own
+        self._sites = SiteScores(problem, len(self._test[1]), self._least)
 
     @torch.no_grad()
     def __call__(self, *, final: bool) -> tuple[dict[str, Any], nn.Module]:
         method, task, federation = self.method, self.task, self.problem.federation
         # Until the end no failure may hold training up, so a site scores its own model alone.
-        joint = final or not federation.lossy
-        model = (method.model() if joint else method.replicas[0]).eval()
-        members, site, crew = federation.members, federation.site, federation.crew
-        federation = federation if joint and not self.is_local else Federation()
-        train, rows = self._training_rows(final), slice(None) if final else self._glance
+        is_joint = final or not federation.lossy
+        model = (method.model() if is_joint else method.replicas[0]).eval()
+        members = federation.members
+        rows = slice(None) if final else self._glance
         x, y = (each[rows] for each in self._test)
-        output = self._outputs(model, x)
+        scored = Scored(self._outputs(model, x), y)
         rounds, sent = method.traffic() or (None, 0)
-        loss = self._loss(self._outputs(model, train[0]), train[1]) / max(1, len(train[1]))
-        count = len(self._train[1])
-        own: dict[str, Any] = {"loss": loss * count, "count": count, "bytes": sent}
-        if final and self._slope:
-            own["slope"] = self._slope.totals(model, *train)
-        exact = federation.size == federation.crew.size  # all the test rows are here
-        common = self._tally(self._trained_on, output, y, exact)
-        about, guarded = f"the model of {listing(members, 256)}", joint_scores.Joint(None, [], [])
+        own = {**self._training_sums(model, final), "bytes": sent}
+        others = federation if is_joint and not self.is_local else Federation()
+        parts = self._sites.parted(scored, rows) if task.is_within_sites else [scored]
+        common = task.whole_tally(self._trained_on, parts, exact=others.size == others.crew.size)
+        about = f"the model of {listing(members, 256)}"
         try:
             if final and self.problem.min_count > 1:
-                total, guarded = self._guarded_total(own, common, Scored(output, y), about)
+                self.tally, guarded = self._guarded_total(own, common, scored, about)
             else:
-                with federation.sending(joint_scores.UNCHECKED):
-                    total = self._total(federation, own, common, about)
-            self.tally = total
+                guarded = joint_scores.Joint(None, [], [])
+                with others.sending(joint_scores.UNCHECKED):
+                    self.tally = self._total(others, own, common, about)
         except ValueError as error:  # a split healed just now
             raise PeerError(str(error)) from error
-        scored = set(self.problem.federation.members if site else self.problem.names)
+        in_the_total = federation.members if federation.site else self.problem.names
 
-        point = torch.cat([param.flatten() for param in model.parameters()])
-        metrics: dict[str, Any] = {"steps": method.step, "rounds": rounds}
-        metrics["loss"] = float(total["loss"] / total["count"].clamp(min=1))
-        metrics["bytes"] = None if rounds is None else int(total["bytes"])
-        metrics["sparsity"] = 1 - int(point.count_nonzero()) / len(point)
-        scored_by_task = self._scores(total, total["train"])
-        self.other_scores = [
-            name
-            for name, value in scored_by_task.items()
-            if name not in (task.score, "baseline") and isinstance(value, float | int | None)
-        ]
-        metrics |= scored_by_task
-        if joint:
+        metrics = {"steps": method.step, "rounds": rounds, **self._of_the_total(model, guarded)}
+        if rounds is None:
+            metrics["bytes"] = None
+        if is_joint:
             metrics |= method.measures(model)
-        metrics = {key: value for key, value in metrics.items() if key not in guarded.hidden}
-        if guarded.notes:
-            metrics["not_shown"] = guarded.notes
-        if self.held_out and total["test_rows"]:
-            metrics["test_loss"] = float(total["test_loss"] / total["test_rows"])
         if final and not math.isfinite(metrics["loss"] + (metrics.get("consensus_error") or 0)):
             raise FloatingPointError(
                 f"training diverged: the loss is not finite; {method.remedy()}"
             )
+        names, away = self.problem.names, method.away()
+        present = [name for agent, name in enumerate(names) if agent not in away]
+        # A site's own scores stay with it.
+        agents = _merged(federation.crew, self._agents(x, y, rows, self._main_score))
+        if method.is_direct:
+            same = {"common": task.all_scores(common, self.tally["train"])[task.score]}
+            agents = {name: each | same for name, each in agents.items()}
+        metrics |= over_agents(task, [agents[name] for name in present or agents if name in agents])
+        if final:
+            metrics |= {"score": task.score, "agent_scores": agents}
+            if federation.site:
+                metrics |= {"site": federation.site, "members": members}
+            if absent := set(names) - (set(in_the_total) & set(present)):
+                metrics["absent"] = sorted(absent, key=names.index)
+            metrics |= self._at_each_site(model, scored, agents)
+        return metrics, model
+
+    def _training_sums(self, model: nn.Module, final: bool) -> dict[str, Any]:
+        x, y = self._training_rows(final)
+        count = len(self._train[1])
+        mean = self._loss(self._outputs(model, x), y) / max(1, len(y))
+        sums: dict[str, Any] = {"loss": mean * count, "count": count}
+        if final and self._slope:
+            sums["slope"] = self._slope.totals(model, x, y)
+        return sums
+
+    def _of_the_total(self, model: nn.Module, guarded: joint_scores.Joint) -> dict[str, Any]:
+        task, total = self.task, self.tally
+        point = torch.cat([param.flatten() for param in model.parameters()])
+        scores = task.all_scores(total, total["train"])
+        self.other_scores = [
+            name
+            for name, value in scores.items()
+            if name not in (task.score, "baseline") and isinstance(value, float | int | None)
+        ]
+        metrics = {
+            "loss": float(total["loss"] / total["count"].clamp(min=1)),
+            "bytes": int(total["bytes"]),
+            "sparsity": 1 - int(point.count_nonzero()) / len(point),
+            **{name: value for name, value in scores.items() if name not in guarded.hidden},
+        }
+        if guarded.notes:
+            metrics["not_shown"] = guarded.notes
+        if self.held_out and total["test_rows"]:
+            metrics["test_loss"] = float(total["test_loss"] / total["test_rows"])
         if "slope" in total and self._slope:
             metrics["slope"] = self._slope.steepest(model, total["slope"])
+        return metrics
 
-        names, away = self.problem.names, method.away()
-        agents = _merged(crew, self._agents(x, y, rows, self._main_score))  # a site's stay with it
-        if method.is_direct:
-            same = {"common": self._scores(common, total["train"])[task.score]}
-            agents = {name: each | same for name, each in agents.items()}
-        present = [name for agent, name in enumerate(names) if agent not in away]
-        for rows_are, word in (("common", "agent"), ("own", "own")):
-            scores = [agents[name][rows_are] for name in present or agents if name in agents]
-            if scores := [score for score in scores if score is not None]:
-                metrics[f"worst_{word}_{task.score}"] = (min if task.higher_is_better else max)(
-                    scores
-                )
-                metrics[f"mean_{word}_{task.score}"] = sum(scores) / len(scores)
-        if final:
-            self.answers = y.cpu(), output.cpu()
-            self.shifts = self._shifts(model) if self.problem.site_effects else {}
-            metrics |= {"score": task.score, "agent_scores": agents}
-            metrics |= {"site": site, "members": members} if site else {}
-            if absent := sorted(set(names) - (scored & set(present)), key=names.index):
-                metrics["absent"] = absent
-            if self._sites:
-                metrics["sites"] = self._by_site(output, y, agents)
-        return metrics, model
+    def _at_each_site(self, model: nn.Module, scored: Scored, agents: Scores) -> dict[str, Any]:
+        self.shifts = self._shifts(model) if self.problem.site_effects else {}
+        scored = Scored(self._sites.with_shifts(scored.output, self.shifts), scored.y)
+        self.answers = scored.y.cpu(), scored.output.cpu()
+        sites, self.doubts = self._sites(scored, self.tally)
+        for site, scores in sites.items():
+            own_agent = agents.get(site, agents.get("0", {}))  # pooled rows have one agent
+            scores[f"agent_{self.task.score}"] = own_agent.get("common")
+        return {"sites": sites} if sites else {}
 
     def _total(
         self, federation: Federation, own: dict[str, Any], common: Tally, about: str, **how: Any
@@ -163,8 +173,8 @@ class Evaluation:
         """The checks hold only for the sites that made them, so a loss of one starts them anew."""
         problem, is_direct = self.problem, self.method.is_direct
         federation = problem.federation
-        sites = list(self._sites.values()) or [(problem.batches.y, np.zeros(0, int))]
-        test = [Scored(scored.output[rows], scored.y[rows]) for _, rows in sites]
+        train = list(self._sites.trained_on.values()) or [problem.batches.y]
+        test = self._sites.of_each(scored) or [scored]
         if self.method.withheld():
             notes = ["joint scores, since the fit itself withheld rows that they would count"]
             hidden = joint_scores.Joint(None, [], notes)
@@ -173,7 +183,7 @@ class Evaluation:
             others = federation if federation.site else Federation()
             seats = Seats(others, problem.min_count, "the scores", once=is_direct)
             try:
-                found = joint_scores.guarded(self.task, seats, [y for y, _ in sites], test)
+                found = joint_scores.guarded(self.task, seats, train, test)
                 if found.tally is None:
                     return self._total(federation.crew, own, common, about), found
                 with federation.sending(joint_scores.SCORES):
@@ -207,32 +217,6 @@ class Evaluation:
         pairs = zip(problem.agents, replicas, strict=True)
         own = {problem.names[i]: (each.bias - model.bias).tolist() for i, each in pairs}
         return _merged(problem.federation.crew, own)
-
-    def _by_site(self, output: Tensor, y: Tensor, agents: dict[str, Any]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for site, (train, rows) in self._sites.items():
-            spread = self.task.spread(train)
-            found[site] = {"rows": len(train), "test_rows": len(rows)}
-            own = output[rows] + output.new_tensor(self.shifts.get(site, 0.0))
-            scores = self._scores(self._tally(spread, own, y[rows], True), self.tally["train"])
-            found[site] |= dict.fromkeys(scores) if len(rows) < self._least else scores
-            found[site][f"agent_{self.task.score}"] = agents.get(site, agents.get("0", {})).get(
-                "common"
-            )
-        return found
-
-    def _tally(self, train: Tensor, output: Tensor, y: Tensor, exact: bool) -> Tally:
-        return {
-            "train": train,
-            "test": self.task.spread(y),
-            **self.task.marked(output, y),
-            **self.task.tally(output, y, exact),
-        }
-
-    def _scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
-        rows = float(tally["test_rows"])
-        score = self.task.score_of(float(tally["marks"]) / rows) if rows else None
-        return {self.task.score: score, "baseline": None, **self.task.scores(tally, pooled_train)}
 
     def _outputs(self, model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         given = x if len(x) else self.problem.batches.x[:1]  # some models refuse an empty batch

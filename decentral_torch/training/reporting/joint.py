@@ -51,12 +51,12 @@ def sends(settings: Settings, task: str | None) -> list[Outgoing]:
         details.append("and the loss's gradient, to tell whether the fit has settled")
     if settings.rules.disclosure_control and least != 1:
         found += [disclosure.CHECKS, SCORES.detailed(*details)]
-        if may_be_classes:
+        if may_be_classes and not settings.site_effects:
             found.append(ranks.BINS)
         if least is not None:
             return found
         details.append("only if all sites have the same rows")
-    if may_be_classes:
+    if may_be_classes and not settings.site_effects:
         details.append("with two classes: each one's rows in 4,096 bins of odds")
     return [*found, UNCHECKED.detailed(*details)]
 

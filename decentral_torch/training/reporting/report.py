@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 import yaml
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
@@ -16,6 +17,7 @@ from decentral_torch.training.reporting import events, pictures
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.findings import Findings
 from decentral_torch.training.reporting.summary import rows_name, summary
+from decentral_torch.training.tasks.classification import Answers, Classification, ranked
 
 _MOST_SITES = 40
 _TAGS = {
@@ -119,7 +121,7 @@ class Report:
     def _answers(self, metrics: dict[str, Any]) -> None:
         run, title = self._run, f"{rows_name(self._run)} rows"
         encoding, (y, output) = run.problem.encoding, run.answers
-        if "auc" in metrics:
+        if "auc" in metrics and isinstance(run.task, Classification):
             self._roc(title)
         if np.any(confusion := np.array(metrics.get("confusion", 0))):
             picture = pictures.confusion_picture(confusion, encoding["classes"], title)
@@ -133,12 +135,18 @@ class Report:
             self._image("results/predictions", picture)
 
     def _roc(self, title: str) -> None:
-        """Under disclosure control no total has rows by their odds, so it is of the rows here."""
+        """Where no total has rows by their odds, it is of the rows here, with any site effects."""
         run, tally = self._run, self._run.tally
         if "ranks" not in tally:
             y, output = run.answers
-            tally = tally | run.task.tally(output, y, True) | {"test": run.task.spread(y)}
-            title += f" at {site}" if (site := run.problem.federation.site) else ""
+            answers = Answers.of(output, y)
+            counts = {"ranks": ranked(answers), "confusion": answers.confusion(2)}
+            tally = {key: torch.from_numpy(value) for key, value in counts.items()}
+            tally |= {"train": run.tally["train"], "test": run.task.spread(y)}
+            if site := run.problem.federation.site:
+                title += f" at {site}"
+            elif run.shifts:
+                title += ", with site effects"
         if (scores := run.task.scores(tally, tally["train"]))["auc"] is not None:
             self._image("results/roc", pictures.roc_picture(tally["ranks"].numpy(), scores, title))
 

@@ -202,6 +202,7 @@ class Problem(Plan):
 
     def _build_task(self, outputs: int) -> tasks.Task:
         task = tasks.chosen(self.settings.config.get("task"), self.data, outputs)
+        task.is_within_sites = self.site_effects
         if self.privacy and not task.rows_are_apart:
             raise ValueError("privacy.epsilon cannot cover this task, whose loss compares rows")
         if self.data.details.task and self.settings.has_auto:

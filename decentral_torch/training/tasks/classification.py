@@ -13,10 +13,12 @@ from decentral_torch.checks import listing
 from decentral_torch.disclosure import Seats
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.tasks import ranks
-from decentral_torch.training.tasks.task import Scored, Tally, Task
+from decentral_torch.training.tasks.task import Scored, Tally, Task, mean_marks
 
 BINS = 4096  # of the log odds, between sites with no disclosure control
 MOST_CONFUSED = 40  # classes
+_FAR_ACCURACY = 0.3
+_STEPS = 16  # of a row, to which a site rounds its placements
 
 
 def logistic(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
@@ -65,10 +67,13 @@ class Classification(Task):
         return y.long().cpu().bincount(minlength=len(self._classes)).double()
 
     def tally(self, output: Tensor, y: Tensor, exact: bool) -> Tally:
-        answers, size, found = Answers.of(output, y), len(self._classes), {}
+        answers, size = Answers.of(output, y), len(self._classes)
+        found = {}
         if size <= MOST_CONFUSED:
             found["confusion"] = answers.confusion(size)
-        if size == 2:
+        if size == 2 and self.is_within_sites:
+            found["placements"] = np.array(placements(answers))
+        elif size == 2:
             found["ranks"] = ranked(answers, not exact)
         return {key: torch.from_numpy(counts).double() for key, counts in found.items()}
 
@@ -81,7 +86,7 @@ class Classification(Task):
         if size > MOST_CONFUSED:
             return {}, []
         if size == 2:
-            return of_two_classes(answers, seats)
+            return of_two_classes(answers, seats, self.is_within_sites)
         if seats.thin([np.bincount(own.classes, minlength=size) for own in answers]).any():
             return {}, [f"the confusion matrix, {_rare_answer(seats)}"]
         return {"confusion": _confusion(answers, size)}, []
@@ -95,6 +100,8 @@ class Classification(Task):
                 auc = area(tally["ranks"].numpy())
             elif "rank_sum" in tally:
                 auc = ranks.area(float(tally["rank_sum"]), *test)
+            elif "placements" in tally and all(test):
+                auc = float(tally["placements"]) / test[1]
             found |= {"auc": auc if auc >= 0 else None, "sensitivity": None, "specificity": None}
             if "confusion" in tally:
                 right = tally["confusion"].diagonal().tolist()
@@ -102,6 +109,16 @@ class Classification(Task):
         for key, counts in (("class_counts", tally["train"].tolist()), ("test_class_counts", test)):
             found[key] = dict(zip(self._classes, map(int, counts), strict=True))
         return found
+
+    def doubt(self, own: Tally, total: Tally) -> str:
+        counts = own["test"].tolist()
+        if len(counts) == 2:
+            error = math.sqrt((sum(counts) + 1) / (12 * max(1, math.prod(counts))))
+            return self.doubt_of_order("auc", own, total, error)
+        means = mean_marks(own, total)
+        if not means or means[1] - means[0] < max(_FAR_ACCURACY, 2 / math.sqrt(sum(counts))):
+            return ""
+        return self.contrast(self.score, *means)
 
     def shown(self, name: str, value: float | None) -> str:
         return f"{value:.3f}" if name == "auc" and value is not None else super().shown(name, value)
@@ -115,7 +132,8 @@ class Classification(Task):
             return found
         if "auc" in metrics:
             negative, positive = counts
-            found["AUC"] = self.shown("auc", metrics["auc"])
+            title = "AUC within sites" if self.is_within_sites else "AUC"
+            found[title] = self.shown("auc", metrics["auc"])
             for key, name in (("sensitivity", positive), ("specificity", negative)):
                 if tested:
                     share = self.shown(key, metrics[key])
@@ -127,21 +145,25 @@ class Classification(Task):
         return math.log(len(self._classes))
 
 
-def of_two_classes(answers: list[Answers], seats: Seats) -> tuple[Tally, list[str]]:
-    bins = ranks.Bins(seats, [own.values for own in answers])
-    given = [np.bincount(own.classes, minlength=2) for own in answers]
-    theirs = seats.count([np.r_[pair] for pair in zip(given, bins.counts(), strict=True)])[0]
-    flags = [
-        np.r_[seats.are_thin(n[:2]), n[:2] < seats.min_count, bins.edges_to_remove(n[2:])]
-        for n in theirs
-    ]
+def of_two_classes(
+    answers: list[Answers], seats: Seats, is_within_sites: bool = False
+) -> tuple[Tally, list[str]]:
+    """The answers and any bins of scores are tested together, which saves two round trips."""
+    bins = None if is_within_sites else ranks.Bins(seats, [own.values for own in answers])
+    cells = given = [np.bincount(own.classes, minlength=2) for own in answers]
+    if bins:
+        cells = [np.r_[pair] for pair in zip(given, bins.counts(), strict=True)]
+    flags = []
+    for theirs in seats.count(cells)[0]:
+        edges = bins.edges_to_remove(theirs[2:]) if bins else np.zeros(0, bool)
+        flags.append(np.r_[seats.are_thin(theirs[:2]), theirs[:2] < seats.min_count, edges])
     is_thin, is_short, removed = np.split(seats.anywhere(flags), [2, 4])
-    pairs = zip(bins.ranks(removed), answers, strict=True)
-    tally = {
-        "rank_sum": torch.tensor(
-            math.fsum(r[own.truth == 1].sum() for r, own in pairs), dtype=torch.float64
-        )
-    }
+    if bins:
+        pairs = zip(bins.ranks(removed), answers, strict=True)
+        key, sums = "rank_sum", [rank[own.truth == 1].sum() for rank, own in pairs]
+    else:  # rounded, or their denominators would give each site's count of negative rows
+        key, sums = "placements", [round(placements(own) * _STEPS) / _STEPS for own in answers]
+    tally = {key: torch.tensor(math.fsum(sums), dtype=torch.float64)}
     if not is_thin.any():
         return tally | {"confusion": _confusion(answers, 2)}, []
     rare = int(is_thin.argmax())
@@ -176,6 +198,15 @@ def ranked(answers: Answers, binned: bool = False) -> np.ndarray:
         found, levels = np.unique(answers.values, return_inverse=True)
         count = len(found)
     return np.stack([np.bincount(levels[answers.truth == k], minlength=count) for k in (0, 1)])
+
+
+def placements(answers: Answers) -> float:
+    """Over one site's positive rows, the sum of the shares of its negative rows that each outranks.
+
+    Their mean over all sites is Janes and Pepe's adjusted AUC. It needs no site's count of events.
+    """
+    own = area(ranked(answers))
+    return float(answers.truth.sum()) * (own if own >= 0 else 0.5)
 
 
 def area(counts: np.ndarray) -> float:

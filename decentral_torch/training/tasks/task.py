@@ -13,6 +13,10 @@ from decentral_torch.training.data.dataset import Dataset
 
 Tally = dict[str, Tensor]  # float64 sums over rows
 
+_FEW_ROWS = 20
+_FAR_MARKS = 9  # times the other sites' mean mark, which is 3 times their RMSE
+_FAR_AREA, _STANDARD_ERRORS = 0.2, 4
+
 
 class Scored(NamedTuple):
     """One site's rows."""
@@ -36,6 +40,8 @@ class Task(ABC):
     rows_are_apart = True  # or else one's loss depends on others, and ``scores`` has the main one
     guess = "always answering the mean"  # what the baseline is
     percentages: tuple[str, ...] = ()  # the scores that are shown as such
+    # Set where each site has its own intercept, so that only one site's outputs can be compared.
+    is_within_sites = False
 
     def __init__(self, data: Dataset, outputs: int) -> None:
         self.outputs = outputs
@@ -83,6 +89,42 @@ class Task(ABC):
         """``tally`` also has the spreads ``train`` and ``test``; the other is that of all sites."""
         return {"baseline": None}
 
+    def whole_tally(self, train: Tensor, parts: Sequence[Scored], exact: bool) -> Tally:
+        """All that the scores need. ``train`` is a spread, and no ``tally`` spans two ``parts``."""
+        tallies = [
+            {"test": self.spread(part.y), **self.marked(*part), **self.tally(*part, exact)}
+            for part in parts
+        ]
+        return {"train": train, **added(tallies)}
+
+    def all_scores(self, tally: Tally, pooled_train: Tensor) -> dict[str, Any]:
+        rows = float(tally["test_rows"])
+        score = self.score_of(float(tally["marks"]) / rows) if rows else None
+        return {self.score: score, "baseline": None, **self.scores(tally, pooled_train)}
+
+    def doubt(self, own: Tally, total: Tally) -> str:
+        """In words, if one site's scores are far worse than the others' in the ``total``."""
+        if self.higher_is_better or not (means := mean_marks(own, total)):
+            return ""
+        ours, theirs = means
+        if not ours > _FAR_MARKS * theirs > 0:
+            return ""
+        return self.contrast(self.score, self.score_of(ours), self.score_of(theirs))
+
+    def contrast(self, name: str, ours: float, theirs: float) -> str:
+        return f"the {name} is {self.shown(name, ours)}, and elsewhere {self.shown(name, theirs)}"
+
+    def doubt_of_order(self, name: str, own: Tally, total: Tally, error: float) -> str:
+        """For a score that is the share of pairs in the right order, with that standard error."""
+        rows, rest = _rows_here_and_elsewhere(own, total)
+        ours, joint = (self.scores(each, total["train"])[name] for each in (own, total))
+        if min(rows, rest) < _FEW_ROWS or ours is None or joint is None:
+            return ""
+        theirs = min(1.0, joint + (joint - ours) * rows / rest)
+        if theirs - ours < max(_FAR_AREA, _STANDARD_ERRORS * error) or ours > 0.5 + error:
+            return ""
+        return f"the model ranks rows no better than chance: {self.contrast(name, ours, theirs)}"
+
     def shown(self, name: str, value: float | None) -> str:
         if value is None:
             return "-"
@@ -100,3 +142,15 @@ class Task(ABC):
     def idle_loss(self, pooled_train: Tensor) -> float:
         """That of a model whose outputs are all zero; 0 if that says nothing."""
         return 0.0
+
+
+def mean_marks(own: Tally, total: Tally) -> tuple[float, float] | None:
+    """One site's, and that of the rest; ``None`` if either has few rows."""
+    rows, rest = _rows_here_and_elsewhere(own, total)
+    if min(rows, rest) < _FEW_ROWS:
+        return None
+    return float(own["marks"]) / rows, float(total["marks"] - own["marks"]) / rest
+
+
+def _rows_here_and_elsewhere(own: Tally, total: Tally) -> tuple[float, float]:
+    return float(own["test_rows"]), float(total["test_rows"] - own["test_rows"])

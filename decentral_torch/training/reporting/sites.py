@@ -1,0 +1,65 @@
+"""The joint model's scores at each site whose rows are here. They never leave this process."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from decentral_torch.tables.splits import rows_by_value
+from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.tasks.task import Scored, Tally
+
+_MOST_DOUBTS = 5
+
+
+class SiteScores:
+    """It is empty where rows have no sites."""
+
+    def __init__(self, problem: Problem, scored: int, least: int) -> None:
+        """``scored`` counts the test rows. A site's scores on under ``least`` rows are hidden."""
+        self._task = problem.task
+        self._least = least
+        self.trained_on: dict[str, Tensor] = {}  # each site's targets
+        self._test_rows: dict[str, np.ndarray] = {}
+        self._site_of = np.zeros(scored, int)
+        details = problem.data.details
+        if details.sites is None:
+            return
+        labels = details.sites[:0] if details.test_sites is None else details.test_sites[:scored]
+        tested = {labels[rows[0]]: rows for rows in rows_by_value(labels) if len(rows)}
+        for number, rows in enumerate(rows_by_value(details.sites), 1):
+            site = details.sites[rows[0]]
+            self.trained_on[str(site)] = problem.data.y[rows]
+            self._test_rows[str(site)] = own = tested.get(site, rows[:0])
+            self._site_of[own] = number
+
+    def of_each(self, scored: Scored) -> list[Scored]:
+        """All the test rows, as a part for each site of ``trained_on``."""
+        return [Scored(scored.output[own], scored.y[own]) for own in self._test_rows.values()]
+
+    def parted(self, scored: Scored, rows: np.ndarray | slice) -> list[Scored]:
+        """Those ``rows`` of the test's, in at least one part, of which none has two sites."""
+        parts = rows_by_value(self._site_of[rows])
+        return [Scored(scored.output[own], scored.y[own]) for own in parts] or [scored]
+
+    def with_shifts(self, output: Tensor, shifts: dict[str, list[float]]) -> Tensor:
+        """The outputs of all the test rows, each with its site's own intercept."""
+        if not shifts:
+            return output
+        none = [0.0] * output.shape[1]
+        table = output.new_tensor([none, *(shifts.get(site, none) for site in self._test_rows)])
+        return output + table[self._site_of]
+
+    def __call__(self, scored: Scored, total: Tally) -> tuple[dict[str, Any], list[str]]:
+        """Each site's scores, and a warning for each that stands far from the ``total``."""
+        task = self._task
+        found: dict[str, Any] = {}
+        doubts = []
+        for (site, train), own in zip(self.trained_on.items(), self.of_each(scored), strict=True):
+            tally = task.whole_tally(task.spread(train), [own], exact=True)
+            scores = task.all_scores(tally, total["train"])
+            found[site] = {"rows": len(train), "test_rows": len(own.y)}
+            found[site] |= dict.fromkeys(scores) if len(own.y) < self._least else scores
+            if len(own.y) >= self._least and (doubt := task.doubt(tally, total)):
+                doubts.append(f"at {site}, {doubt}; check its units, and the codes of its target")
+        return found, doubts[:_MOST_DOUBTS]
