@@ -56,6 +56,15 @@ def unknown(kind: str, name: Any, known: Iterable[Any]) -> ValueError:
     return ValueError(f"unknown {kind} {name!r}{hint}; choose from {listing(names, 30)}")
 
 
+def plural(noun: str, count: int) -> str:
+    return noun if count == 1 else f"{noun}s"
+
+
+def at_site(site: str) -> str:
+    """The start of a message; nothing for a table that is no site's."""
+    return f"at {site}, " if site else ""
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""

@@ -151,7 +151,8 @@ def _parted(params: dict[str, Tensor]) -> list[list[str]]:
     total = sum(map(Tensor.numel, params.values()))
     wide = [name for name, p in params.items() if is_wide(p) and 4 * p.numel() >= total]
     rest = [name for name in params if name not in wide]
-    return [*([name] for name in wide), *[rest] * bool(rest)]
+    blocks = [[name] for name in wide]
+    return [*blocks, rest] if rest else blocks
 
 
 def _rests(block: ParameterBlock) -> bool:

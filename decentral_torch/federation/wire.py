@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from decentral_torch.checks import plural
 from decentral_torch.federation.base import PeerError
 from decentral_torch.federation.transport import Messages
 
@@ -143,4 +144,4 @@ def fault_of(error: Exception, waited: float) -> str:
 def name_agents(block: range) -> str:
     if len(block) > 4:
         return f"agents {block[0]} to {block[-1]}"
-    return f"agent{'s' * (len(block) > 1)} {', '.join(map(str, block))}"
+    return f"{plural('agent', len(block))} {', '.join(map(str, block))}"

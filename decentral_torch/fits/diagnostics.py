@@ -14,8 +14,12 @@ _FEW_GROUPS, _FEW_ROWS = 30, 20
 
 def of_terms(fit: Fit, aliased: dict[str, list[str]]) -> Iterator[str]:
     for term, others in list(aliased.items())[:10]:
-        constant = "is constant" + " within each site" * (fit.site_effects and fit.sites > 1)
-        cause = f"follows from {listing(others)}, where its effect now lies" if others else constant
+        if others:
+            cause = f"follows from {listing(others)}, where its effect now lies"
+        elif fit.site_effects and fit.sites > 1:
+            cause = "is constant within each site"
+        else:
+            cause = "is constant"
         yield f"{term} is aliased, and was left out: it {cause}"
     if len(aliased) > 10:
         yield f"{listing(list(aliased)[10:])} are aliased too"
@@ -57,10 +61,15 @@ def of_idle_sites(fit: Fit, count: int, here: list[Any]) -> Iterator[str]:
     if not count:
         return
     who = listing(here, 20) if len(here) == count else f"{count} of the sites"
-    who += f" ({listing(here, 20)} too)" * (0 < len(here) < count)
+    if 0 < len(here) < count:
+        who += f" ({listing(here, 20)} too)"
     lack = {"logistic": "no events, or only events", "multinomial": "no rows of some class"}
-    effect = "so those rows say nothing of the coefficients" + " for it" * bool(fit.classes)
-    effect = effect if fit.site_effects else "which a common intercept cannot fit"
+    if not fit.site_effects:
+        effect = "which a common intercept cannot fit"
+    elif fit.classes:
+        effect = "so those rows say nothing of the coefficients for it"
+    else:
+        effect = "so those rows say nothing of the coefficients"
     yield f"at {who} there are {lack.get(fit.family, 'no events')}, {effect}"
 
 

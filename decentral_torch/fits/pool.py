@@ -69,7 +69,8 @@ class Pool:
         share, used = likelihood.share(whole(free, point)), free.flatten()
         own = {"loss": share.loss, "gradient": share.gradient[used], "sizes": share.sizes[used]}
         # Machines differ in the last bits of a step, so all take the first one's.
-        own |= {"point": torch.from_numpy(point * (self._federation.rank == 0)), **share.about}
+        offered = point.copy() if self._federation.rank == 0 else np.zeros_like(point)
+        own |= {"point": torch.from_numpy(offered), **share.about}
         hessian, sums = self.square("the derivatives", share.hessian[used][:, used], **own)
         point, loss, gradient, sizes = map(sums.pop, ("point", "loss", "gradient", "sizes"))
         totals = Totals(point, float(loss), gradient, hessian, sizes, sums)

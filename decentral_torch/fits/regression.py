@@ -298,9 +298,9 @@ class _Fitting:
         model = torch.from_numpy(self._in_own_units(free, found.at.point))
         fit = Fit(
             family=self._family,
-            terms=["(intercept)"] * self._has_intercept + columns,
+            terms=["(intercept)", *columns] if self._has_intercept else list(columns),
             classes=classes,
-            coefficients=torch.from_numpy(values).view(*[len(classes)] * bool(classes), -1),
+            coefficients=torch.from_numpy(values).view((len(classes), -1) if classes else (-1,)),
             notes=notes.tolist(),
             covariance=torch.full((len(values), len(values)), math.nan, dtype=torch.float64),
             degrees=math.inf,

@@ -8,6 +8,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from decentral_torch.checks import plural
 from decentral_torch.fits.families import FAMILIES
 
 
@@ -77,16 +78,19 @@ class Fit:
     @property
     def labels(self) -> list[str]:
         """Of each coefficient in turn."""
-        return [f"{name}: " * bool(name) + t for name in self.classes or [""] for t in self.terms]
+        if not self.classes:
+            return list(self.terms)
+        return [f"{name}: {term}" for name in self.classes for term in self.terms]
 
     @property
     def title(self) -> str:
         words = f"{FAMILIES[self.family].title} on {self.rows:,} rows"
         words += "" if self.events is None else f" with {self.events:,} events"
         words += f" ({self.event})" if self.event else ""
-        words += f", at {self.sites:,} site" + "s" * (self.sites != 1)
-        own = "baseline" if self.family == "cox" else "intercept"
-        return words + f", each with its own {own}" * (self.site_effects and self.sites > 1)
+        words += f", at {self.sites:,} {plural('site', self.sites)}"
+        if self.site_effects and self.sites > 1:
+            words += f", each with its own {'baseline' if self.family == 'cox' else 'intercept'}"
+        return words
 
     def table(self, most: float = math.inf) -> str:
         """Without the warnings, and with ``most`` coefficients at most."""
@@ -96,11 +100,13 @@ class Fit:
         lines = zip(self.labels, self.notes, *(each.flatten() for each in shown), strict=True)
         for label, note, value, error, low, high, p in lines:
             scaled = [each.exp() if ratio else each for each in (value, low, high)]
-            ends = f"{_shown(scaled[1])} to {_shown(scaled[2])}" * bool(error.isfinite())
+            ends = f"{_shown(scaled[1])} to {_shown(scaled[2])}" if error.isfinite() else ""
             chance = "" if p.isnan() else "<0.001" if p < 1e-3 else f"{p:.3f}"
             if note != "reference":
                 first = [label, note or _shown(value), _shown(error)]
-                cells.append([*first, *[_shown(scaled[0])] * bool(ratio), ends, chance])
+                if ratio:
+                    first.append(_shown(scaled[0]))
+                cells.append([*first, ends, chance])
         columns = [c for i, c in enumerate(zip(*cells, strict=True)) if i < 2 or any(c[1:])]
         widths = [max(map(len, column)) for column in columns]
         text = [
@@ -115,8 +121,9 @@ class Fit:
         found = [f"Each class is set against {name!r}." for name in self.classes[:1]]
         if self.penalised:
             return ["A penalty shrinks the coefficients, so intervals and p-values would be wrong."]
-        robust = f"Standard errors allow for repeated rows, in {self.groups or 0:,} groups."
-        return found + [robust] * bool(self.groups)
+        if self.groups:
+            found.append(f"Standard errors allow for repeated rows, in {self.groups:,} groups.")
+        return found
 
     def __repr__(self) -> str:
         return "\n".join([self.table(), *(f"warning: {each}" for each in self.warnings)])

@@ -25,7 +25,7 @@ def meet(
     _warn_of(unlike_constants(store.models, private))
     for name, fault in crew.gather(_lack_of_memory(method, store, private, agents)).items():
         if fault:
-            raise ValueError(f"on {name}: " * (crew.size > 1) + fault)
+            raise ValueError(f"on {name}: {fault}" if crew.size > 1 else fault)
     if federation.size == 1:
         return
     formats = _formats(store, private)

@@ -44,7 +44,7 @@ class ExchangePlan:
 
     def most_vectors(self) -> int:
         """How many different vectors a step may exchange."""
-        with_z = self.early(True) * (self.defers(True) and self.before_prox)
+        with_z = self.early(True) if self.defers(True) and self.before_prox else 0
         return max(self.applications(False), self.applications(True) + with_z)
 
     def applications(self, proximal: bool) -> int:

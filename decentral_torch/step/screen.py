@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from decentral_torch.checks import listing
+from decentral_torch.checks import listing, plural
 
 
 def screen_gradients(
@@ -60,4 +60,4 @@ def _non_finite_rows(matrices: Sequence[Tensor]) -> list[int]:
 
 
 def _blame(rows: Sequence[int], agents: range) -> str:
-    return f"agent{'s' * (len(rows) > 1)} {listing(agents[row] for row in rows)}"
+    return f"{plural('agent', len(rows))} {listing(agents[row] for row in rows)}"

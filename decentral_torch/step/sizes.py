@@ -41,7 +41,12 @@ def settle(
     private = bool(group.get("private"))
     defer, has_dual = defer and not private, plan.has_dual and not private
     keeps_z = defer and plan.before_prox and is_proximal(group)
-    state.require([*rule.tensors(group), *["dual"] * has_dual, *["z"] * keeps_z])
+    names = list(rule.tensors(group))
+    if has_dual:
+        names.append("dual")
+    if keeps_z:
+        names.append("z")
+    state.require(names)
 
     counters = dict(state.counters)
     # Keeps apart for good what began training apart, so every process lays it out alike.

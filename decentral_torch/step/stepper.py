@@ -107,7 +107,7 @@ class Stepper(Stepping):
         if overflowed and method.agents == 1:
             return  # nobody is waiting, so skip it as torch.optim does
         if apart:
-            when = f" at step {self.steps + 1}" * (method.local_steps > 1)
+            when = f" at step {self.steps + 1}" if method.local_steps > 1 else ""
             self._terms |= {key + when: value for key, value in terms(groups).items()}
         shared = [groups[b.group] for b in blocks if not groups[b.group].get("private")]
         defer = method.plan.defers(any(map(is_proximal, shared)))

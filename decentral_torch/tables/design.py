@@ -153,7 +153,8 @@ def _rate(y: np.ndarray, agreed: Agreement, options: TableOptions, federation: F
     exposure = 1.0
     if options.analysis.second and options.is_private:  # which may take nothing from the rows
         entry = (options.codebook or {}).get(text.fold(options.analysis.second))
-        exposure = ((entry and entry.column()) or {}).get("mean", 1.0)
+        if entry and (column := entry.column()):
+            exposure = column.get("mean", 1.0)
     elif options.analysis.second:
         rows, exposure = pooling.total(
             federation, [len(y), y[:, 1].sum()], "the exposure", EXPOSURE

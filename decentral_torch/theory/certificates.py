@@ -12,7 +12,7 @@ import numpy as np
 
 from decentral_torch import algorithms
 from decentral_torch.algorithms import Algorithm
-from decentral_torch.checks import flag, real
+from decentral_torch.checks import flag, plural, real
 from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.step.plan import ExchangePlan
 from decentral_torch.theory.spectra import TINY, Spectra
@@ -56,7 +56,9 @@ class Certificate:
         return start / step if self.rate is None else start * self.rate**step
 
     def __str__(self) -> str:
-        gossip = f"{self.rounds} {'Chebyshev ' * self.chebyshev}round{'s' * (self.rounds > 1)}"
+        gossip = (
+            f"{self.rounds} {plural('Chebyshev round' if self.chebyshev else 'round', self.rounds)}"
+        )
         size = "" if self.lr is None else f" at step size {self.lr:.4g}"
         lines = [f"{self.algorithm} with {gossip}{size}:"]
         if self.violations:
@@ -199,8 +201,9 @@ def _common(s: Spectra) -> list[str]:
 
 
 def _too_long(lr: float, longest: float) -> list[str]:
-    over = lr > longest * (1 + TINY)
-    return [f"the step size {lr:.4g} is above the largest allowed, {longest:.4g}"] * over
+    if lr > longest * (1 + TINY):
+        return [f"the step size {lr:.4g} is above the largest allowed, {longest:.4g}"]
+    return []
 
 
 def _linear(

@@ -85,7 +85,7 @@ class Links:
             content = np.concatenate(parts).astype("<i8").tobytes()
             checksums[shift] = zlib.crc32(content, checksums[shift])
         either = "|".join(f"{each:08x}" for each in dict.fromkeys(checksums.values()))
-        cycle = f" over {self.period} rounds" * (self.period > 1)
+        cycle = f" over {self.period} rounds" if self.period > 1 else ""
         return f"{self.agents} agents, {self.count} links{cycle}, checksum {either}"
 
 

@@ -177,7 +177,7 @@ class Topology:
         self.links = state["links"] if "links" in state else Links(state["_links"])
 
     def __repr__(self) -> str:
-        cycle = f" over {self.period} rounds" * (self.period > 1)
+        cycle = f" over {self.period} rounds" if self.period > 1 else ""
         return f"Topology({self.num_agents} agents, {self.links.count} links{cycle})"
 
 

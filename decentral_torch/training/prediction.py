@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from decentral_torch.checks import flag, listing, unknown
+from decentral_torch.checks import flag, listing, plural, unknown
 from decentral_torch.compat import conventions
 from decentral_torch.tables.read import text
 from decentral_torch.tables.read.cells import Table, label
@@ -65,12 +65,9 @@ def predict(
     elif isinstance(rows, str | os.PathLike):
         reading.setdefault("columns", config["data"].get("columns"))
         reading["rules"] = Rules(value_labels=has_codes)
-        table, index = (
-            read_table(
-                rows, record.get("text", columns and columns[0])["name"], every_row=True, **reading
-            ),
-            None,
-        )
+        first = record["text"] if "text" in record else columns[0]
+        table = read_table(rows, first["name"], every_row=True, **reading)
+        index = None
     else:
         raise TypeError(f"rows must be a file or a pandas DataFrame, got {type(rows).__name__}")
     contents = [_content(table, column) for column in columns]
@@ -170,7 +167,7 @@ def _unseen(column: codec.Column, content: pd.Series) -> str:
     if len(groups) <= unsure:
         return ""
     found = listing(
-        f"{repr(value) if value else 'an empty cell'} (row{'s' * (len(rows) > 1)} {listing(rows)})"
+        f"{repr(value) if value else 'an empty cell'} ({plural('row', len(rows))} {listing(rows)})"
         for value, rows in groups.items()
     )
     if unsure:

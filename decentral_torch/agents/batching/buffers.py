@@ -15,7 +15,7 @@ Tables = list[tuple[str, list[dict[str, Tensor | None]]]]
 def tables_of(models: Sequence[nn.Module]) -> Tables:
     """The prefix of each module that has buffers, and every agent's table of them."""
     return [
-        (f"{name}." * bool(name), [model.get_submodule(name)._buffers for model in models])
+        (f"{name}." if name else "", [model.get_submodule(name)._buffers for model in models])
         for name, module in models[0].named_modules()
         if module._buffers
     ]

@@ -45,9 +45,10 @@ class Check(ConnectionManager):
             with self.changed:
                 while True:
                     live = [session for session in self._greeted if session.ended is None]
+                    deadline = end + _LONGEST_TURN if live else end
                     if due := next(filter(self._is_ours_to_measure, live), None):
                         self._measure(due)
-                    elif not self.missing() or time.monotonic() > end + _LONGEST_TURN * bool(live):
+                    elif not self.missing() or time.monotonic() > deadline:
                         return
                     else:
                         self._greeted = live
@@ -147,7 +148,9 @@ def _difference(ours: list[Any], theirs: list[Any]) -> str:
         return f"only one of the two rosters has {listing(odd)}"
     if odd := [name for name in here if here[name] != there[name]]:
         return f"the two rosters have different keys for {listing(odd)}"
-    lists = ({n: Entry(n, "x" * has, b"") for n, _, has in sorted(e)} for e in (ours, theirs))
+    lists = (
+        {n: Entry(n, "x" if has else "", b"") for n, _, has in sorted(e)} for e in (ours, theirs)
+    )
     if len({roster.working_graph(each).links.summary for each in lists}) > 1:
         odd = [name for name, key, has in ours if [name, key, has] not in theirs]
         return f"only one of the two rosters has an address for {listing(odd)}"

@@ -96,7 +96,7 @@ class Node(Neighbours):
             self.sessions[peer] = session
             self.troubles.pop(peer, None)
             log.info("Linked to %s", self.names[peer])
-            accept = [frames.encode(Kind.ACCEPT)] * we_choose
+            accept = [frames.encode(Kind.ACCEPT)] if we_choose else []
             for raw in [*accept, *self.facts.everything(), *self.blobs.offers()]:
                 session.send(raw)
             if self.position is not None:

@@ -88,7 +88,7 @@ class SiteTransport(Transport):
             model = lockstep.read_model(peer, ours.model)
         if peer not in lockstep.links:
             return ours._replace(model=())
-        taken = " and its parameters" * bool(model)
+        taken = " and its parameters" if model else ""
         log.info("Took step %d%s from %s", header.at[0], taken, self.node.names[peer])
         return Standing(header.at[0], ours.label, counters, model or ())
 

@@ -33,7 +33,7 @@ def place(tensor: Tensor | None) -> Any:
     if tensor is None:
         return (0, 0, 0, 0)
     strides = tensor.stride()
-    return (tensor.data_ptr(), strides[-2], strides[0] * (len(strides) == 3), 0)
+    return (tensor.data_ptr(), strides[-2], strides[0] if len(strides) == 3 else 0, 0)
 
 
 NOWHERE = place(None)

@@ -17,7 +17,8 @@ def inner_of(method: GossipScheme, sizes: StepSizes) -> Inner:
     else:
         decay = float(group["alpha"]) if method.rule.adaptive else 0.0
         if beta := float(group["momentum"]):
-            fresh = 1.0 - float(group.get("dampening", 0)) * (counters["momentum_steps"] > 1)
+            is_first = counters["momentum_steps"] <= 1
+            fresh = 1.0 if is_first else 1.0 - float(group.get("dampening", 0))
             inner = inner._replace(momentum=beta, fresh=fresh, nesterov=bool(group.get("nesterov")))
     if not method.rule.adaptive:
         return inner

@@ -33,7 +33,9 @@ def run(kernel: int, job: int, threads: int) -> None:
 def rank_function() -> int:
     """The address of what tells a thread its number among torch's; 0 if there is none."""
     openmp = _torchs_openmp()
-    return (openmp and ctypes.cast(openmp.omp_get_thread_num, ctypes.c_void_p).value) or 0
+    if not openmp:
+        return 0
+    return ctypes.cast(openmp.omp_get_thread_num, ctypes.c_void_p).value or 0
 
 
 @cache

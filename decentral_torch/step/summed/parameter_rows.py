@@ -32,7 +32,7 @@ class ParameterRows:
         """The shared gradients, flat in the order of their memory."""
         found = {}
         for state, pieces in self._pieces.items():
-            state.require(["carry"] * carries)
+            state.require(["carry"] if carries else [])
             grads, carry = state.block.grads, state.whole.state.get("carry")
             for name, cut in pieces.items():
                 found[name] = Numbers(grads[:, cut], gain, None if carry is None else carry[:, cut])

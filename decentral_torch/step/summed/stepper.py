@@ -221,7 +221,8 @@ class SummedStepper(Stepping):
         """Steps that a crash undid are skipped only now, when all hold the newest model."""
         federation = self.federation
         if behind:
-            own = [noised.unsaved * (rank == federation.rank) for rank in range(federation.size)]
+            own = [0] * federation.size
+            own[federation.rank] = noised.unsaved
             (unsaved,), _ = federation.add([Counts(own)], replace(call, continues=True))
             self._unsaved = int(unsaved.max())
         if spent == len(federation.members):

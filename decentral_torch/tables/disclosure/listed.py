@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from decentral_torch.checks import differences, digest, listing
+from decentral_torch.checks import at_site, differences, digest, listing
 from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.tables.disclosure import pooling, withholding
 from decentral_torch.tables.disclosure.vocabulary import Vocabulary
@@ -82,7 +82,9 @@ class Listed(Vocabulary):
         return bool(self._book[self._target].categories)
 
     def _known(self, key: str, content: pd.Series) -> pd.Series:
-        return spelled(self.categories[key], content, self._names[key] * (key != self._target))
+        return spelled(
+            self.categories[key], content, "" if key == self._target else self._names[key]
+        )
 
     def _screened(self, site: str, key: str, values: pd.Series, train: np.ndarray) -> pd.Series:
         entry, options = self._book[key], self._options
@@ -90,7 +92,7 @@ class Listed(Vocabulary):
             log.warning(
                 "%srows %s are outside the codebook's range for %s, and are used as they are; "
                 "data.missing=[...] makes a code a gap",
-                *(f"at {site}, " * bool(site), listing(far), entry.name),
+                *(at_site(site), listing(far), entry.name),
             )
         # Under privacy one row may not decide what becomes of others, and the noise hides them.
         is_exempt = not site or options.is_private or key == self._target
@@ -157,7 +159,7 @@ def spelled(values: list[str], labels: pd.Series, column: str = "") -> pd.Series
 def _warn_of_gaps(site: str, entry: Entry, content: pd.Series) -> None:
     if not (gaps := int(judge.gaps_in(content).sum())):
         return
-    what = f"at {site}, " * bool(site) + f"{gaps} gaps in {entry.name}"
+    what = f"{at_site(site)}{gaps} gaps in {entry.name}"
     if len(entry.categories) > 1 and "" not in entry.categories:
         taken = (
             repr(entry.categories[0]) if len(entry.categories) == 2 else "none of its categories"

@@ -59,7 +59,7 @@ class Named(Vocabulary):
 
     @property
     def remedy(self) -> str:  # type: ignore[override]
-        number = ", or give data.task=regression" * (self.kinds[self._target] == "number")
+        number = ", or give data.task=regression" if self.kinds[self._target] == "number" else ""
         return (
             f"a site names a class only if {self._options.min_count} of its rows have it. List the "
             f"classes in a data.codebook, or lower data.min_count{number}"
@@ -80,7 +80,7 @@ class Named(Vocabulary):
 
     def _labelled(self) -> list[str]:
         texts = [key for key, kind in self.kinds.items() if kind == "text" and key != self._target]
-        return texts + [self._target] * self.may_classify
+        return [*texts, self._target] if self.may_classify else texts
 
     def _take_names(self, labelled: list[str], said: Said) -> None:
         self._usual, self.categories = {}, {}

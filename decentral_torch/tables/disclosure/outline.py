@@ -91,7 +91,7 @@ class ControlledTable(SiteTable):
                 v for v in common if key in self._insisted or not personal.is_personal(v)
             )
             has_gaps = key != self.target and counts.drop(named).sum() >= self._least
-            found[key] = named + [""] * int(has_gaps)
+            found[key] = [*named, ""] if has_gaps else named
         return found
 
     def codes(self, keys: list[str]) -> dict[str, dict[str, float]]:

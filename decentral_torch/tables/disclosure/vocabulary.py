@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from decentral_torch import fits
-from decentral_torch.checks import listing
+from decentral_torch.checks import at_site, listing
 from decentral_torch.disclosure import Column, LocalRows
 from decentral_torch.federation import Federation
 from decentral_torch.tables.disclosure import pooling, withholding
@@ -260,7 +260,8 @@ class Vocabulary(Agreement):
             labels = self._known(key, labels)
         if self.classes:
             holder.rewrite(key, labels)
-        where, others = f"at {site}, " * bool(site), labels.index[labels == ""]
+        where = at_site(site)
+        others = labels.index[labels == ""]
         if len(others) == len(labels):
             raise ValueError(f"{where}no row is of a class that may be used; {self.remedy}")
         if len(others):

@@ -81,7 +81,8 @@ class Agreement:
         """False if the target's classes prove too many, and so its sums are wanted instead."""
         said = {key: {holder: each[key] for holder, each in sums.items()} for key in self.kinds}
         labelled = [key for key, kind in self.kinds.items() if kind == "text"]
-        labelled += [self._target] * self.may_classify
+        if self.may_classify:
+            labelled.append(self._target)
         self._usual = {key: usual_spellings(said[key], self._fold) for key in labelled}
         if self.may_classify and not self._classifies(self._joint(self._target)):
             self.may_classify = False

@@ -74,7 +74,7 @@ def of_a_run(encoding: dict[str, Any]) -> Codebook:
     book = {}
     for column in _columns(encoding):
         if values := column.get("values"):  # the first release recorded no reference
-            column = {"reference": values[0] * (len(values) > 1)} | column
+            column = {"reference": values[0] if len(values) > 1 else ""} | column
         entry = Entry(column["name"], _values(column), unit=column.get("unit", ""), encoded=column)
         book[text.fold(entry.name)] = entry
     return book

@@ -57,7 +57,7 @@ def are_varied(different: int, values: int) -> bool:
 
 def is_personal_key(name: str) -> bool:
     """Whether the name says that it tells people or rows apart, however often each recurs."""
-    words = words_of(name) + ["no"] * name.endswith("#")
+    words = [*words_of(name), "no"] if name.endswith("#") else words_of(name)
     keys = "|".join({*_KEYS, "nbr", "id", "identifier"})
     fused = rf"({'|'.join(_PEOPLE)})({keys})|id({'|'.join(_PEOPLE)})|p?id|identifier"
     endings = {"".join(words), "".join(words[-2:])}

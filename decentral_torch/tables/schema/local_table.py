@@ -81,7 +81,8 @@ class LocalTable:
             sizes = sites[self._usable].value_counts().sort_index().items()
             log.info("  sites: %s", listing((f"{name} ({n:,} rows)" for name, n in sizes), 30))
         if not self._usable.any():
-            raise ValueError(f"no row has a value for {target!r}" + f" and {site!r}" * bool(site))
+            needed = f"{target!r} and {site!r}" if site else repr(target)
+            raise ValueError(f"no row has a value for {needed}")
 
         def read(name: str) -> pd.Series | str:
             if name == site and rules.grades and name in {*kept, *as_text, *wanted}:
@@ -210,7 +211,7 @@ class LocalTable:
             return {**found, "whole": are_whole(present), "unit": self._units.get(name, "")}
         # Others must judge a site's column before they see it, so a site owns up to more.
         unique = len(counts) == len(content) and key != self.target
-        once = int((counts == 1).sum()) * (unique or not self.is_whole)
+        once = int((counts == 1).sum()) if unique or not self.is_whole else 0
         found |= {"order": order} if (order := self._orders[key]) and self.is_whole else {}
         return {**found, "once": once, "codes": name in self._codes}
 

@@ -35,7 +35,7 @@ def at_each(holders: Mapping[str, Any], work: Callable[[Any], Any]) -> dict[str,
         try:
             found[site] = work(holder)
         except ValueError as error:
-            raise ValueError(f"at {site}: " * bool(site) + str(error)) from None
+            raise ValueError(f"at {site}: {error}" if site else str(error)) from None
     return found
 
 

@@ -22,7 +22,8 @@ def digits() -> Dataset:
     """scikit-learn's 8x8 digits. Every seed is scored on the same held-out fifth."""
     # Importing scikit-learn takes longer than the default run does, so its file is read directly.
     spec = importlib.util.find_spec("sklearn")
-    file = Path((spec and spec.origin) or "").parent / "datasets/data/digits.csv.gz"
+    origin = spec.origin if spec else None
+    file = Path(origin or "").parent / "datasets/data/digits.csv.gz"
     if file.exists():
         table = np.loadtxt(file, delimiter=",")
         x, y = table[:, :-1], table[:, -1].astype(int)

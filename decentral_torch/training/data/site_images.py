@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch.checks import listing
+from decentral_torch.checks import at_site, listing
 from decentral_torch.compat.conventions import Conventions
 from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.tables import Encoded, check_classes, splits
@@ -156,7 +156,7 @@ def _among(site: str, images: Images, classes: list[str], remedy: str) -> Images
     )
     if (kept := labels != "").all():
         return images._replace(labels=labels.tolist())
-    where = f"at {site}, " * bool(site)
+    where = at_site(site)
     if not kept.any():
         raise ValueError(f"{where}no image is of a class that may be used; {remedy}")
     others = int((~kept).sum())

@@ -161,11 +161,14 @@ def _pajek(content: str) -> nx.Graph:
                     f"its links name {listing(sorted(strangers))}, its vertices do not"
                 )
             links = list(part.edges(data="weight", default=1.0))
-            back = [(b, a, weight) for a, b, weight in links] * (title == "*edges")
-            graph.add_weighted_edges_from(links + back)
+            if title == "*edges":
+                links += [(b, a, weight) for a, b, weight in links]
+            graph.add_weighted_edges_from(links)
         elif title.endswith("list"):
             pairs = [(row.split()[0], end) for row in rows for end in row.split()[1:]]
-            graph.add_edges_from(pairs + [pair[::-1] for pair in pairs] * (title == "*edgeslist"))
+            if title == "*edgeslist":
+                pairs += [pair[::-1] for pair in pairs]
+            graph.add_edges_from(pairs)
         elif title != "*network":
             break  # partitions and vectors follow, with *vertices of their own
     return graph

@@ -30,11 +30,11 @@ def write(path: Path, model: nn.Module, encoding: dict[str, Any], fit: Fit | Non
     classes, name = encoding["classes"] or (), encoding.get("target", {}).get("name", "y")
     terms = list(_terms(model, encoding))
     outputs = len(terms[0][2])
-    ratio = _RATIOS.get(encoding.get("task", {}).get("name"), "odds_ratio" * (len(classes) == 2))
+    ratio = "odds_ratio" if len(classes) == 2 else _RATIOS.get(encoding.get("task", {}).get("name"))
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    first = ["term", "coefficient", *[ratio] * bool(ratio), "reference", "outcome"]
-    ends = ["ratio_low", "ratio_high"] * bool(ratio)
+    middle, ends = ([ratio], ["ratio_low", "ratio_high"]) if ratio else ([], [])
+    first = ["term", "coefficient", *middle, "reference", "outcome"]
     writer.writerow([*first, "std_error", "ci_low", "ci_high", "p_value", *ends, "note"])
     found = _inferred(fit, outputs) if fit and not fit.penalised else {}
     for output, outcome in enumerate([f"{name}={each}" for each in classes[-outputs:]] or [name]):
@@ -42,7 +42,7 @@ def write(path: Path, model: nn.Module, encoding: dict[str, Any], fit: Fit | Non
             unknown = (values[output], *[math.nan] * 4, "")
             value, error, low, high, p, note = found.get((output, i - len(terms)), unknown)
             with np.errstate(over="ignore"):
-                ratios = list(np.exp([value, low, high])) * bool(ratio)
+                ratios = list(np.exp([value, low, high])) if ratio else []
             texts = [_as_text(each) for each in (term, reference, outcome)]
             numbers = [value, *ratios[:1]], [error, low, high, p, *ratios[1:]]
             early, late = (["" if math.isnan(n) else float(n) + 0.0 for n in e] for e in numbers)

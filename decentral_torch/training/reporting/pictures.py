@@ -51,7 +51,7 @@ def labels_picture(
         if len(names) <= _NAMED:
             axes.set_yticks(range(len(names)), [name[:24] for name in names])
         if len(columns) <= _NAMED:
-            turn = 90 * (max(map(len, columns)) > 3)
+            turn = 90 if max(map(len, columns)) > 3 else 0
             axes.set_xticks(range(len(columns)), [name[:24] for name in columns], rotation=turn)
         return _pixels(axes)
 
@@ -72,7 +72,7 @@ def confusion_picture(counts: np.ndarray, classes: Sequence[str], title: str) ->
     longest = max(map(len, names))
     with _axes(_CARD if len(names) <= 6 and longest <= 16 else _WIDE) as axes:
         image = axes.imshow(counts, cmap="Blues", vmin=0)
-        axes.set_xticks(places, names, rotation=90 * (len(names) * longest > 28))
+        axes.set_xticks(places, names, rotation=90 if len(names) * longest > 28 else 0)
         axes.set_yticks(places, names)
         axes.set(xlabel="predicted", ylabel="true", title=title)
         if len(names) > 12:
@@ -108,21 +108,27 @@ def forest_picture(fit: Fit, outcome: str) -> np.ndarray:
         axes.hlines(places[is_known], low[is_known], high[is_known], "k", lw=1.2)
         axes.plot(values, places, "ks", ms=4.5)
         words = [
-            fit.notes[i] or f"{v:#.3g}" + f" ({a:#.3g} to {b:#.3g})" * bool(a == a)
+            fit.notes[i] or _with_interval(v, a, b)
             for i, v, a, b in zip(shown, values, low, high, strict=True)
         ]
         axes.set_yticks(places, [fit.labels[i][:40] for i in shown])
         (right := axes.secondary_yaxis("right")).set_yticks(places, words)
-        right.tick_params(length=0), axes.tick_params(axis="y", length=0)
+        right.tick_params(length=0)
+        axes.tick_params(axis="y", length=0)
         if fit.ratio:
             axes.set_xscale("log")
             is_narrow = np.ptp(np.log10(axes.get_xlim())) < 2.5
             axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
-            axes.xaxis.set_major_formatter("{x:g}"), axes.minorticks_off()
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.minorticks_off()
         how = "with its 95% interval" if is_known.any() else "with no interval"
         axes.set(xlabel=f"{what} for {outcome[:40]}, {how}", ylim=(len(shown) - 0.4, -0.6))
         axes.figure.suptitle(fit.title, fontsize=10)
         return _pixels(axes)
+
+
+def _with_interval(value: float, low: float, high: float) -> str:
+    return f"{value:#.3g}" if np.isnan(low) else f"{value:#.3g} ({low:#.3g} to {high:#.3g})"
 
 
 @contextmanager

@@ -85,7 +85,7 @@ def _markdown(
     for score in scores:
         for form, title in _SCORES.items():
             unit = (100, ".1f") if score in _SHARES else (1, ".4g")
-            shown[form.format(score)] = title.format(score + " (%)" * (score in _SHARES)), *unit
+            shown[form.format(score)] = title.format(_with_unit(score)), *unit
     shown |= {"auc": ("AUC", 1, ".3f"), "loss": ("loss", 1, ".3g"), "epsilon": ("ε", 1, ".3g")}
     shown |= {"rounds": ("rounds", 1, ",.0f"), "bytes": ("MB", 1e-6, ",.1f")}
     shown = {key: each for key, each in shown.items() if key in columns}
@@ -103,6 +103,10 @@ def _markdown(
         which = " ".join(f"{key}={run.keys.get(key)}" for key in varied) or run.folder.name
         lines.append(f"- `{which}` failed: {run.error}")
     return "\n".join(lines).rstrip() + "\n"
+
+
+def _with_unit(score: str) -> str:
+    return f"{score} (%)" if score in _SHARES else score
 
 
 def _spread(runs: list[_Run], key: str, factor: float, form: str) -> str:
@@ -143,14 +147,16 @@ def _draw(folder: Path, keys: list[str], groups: Groups, score: str) -> None:
             axes.fill_between(x, y.min(0), y.max(0), color=f"C{i}", alpha=0.12, linewidth=0)
             axes.set_xscale("log")
             axes.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 3)), minor_formatter="")
-            axes.xaxis.set_major_formatter(ticker.EngFormatter("B" * (cost == "bytes")))
+            axes.xaxis.set_major_formatter(ticker.EngFormatter("B" if cost == "bytes" else ""))
         # Many curves can be told apart only near their ends. The legend has those that are cut off.
         if len(best) > 8 and (gap := ends[best[len(best) // 2]] - ends[best[0]]):
             axes.set_ylim(*sorted(ends[best[0]] + k * gap for k in (-0.4, 4.5)))
-        axes.set(xlabel=cost + " sent by all agents" * (cost == "bytes"))
-        axes.set(ylabel=f"the agents' mean {score}" + " (%)" * (score in _SHARES))
+        axes.set(xlabel="bytes sent by all agents" if cost == "bytes" else cost)
+        axes.set(ylabel=f"the agents' mean {_with_unit(score)}")
         axes.grid(alpha=0.3)
-        title = ", ".join(keys) + f"\n(the best {len(best)})" * (len(best) < len(curves))
+        title = ", ".join(keys)
+        if len(best) < len(curves):
+            title += f"\n(the best {len(best)})"
         handles = axes.get_legend_handles_labels()
         figure.legend(*handles, title=title, fontsize=8, loc="outside right upper")
         with atomically(folder / f"results_{cost}.png") as file:

@@ -67,7 +67,7 @@ class Endings:
         """``job`` is Hydra's config of one in a sweep."""
         folder = Path(job.sweep.dir).resolve() / self._records
         folder.mkdir(parents=True, exist_ok=True)
-        errors = ending.errors or ["it was stopped"] * bool(ending.status)
+        errors = ending.errors or (["it was stopped"] if ending.status else [])
         about = [list(job.overrides.task), str(Path(job.runtime.output_dir).resolve()), errors]
         with atomically(folder / f"{job.job.num:08d}.json") as file:
             file.write(json.dumps([ending.status, self.is_copy, about]).encode())

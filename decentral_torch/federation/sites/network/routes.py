@@ -60,7 +60,7 @@ class Router:
                 unused = (
                     f". The proxy in {' and '.join(names)} was not used; backend.proxy names one"
                 )
-                raise Trouble(f"{direct}{unused * bool(names)}") from None
+                raise Trouble(f"{direct}{unused}" if names else str(direct)) from None
             try:
                 return self._through(proxies.read(usual, "it"), entry, patience)
             except (Trouble, ValueError) as error:
@@ -106,7 +106,7 @@ def _try(entry: Entry, roster: Sequence[Entry], proxy: Proxy | None, patience: f
 
 def _connection(address: str, is_proxy: bool, patience: float) -> socket.socket:
     host, _, port = address.rpartition(":")
-    whose = f"for the proxy {address}, " * is_proxy
+    whose = f"for the proxy {address}, " if is_proxy else ""
     try:
         return socket.create_connection((host.strip("[]"), int(port)), patience)
     except (socket.gaierror, UnicodeError):

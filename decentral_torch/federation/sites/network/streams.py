@@ -88,7 +88,7 @@ def listen(
             "taken, or the address not this machine's?"
         ) from None
     server.start()
-    known_as = f", and is called at {me.address}" * (address != me.address)
+    known_as = f", and is called at {me.address}" if address != me.address else ""
     log.info("%s is listening on %s%s", me.name, address, known_as)
     return server
 
@@ -113,7 +113,7 @@ def call(
         options += [("grpc.http_connect_headers", line) for line in route.proxy.headers]
     with grpc.secure_channel(f"dns:///{route.address}", credentials, options) as channel:
         link = channel.stream_stream(f"/{SERVICE}/{METHOD}")
-        stream = link(session.pace.outgoing(), metadata=[_CHECK] * session.role[1])
+        stream = link(session.pace.outgoing(), metadata=[_CHECK] if session.role[1] else [])
         session.cancel, never_opened = stream.cancel, False
         try:
             owner.read(session, stream)
