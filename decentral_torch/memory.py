@@ -79,6 +79,7 @@ def large_matrix(like: Tensor, rows: int, columns: int, dtype: torch.dtype | Non
     matrix = like.new_empty(rows, columns, dtype=dtype)
     if matrix.is_cpu and matrix.nbytes >= 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
         skip = -matrix.data_ptr() % _HUGE_PAGE
-        start, size = ctypes.c_void_p(matrix.data_ptr() + skip), matrix.nbytes - skip
+        start = ctypes.c_void_p(matrix.data_ptr() + skip)
+        size = matrix.nbytes - skip
         ctypes.CDLL(None).madvise(start, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
     return matrix

@@ -68,7 +68,8 @@ class Muon(torch.optim.Optimizer):
 def _muon(grad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
     buffer = _moment(state, "momentum_buffer", grad).lerp_(grad, 1 - group["momentum"])
     matrix = (grad.lerp(buffer, group["momentum"]) if group["nesterov"] else buffer).flatten(1)
-    is_tall, (a, b, c) = len(matrix) > matrix.shape[1], _QUINTIC
+    is_tall = len(matrix) > matrix.shape[1]
+    a, b, c = _QUINTIC
     x = (matrix.T if is_tall else matrix) / matrix.norm().clamp(min=1e-7)
     with torch.autocast(x.device.type, enabled=False):
         for _ in range(group["ns_steps"]):
@@ -78,7 +79,8 @@ def _muon(grad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
 
 
 def _adam(grad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
-    (first, second), state["step"] = group["betas"], state.get("step", 0) + 1
+    first, second = group["betas"]
+    state["step"] = state.get("step", 0) + 1
     mean = _moment(state, "exp_avg", grad).lerp_(grad, 1 - first) / (1 - first ** state["step"])
     squares = _moment(state, "exp_avg_sq", grad).lerp_(grad.square(), 1 - second)
     return mean / (squares / (1 - second ** state["step"])).sqrt_().add_(group["eps"])

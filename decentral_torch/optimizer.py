@@ -116,7 +116,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         if sites is not None and (not isinstance(sites, Federation) or process_group is not None):
             raise TypeError("sites must be a Sites(roster, site, key), with no process_group")
         timeout = None if timeout is None else real("timeout", timeout, positive=True)
-        lossy, fused = sites is not None and sites.lossy, fused is None or bool(fused)
+        lossy = sites is not None and sites.lossy
+        fused = fused is None or bool(fused)
         topology = as_topology(topology)
         if algorithm == "summed":
             refuse_gossips(rounds, chebyshev, local_steps, faults)
@@ -129,7 +130,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             defaults = defaults_of(optimizer_class, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
         self._method.check(defaults)
-        given, models = models, as_models(models)
+        given = models
+        models = as_models(models)
         self._store = store_of(models)
         self._layout = Layout(self._store)
         super().__init__([{"params": []}], defaults)
@@ -356,7 +358,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         if self._method.searches:
             raise ValueError("a search, as LBFGS makes, needs exact losses, which privacy forbids")
         privacy.attach(Trainer(self._store.models, is_one_module, federation, self._pools))
-        self.privacy, self._method.settings["privacy"] = privacy, repr(privacy)
+        self.privacy = privacy
+        self._method.settings["privacy"] = repr(privacy)
 
     def _pools(self) -> bool:
         return isinstance(self._method, SummedScheme) and not groups.private_names(

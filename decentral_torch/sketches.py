@@ -33,7 +33,9 @@ def sketch(tensor: Tensor, precision: torch.dtype | None = None) -> str:
 def random_sums(tensor: Tensor) -> Tensor:
     """Three numbers, of about size 1."""
     rows = tensor.detach().reshape(len(tensor) if tensor.ndim else 1, -1)
-    draw, sums, squares = np.random.RandomState(0).uniform, torch.zeros(()), torch.zeros(())
+    draw = np.random.RandomState(0).uniform
+    sums = torch.zeros(())
+    squares = torch.zeros(())
     for piece in rows.split(max(1, (1 << 16) // rows.shape[1])):
         piece = piece.to("cpu", torch.float64, copy=True).nan_to_num_(3.0, 5.0, -5.0)
         sums = sums + torch.from_numpy(draw(-1, 1, (2, len(piece)))) @ piece

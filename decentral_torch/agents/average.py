@@ -63,7 +63,8 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
     model = copy.deepcopy(first, copies.prepared([first], {}))
     targets = dict(model.named_parameters()) | dict(model.named_buffers())
     for name, total in sums.items():
-        count, target = len(here) if name in private else agents, targets[name]
+        count = len(here) if name in private else agents
+        target = targets[name]
         if target.dtype == torch.bool:
             target.copy_(2 * total > count)
         else:

@@ -46,7 +46,8 @@ class ParameterBlock:
         self._task: int | None = None
         self._direct = False
         self.updates = self._calm = self._rest = 0
-        self._batched, self._counted = False, -1
+        self._batched = False
+        self._counted = -1
         # Counts of edits at which the parameters, and the gradients, were last seen in place.
         self._seen = self._grads_seen = -1
         self.note_frozen()
@@ -59,7 +60,9 @@ class ParameterBlock:
 
     def split(self, matrix: Tensor) -> dict[str, Tensor]:
         """Views of a matrix laid out like this block, each ``[agents, *shape]``."""
-        agents, row, first = len(matrix), matrix.stride(0), matrix.storage_offset()
+        agents = len(matrix)
+        row = matrix.stride(0)
+        first = matrix.storage_offset()
         places = zip(self.names, self._shapes, self._strides, self._edges, strict=True)
         return {
             name: matrix.as_strided((agents, *shape), (row, *strides), first + start)
@@ -140,7 +143,8 @@ class ParameterBlock:
         """The gradients. Unless they came batched, autograd itself may have replaced one."""
         if self._task is None:
             self._grads_seen = -1
-        self._batched, self._task = self._task is not None, None
+        self._batched = self._task is not None
+        self._task = None
         return self.gradients()
 
     def scattered(self) -> list[Tensor] | None:
@@ -152,7 +156,9 @@ class ParameterBlock:
         values = self.values
         if self._task is not None or values.nbytes < _WORTH_A_VISIT * len(self.params):
             return None
-        self._batched, self._grads_seen, start = False, -1, values.data_ptr()
+        self._batched = False
+        self._grads_seen = -1
+        start = values.data_ptr()
         if self._attached():
             return None
         with edits.unnoticed():
@@ -240,7 +246,9 @@ class ParameterBlock:
 
     def _aliases(self, matrix: Tensor) -> Iterator[Tensor]:
         # Each gets a storage object of its own, so saving or copying one takes only its bytes.
-        storage, size, width = matrix.untyped_storage(), matrix.element_size(), matrix.shape[1]
+        storage = matrix.untyped_storage()
+        size = matrix.element_size()
+        width = matrix.shape[1]
         for shape, strides, (a, b) in zip(self._shapes, self._strides, self._edges, strict=True):
             for row in range(len(matrix)):
                 part = storage[(row * width + a) * size : (row * width + b) * size]

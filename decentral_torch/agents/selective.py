@@ -13,7 +13,8 @@ from torch import Tensor
 
 def differentiate(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Call ``func``, also asking for the leaves that stand for any of its inputs."""
-    outputs, inputs = args[0], args[1] if func is torch.autograd.grad else kwargs.get("inputs")
+    outputs = args[0]
+    inputs = args[1] if func is torch.autograd.grad else kwargs.get("inputs")
     inputs = inputs or ()
     wanted = set(map(id, inputs))
     stood_in = [leaf for leaf in (_leaves(outputs) if wanted else ()) if hasattr(leaf, "delivery")]

@@ -132,7 +132,8 @@ def _point_at(tensors: Sequence[Tensor], common: Tensor) -> None:
 
 def _entry(tensor: Tensor, common: Tensor, witness: Tensor) -> Tensor:
     entry = tensor.as_subclass(_Entry)
-    entry.common, entry.witness = common, witness
+    entry.common = common
+    entry.witness = witness
     return entry
 
 

@@ -28,7 +28,8 @@ class Watch:
             else:
                 self._rest.append(table)
                 entries += [(table, key) for key in keys]
-        self._copies, self._size = list(map(dict, self._whole)), sum(map(len, self._rest))
+        self._copies = list(map(dict, self._whole))
+        self._size = sum(map(len, self._rest))
         self._owners = [table for table, _ in entries]
         self._keys = [key for _, key in entries]
         self._values = [table[key] for table, key in entries]

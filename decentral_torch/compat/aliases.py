@@ -72,7 +72,8 @@ def register() -> None:
         sys.modules[module.__name__] = module
 
     # An installed package has a copy of the configs. A checkout has them at its top.
-    package, name = Path(__file__).parents[1], "decentral_torch.configs"
+    package = Path(__file__).parents[1]
+    name = "decentral_torch.configs"
     if not (package / "configs/config.yaml").exists():
         spec = importlib.util.spec_from_file_location(name, package.parent / "configs/__init__.py")
         assert spec

@@ -41,7 +41,8 @@ class OpenTable(SiteTable):
         return {"rows": self._rows, **super().outline()}
 
     def totals(self, kinds: dict[str, str], classifies: bool) -> dict[str, Any]:
-        found, withheld = super().totals(kinds, classifies), 0
+        found = super().totals(kinds, classifies)
+        withheld = 0
         if sums := [key for key, each in found.items() if isinstance(each, totals.Moments)]:
             self._log("the count, sum and sum of squares of", [self.names[key] for key in sums])
         if self._rows[0] >= totals.FEW_ROWS:

@@ -36,7 +36,9 @@ class Cells:
             return
         present = ~np.isnan(values)
         marks = self._marks = np.zeros((5, len(values)), bool)
-        marks[GAP], marks[PRESENT], marks[NOT_ZERO] = ~present, present, present & (values != 0)
+        marks[GAP] = ~present
+        marks[PRESENT] = present
+        marks[NOT_ZERO] = present & (values != 0)
         marks[UNUSUAL, present] = off_the_mode(values[present], strata[present])
         marks[FAR, present] = _far(values[present], min_count)
         self.counts = marks.sum(1)

@@ -59,7 +59,8 @@ def _probe(design: Design, fold: int, secret: Secret) -> np.ndarray:
     total = np.zeros((design.x.shape[1], fold, size + 1))
     is_centred = design.strata is not None
     for rows in [np.arange(len(design.x))] if design.strata is None else by_stratum(design.strata):
-        x, origins = design.x[rows], np.zeros((fold, design.x.shape[1]))
+        x = design.x[rows]
+        origins = np.zeros((fold, design.x.shape[1]))
         if is_centred:  # the stratum's own intercept uses up one row for each of the fold
             origins, x = x[:fold], x[fold:]
         mixing = uniform(secret, fold, fold)

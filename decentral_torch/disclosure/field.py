@@ -32,7 +32,8 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def ranks(matrices: np.ndarray) -> np.ndarray:
     """Of many small matrices at once."""
-    found, each = np.zeros(len(matrices), int), np.arange(len(matrices))
+    found = np.zeros(len(matrices), int)
+    each = np.arange(len(matrices))
     while matrices.shape[1]:
         row, rest = matrices[:, 0], matrices[:, 1:]
         column = (row != 0).argmax(1)
@@ -45,13 +46,16 @@ def ranks(matrices: np.ndarray) -> np.ndarray:
 
 def echelon(matrix: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """The reduced rows that are not zero, and the column of each one's leading 1."""
-    work, pivots = np.array(matrix, order="F"), list[int]()
+    work = np.array(matrix, order="F")
+    pivots = list[int]()
     for column in range(work.shape[1]):
-        entries, top = work[:, column] % PRIME, len(pivots)
+        entries = work[:, column] % PRIME
+        top = len(pivots)
         if not len(candidates := np.flatnonzero(entries[top:])):
             continue
         swap = [top, top + int(candidates[0])]
-        work[swap], entries[swap] = work[swap[::-1]], entries[swap[::-1]]
+        work[swap] = work[swap[::-1]]
+        entries[swap] = entries[swap[::-1]]
         row = work[top] % PRIME * pow(int(entries[top]), -1, PRIME) % PRIME
         work = blas.dger(-1.0, entries, row, a=work, overwrite_a=True)
         work[top] = row

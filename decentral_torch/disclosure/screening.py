@@ -72,12 +72,18 @@ class _Round:
     """Withholding rows can leave other cells thin, so rounds follow until nothing is found."""
 
     def __init__(self, seats: Seats, sites: list[LocalRows], is_fit: bool) -> None:
-        self._seats, self._sites, self._columns = seats, sites, list(sites[0].columns)
+        self._seats = seats
+        self._sites = sites
+        self._columns = list(sites[0].columns)
         self._folds = np.arange(2, min(seats.min_count, _MOST_FOLD) + 1 if is_fit else 2)
         self.drops_columns = False
-        self._cells, self._small, counts, sizes = [], [], [], []
+        self._cells = []
+        self._small = []
+        counts = []
+        sizes = []
         for own in sites:
-            strata, rows = _strata(own), np.bincount(_strata(own))
+            strata = _strata(own)
+            rows = np.bincount(_strata(own))
             self._cells.append([Cells(column, strata, seats.min_count) for column in own.columns])
             self._small.append((rows < seats.min_count)[strata] & is_fit)
             cells = (each.counts for each in self._cells[-1])
@@ -93,7 +99,9 @@ class _Round:
 
     def _flags(self, counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """From one seat: the cells that are thin, and the folds that need more rows."""
-        thin, strata, spare_rows = self._seats.are_thin(counts), sizes[0], sizes[1:]
+        thin = self._seats.are_thin(counts)
+        strata = sizes[0]
+        spare_rows = sizes[1:]
         # The totals show the scatter of the sites' means, which among few sites gives each one's.
         thin[-1] &= strata < self._seats.min_count
         return np.r_[thin, spare_rows < _ROWS_A_TERM * self._folds * len(self._terms())]
@@ -121,9 +129,12 @@ class _Round:
         self, family: str, site_effects: bool
     ) -> tuple[list[np.ndarray], list[str]]:
         """A fit with one intercept also tries site effects, so both designs are checked for it."""
-        terms, designs, informative = self._terms(), [], []
+        terms = self._terms()
+        designs = []
+        informative = []
         for own in self._sites:
-            x, rows = _design(own, terms), _informative(own, family)
+            x = _design(own, terms)
+            rows = _informative(own, family)
             informative.append(rows)
             centred = Design(x[rows], _strata(own)[rows])
             designs.append([centred] if site_effects else [centred, Design(x)])
@@ -185,7 +196,8 @@ def _design(own: LocalRows, terms: list[tuple[int | None, int | None]]) -> np.nd
 
 def _informative(own: LocalRows, family: str) -> np.ndarray:
     """Marks the rows that have any weight in a fit where each stratum has its own intercept."""
-    outcome, marked = own.columns[-1].values, np.ones(len(_strata(own)), bool)
+    outcome = own.columns[-1].values
+    marked = np.ones(len(_strata(own)), bool)
     for rows in by_stratum(_strata(own)):
         y = outcome[rows]
         if own.time is not None:

@@ -46,10 +46,15 @@ class Seats:
     def __init__(
         self, federation: Federation, min_count: int, name: str, once: bool = True, about: str = ""
     ) -> None:
-        self.min_count, self.sums = whole("min_count", min_count), 0
-        self._federation, self._name, self._once, self._about = federation, name, once, about
+        self.min_count = whole("min_count", min_count)
+        self.sums = 0
+        self._federation = federation
+        self._name = name
+        self._once = once
+        self._about = about
         self._unit = math.ceil(min_count / _HIGHEST_RANK)
-        self._rank, self._draws = math.ceil(min_count / self._unit), 0
+        self._rank = math.ceil(min_count / self._unit)
+        self._draws = 0
 
     def thin(self, counts: Each) -> np.ndarray:
         """Marks the cells where some site's others have rows, but under ``min_count``.
@@ -80,7 +85,8 @@ class Seats:
     def total(self, numbers: Each, outgoing: Outgoing) -> np.ndarray:
         """The plain total of whole numbers."""
         own = np.sum(numbers, 0).astype(np.int64)
-        flat, sums = torch.from_numpy(own.ravel()), []
+        flat = torch.from_numpy(own.ravel())
+        sums = []
         for part in flat.split(_AT_ONCE) if self._federation.size > 1 else ():
             self.sums += 1
             topic = f"check {self.sums} of {self._name}"
@@ -125,7 +131,8 @@ class Seats:
 
     def _probe(self, counts: np.ndarray) -> np.ndarray:
         """For each cell, a matrix of the count's rank, and whether there is any row."""
-        secret, rank = self.random(counts), self._rank
+        secret = self.random(counts)
+        rank = self._rank
         left = uniform(secret, len(counts), rank, rank + 1)
         left *= np.arange(rank + 1) < (counts // self._unit)[:, None, None]
         matrices = field.product(left, uniform(secret, len(counts), rank + 1, rank + 1))

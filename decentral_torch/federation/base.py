@@ -95,7 +95,9 @@ class Federation:
     _outgoing: Outgoing | None = None  # what is being sent
 
     def __init__(self, names: Sequence[str] = ("this process",), rank: int = 0) -> None:
-        self.names, self.rank, self.size = list(names), rank, len(names)
+        self.names = list(names)
+        self.rank = rank
+        self.size = len(names)
         self.members = self.names
         self.agreed: dict[str, Said] = {}
         self.policy = Policy()

@@ -24,7 +24,9 @@ class Distributed(Transport):
     def __init__(self, links: Links, wire: Wire, token: str) -> None:
         """``token`` tells this optimizer's messages from another's."""
         super().__init__(wire.blocks, wire.rank)
-        self.wire, self._token, self._tag = wire, token, 0
+        self.wire = wire
+        self._token = token
+        self._tag = 0
         linked = links.weights[self.agents.start : self.agents.stop].indices
         holders = np.searchsorted([block.stop for block in self.blocks], linked, "right")
         self._neighbours = sorted(set(holders.tolist()) - {wire.rank})
@@ -67,8 +69,11 @@ class Distributed(Transport):
     def _open(self) -> None:
         if (terms := self._terms) is None:
             return
-        wire, header = self.wire, [_MARK, digest(terms)]
-        self._terms, self._sent, ours = None, True, torch.tensor(header)
+        wire = self.wire
+        header = [_MARK, digest(terms)]
+        self._terms = None
+        self._sent = True
+        ours = torch.tensor(header)
         theirs = [(peer, torch.empty_like(ours)) for peer in self._neighbours]
         posted = wire.post([(peer, ours) for peer in self._neighbours], theirs, HEADER)
 

@@ -73,7 +73,9 @@ class Processes(Federation):
     def _add(self, terms: list[Term], call: Call) -> words.Words:
         """Up two binary trees, across between their roots, and down. Collectives lack int16."""
         self.agree("the call", call.terms)
-        rank, wire, own = self.rank, self.wire, list(filled(terms))
+        rank = self.rank
+        wire = self.wire
+        own = list(filled(terms))
         children = [peer for peer in (2 * rank + 2, 2 * rank + 3) if peer < self.size]
         above = [peer for peer in [rank // 2 - 1 if rank > 1 else 1 - rank] if peer < self.size]
 

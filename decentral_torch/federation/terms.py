@@ -15,7 +15,10 @@ from decentral_torch.federation.words import Words
 
 SMALL = 1024  # entries; a tensor of no more is summed exactly
 # The digits of a long integer, and the power of two that its lowest stands for.
-_WHOLE, _SINGLE, _DOUBLE, _LARGE = (3, 0), (10, -160), (67, -1088), (4, -80)
+_WHOLE = (3, 0)
+_SINGLE = (10, -160)
+_DOUBLE = (67, -1088)
+_LARGE = (4, -80)
 _LARGE_RANGE = 2.0**-27, 2.0**30  # of the largest entry: 53 bits below it, and 2^17 agents above
 
 
@@ -63,11 +66,14 @@ class Wide(Term):
     def __init__(self, rows: Tensor, exact: bool = False) -> None:
         self._rows = rows = rows.detach()
         real = torch.view_as_real(rows.resolve_conj()) if rows.is_complex() else rows
-        self._shape, flat = real.shape[1:], real.reshape(len(real), real.shape[1:].numel())
+        self._shape = real.shape[1:]
+        flat = real.reshape(len(real), real.shape[1:].numel())
         whole_range = _DOUBLE if real.dtype == torch.float64 else _SINGLE
         form = whole_range if exact or flat.shape[1] <= SMALL else _LARGE
         count, self._lowest = form if real.is_floating_point() else _WHOLE
-        digits, broken, misfit = np.zeros((count, flat.shape[1]), np.int64), False, False
+        digits = np.zeros((count, flat.shape[1]), np.int64)
+        broken = False
+        misfit = False
         for row in flat if flat.numel() else ():
             if not row.is_floating_point():
                 whole = row.to("cpu", torch.int64, copy=True).numpy()
@@ -86,7 +92,8 @@ class Wide(Term):
         self.words = [*(words.scrambled(own) if flags.any() else own), flags]
 
     def read(self, total: Words) -> Tensor | Term:
-        (digits, (broken, misfit)), rows = total, self._rows
+        digits, (broken, misfit) = total
+        rows = self._rows
         if broken:
             return rows.new_full(rows.shape[1:], math.nan)
         if misfit:
@@ -116,7 +123,8 @@ def _floats(digits: np.ndarray, lowest: int) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         for place in np.flatnonzero(digits.any(1)):
             term = np.ldexp(digits[place].astype(float), lowest + 32 * int(place))
-            before, total = total, total + term
+            before = total
+            total = total + term
             dropped += before - (total - term)
         return sign * np.where(np.isinf(total), total, total + dropped)
 

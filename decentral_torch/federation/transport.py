@@ -56,7 +56,8 @@ class Transport:
 
     def __init__(self, blocks: list[range], rank: int) -> None:
         """``blocks`` has the agents of each process."""
-        self.blocks, self.agents = blocks, blocks[rank]
+        self.blocks = blocks
+        self.agents = blocks[rank]
 
     def width(self, rows: int) -> int:
         """Columns to update and send at a time, where a slice has at most that many rows."""

@@ -26,7 +26,8 @@ def filled(outline: Any, read: Callable[[int], Tensor]) -> Any:
     def fill(leaf: Any) -> Any:
         if not _is_outline(leaf):
             return leaf
-        dtype, shape = getattr(torch, leaf["_tensor"][0]), torch.Size(leaf["_tensor"][1])
+        dtype = getattr(torch, leaf["_tensor"][0])
+        shape = torch.Size(leaf["_tensor"][1])
         return read(shape.numel() * dtype.itemsize).view(dtype).view(shape)
 
     return pytree.tree_map(fill, outline, is_leaf=_is_outline)
@@ -46,7 +47,8 @@ def packed(tree: Any) -> tuple[Any, bytes]:
 
 
 def unpacked(outline: Any, raw: Any) -> Any:
-    data, start = np.frombuffer(raw, np.uint8), 0
+    data = np.frombuffer(raw, np.uint8)
+    start = 0
 
     def read(size: int) -> Tensor:
         nonlocal start

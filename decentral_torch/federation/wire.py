@@ -33,14 +33,16 @@ class Wire:
     """Ranks are those within the group. Only tensors cross the wire; words go as JSON."""
 
     def __init__(self, group: Any, device: torch.device, timeout: float | None) -> None:
-        self.rank, self.group = dist.get_rank(group), group or dist.group.WORLD
+        self.rank = dist.get_rank(group)
+        self.group = group or dist.group.WORLD
         if self.rank < 0:
             raise ValueError("this process is not in process_group; only its members hold agents")
         self.device = wire_device(dist.get_backend_config(group), device)
         self._global = dist.get_process_group_ranks(self.group)
         self.names = [f"rank {rank}" for rank in self._global]
         self.blocks: list[range] = []  # each rank's agents, for errors
-        self.timeout, self._usable = timeout, True
+        self.timeout = timeout
+        self._usable = True
 
     def __deepcopy__(self, memo: Any) -> Wire:
         return self  # a process group is a connection, and cannot be copied

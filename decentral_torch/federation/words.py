@@ -38,7 +38,8 @@ def packed(words: Words) -> Any:
 
 def unpacked(data: Any, like: Words) -> _Views:
     """Views of any buffer of the right size."""
-    found, start = _Views(), 0
+    found = _Views()
+    start = 0
     found.data = data
     for part in like:
         found.append(np.frombuffer(data, part.dtype, part.size, start).reshape(part.shape))
@@ -50,7 +51,8 @@ def added(words: Words, terms: Iterable[tuple[int, Any]], into: Any = None) -> W
     """With each packed message added or subtracted, as its sign says, in a new buffer or that."""
     sums = unpacked(np.empty(size(words), np.uint8) if into is None else into, words)
     work = [p.astype(np.int64) if p.ndim > 1 else t for p, t in zip(words, sums, strict=True)]
-    last, start = words, 0
+    last = words
+    start = 0
     for sign, data in terms:
         for a, b, out in zip(last, unpacked(data, words), work, strict=True):
             (np.add if sign > 0 else np.subtract)(a, b, out=out, dtype=out.dtype)

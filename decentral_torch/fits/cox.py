@@ -49,7 +49,8 @@ class _RiskSets:
         """
         tops = eta.new_full([sum(self._lengths)], -torch.inf)
         tops = tops.scatter_reduce(0, self._block, eta.detach(), "amax")
-        self._runs, levels = [], [tops[:0]]
+        self._runs = []
+        levels = [tops[:0]]
         for own in (own.cummax(0).values for own in tops.split(self._lengths) if len(own)):
             drops = ((own[-1] - own) / _SPAN).floor().nan_to_num(0, 0, 0)
             lengths = drops.unique_consecutive(return_counts=True)[1]
@@ -78,9 +79,12 @@ class _RiskSets:
 
     def _running(self, values: Tensor, backward: bool = False) -> Tensor:
         """Run by run, since a difference of two long sums would lose a small risk set."""
-        lengths, factors = [n for n, _ in self._runs], [factor for _, factor in self._runs]
+        lengths = [n for n, _ in self._runs]
+        factors = [factor for _, factor in self._runs]
         if backward:
-            values, lengths, factors = values.flip(0), lengths[::-1], [0.0, *factors[:0:-1]]
+            values = values.flip(0)
+            lengths = lengths[::-1]
+            factors = [0.0, *factors[:0:-1]]
         found = [values[:0]]
         for part, factor in zip(values.split(lengths), factors, strict=False):
             found.append(part.cumsum(0) + factor * found[-1][-1] if factor else part.cumsum(0))
@@ -96,7 +100,8 @@ class Partial(Likelihood):
         sets, x = self._sets, self.rows.x
         eta, totals, means = self._risks(point)
         expected = eta.exp() * sets.shares(1 / totals)
-        whole, loss = x.T @ (expected * x), (totals.log() - eta[sets.dead]).sum()
+        whole = x.T @ (expected * x)
+        loss = (totals.log() - eta[sets.dead]).sum()
         gradient = x.T @ (expected - self.rows.y)[:, 0]
         return Share(loss, gradient, whole - means.T @ means, whole.diagonal(), {})
 

@@ -9,7 +9,8 @@ from scipy import special
 from decentral_torch.checks import listing
 from decentral_torch.fits.result import Fit
 
-_FEW_GROUPS, _FEW_ROWS = 30, 20
+_FEW_GROUPS = 30
+_FEW_ROWS = 20
 
 
 def of_terms(fit: Fit, aliased: dict[str, list[str]]) -> Iterator[str]:

@@ -40,7 +40,9 @@ class Family(ABC):
 
 
 class LeastSquares(Family):
-    title, has_events, wanted = "Linear regression", False, "a number"
+    title = "Linear regression"
+    has_events = False
+    wanted = "a number"
 
     def allows(self, y: Tensor) -> Tensor:
         return y.isfinite()
@@ -54,7 +56,9 @@ class LeastSquares(Family):
 
 
 class Logistic(Family):
-    title, ratio, wanted = "Logistic regression", "odds_ratio", "0 or 1"
+    title = "Logistic regression"
+    ratio = "odds_ratio"
+    wanted = "0 or 1"
 
     def allows(self, y: Tensor) -> Tensor:
         return (y == 0) | (y == 1)
@@ -72,7 +76,9 @@ class Logistic(Family):
 class Multinomial(Family):
     """``y`` marks each row's class with a one."""
 
-    title, ratio, wanted = "Multinomial regression", "odds_ratio", "a class's number, from 0"
+    title = "Multinomial regression"
+    ratio = "odds_ratio"
+    wanted = "a class's number, from 0"
 
     def allows(self, y: Tensor) -> Tensor:
         return (y >= 0) & (y % 1 == 0)
@@ -89,13 +95,16 @@ class Multinomial(Family):
 
 
 class Poisson(Family):
-    title, ratio, wanted = "Poisson regression", "rate_ratio", "a whole number from 0"
+    title = "Poisson regression"
+    ratio = "rate_ratio"
+    wanted = "a whole number from 0"
 
     def allows(self, y: Tensor) -> Tensor:
         return (y >= 0) & (y % 1 == 0)
 
     def derivatives(self, eta: Tensor, y: Tensor) -> Derivatives:
-        mean, gap = eta.exp(), eta - y.log()
+        mean = eta.exp()
+        gap = eta - y.log()
         half_deviance = torch.where(y > 0, y * (gap.expm1() - gap), mean)
         return Derivatives(half_deviance[:, 0], mean - y, lambda *_: mean[:, 0])
 
@@ -109,7 +118,9 @@ class Poisson(Family):
 class Cox(Poisson):
     """A row's event is a count whose exposure follows from the others' times; see ``cox.py``."""
 
-    title, ratio, wanted = "Cox regression", "hazard_ratio", "a time from 0"
+    title = "Cox regression"
+    ratio = "hazard_ratio"
+    wanted = "a time from 0"
 
     def allows(self, y: Tensor) -> Tensor:
         return (y >= 0) & y.isfinite()

@@ -17,7 +17,8 @@ from decentral_torch.fits.result import Fit
 from decentral_torch.fits.rows import Rows
 
 _FAR = 5e3  # times a column's usual distance from its median
-_SAMPLE, _NOTHING = 2000, 1e-12
+_SAMPLE = 2000
+_NOTHING = 1e-12
 
 
 def marked(x: Tensor) -> Tensor:

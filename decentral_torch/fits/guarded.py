@@ -59,11 +59,13 @@ class WithoutSiteTerms:
     """
 
     def __init__(self, likelihood: Likelihood, level: Tensor) -> None:
-        self._likelihood, self._first_loss = likelihood, math.nan
+        self._likelihood = likelihood
+        self._first_loss = math.nan
         self.intercepts = level - level.mean() if len(level) > 1 else level.clone()
 
     def share(self, point: Tensor) -> Share:
-        share, rows = self._likelihood.share(point), self._likelihood.rows
+        share = self._likelihood.share(point)
+        rows = self._likelihood.rows
         loss, about = share.loss, share.about
         if rows.family.has_events:  # most of it follows from a site's numbers of rows and events
             self._first_loss = float(loss) if math.isnan(self._first_loss) else self._first_loss
@@ -83,7 +85,8 @@ class WithoutSiteTerms:
 
     def _of_common_intercepts(self, point: Tensor) -> Tensor:
         """The gradient, and under it the Hessian."""
-        rows, outputs = self._likelihood.rows, range(len(point))
+        rows = self._likelihood.rows
+        outputs = range(len(point))
         eta = self._likelihood.outputs(point) + self.intercepts.to(point.device)
         found = rows.family.derivatives(eta, rows.y)
         hessian = [torch.stack([found.curvature(j, k).sum() for k in outputs]) for j in outputs]

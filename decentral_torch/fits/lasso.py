@@ -11,7 +11,9 @@ def minimum(
 
     A sweep of coordinate descent finds the signs, and exact solves find the values for them.
     """
-    x, diagonal, signs = at.copy(), hessian.diagonal(), np.empty(0)
+    x = at.copy()
+    diagonal = hessian.diagonal()
+    signs = np.empty(0)
     for _ in range(200):
         slope = gradient + hessian @ (x - at)
         for i in range(len(x)):

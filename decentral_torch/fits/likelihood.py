@@ -28,7 +28,9 @@ class Share(NamedTuple):
 class Likelihood:
     def __init__(self, rows: Rows, first: int = 0) -> None:
         """The Hessian is left at zero for the outputs before the ``first``."""
-        self.rows, self._offset, self._first = rows, rows.exposure.log(), first
+        self.rows = rows
+        self._offset = rows.exposure.log()
+        self._first = first
 
     def share(self, point: Tensor) -> Share:
         return self._share(self.rows.family.derivatives(self.outputs(point), self.rows.y))[0]
@@ -47,7 +49,8 @@ class Likelihood:
     def _share(self, found: Derivatives, by_site: bool = False) -> tuple[Share, Tensor]:
         """With the Hessian's rows for each site's intercepts, if they are wanted."""
         rows = self.rows
-        outputs, width = rows.y.shape[1], rows.x.shape[1]
+        outputs = rows.y.shape[1]
+        width = rows.x.shape[1]
         hessian = rows.x.new_zeros(outputs, width, outputs, width)
         own = rows.x.new_zeros(len(rows.sites) * by_site, outputs, outputs, width)
         piece = max(1024, _AT_ONCE // width)
@@ -60,7 +63,8 @@ class Likelihood:
                 if by_site:
                     own[:, j, k] += rows._replace(site=site).by_site(weighted.T)
             hessian[k, :, j], own[:, k, j] = hessian[j, :, k].clone(), own[:, j, k].clone()
-        hessian, about = hessian.view(outputs * width, -1), {}
+        hessian = hessian.view(outputs * width, -1)
+        about = {}
         if isinstance(rows.family, Poisson):
             ratios = found.slopes[:, 0].square() / found.curvature(0, 0)
             about["pearson"] = ratios.nan_to_num(1, 0).sum()  # 1 where a site has no events
@@ -75,10 +79,12 @@ class Profiled(Likelihood):
         super().__init__(rows, first)
         self._sizes = rows.by_site(torch.ones_like(self._offset)[:, None])
         level = rows.family.link(self._mean(rows.y))
-        self._occurs, self._ends = level.isfinite(), level.sign() * _NEVER
+        self._occurs = level.isfinite()
+        self._ends = level.sign() * _NEVER
         # Among classes only differences count, so the first that occurs keeps its guess.
         is_pinned = (self._occurs.cumsum(1) == 1) & (level.shape[1] > 1)
-        self._free, self._miss = self._occurs & ~is_pinned, torch.zeros_like(level)
+        self._free = self._occurs & ~is_pinned
+        self._miss = torch.zeros_like(level)
 
     @property
     def count(self) -> int:
@@ -102,8 +108,10 @@ class Profiled(Likelihood):
         return share._replace(hessian=share.hessian - taken, about=share.about | {"mean": mean})
 
     def scores(self, point: Tensor) -> Iterator[Tensor]:
-        rows, (_, found) = self.rows, self._solved(point)
-        pull, slopes = self._pull(self._share(found, by_site=True)[1]), self._slopes(found)
+        rows = self.rows
+        _, found = self._solved(point)
+        pull = self._pull(self._share(found, by_site=True)[1])
+        slopes = self._slopes(found)
         for k, parts in enumerate(pull.split(rows.x.shape[1], 2)):
             through = (slopes[:, [j]] * parts[rows.site, j] for j in range(rows.y.shape[1]))
             yield slopes[:, [k]] * rows.x - sum(through)
@@ -118,10 +126,13 @@ class Profiled(Likelihood):
 
     def _solved(self, point: Tensor) -> tuple[Tensor, Derivatives]:
         """Newton's method at all sites at once. Each halves its own step, if that was too long."""
-        rows, eta = self.rows, self.outputs(point)
+        rows = self.rows
+        eta = self.outputs(point)
         guess = rows.family.level(eta, rows.y, self._mean)
         best = torch.where(self._occurs, guess + self._miss, self._ends)
-        step, least, outputs = torch.zeros_like(best), None, eta.shape[1]
+        step = torch.zeros_like(best)
+        least = None
+        outputs = eta.shape[1]
         curvature = best.new_zeros(len(best), outputs, outputs)
         for _ in range(200):
             tried = best + step

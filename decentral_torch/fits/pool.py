@@ -29,7 +29,8 @@ class Pool:
     """
 
     def __init__(self, federation: Federation, about: str) -> None:
-        self._federation, self._about = federation, about
+        self._federation = federation
+        self._about = about
         self._fit = next(
             n for n in itertools.count(1) if self._topic(n, 1) not in federation.agreed
         )
@@ -45,7 +46,8 @@ class Pool:
         own = {key: torch.as_tensor(part, dtype=torch.float64).cpu() for key, part in parts.items()}
         self.sums += 1
         self.numbers += sum(part.numel() for part in own.values())
-        about, once = f"{what}, for {self._about}", self._topic(self._fit, self.sums)
+        about = f"{what}, for {self._about}"
+        once = self._topic(self._fit, self.sums)
         with self._federation.sending(outgoing):
             sums = self._federation.total(own, about=about, once=once)
         return {key: total.numpy() for key, total in sums.items()}
@@ -66,7 +68,8 @@ class Pool:
         self, likelihood: Likelihood | WithoutSiteTerms, free: Tensor, point: np.ndarray
     ) -> Totals:
         """``point`` has the ``free`` entries alone."""
-        share, used = likelihood.share(whole(free, point)), free.flatten()
+        share = likelihood.share(whole(free, point))
+        used = free.flatten()
         own = {"loss": share.loss, "gradient": share.gradient[used], "sizes": share.sizes[used]}
         # Machines differ in the last bits of a step, so all take the first one's.
         offered = point.copy() if self._federation.rank == 0 else np.zeros_like(point)

@@ -67,10 +67,8 @@ def newton(
             In one process it rehearses the rules, with the ``strata`` as the sites.
         screen: ``False`` if ``disclosure.screen`` has passed these rows already.
     """
-    federation, names = (
-        sites or Federation(),
-        getattr(x, "columns", None) if names is None else names,
-    )
+    federation = sites or Federation()
+    names = getattr(x, "columns", None) if names is None else names
     count = classes if classes is None or isinstance(classes, int) else len(classes)
     rows = checked(
         *(family, x, y),
@@ -81,7 +79,8 @@ def newton(
         groups=groups,
         own_name=federation.site or federation.names[federation.rank],
     )
-    width, outputs = rows.x.shape[1], rows.y.shape[1]
+    width = rows.x.shape[1]
+    outputs = rows.y.shape[1]
     columns = [f"x{i}" for i in range(width)] if names is None else list(map(str, names))
     if len(columns) != width:
         raise ValueError(f"x has {width} columns, and there are {len(columns)} names")
@@ -97,14 +96,17 @@ def newton(
         min_count = 1 if federation.has_one_owner else max(least, disclosure.MIN_COUNT)
     about += f", min_count={whole('min_count', min_count)}, screen={flag('screen', screen)}"
     totals = pool.Pool(federation, f"{about}, names with the checksum {digest(columns):08x}")
-    withheld, causes = None, list[str]()
+    withheld = None
+    causes = list[str]()
     if screen:
         federation.policy.check(min_count=min_count)
     if screen and min_count > 1:
-        seats, given = totals.seats(min_count), len(rows.y)
+        seats = totals.seats(min_count)
+        given = len(rows.y)
         is_one_seat = federation.site is not None
         rows, causes = guarded.screened(seats, rows, family, columns, site_effects, is_one_seat)
-        withheld, totals.sums_before = given - len(rows.y), seats.sums
+        withheld = given - len(rows.y)
+        totals.sums_before = seats.sums
     model = _Model(family, site_effects, intercept, penalty, groups is not None, min_count)
     far = far_values.marked(rows.x)
     fitting = _Fitting(totals, rows, model, withheld, far.any(1))
@@ -144,8 +146,11 @@ class _Fitting:
         self._given = rows, model, is_far
         family, site_effects, intercept, penalty, has_groups, min_count = model
         self._is_guarded = min_count > 1
-        self._pool, self._family, self._site_effects = totals, family, site_effects
-        self._penalty, self._penalised = penalty, bool(np.any(penalty))
+        self._pool = totals
+        self._family = family
+        self._site_effects = site_effects
+        self._penalty = penalty
+        self._penalised = bool(np.any(penalty))
         self._has_intercept = intercept and not site_effects
         self._first = int(rows.y.shape[1] > 1 and not self._penalised)  # output that is fitted
         by_site = Profiled(rows)
@@ -164,10 +169,8 @@ class _Fitting:
         self._counts = counts = totals.total("the counts and sums", own | sums)
         if not (count := int(counts["rows"])):
             raise ValueError("there are no rows to fit" + self._after_withholding())
-        self._count, self._level = (
-            count,
-            rows.family.link(torch.tensor(counts["y"] / counts["exposure"])),
-        )
+        self._count = count
+        self._level = rows.family.link(torch.tensor(counts["y"] / counts["exposure"]))
         if not self._level.isfinite().all() and (family != "cox" or not counts["y"].any()):
             fault = _ONE_SIDED.get(family, "no row has an event") + self._after_withholding()
             raise ValueError(f"{fault}, so nothing can be fitted")
@@ -178,7 +181,8 @@ class _Fitting:
 
     def fit_of_near_rows(self, columns: list[str], classes: list[str], steps: int) -> Fit | None:
         """``None`` unless some rows are far out, and the fit is the same without them."""
-        (rows, model, is_far), counts = self._given, self._counts
+        rows, model, is_far = self._given
+        counts = self._counts
         if not (far := int(counts.get("far", 0))):
             return None
         events = counts["y"] - counts["far y"]
@@ -188,14 +192,17 @@ class _Fitting:
         fit = near.fit(columns, classes, steps)
         if not far_values.are_predicted(fit, rows, is_far, self._pool):
             return None
-        fit.rows, fit.sites, fit.sums = self._count, int(counts["sites"]), self._pool.sums
+        fit.rows = self._count
+        fit.sites = int(counts["sites"])
+        fit.sums = self._pool.sums
         fit.events = None if classes else int(counts["y"][0])
         fit.groups = int(counts["groups"]) if counts["grouped"] else None
         return fit
 
     def fit(self, columns: list[str], classes: list[str], steps: int) -> Fit:
         kind = Partial if self._family == "cox" else Profiled if self._site_effects else Likelihood
-        likelihood, free = kind(self._rows, self._first), self._free(self._has_intercept)
+        likelihood = kind(self._rows, self._first)
+        free = self._free(self._has_intercept)
         start = torch.zeros(free.shape, dtype=torch.float64)
         start[:, 0] = self._level - (self._level[0] if classes else 0)
         if self._is_guarded and self._site_effects and self._rows.family.has_events:
@@ -217,7 +224,8 @@ class _Fitting:
             named[i]: [named[j] for j in others if not named[j].endswith("(intercept)")]
             for i, others in found.aliased.items()
         }
-        fit.sums, pearson = self._pool.sums, float(found.at.about.get("pearson", 0))
+        fit.sums = self._pool.sums
+        pearson = float(found.at.about.get("pearson", 0))
         fit.warnings += diagnostics.of_terms(fit, aliased)
         fit.warnings += diagnostics.of_the_sample(fit, pearson, degrees)
         if fit.sites > 1:
@@ -227,7 +235,8 @@ class _Fitting:
                 self._try_site_effects(fit, free, found)
         if self._is_guarded:
             fit.warnings += diagnostics.of_three_sites(fit)
-        fit.sums, fit.numbers = self._pool.sums_before + self._pool.sums, self._pool.numbers
+        fit.sums = self._pool.sums_before + self._pool.sums
+        fit.numbers = self._pool.numbers
         return fit
 
     def _after_withholding(self) -> str:
@@ -288,8 +297,10 @@ class _Fitting:
         self, found: Solution, free: Tensor, columns: list[str], classes: list[str]
     ) -> tuple[Fit, np.ndarray]:
         """Without standard errors; and the place in it of each entry of a point."""
-        counts, is_free = self._counts, free[:, not self._has_intercept :].flatten().cpu().numpy()
-        places, values = np.flatnonzero(is_free), self._of_terms(free, found.at.point)
+        counts = self._counts
+        is_free = free[:, not self._has_intercept :].flatten().cpu().numpy()
+        places = np.flatnonzero(is_free)
+        values = self._of_terms(free, found.at.point)
         notes = np.where(is_free | self._penalised, "", "reference").astype(object)
         endless, firm = ((self._of_terms(free, e) ** 2).sum(1) for e in (found.endless, found.firm))
         notes[endless > 1e-7 * firm] = "separated"
@@ -319,11 +330,13 @@ class _Fitting:
         return fit, places
 
     def _covariance(self, of: Likelihood, free: Tensor, found: Solution, degrees: int) -> Any:
-        inverse, groups = found.firm @ found.firm.T, int(self._counts["groups"])
+        inverse = found.firm @ found.firm.T
+        groups = int(self._counts["groups"])
         if not self._counts["grouped"]:
             correction = 1 if self._rows.family.has_events else self._count / degrees
             return inverse * self._dispersion(found.at) * correction
-        point, group = pool.whole(free, found.at.point), self._rows.group
+        point = pool.whole(free, found.at.point)
+        group = self._rows.group
 
         def by_group(parts: Iterable[Tensor]) -> Tensor:
             sums = [torch.zeros_like(part).index_add_(0, group, part) for part in parts]
@@ -348,12 +361,14 @@ class _Fitting:
         else:
             sums, weights = torch.from_numpy(found.at.about["mean"])
             joint = sums / weights.clamp(min=1)
-        shift, fit.intercepts = fit.intercepts, fit.intercepts + joint
+        shift = fit.intercepts
+        fit.intercepts = fit.intercepts + joint
         fit.site_intercepts = dict(zip(self._rows.sites, own.cpu() + shift, strict=True))
 
     def _try_site_effects(self, fit: Fit, free: Tensor, found: Solution) -> None:
         """One step toward the fit with them shows whether it lies far away."""
-        slopes, own = self._free(False), fit.coefficients.flatten().numpy()
+        slopes = self._free(False)
+        own = fit.coefficients.flatten().numpy()
         start = pool.whole(free, found.at.point)[slopes].cpu().numpy()
         other = self._minimise(self._as_asked(Profiled(self._rows, self._first)), slopes, start, 1)
         change = self._of_terms(slopes, other.step)

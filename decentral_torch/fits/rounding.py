@@ -32,7 +32,8 @@ class Rounding(NamedTuple):
             if j == k and outputs > 1:
                 beside = [curvature(j, other) for other in range(outputs) if other != j]
                 return -torch.stack(beside).sum(0)
-            values, unit = exact.curvature(j, k), self.usual.curvature(j, k)
+            values = exact.curvature(j, k)
+            unit = self.usual.curvature(j, k)
             return torch.where(self.marked, unit * _on_the_grid(values / unit, _LEVELS), values)
 
         return exact._replace(curvature=curvature)

@@ -58,7 +58,8 @@ def checked(
     for key, owner in zip(given, ("multinomial", "cox", "poisson"), strict=True):
         if given[key] is not None and name != owner:
             raise ValueError(f"{key} is for the family {owner!r}, and not {name!r}")
-    family, x = FAMILIES[name], _numbers("x", x)
+    family = FAMILIES[name]
+    x = _numbers("x", x)
     if x.ndim != 2:
         raise ValueError(f"x must be [rows, columns], and has shape {list(x.shape)}")
     if not x.sum().isfinite() and len(bad := (~x.isfinite()).nonzero()):
@@ -91,7 +92,8 @@ def checked(
     if exposure is None:
         exposure = x.new_ones(len(x))
     exposure = column("exposure", exposure, lambda t: (t > 0) & t.isfinite(), "above 0")
-    sites, site = [own_name][: len(x)], x.new_zeros(len(x), dtype=torch.int64)
+    sites = [own_name][: len(x)]
+    site = x.new_zeros(len(x), dtype=torch.int64)
     if strata is not None:
         sites, site = _numbered("strata", strata, x)
     group = torch.arange(len(x), device=x.device)

@@ -12,7 +12,9 @@ from decentral_torch.fits import lasso
 
 _ALIASED = 1e-10  # the share of a term's variance that the earlier ones leave
 # Squares of the distance from the optimum, in standard errors.
-_EXACT, _STALLED, _NEAR = 1e-16, 1e-8, 1e-6
+_EXACT = 1e-16
+_STALLED = 1e-8
+_NEAR = 1e-6
 
 
 class Totals(NamedTuple):
@@ -53,10 +55,13 @@ def minimise(
     dispersion: Callable[[Totals], float],
 ) -> Solution:
     """It asks for ``most`` totals at most."""
-    at, asked, before = ask(start), 1, math.inf
+    at = ask(start)
+    asked = 1
+    before = math.inf
     if not _is_finite(at):
         raise ValueError("the numbers are too large to fit; rescale them")
-    stepper, floor = _Stepper(at, penalty), 1e-14 * dispersion(at)
+    stepper = _Stepper(at, penalty)
+    floor = 1e-14 * dispersion(at)
     at = stepper.without_aliased(at) if most > 1 else at
     while True:
         gain, found = stepper.at(at)
@@ -64,11 +69,14 @@ def minimise(
         # Steps stop shrinking quickly at the limit of rounding, and where rows are separated.
         if distance < _EXACT or before / 10 < distance < _STALLED:
             return stepper.ended(found, distance >= _EXACT)
-        step, before, height = found.step, distance, at.loss + penalty.value(at.point)
+        step = found.step
+        before = distance
+        height = at.loss + penalty.value(at.point)
         while True:
             if asked >= most:
                 return found
-            tried, asked = ask(at.point + step), asked + 1
+            tried = ask(at.point + step)
+            asked = asked + 1
             rise = (
                 tried.loss + penalty.value(tried.point) - height if _is_finite(tried) else math.inf
             )
@@ -82,8 +90,10 @@ class _Stepper:
     """It works in units in which the first Hessian is the identity."""
 
     def __init__(self, first: Totals, penalty: Penalty) -> None:
-        self._penalty, self._damping = penalty, 1e-10 * first.sizes + 1e-100
-        self._units, self._aliased = np.zeros((len(first.point), 0)), dict[int, list[int]]()
+        self._penalty = penalty
+        self._damping = 1e-10 * first.sizes + 1e-100
+        self._units = np.zeros((len(first.point), 0))
+        self._aliased = dict[int, list[int]]()
         if not penalty.l1.any():
             self._units, self._aliased = _independent(
                 first.hessian + np.diag(penalty.l2), first.sizes
@@ -98,13 +108,16 @@ class _Stepper:
 
     def at(self, totals: Totals) -> tuple[float, Solution]:
         """Twice what the step should gain, and the solution if none were taken."""
-        (l1, l2), point = self._penalty, totals.point
-        hessian, gradient = totals.hessian + np.diag(l2), totals.gradient + l2 * point
+        l1, l2 = self._penalty
+        point = totals.point
+        hessian = totals.hessian + np.diag(l2)
+        gradient = totals.gradient + l2 * point
         # Under an L1 penalty the matrix is empty, which older SciPy refuses.
         values, vectors = np.linalg.eigh(self._units.T @ hessian @ self._units)
         self._values, self._axes = values.clip(1e-13), self._units @ vectors
         self._moves = -(self._axes.T @ gradient) / self._values
-        step, firm = self._axes @ self._moves, self._axes / np.sqrt(self._values)
+        step = self._axes @ self._moves
+        firm = self._axes / np.sqrt(self._values)
         if l1.any():
             hessian += np.diag(self._damping)
             step = lasso.minimum(hessian, gradient, point, l1) - point
@@ -117,19 +130,23 @@ class _Stepper:
         is_moving = (self._values < 1e-2) & (self._moves**2 > 1e-7)
         if has_stalled and is_moving.any():
             is_endless = is_moving | (self._values < 1e-7)
-            found.firm, found.endless = found.firm[:, ~is_endless], self._axes[:, is_endless]
+            found.firm = found.firm[:, ~is_endless]
+            found.endless = self._axes[:, is_endless]
         found.converged = True
         return found
 
 
 def _independent(hessian: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, dict[int, list[int]]]:
     """Gram and Schmidt's basis under the Hessian, without the terms that earlier ones make up."""
-    basis, count, aliased = np.zeros_like(hessian), 0, {}
+    basis = np.zeros_like(hessian)
+    count = 0
+    aliased = {}
     for i, rest in enumerate(np.eye(len(sizes))):
         for _ in range(2):
             rest = rest - basis[:, :count] @ (basis[:, :count].T @ (hessian @ rest))
         if (variance := rest @ hessian @ rest) > _ALIASED * sizes[i]:
-            basis[:, count], count = rest / math.sqrt(variance), count + 1
+            basis[:, count] = rest / math.sqrt(variance)
+            count = count + 1
         else:
             aliased[i] = np.flatnonzero(
                 (rest**2 * hessian.diagonal())[:i] > 1e-7 * sizes[i]

@@ -15,9 +15,11 @@ class Differences:
     """
 
     def __init__(self, ends: np.ndarray, weights: np.ndarray, agents: int, table: int) -> None:
-        count, own = len(weights), ends < agents
+        count = len(weights)
+        own = ends < agents
         self._lone = weights[np.argsort(ends.max(0))].tolist() if agents == 1 else []
-        links, signs = np.indices(ends.shape)[1], np.outer([1.0, -1.0], np.ones(count))
+        links = np.indices(ends.shape)[1]
+        signs = np.outer([1.0, -1.0], np.ones(count))
         weights = np.stack([weights, weights])
         self._centred = count > 3 * table
         if self._centred:
@@ -25,7 +27,8 @@ class Differences:
             degrees = np.bincount(ends[own], weights[own], agents)
             rows = np.concatenate([ends[own], np.arange(agents)])
             columns = np.concatenate([ends[::-1][own], np.arange(agents)])
-            values, order = np.concatenate([-weights[own], degrees]), np.argsort(columns)
+            values = np.concatenate([-weights[own], degrees])
+            order = np.argsort(columns)
             self._products = [Product(rows[order], columns[order], values[order], (agents, table))]
         else:
             mine = own.T  # by link, so that a sum's order is the same in any process

@@ -37,12 +37,14 @@ class Gossip:
 
     def disagreement(self, vectors: Sequence[Tensor]) -> Rounds[list[Tensor]]:
         """``(I - M) v`` for each vector. It sums to zero over the agents."""
-        passenger, self._passenger = self._passenger, None
+        passenger = self._passenger
+        self._passenger = None
         # Each of a step's vectors follows a reference of its own, from step to step.
         names = [f"reference_{self._sent + i}" for i in range(len(vectors))]
         self._sent += len(vectors)
         if passenger:
-            vectors, names = [*vectors, passenger[0]], [*names, "moment_reference"]
+            vectors = [*vectors, passenger[0]]
+            names = [*names, "moment_reference"]
         references = list(map(self._reference, names)) if self._reference else []
         for vector in vectors:
             self._check(vector)

@@ -37,7 +37,8 @@ class Mixing:
         self.chebyshev = flag("chebyshev", chebyshev)
         self._links = links = topology.links
         baseline = algorithm.dual_of is None
-        self.pace, self.shift = (1.0 if baseline else 0.5), 0.0
+        self.pace = 1.0 if baseline else 0.5
+        self.shift = 0.0
         if chebyshev and links.period > 1:
             raise ValueError(
                 "chebyshev needs one fixed graph, and this one changes; turn it off. "

@@ -22,7 +22,9 @@ class Network:
         self, links: Links, mixing: Mixing, bits: int | None, transport: Transport, by_link: bool
     ) -> None:
         """With ``by_link`` an exchange gives each link's flow apart, so that it can be undone."""
-        self.transport, self._bits, self._rounds = transport, bits, mixing.rounds
+        self.transport = transport
+        self._bits = bits
+        self._rounds = mixing.rounds
         self.held = links_of(links, transport.agents)
         self._apart = len(self.held) if by_link else 0
         self._phases = []
@@ -41,7 +43,8 @@ class Network:
 
     def exchanges(self, exchanges_before: int, up: np.ndarray | None) -> list[Exchange]:
         """One for each of a step's rounds, to be repeated if there are more rounds than phases."""
-        period, first = len(self._phases), exchanges_before * self._rounds
+        period = len(self._phases)
+        first = exchanges_before * self._rounds
         phases = [(first + k) % period for k in range(min(self._rounds, period))]
         return [self.exchange(phase, up) for phase in phases]
 

@@ -26,13 +26,16 @@ class _Flight:
 
 class PlainExchange:
     def __init__(self, wiring: Wiring, transport: Transport) -> None:
-        self.wiring, self._transport, self._routes = wiring, transport, wiring.routes
+        self.wiring = wiring
+        self._transport = transport
+        self._routes = wiring.routes
         self._early: dict[Hashable, list[_Flight]] = {}
         self._anticipates = False
 
     @cached_property
     def _differences(self) -> Differences:
-        wiring, table = self.wiring, self.wiring.agents + self.wiring.received
+        wiring = self.wiring
+        table = self.wiring.agents + self.wiring.received
         return Differences(wiring.rows, wiring.links.weights, wiring.agents, table)
 
     def bytes_sent(self, vector: Tensor) -> int:
@@ -43,7 +46,8 @@ class PlainExchange:
     ) -> Callable[[], list[Tensor]]:
         if not (self._routes or self.wiring.apart):
             return lambda: [self._differences(vector) for vector in vectors]
-        early, kept = self._early.pop(key, []), []
+        early = self._early.pop(key, [])
+        kept = []
         for flight in early:
             flight.wait()
         for flight, vector in zip(early, vectors, strict=False):
@@ -59,7 +63,9 @@ class PlainExchange:
         return finish
 
     def _landed(self, flight: _Flight) -> Tensor:
-        wiring, own, lost = self.wiring, flight.own, flight.wait()
+        wiring = self.wiring
+        own = flight.own
+        lost = flight.wait()
         if not wiring.apart:
             return self._differences(own, flight.others)
         flows = own.new_zeros(wiring.apart, own.shape[1])

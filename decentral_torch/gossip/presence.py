@@ -24,7 +24,8 @@ class FaultSchedule:
     def __init__(self, links: Links, faults: Faults | None) -> None:
         if not isinstance(faults, Faults | None):
             raise TypeError(f"faults must be None or a Faults(...), got {faults!r}")
-        self._links, self._faults = links, faults or Faults()
+        self._links = links
+        self._faults = faults or Faults()
         faults = self._faults
         for agent, _, _ in faults.outages:
             if agent >= links.agents:
@@ -46,7 +47,8 @@ class FaultSchedule:
     def at(self, step: int) -> Presence:
         if not self.any:
             return self.whole
-        faults, away = self._faults, self._faults.away(step)
+        faults = self._faults
+        away = self._faults.away(step)
         if not (away or faults.link_loss or faults.agent_absence):
             return self.whole
         rng = np.random.default_rng([faults.seed, step])

@@ -18,7 +18,9 @@ class Product:
         self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
     ) -> None:
         order = np.argsort(rows, kind="stable")
-        self._rows, self._columns, self._values = rows[order], columns[order], values[order]
+        self._rows = rows[order]
+        self._columns = columns[order]
+        self._values = values[order]
         self._shape = shape
         self._made: dict[tuple[torch.dtype, torch.device], _Multiply] = {}
 
@@ -29,7 +31,8 @@ class Product:
         return self._made[kind](table)
 
     def _make(self, dtype: torch.dtype, device: torch.device) -> _Multiply:
-        (rows, columns), count = self._shape, len(self._values)
+        rows, columns = self._shape
+        count = len(self._values)
         if count == 0:
             return lambda v: v.new_zeros(rows, v.shape[1])
         if count > 8 * rows and count > rows * columns / 4:

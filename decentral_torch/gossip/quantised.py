@@ -31,13 +31,16 @@ class _Indices(NamedTuple):
 
 class QuantisedExchange:
     def __init__(self, wiring: Wiring, transport: Transport, bits: int) -> None:
-        self.wiring, self._transport, self._bits = wiring, transport, bits
+        self.wiring = wiring
+        self._transport = transport
+        self._bits = bits
 
     @cached_property
     def _indices(self) -> _Indices:
         wiring, links = self.wiring, self.wiring.links
         link, side = np.nonzero(wiring.held.T)
-        agent, letter = wiring.rows[side, link], wiring.rows[1 - side, link] - wiring.agents
+        agent = wiring.rows[side, link]
+        letter = wiring.rows[1 - side, link] - wiring.agents
         ends = wiring.rows - wiring.agents + len(link)
         ends[side, link] = np.arange(len(link))
         crossing = np.argsort(letter, kind="stable")[len(link) - wiring.received :]
@@ -63,8 +66,11 @@ class QuantisedExchange:
     def _launch(self, vector: Tensor, reference: Tensor) -> Callable[[], Tensor]:
         if not self.wiring.ends_here:
             return lambda: vector.new_zeros(self.wiring.apart or len(vector), vector.shape[1])
-        columns, bits, device = vector.shape[1], self._bits, vector.device
-        indices, slots = self._indices, torch.from_numpy(self.wiring.links.slots).to(device)
+        columns = vector.shape[1]
+        bits = self._bits
+        device = vector.device
+        indices = self._indices
+        slots = torch.from_numpy(self.wiring.links.slots).to(device)
         gaps = vector.index_select(0, indices.agent.to(device))
         gaps.sub_(reference.index_select(0, indices.slot.to(device)))
         levels, scales = quantiser.quantise(gaps, bits)

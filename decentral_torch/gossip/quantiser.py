@@ -28,7 +28,8 @@ def packed_size(columns: int, bits: int) -> int:
 
 def quantise(rows: Tensor, bits: int) -> tuple[Tensor, Tensor]:
     """Whole levels, ``[rows, blocks, BLOCK]``, and the scale of each block. It uses up ``rows``."""
-    top, blocks = top_level(bits), _blocked(rows)
+    top = top_level(bits)
+    blocks = _blocked(rows)
     largest = torch.maximum(blocks.amax(2, keepdim=True), blocks.amin(2, keepdim=True).neg_())
     # With no coarse, subnormal scale, no level can pass the top one.
     scales = largest.div_(top).float().clamp_(min=torch.finfo(torch.float32).tiny)
@@ -67,5 +68,6 @@ def _scales_of(message: Tensor, columns: int) -> Tensor:
 
 
 def _blocked(rows: Tensor) -> Tensor:
-    count, short = blocks_in(rows.shape[1]), -rows.shape[1] % BLOCK
+    count = blocks_in(rows.shape[1])
+    short = -rows.shape[1] % BLOCK
     return (F.pad(rows, (0, short)) if short else rows).reshape(len(rows), count, BLOCK)

@@ -34,11 +34,14 @@ class Wiring:
     def __init__(
         self, links: RoundLinks, transport: Transport, quantised: bool, apart: int
     ) -> None:
-        self.links, self._quantised, self._transport = links, quantised, transport
+        self.links = links
+        self._quantised = quantised
+        self._transport = transport
         self.apart = apart  # rows of a result that has one for each of a lone agent's links, or 0
         mine = transport.agents
         self.held = (links.ends >= mine.start) & (links.ends < mine.stop)
-        self.agents, self.ends_here = len(mine), int(self.held.sum())
+        self.agents = len(mine)
+        self.ends_here = int(self.held.sum())
         # Each end's row in a table that has this process's agents, and then the received rows.
         self.rows = links.ends - mine.start
         self.routes: list[Route] = []
@@ -46,11 +49,13 @@ class Wiring:
         side, link = np.nonzero(~self.held)
         if not len(link):
             return
-        theirs, ours = links.ends[side, link], self.rows[1 - side, link]
+        theirs = links.ends[side, link]
+        ours = self.rows[1 - side, link]
         holders = np.searchsorted([block.stop for block in transport.blocks], theirs, "right")
         keys = holders * len(links.weights) + link if quantised else theirs
         _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-        self.rows[side, link], self.received = len(mine) + places, len(first)
+        self.rows[side, link] = len(mine) + places
+        self.received = len(first)
         for peer in np.unique(holders).tolist():
             into = slice(*np.searchsorted(holders[first], [peer, peer + 1]).tolist())
             self.routes.append(Route(peer, _selector(np.unique(ours[holders == peer])), into))
@@ -74,12 +79,14 @@ class Wiring:
         A plain link has a row for each of our ends. A quantised one has one, and no agent's.
         """
         if self._quantised:
-            side, link = self.held[0].astype(int) ^ 1, np.arange(self.held.shape[1])
+            side = self.held[0].astype(int) ^ 1
+            link = np.arange(self.held.shape[1])
             starts = np.r_[np.zeros(self.agents, int), len(link)]
         else:
             side, link = np.nonzero(self.held)
             order = np.lexsort((link, self.rows[side, link]))
-            side, link = side[order], link[order]
+            side = side[order]
+            link = link[order]
             starts = np.searchsorted(self.rows[side, link], np.arange(self.agents + 1))
         columns = [self.rows[side, link], self.rows[1 - side, link], self.links.slots[link]]
         return np.stack(columns, axis=1), self.links.weights[link], starts

@@ -20,7 +20,8 @@ class Account:
     """
 
     def __init__(self, path: Path, policy: Policy) -> None:
-        self.path, self._policy = path, policy
+        self.path = path
+        self._policy = policy
 
     def check(self, run: str | None, epsilon: float) -> None:
         """Raise ``Forbidden`` unless the policy has room for this run beside all the others."""

@@ -6,7 +6,8 @@ import warnings
 from functools import lru_cache
 from typing import Any
 
-_LEAST_NOISE, _MOST_NOISE = 0.04, 1e4
+_LEAST_NOISE = 0.04
+_MOST_NOISE = 1e4
 _ORDERS = [1.01, 1.03, 1.1, 1.2, 1.35, 1.5, 1.75, 2.5, *range(2, 33), 48, 64, 128, 256, 512, 1024]
 _LEAST_FOR_PRV = 0.4  # below it that accountant takes seconds, or overflows
 
@@ -49,7 +50,8 @@ def noise_for(epsilon: float, rate: float, steps: int, delta: float) -> float:
         return math.log(max(1e-9, epsilon_of(math.exp(log_noise), rate, steps, delta)) / epsilon)
 
     # From the middle outward, since the accountants take seconds at the ends.
-    near, stride = 0.0, math.copysign(1, excess(0.0))
+    near = 0.0
+    stride = math.copysign(1, excess(0.0))
     while _LEAST_NOISE < math.exp(far := near + stride) < _MOST_NOISE and excess(far) * stride > 0:
         near = far
     if math.exp(far) >= _MOST_NOISE:

@@ -29,7 +29,8 @@ class Ledger:
     _account: Account | None = None
 
     def __init__(self, paths: Sequence[Path], terms: dict[str, Any]) -> None:
-        self.paths, self._terms = list(dict.fromkeys(path.resolve() for path in paths)), terms
+        self.paths = list(dict.fromkeys(path.resolve() for path in paths))
+        self._terms = terms
         self.spent = max(map(self._read, self.paths), default=0)
 
     def join(self, policy: Policy, noise_multiplier: float) -> None:
@@ -46,7 +47,8 @@ class Ledger:
                 raise ValueError(f"total_epsilon needs a site's account, and {fault}") from None
             log.warning("%s, so a later total_epsilon will not count this run", fault)
         else:
-            self._account, self._noise_multiplier = account, noise_multiplier
+            self._account = account
+            self._noise_multiplier = noise_multiplier
 
     def charge(self, least: int) -> bool:
         """One more step, after at least so many, if any is left. Others may share the files."""

@@ -41,7 +41,9 @@ class Clipper:
     _has_looked = False  # at whether the first rows moved every parameter
 
     def __init__(self, clip: float) -> None:
-        self._clip, self._rows_at_once, self._route = clip, 2, 0
+        self._clip = clip
+        self._rows_at_once = 2
+        self._route = 0
         self._was_warned = False
 
     @property
@@ -53,7 +55,9 @@ class Clipper:
     ) -> float:
         """Add so many rows' clipped gradients to ``sums``, and give the sum of their losses."""
         refuse_mixing(model)
-        done, total, reached = 0, 0.0, set[str]()
+        done = 0
+        total = 0.0
+        reached = set[str]()
         while done < count:
             pieces = -(-(count - done) // self._rows_at_once)
             places = torch.arange(done, done := done + -(-(count - done) // pieces))
@@ -77,12 +81,14 @@ class Clipper:
             sides = branches.args[0].cpu()
             again = [places[sides], places[~sides]]
         except Exception as error:  # if the fault is the model's own, the loop will raise it
-            self._route, again = self._route + 1, [places]
+            self._route = self._route + 1
+            again = [places]
             if self.route == "loop":
                 why = "" if isinstance(error, Unsupported) else f" ({explain(error)[:200]})"
                 log.warning("this model cannot run under vmap%s, so rows are clipped singly", why)
         else:
-            self._rows_at_once, again = max(1, _AT_ONCE // max(1, size)), []
+            self._rows_at_once = max(1, _AT_ONCE // max(1, size))
+            again = []
             yield losses, found
         for some in again:
             yield from self._gradients(model, loss, take, some)
@@ -96,7 +102,8 @@ class Clipper:
         # An error would tell the others that the row was drawn.
         if len(broken := (~norms.isfinite()).nonzero()[:, 0]):
             found = {name: parts.without(part, broken) for name, part in found.items()}
-            scales, losses = scales.index_fill(0, broken, 0), losses.index_fill(0, broken, 0)
+            scales = scales.index_fill(0, broken, 0)
+            losses = losses.index_fill(0, broken, 0)
             if not self._was_warned:
                 log.warning("a row's gradient has a NaN or an infinity; such rows count as zero")
             self._was_warned = True
@@ -122,7 +129,8 @@ def _warn_of_noise_alone(sums: dict[str, Tensor], reached: set[str]) -> None:
 
 def _refuse_reentrant(value: Tensor) -> None:
     """Such a checkpoint hides its layers from the graph, so their gradients would be lost."""
-    due, seen = [value.grad_fn], set()
+    due = [value.grad_fn]
+    seen = set()
     while due:
         if (node := due.pop()) is None or node in seen:
             continue

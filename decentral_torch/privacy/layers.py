@@ -20,7 +20,8 @@ Tapped = tuple[Tensor, Tensor, Parts]
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tapped:
-    flat, rows = x.reshape(-1, x.shape[-1]), len(x)
+    flat = x.reshape(-1, x.shape[-1])
+    rows = len(x)
     out = F.linear(flat, weight, bias)
 
     def of_weight(grad: Tensor) -> Part:
@@ -56,8 +57,10 @@ def convolution(
     dilation: Any = 1,
     groups: int = 1,
 ) -> Tapped:
-    rows, sides = len(x), weight.ndim - 2
-    flat, kernels = x.reshape(-1, *x.shape[-sides - 1 :]), weight
+    rows = len(x)
+    sides = weight.ndim - 2
+    flat = x.reshape(-1, *x.shape[-sides - 1 :])
+    kernels = weight
     if channels_last and sides == 2:  # on a CPU it and the pooling after it are far faster so
         kernels = torch.empty_like(weight, memory_format=torch.channels_last).copy_(weight)
     out = function(flat, kernels, bias, stride, padding, dilation, groups)
@@ -68,7 +71,8 @@ def convolution(
         return grad.movedim(1, -1).reshape(rows, -1, len(weight))
 
     def of_weight(grad: Tensor) -> Part:
-        patches, grad = _patches(flat, weight, stride, padding, dilation), by_position(grad)
+        patches = _patches(flat, weight, stride, padding, dilation)
+        grad = by_position(grad)
         shape = weight.shape
         if groups == 1 and shape[1] >= 8:  # copies run along the channels
             inputs = patches.movedim(1, -1).reshape(rows, grad.shape[1], -1)
@@ -116,7 +120,8 @@ def _batch_norm(
     if training:
         return None
     scale = (variance + options["eps"]).rsqrt() * (1 if weight is None else weight)
-    shape, shift = (-1, *[1] * (x.ndim - 2)), (0 if bias is None else bias) - mean * scale
+    shape = (-1, *[1] * (x.ndim - 2))
+    shift = (0 if bias is None else bias) - mean * scale
     return x * scale.view(shape) + shift.view(shape)
 
 

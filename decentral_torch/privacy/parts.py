@@ -38,7 +38,8 @@ class Outer:
     shaped: Callable[[Tensor], Tensor] = lambda values: values
 
     def cheapest(self) -> Outer | Dense:
-        (_, positions, i), o = self.inputs.shape, self.values.shape[2]
+        _, positions, i = self.inputs.shape
+        o = self.values.shape[2]
         if positions == 1 or positions * (i + o) < i * o:
             return self
         return Dense(self.values.mT @ self.inputs, self.shaped)

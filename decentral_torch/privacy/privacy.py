@@ -152,7 +152,9 @@ class Privacy:
         self._note_rows(len(rows), trainer)
         secret = self._secret(trainer)
         drawn = [(table, secret.sample(len(table[0]), self.sample_rate)) for table in rows.tables]
-        sums, total, count = [], 0.0, sum(len(picks) for _, picks in drawn)
+        sums = []
+        total = 0.0
+        count = sum(len(picks) for _, picks in drawn)
         with secret.seeding_torch(next(models[0].parameters()).device), torch.enable_grad():
             shares = [drawn] if trainer.pools() else [[each] for each in drawn]
             for model, share in zip(models, shares, strict=False):
@@ -179,7 +181,8 @@ class Privacy:
 
     def take_draw(self) -> Draw:
         """The optimizer calls it. A draw serves one step."""
-        draw, self._draw = self._draw, None
+        draw = self._draw
+        self._draw = None
         if draw is None:
             raise RuntimeError("with privacy, call privacy.backward(loss, x, y) before each step")
         return draw

@@ -18,7 +18,8 @@ class PrivateRows:
         x, y = _plain(x), _plain(y)
         pairs = [(x, y)] if agents is None else _by_agent(x, y, agents)
         leaves, forms = zip(*map(pytree.tree_flatten, pairs), strict=True)
-        self._form, self._is_none = forms[0], [leaf is None for leaf in leaves[0]]
+        self._form = forms[0]
+        self._is_none = [leaf is None for leaf in leaves[0]]
         self.tables = [[leaf for leaf in own if leaf is not None] for own in leaves]
         _check(self.tables)
 
@@ -43,7 +44,8 @@ def taken(drawn: list[tuple[list[Tensor], Tensor]], places: Tensor) -> list[Tens
             for each, out in zip(table, found, strict=True):
                 rows = picks[places[start:stop] - first].to(each.device)
                 torch.index_select(each.detach(), 0, rows, out=out[start:stop])
-        first, start = first + len(picks), stop
+        first = first + len(picks)
+        start = stop
     return found
 
 

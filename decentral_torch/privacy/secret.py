@@ -45,7 +45,8 @@ class Secret:
         for piece in values.view(-1).split(_PIECE):
             half = (len(piece) + 1) // 2
             radius, angle = torch.from_numpy(self._uniform(2 * half)).view(2, half)
-            radius, angle = radius.log_().mul_(-2).sqrt_(), angle.mul_(2 * math.pi)
+            radius = radius.log_().mul_(-2).sqrt_()
+            angle = angle.mul_(2 * math.pi)
             noise = torch.stack([angle.cos(), angle.sin()]).mul_(radius).view(-1)
             piece.add_(noise[: len(piece)].to(piece.device), alpha=deviation)
 

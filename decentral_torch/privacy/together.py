@@ -40,7 +40,8 @@ def gradients(
 
     def one(stand_ins: dict[str, Tensor], row: Sequence[Tensor]) -> Tensor:
         for name, each in stand_ins.items():
-            vars(each)["_is_param"], taps.names[id(each)] = True, name
+            vars(each)["_is_param"] = True
+            taps.names[id(each)] = name
         taps.stand_in = each
         with replaced(model, {id(params[name]): each for name, each in stand_ins.items()}), taps:
             return loss(row)
@@ -76,7 +77,9 @@ class _Taps(Screen):
         self, fixed: list[Tensor], plain: dict[str, Tensor], rows: int, channels_last: bool
     ) -> None:
         super().__init__(fixed, fixed[0].device.type)
-        self._plain, self._rows, self._rules = plain, rows, layers.rules(channels_last)
+        self._plain = plain
+        self._rows = rows
+        self._rules = layers.rules(channels_last)
         self.names: dict[int, str] = {}
         self.found: list[tuple[Any, list[tuple[str, Any]]]] = []  # an output, and its parts
         self.inputs: list[tuple[Tensor, int]] = []
@@ -117,7 +120,8 @@ class _Taps(Screen):
         def plain(each: Any) -> Any:
             return self._plain.get(self.names.get(id(each), ""), each)
 
-        x, rest = self._all_rows(args[0]), {key: plain(value) for key, value in kwargs.items()}
+        x = self._all_rows(args[0])
+        rest = {key: plain(value) for key, value in kwargs.items()}
         result, out, makers = self._rules[func](x, *map(plain, args[1:]), **rest)
         named = [(name, make) for name, make in zip(names, makers, strict=False) if name]
         if named and out.requires_grad:

@@ -30,8 +30,10 @@ class Scheme(ABC):
     searches = False  # a step evaluates the closure itself, as often as it needs
 
     def __init__(self, topology: Topology, between_sites: bool) -> None:
-        self.topology, self.between_sites = topology, between_sites
-        self.links, self.agents = topology.links, topology.num_agents
+        self.topology = topology
+        self.between_sites = between_sites
+        self.links = topology.links
+        self.agents = topology.num_agents
 
     @abstractmethod
     def check(self, group: Group) -> None:
@@ -55,7 +57,9 @@ class Stepping(ABC):
     fused = False  # whether a kernel made all of the last step
 
     def __init__(self, layout: Layout, federation: Federation, transport: Transport) -> None:
-        self.layout, self.federation, self.transport = layout, federation, transport
+        self.layout = layout
+        self.federation = federation
+        self.transport = transport
         keep_freed_memory()
 
     @property

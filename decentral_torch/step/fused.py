@@ -36,7 +36,8 @@ class Gradients(NamedTuple):
 
 class Fused:
     def __init__(self, method: GossipScheme, network: Network) -> None:
-        self._method, self._transport = method, network.transport
+        self._method = method
+        self._transport = network.transport
         self._share = max(1, len(network.held)) if method.between_sites else 1
         self._damping = 1 / (1 + method.mixing.shift)
         self._pull, self._gain = (self._damping * sum(p) for p in (method.plan.b, method.plan.c))
@@ -74,7 +75,8 @@ class Fused:
         """Step a block, or give a job for each slice that must wait for other processes."""
         method, transport = self._method, self._transport
         rounds = method.mixing.rounds if exchanges else 0
-        inner, prox = inner_of(method, sizes), prox_of(sizes)
+        inner = inner_of(method, sizes)
+        prox = prox_of(sizes)
         gain = sizes.dual_gain * self._gain
         weights = Weights(sizes.dual_weight, self._pull, gain, -self._damping)
         wired = bool(exchanges) and len(transport.blocks) > 1
@@ -111,7 +113,8 @@ class Fused:
         rounds, bits = self._method.mixing.rounds, self._method.bits
         flights: list[_Flight] = []
         for turn in range(rounds + 1):
-            wiring, lanes = wirings[turn % len(wirings)], call.vectors if turn < rounds else {}
+            wiring = wirings[turn % len(wirings)]
+            lanes = call.vectors if turn < rounds else {}
             coming = []
             for name, both in lanes.items():  # a quantised round reads the last one's messages
                 key = name, turn > 0, bits and turn & 1
@@ -142,7 +145,9 @@ class _Flight:
     """One vector's messages in one round."""
 
     def __init__(self, lane: str, vector: Tensor, wiring: Wiring, bits: int | None) -> None:
-        self.lane, self._vector, self.wiring = lane, vector, wiring
+        self.lane = lane
+        self._vector = vector
+        self.wiring = wiring
         self.outbox: Tensor | None = None
         if bits:
             size = quantiser.packed_size(vector.shape[1], bits)

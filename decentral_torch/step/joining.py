@@ -27,7 +27,9 @@ class Shadow(JoinHook):
     def __init__(
         self, crew: Federation, groups: Callable[[], list[Group]], step: Callable[[], None]
     ) -> None:
-        self._crew, self._groups, self._step = crew, groups, step
+        self._crew = crew
+        self._groups = groups
+        self._step = step
 
     def main_hook(self) -> None:
         self._follow(None)

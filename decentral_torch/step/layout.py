@@ -32,7 +32,8 @@ class Layout:
 
     def forget(self) -> None:
         """The groups or the state were replaced."""
-        self._version, self._made_for = -1, None
+        self._version = -1
+        self._made_for = None
 
     def follow_models(self, groups: list[Group], states: States, trusting: bool = False) -> None:
         self.store.refresh(trusting=trusting)

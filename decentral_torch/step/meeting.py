@@ -21,7 +21,8 @@ from decentral_torch.step.state_dict import pack_group
 def meet(
     federation: Federation, method: Scheme, store: AgentStore, groups: list[Group], agents: range
 ) -> None:
-    private, crew = private_names(groups), federation.crew
+    private = private_names(groups)
+    crew = federation.crew
     _warn_of(unlike_constants(store.models, private))
     for name, fault in crew.gather(_lack_of_memory(method, store, private, agents)).items():
         if fault:
@@ -86,7 +87,8 @@ def _formats(store: AgentStore, private: set[str]) -> dict[str, str]:
 
 def _description(method: Scheme, store: AgentStore, groups: list[Group]) -> dict[str, str]:
     """Private parameters may have another shape, and other settings, in each process."""
-    first, private = store.models[0], private_names(groups)
+    first = store.models[0]
+    private = private_names(groups)
     own = {*private, *private_buffers(first, private)}
     found = {key: text for key, text in describe(first).items() if key.split(" ", 1)[1] not in own}
     found["the order of parameters"] = str([name for name in store.columns if name not in private])

@@ -31,13 +31,16 @@ class Noised:
         is_summed: bool,
         steps: int,
     ) -> None:
-        self._privacy, self._federation, self._steps = privacy, federation, steps
+        self._privacy = privacy
+        self._federation = federation
+        self._steps = steps
         sums, self._secret = privacy.take_draw()
         if steps >= privacy.steps:
             raise RuntimeError(f"the privacy budget is spent: it was for {privacy.steps:,} steps")
         for state in blocks:
             _check(state)
-        self._agents, self._is_summed = agents, is_summed
+        self._agents = agents
+        self._is_summed = is_summed
         self.unsaved = max(0, min(privacy.ledger.spent, privacy.steps - 1) - steps)
         self.is_spent = privacy.ledger.spent >= privacy.steps
         self._variances: dict[BlockState, float] = {}  # that each agent has added, as a share
@@ -66,7 +69,8 @@ class Noised:
             if self.is_spent and not self._is_shared[state]:
                 wanted = 0.0  # it has no rows to hide, and nobody else counts on its noise
             if (more := wanted - self._variances.get(state, 0.0)) > 0:
-                grads, self._variances[state] = state.block.grads, wanted
+                grads = state.block.grads
+                self._variances[state] = wanted
                 pooled = len(grads) / len(values)
                 self._secret.add_noise(values, self._whole * math.sqrt(more * pooled))
                 grads[: len(values)] = (values / grid).round_().mul_(grid * self._gain)

@@ -58,7 +58,8 @@ def describe(prox: Any) -> dict[str, Any] | None:
 def restore(description: dict[str, Any] | None, current: Any) -> Any:
     if description is None:
         return None
-    name, settings = description["name"], {k: v for k, v in description.items() if k != "name"}
+    name = description["name"]
+    settings = {k: v for k, v in description.items() if k != "name"}
     if name == "callable":
         if describe(current) != description:
             raise ValueError("the state was saved with your own prox; pass the same callable")

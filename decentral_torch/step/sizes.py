@@ -39,7 +39,8 @@ def settle(
     """Count a step in ``state``, and give it the tensors that the step needs."""
     plan, rule = method.plan, method.rule
     private = bool(group.get("private"))
-    defer, has_dual = defer and not private, plan.has_dual and not private
+    defer = defer and not private
+    has_dual = plan.has_dual and not private
     keeps_z = defer and plan.before_prox and is_proximal(group)
     names = list(rule.tensors(group))
     if has_dual:

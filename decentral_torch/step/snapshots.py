@@ -42,7 +42,8 @@ def deal(stepper: Stepping, snapshot: Snapshot | None) -> Snapshot:
     """This process's part of the leader's."""
     crew, agents = stepper.federation.crew, stepper.transport.agents
     blocks = [range(*ends) for ends in crew.gather([agents.start, agents.stop]).values()]
-    whole, wanted = snapshot or {}, [blocks[0].start, blocks[-1].stop]
+    whole = snapshot or {}
+    wanted = [blocks[0].start, blocks[-1].stop]
     if (held := crew.deal(lambda _: snapshot and whole["optimizer"]["agents"])) != wanted:
         raise ValueError(f"the first process's snapshot has the agents {held}, and not {wanted}")
     return dict(crew.deal(lambda rank: _share(whole, blocks[rank], stepper.method.links)))

@@ -14,7 +14,8 @@ def check_stable(algorithm: Algorithm, mixing: Mixing) -> None:
     """Refuse polynomials under which disagreement grows however small the step size is."""
 
     def unstable(m: np.ndarray) -> np.ndarray:
-        a, c = algorithm.A(m), algorithm.C(m)
+        a = algorithm.A(m)
+        c = algorithm.C(m)
         return np.asarray((abs(a) > 1 + 1e-9) | (c > 2 * (1 + a) + 1e-9))
 
     # The graph's eigenvalues are computed only if some graph could make it fail.
@@ -68,7 +69,8 @@ def cycle_gain(algorithm: Algorithm, links: Links, mixing: Mixing) -> float:
 def _settles(algorithm: Algorithm, links: Links, mixing: Mixing, gain: float) -> bool:
     """Whether disagreement dies out at a step size of zero, where the update is linear."""
     n, period = links.agents, links.period
-    inside, gain = algorithm.B == M, gain * float(algorithm.C(0))
+    inside = algorithm.B == M
+    gain = gain * float(algorithm.C(0))
     steps = period // np.gcd(period, mixing.rounds)
     rounds = [pace * each for pace, each in zip(mixing.paces, links.laplacians, strict=True)]
 

@@ -18,7 +18,9 @@ class Matrices:
     """Named matrices with a block's columns. Each parameter's entry holds views of them."""
 
     def __init__(self, block: ParameterBlock, entries: Sequence[State], rows: int) -> None:
-        self.entries, self._block, self._rows = entries, block, rows
+        self.entries = entries
+        self._block = block
+        self._rows = rows
         self.dtype = torch.promote_types(block.values.dtype, torch.float32)
         self.by_name: dict[str, Tensor] = {}
         self._views: list[dict[str, Tensor]] = [{} for _ in entries]
@@ -66,7 +68,9 @@ class BlockState:
     def __init__(
         self, block: ParameterBlock, group: int, entries: list[State], links: Matrices, width: int
     ) -> None:
-        self.block, self.group, self.links = block, group, links
+        self.block = block
+        self.group = group
+        self.links = links
         self.counters = counters_of(entries[0])
         # Half-precision parameters are stepped in a float32 master copy.
         self._half = links.dtype != block.values.dtype

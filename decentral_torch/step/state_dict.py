@@ -59,7 +59,8 @@ def pack_group(group: Group) -> dict[str, Any]:
 
 
 def _unpack_groups(saved: list[dict[str, Any]], groups: list[Group]) -> list[Group]:
-    names, saved_names = [g["names"] for g in groups], [list(g["params"]) for g in saved]
+    names = [g["names"] for g in groups]
+    saved_names = [list(g["params"]) for g in saved]
     if names != saved_names:
         raise ValueError(
             f"the state has the param groups {saved_names}, but this optimizer has {names}; "
@@ -79,7 +80,8 @@ def _unpack_groups(saved: list[dict[str, Any]], groups: list[Group]) -> list[Gro
 
 
 def _check(saved: dict[str, Any], stepper: Stepping) -> None:
-    version, agents = saved.get("version"), stepper.transport.agents
+    version = saved.get("version")
+    agents = stepper.transport.agents
     if version is None:
         raise ValueError(
             "this is not the state dict of a DecentralizedOptimizer: it has no version"

@@ -81,7 +81,9 @@ class Stepper(Stepping):
         return self.layout.blocks(groups, states, len(self.held), self.network.width)
 
     def restart(self, steps: int, traffic: Traffic, saved: dict[str, Any]) -> None:
-        self.steps, self.traffic, self.torn = steps, traffic, False
+        self.steps = steps
+        self.traffic = traffic
+        self.torn = False
         self.presence = self.method.faults.at(steps - 1) if steps else self.method.faults.whole
         self._terms: dict[str, Any] = {}  # what neighbours must match, since the last exchange
         self.layout.forget()
@@ -136,7 +138,8 @@ class Stepper(Stepping):
 
     def _standing(self) -> Standing:
         sent = self.layout.sent
-        counters, model = [block.counters for block in sent], [block.x for block in sent]
+        counters = [block.counters for block in sent]
+        model = [block.x for block in sent]
         return Standing(self.steps, self.layout.label, counters, [*model, *self._statistics])
 
     def _caught_up(self) -> bool:
@@ -152,7 +155,8 @@ class Stepper(Stepping):
         theirs = ahead.model[len(self.layout.sent) :]
         for buffer, value in zip(self._statistics, theirs, strict=False):
             buffer.copy_(value)
-        self.steps, self._terms = ahead.steps, {}
+        self.steps = ahead.steps
+        self._terms = {}
         return True
 
     def _update(
@@ -178,7 +182,8 @@ class Stepper(Stepping):
             for name, key in self.layout.key_of.items():
                 per_link = self.layout.link_states.get(name, {})
                 absence.forget_link(states.get(key, {}), per_link, slot)
-        sent, keys = Traffic(), count()
+        sent = Traffic()
+        keys = count()
 
         def jobs() -> Iterator[Rounds[None]]:
             for (block, sizes), fused, given in zip(work, fuses, grads, strict=True):
@@ -187,7 +192,8 @@ class Stepper(Stepping):
                     yield from self._kernel.update(block, sizes, given.starts, used, sent)
                     continue
                 for part in block.slices:
-                    reference, gossip = part.per_link if method.bits else None, None
+                    reference = part.per_link if method.bits else None
+                    gossip = None
                     if used:
                         links = (used, next(keys), check, reference, method.between_sites, sent)
                         gossip = Gossip(method.mixing, *links)
@@ -199,10 +205,12 @@ class Stepper(Stepping):
 
     def _count(self, sent: Traffic, presence: Presence) -> None:
         if reach := self.transport.reach():
-            reached, up = reach[0], np.zeros_like(presence.up)
+            reached = reach[0]
+            up = np.zeros_like(presence.up)
             up[self.network.held] = reach[1]
             presence = Presence(reached, up, frozenset(np.flatnonzero(~reached).tolist()))
-        self.steps, self.presence = self.steps + 1, presence
+        self.steps = self.steps + 1
+        self.presence = presence
         if self.method.agents > 1:
             self.traffic.rounds += sent.rounds
             self.traffic.bytes += sent.bytes

@@ -35,8 +35,11 @@ def encoded(
     def content(key: str, kind: str) -> pd.Series:
         return agreed.respelled(key, pd.concat([each.content(key, kind) for each in holders]))
 
-    analysis, name, target = options.analysis, agreed.goal["name"], holders[0].target
-    classes, train = _classes(agreed, options), ~np.concatenate([each.test for each in holders])
+    analysis = options.analysis
+    name = agreed.goal["name"]
+    target = holders[0].target
+    classes = _classes(agreed, options)
+    train = ~np.concatenate([each.test for each in holders])
     if classes and len(classes) == 2:
         log.info("  target: %s, where %r is positive and %r is not", name, *classes[::-1])
     else:
@@ -47,7 +50,8 @@ def encoded(
         )
         log.info("  target: %s, %s (data.task= changes that)", name, what)
     chosen = _columns(agreed, options)
-    columns, contents = list(chosen.values()), [content(key, agreed.kinds[key]) for key in chosen]
+    columns = list(chosen.values())
+    contents = [content(key, agreed.kinds[key]) for key in chosen]
     if not options.prose:
         judge.report(columns, contents, agreed.reasons)
     encoding: dict[str, Any] = {"columns": columns, "features": codec.feature_names(columns)}
@@ -114,7 +118,8 @@ def _tokens(holders: list[LocalTable], options: TableOptions, encoding: dict[str
 
 def _classes(agreed: Agreement, options: TableOptions) -> list[str] | None:
     """With any reference first."""
-    classes, name = agreed.classes, agreed.goal["name"]
+    classes = agreed.classes
+    name = agreed.goal["name"]
     for key, wanted in options.analysis.reference.items():
         if text.fold(key) == text.fold(name):
             if not classes or options.positive:
@@ -126,7 +131,8 @@ def _classes(agreed: Agreement, options: TableOptions) -> list[str] | None:
 
 def _columns(agreed: Agreement, options: TableOptions) -> dict[str, codec.Column]:
     """In the predictors' order. One that was asked for is never dropped in silence."""
-    analysis, columns = options.analysis, dict(agreed.columns)
+    analysis = options.analysis
+    columns = dict(agreed.columns)
     keys = {text.fold(column["name"]): key for key, column in columns.items()}
     why = {text.fold(name): reason for reason, names in agreed.reasons.items() for name in names}
     target = text.fold(agreed.goal["name"])

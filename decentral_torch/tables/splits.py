@@ -37,7 +37,8 @@ def held_out_by_key(keys: Iterable[bytes], fraction: float, seed: int) -> np.nda
 
 def numbered_repeats(contents: Iterable[bytes]) -> list[bytes]:
     """Keys for rows, of which some are equal. Taking any one out takes out just one key."""
-    seen, keys = Counter[bytes](), []
+    seen = Counter[bytes]()
+    keys = []
     for content in contents:
         seen[content] += 1
         keys.append(b"%d " % seen[content] + content)

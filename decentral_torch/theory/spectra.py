@@ -19,12 +19,15 @@ class Spectra:
         self._algorithm = algorithm
         gaps = np.clip(mixing.gaps(), 0, 1)
         self._m = np.where(gaps > 1 - TINY, 0, 1 - gaps)
-        self.a, self.b = algorithm.A(self._m), algorithm.B(self._m)
+        self.a = algorithm.A(self._m)
+        self.b = algorithm.B(self._m)
         self.d = self._ratio(algorithm.A, algorithm.B)
         # C is tiny on a poorly connected graph, so its roots at M = 1 are taken out first.
-        rest, order = algorithm.C, 0
+        rest = algorithm.C
+        order = 0
         while rest.degree() and abs(rest(1.0)) <= TINY * size(rest):
-            rest, order = rest // (1 - M), order + 1
+            rest = rest // (1 - M)
+            order = order + 1
         self.c = rest(self._m) * gaps**order
 
     def over_slack(self, numerator: Polynomial) -> float:
@@ -35,7 +38,8 @@ class Spectra:
         # Chebyshev can put an eigenvalue of M at 0, where both vanish and the limit holds.
         upper, lower = top.coef, bottom.coef
         while min(len(upper), len(lower)) > 1 and max(abs(upper[0]), abs(lower[0])) <= TINY:
-            upper, lower = upper[1:], lower[1:]
+            upper = upper[1:]
+            lower = lower[1:]
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = Polynomial(upper)(self._m) / Polynomial(lower)(self._m)
         return np.asarray(np.where(np.isnan(ratio), np.inf, ratio))

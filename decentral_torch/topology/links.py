@@ -19,7 +19,9 @@ class Links:
     """
 
     def __init__(self, *phases: sparse.csr_array, exact: bool = False) -> None:
-        self.phases, self.period, self.exact = phases, len(phases), exact
+        self.phases = phases
+        self.period = len(phases)
+        self.exact = exact
         self.weights = sparse.csr_array(sum(phases[1:], phases[0]) / len(phases))
         self.agents: int = self.weights.shape[0]
         self.count: int = self.weights.nnz // 2

@@ -16,7 +16,8 @@ def phases(n: int) -> list[sparse.csr_array]:
             low = np.flatnonzero(np.arange(size) >> k & 1 == 0)
             rounds[first_round + k].append((start + low, start + low + (1 << k), 0.5))
 
-    start, settled = 0, sizes[0].bit_length() - 1
+    start = 0
+    settled = sizes[0].bit_length() - 1
     for turn, size in enumerate(sizes, settled):
         average(start, size, 0)
         if later := n - start - size:

@@ -87,7 +87,8 @@ class Topology:
     @classmethod
     def _of(cls, nodes: list[Hashable], links: Links) -> Topology:
         topology = cls.__new__(cls)
-        topology.nodes, topology.links = _connected(nodes, links.weights), links
+        topology.nodes = _connected(nodes, links.weights)
+        topology.links = links
         return topology
 
     @classmethod

@@ -67,7 +67,8 @@ def checked_matrix(W: Any) -> sparse.csr_array:
     named.size(W.shape[0])
     matrix = sparse.csr_array(W, dtype=float)
     named.check_links(matrix.nnz / 2)
-    entries, skew = matrix.tocoo(), abs(matrix - matrix.T).tocoo()
+    entries = matrix.tocoo()
+    skew = abs(matrix - matrix.T).tocoo()
     tolerance = 1e-6  # lets a float32 matrix through
     asymmetric = "is not symmetric: {} differs from its mirror; use (W+W.T)/2"
     for where, bad, fault in (
@@ -76,7 +77,8 @@ def checked_matrix(W: Any) -> sparse.csr_array:
         (entries, entries.data < -tolerance, "is not doubly stochastic: {} is negative"),
     ):
         if bad.any():
-            i, j = where.row[bad][0], where.col[bad][0]
+            i = where.row[bad][0]
+            j = where.col[bad][0]
             raise ValueError("W " + fault.format(f"W[{i}, {j}] = {matrix[i, j]:g}"))
     sums = matrix.sum(axis=1)
     worst = abs(sums - 1).argmax()

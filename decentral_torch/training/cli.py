@@ -39,11 +39,13 @@ OmegaConf.register_new_resolver("run_folder", default_folder, replace=True)
 
 def main() -> None:
     print_any_text()
-    verbose, typed = os.environ.get("HYDRA_FULL_ERROR"), list(map(_without_password, sys.argv[1:]))
+    verbose = os.environ.get("HYDRA_FULL_ERROR")
+    typed = list(map(_without_password, sys.argv[1:]))
     sweep = any(map(_asks_for_sweep, typed))
     sys.argv[1:] = [quoted(argument, sweep) for argument in typed]
     unsplit = [each for each in typed if quoted(each, sweep) != quoted(each, True)]
-    endings, here = Endings(), os.getcwd()
+    endings = Endings()
+    here = os.getcwd()
 
     @hydra.main("pkg://decentral_torch.configs", "config", version_base="1.3")
     def application(config: DictConfig) -> None:
@@ -81,7 +83,8 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     except JobsFailed as failed:
-        Sweep.folder, endings.status = Sweep.folder or Path(failed.args[0]).resolve(), 1
+        Sweep.folder = Sweep.folder or Path(failed.args[0]).resolve()
+        endings.status = 1
     except BAD_INPUT as error:
         if verbose == "1":
             raise
@@ -179,7 +182,8 @@ def _full_errors(value: str | None) -> Iterator[None]:
 @contextmanager
 def _collector_paused() -> Iterator[None]:
     """Importing torch makes many objects and little garbage, so searching them only costs time."""
-    was_on, first_time = gc.isenabled(), "torch" not in sys.modules
+    was_on = gc.isenabled()
+    first_time = "torch" not in sys.modules
     gc.disable()
     try:
         yield

@@ -62,7 +62,8 @@ def label_counts(data: Dataset, shards: list[np.ndarray], most: int = 400) -> np
     """Each agent's rows of each label. Beyond ``most`` of either, some share a row or a column."""
     sizes = [len(shards), len(data.classes or range(10))]
     holder = np.repeat(np.arange(sizes[0]), list(map(len, shards)))
-    cells, ranges = [min(size, most) for size in sizes], [[0, size] for size in sizes]
+    cells = [min(size, most) for size in sizes]
+    ranges = [[0, size] for size in sizes]
     return np.histogram2d(holder, labels_of(data)[np.concatenate(shards)], cells, ranges)[0]
 
 

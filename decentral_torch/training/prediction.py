@@ -61,7 +61,8 @@ def predict(
     # Other rules only widen what can be read, and so hold for every run.
     has_codes = conventions.of(config.get("conventions", 1)).value_labels
     if isinstance(rows, pd.DataFrame):
-        table, index = from_frame(rows, reading.get("decimal"), reading["missing"]), rows.index
+        table = from_frame(rows, reading.get("decimal"), reading["missing"])
+        index = rows.index
     elif isinstance(rows, str | os.PathLike):
         reading.setdefault("columns", config["data"].get("columns"))
         reading["rules"] = Rules(value_labels=has_codes)

@@ -61,7 +61,8 @@ class Pretrained(nn.Module):
         if tokens.is_floating_point() or tokens.ndim != 2:
             raise ValueError("model=pretrained reads tokens, so it needs data=text")
         ours = {place: self.get_parameter(name) for name, place in self._places.items()}
-        reader, like = self._base.reader, next(iter(ours.values()))
+        reader = self._base.reader
+        like = next(iter(ours.values()))
         if (first := next(reader.parameters())).dtype != like.dtype or first.device != like.device:
             reader.to(like.device, like.dtype)
         output: Tensor = torch.func.functional_call(reader, ours, (tokens,), tie_weights=False)
@@ -92,7 +93,8 @@ class _Base:
                 trust_remote_code=False,
             )
         misfits = (each if isinstance(each, str) else each[0] for each in loaded["mismatched_keys"])
-        new, named = {*loaded["missing_keys"], *misfits}, dict(network.float().named_parameters())
+        new = {*loaded["missing_keys"], *misfits}
+        named = dict(network.float().named_parameters())
         if not (sums := sorted(checksum(param) for key, param in named.items() if key not in new)):
             raise ValueError(f"none of the weights in {name} fit a model of text")
         # Without their names, which releases of transformers change.
@@ -122,12 +124,14 @@ class _Reader(nn.Module):
 
     def __init__(self, network: Any, pad: int) -> None:
         super().__init__()
-        self.network, self._pad = network, pad
+        self.network = network
+        self._pad = pad
 
     def forward(self, tokens: Tensor) -> Tensor:
         lengths = (tokens != PADDING).sum(1).clamp(min=1)
         sizes = (lengths / 24).log2().ceil().clamp(min=0)
-        groups, parts = [(sizes == size).nonzero()[:, 0] for size in sizes.unique()], []
+        groups = [(sizes == size).nonzero()[:, 0] for size in sizes.unique()]
+        parts = []
         for rows in groups:
             own = tokens[rows, : int(lengths[rows].max())]
             given = {"input_ids": own.where(own != PADDING, self._pad)}
@@ -185,7 +189,8 @@ def _opening(name: str) -> Iterator[tuple[Any, Any]]:
             "`text`, as with pip install -e '.[text]' in a checkout"
         ) from None
     voice = transformers.utils.logging
-    level, had_bars = voice.get_verbosity(), voice.is_progress_bar_enabled()
+    level = voice.get_verbosity()
+    had_bars = voice.is_progress_bar_enabled()
     voice.set_verbosity_error()
     if Path(name).is_dir():  # a download's progress is worth seeing
         voice.disable_progress_bar()

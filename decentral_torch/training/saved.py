@@ -15,8 +15,10 @@ from decentral_torch.training.choices import build
 from decentral_torch.training.declarations import Model
 
 ENCODING_VERSION = 1
-_SHIFTS, _SHIFTS_VERSION = "site_effects.json", 1
-_OWN, _OWN_VERSION = "private.pt", 1
+_SHIFTS = "site_effects.json"
+_SHIFTS_VERSION = 1
+_OWN = "private.pt"
+_OWN_VERSION = 1
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -30,7 +32,8 @@ def load_model(run: str | os.PathLike[str], agent: str | int | None = None) -> n
     It is built by the ``_target_`` in the run's ``config.yaml``, so load only runs that you trust.
     """
     folder = Path(run)
-    encoding, choice = encoding_of(folder), config_of(folder)["model"]
+    encoding = encoding_of(folder)
+    choice = config_of(folder)["model"]
     model: nn.Module = build(choice, **encoding["model"])
     if "base" in encoding and encoding["base"] != model.base_checksum:
         key = Model.of(choice).base_keys[0]

@@ -49,7 +49,8 @@ class _MaxPool(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, options: Any) -> Tensor:
         output, indices = F.max_pool2d_with_indices(x, *options)
         ctx.save_for_backward(indices)
-        ctx.shape, ctx.options = x.shape, options
+        ctx.shape = x.shape
+        ctx.options = options
         return output
 
     @staticmethod
@@ -101,7 +102,8 @@ def _with_statistics(
             vars(each if each._base is None else each._base)["_updated"] = True
     # For one image, which is how it sees instance normalisation too, torch's backward pass mixes
     # up the layouts unless both the input and the gradient are contiguous. A view makes that so.
-    alone, whole = func is F.instance_norm or x.shape[1] == 1, channels.grouped(x)
+    alone = func is F.instance_norm or x.shape[1] == 1
+    whole = channels.grouped(x)
     given = whole.contiguous() if alone else whole
     output = func(given, *map(_joined, [*statistics, weight, bias]), **options)
     output = output.view(-1).view(output.shape) if alone else output
@@ -133,12 +135,14 @@ def _layer_norm(
     bias: Tensor | None = None,
     **options: Any,
 ) -> Tensor:
-    shape, affine = tuple(normalized_shape), [t for t in (weight, bias) if t is not None]
+    shape = tuple(normalized_shape)
+    affine = [t for t in (weight, bias) if t is not None]
     # In half precision torch would round once, and this twice.
     unlike = any((t.shape[1:], t.dtype) != (shape, x.dtype) for t in affine)
     if unlike or len(shape) >= x.ndim or x.element_size() < 4:
         raise Unsupported
-    output, spread = func(x, shape, **options), (len(x), *[1] * (x.ndim - 1 - len(shape)), *shape)
+    output = func(x, shape, **options)
+    spread = (len(x), *[1] * (x.ndim - 1 - len(shape)), *shape)
     output = output if weight is None else output * weight.reshape(spread)
     return output if bias is None else output + bias.reshape(spread)
 

@@ -32,10 +32,13 @@ def _convolve(
     steps, spread = _each(stride, dims), _each(dilation, dims)
     if isinstance(padding, str):
         return _grouped(func, x, weight, bias, steps, padding, spread, groups)
-    pads, sides, taps = _each(padding, dims), x.shape[3:], weight.shape[3:]
+    pads = _each(padding, dims)
+    sides = x.shape[3:]
+    taps = weight.shape[3:]
     sizes = zip(sides, pads, spread, taps, steps, strict=True)
     points = math.prod(max(0, (n + 2 * p - d * (k - 1) - 1) // s + 1) for n, p, d, k, s in sizes)
-    inputs, outputs = x.numel() // len(x), x.shape[1] * weight.shape[1] * points
+    inputs = x.numel() // len(x)
+    outputs = x.shape[1] * weight.shape[1] * points
     if x.is_cpu:
         _fit_in_cache(x, max(inputs, outputs))
     if x.is_cpu and _is_heavy(weight.numel() // len(x), inputs + outputs):

@@ -52,7 +52,8 @@ def run(fn: Callable[..., Any], inputs: Inputs, dice: Dice, lookup: Lookup = lam
 
 class _Relu:
     def __init__(self, source: Tensor) -> None:
-        self.source, self.is_done = source, False
+        self.source = source
+        self.is_done = False
 
     @cached_property
     def value(self) -> Tensor:
@@ -68,7 +69,8 @@ class Direct(TorchFunctionMode):
 
     def __init__(self, lookup: Lookup, inputs: Iterable[Tensor], dice: Dice) -> None:
         super().__init__()
-        self._lookup, self._dice = lookup, dice
+        self._lookup = lookup
+        self._dice = dice
         self._fixed = list(inputs)  # what may not be written to
         self._made = {id(tensor): weakref.ref(tensor) for tensor in self._fixed}
         self._relus: list[weakref.ref[_Relu]] = []

@@ -20,7 +20,8 @@ class Inputs:
     """A tensor has agents in dimension 0. An argument that is a list has one entry an agent."""
 
     def __init__(self, agents: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self.args, self.kwargs = args, kwargs
+        self.args = args
+        self.kwargs = kwargs
         self.listed = self.ragged = False
         self.tensors: list[Tensor] = []
         for value in (*args, *kwargs.values()):
@@ -34,7 +35,8 @@ class Inputs:
                     f"{len(value)}; use a tuple for several tensors that go to every model"
                 )
             else:
-                self.listed, self.ragged = True, self.ragged or type(value) is not PerAgent
+                self.listed = True
+                self.ragged = self.ragged or type(value) is not PerAgent
         signature: list[Any] = [len(args), *kwargs]
         for tensor in self.tensors:
             signature.append(len(shape := tensor.shape))

@@ -34,7 +34,8 @@ class _Wide(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         # As torch does, so that an edit spoils the graph only if the backward pass would read it.
         ctx.save_for_backward(weight if ctx.needs_input_grad[1] else None, columns)
-        ctx.delivery, ctx.path = delivery, path
+        ctx.delivery = delivery
+        ctx.path = path
         return _affine(weight, columns, shift)
 
     @staticmethod
@@ -42,7 +43,8 @@ class _Wide(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         if grad is None:
             return (None,) * 5
-        (weight, columns), delivery = ctx.saved_tensors, ctx.delivery
+        weight, columns = ctx.saved_tensors
+        delivery = ctx.delivery
         place = delivery.block.place(delivery.name, ctx.path) if is_plain_backward() else None
         if place is not None:
             place.baddbmm_(grad, columns.mH)

@@ -41,7 +41,8 @@ class Runner:
 
     def forward(self, inputs: Inputs) -> Any:
         """The models' stacked outputs, or ``LOOP``."""
-        store, self.taken = self._store, "loop"
+        store = self._store
+        self.taken = "loop"
         if len(store.models) == 1 or inputs.listed:
             return LOOP
         store.refresh()
@@ -49,7 +50,8 @@ class Runner:
             self._stand_ins = StandIns(store)
         if self._version != store.version or self._likeness.outdated():
             self._likeness: Likeness = Likeness(store.models)
-            self._version, self.routes = store.version, {}
+            self._version = store.version
+            self.routes = {}
             self._buffer_tables = tables_of(store.models) if self._likeness.alike else []
             self._at_a_time: dict[Hashable, int] = {}  # by the inputs' shapes, where not all fit
         stand_ins = self._stand_ins
@@ -113,7 +115,8 @@ class Runner:
 
     def _direct(self, inputs: Inputs, shared: dict[str, Tensor], dice: Dice) -> Any:
         """All agents at once, or as many as keep their activations in cache."""
-        agents, shapes = len(self._store.models), tuple(map(Tensor.size, inputs.tensors))
+        agents = len(self._store.models)
+        shapes = tuple(map(Tensor.size, inputs.tensors))
         while True:
             parts = _parts(agents, self._at_a_time.get(shapes, agents))
             buffers = Buffers(self._buffer_tables)
@@ -131,7 +134,8 @@ class Runner:
     def _some(
         self, part: slice, inputs: Inputs, shared: dict[str, Tensor], buffers: Buffers, dice: Dice
     ) -> Any:
-        count, everyone = len(range(len(self._store.models))[part]), part == slice(None)
+        count = len(range(len(self._store.models))[part])
+        everyone = part == slice(None)
         stand_ins = self._stand_ins
 
         def lookup(tensor: Tensor) -> tuple[Tensor, bool] | None:
@@ -150,7 +154,8 @@ class Runner:
         return self._cleanly(buffers, direct.run, self._store.models[0], given, dice, lookup)
 
     def _vmap(self, inputs: Inputs, shared: dict[str, Tensor]) -> Any:
-        first, buffers = self._store.models[0], Buffers(self._buffer_tables)
+        first = self._store.models[0]
+        buffers = Buffers(self._buffer_tables)
         stacked = self._stand_ins.stacked
         output = self._cleanly(buffers, vmapped.run_models, first, stacked, shared, buffers, inputs)
         buffers.keep(edited_only=False)

@@ -23,7 +23,8 @@ class StandIns:
     """For one version of a store."""
 
     def __init__(self, store: AgentStore) -> None:
-        self._columns, self._loose = dict(store.columns), store.loose
+        self._columns = dict(store.columns)
+        self._loose = store.loose
         self._versions = dict.fromkeys(self._columns, -1)
         self._untracked = [param for block in store.blocks for param in block.params]
         self.stacked = {n: _stand_in(n, b, self._columns[n]) for n, b in store.block_of.items()}
@@ -68,13 +69,16 @@ class Delivery:
     """Moves a stacked gradient into the parameters' ``.grad``."""
 
     def __init__(self, name: str, block: ParameterBlock, params: list[nn.Parameter]) -> None:
-        self.name, self.block, self.params = name, block, params
+        self.name = name
+        self.block = block
+        self.params = params
         self.is_wide = block.names == [name] and is_wide(params[0])
         self.only: set[int] | None = None  # the ids of a backward pass's ``inputs``
 
     @eager
     def __call__(self, leaf: Tensor) -> None:
-        grad, leaf.grad = leaf.grad, None
+        grad = leaf.grad
+        leaf.grad = None
         if grad is None:
             return
         if self.only is None and not grad.requires_grad and self.block.receive(self.name, grad):
@@ -132,7 +136,10 @@ class _Part(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, stacked: Tensor, index: Any, delivery: Delivery, path: Any) -> Tensor:
         ctx.set_materialize_grads(False)
-        ctx.shape, ctx.index, ctx.delivery, ctx.path = stacked.shape, index, delivery, path
+        ctx.shape = stacked.shape
+        ctx.index = index
+        ctx.delivery = delivery
+        ctx.path = path
         return stacked[index]
 
     @staticmethod
@@ -173,7 +180,8 @@ def _stand_in(name: str, block: ParameterBlock, params: list[nn.Parameter]) -> T
         delivery = Delivery(name, block, params)
         leaf.register_post_accumulate_grad_hook(delivery)
         if edits.trackable(params) and announces_inputs():
-            leaf.delivery, leaf.source = delivery, (delivery, ())
+            leaf.delivery = delivery
+            leaf.source = (delivery, ())
             return leaf
     with torch.inference_mode(False), torch.enable_grad():
         reaching = _Reach.apply(leaf, *params)

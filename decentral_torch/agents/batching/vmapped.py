@@ -86,7 +86,8 @@ class Screen(TorchFunctionMode):
 
     def __init__(self, fixed: Sequence[Tensor], device: str) -> None:
         super().__init__()
-        self._fixed, self._device = {_address(each): each for each in fixed}, device
+        self._fixed = {_address(each): each for each in fixed}
+        self._device = device
         self.refused = False  # in case the user's code catches the exception
 
     def __torch_function__(

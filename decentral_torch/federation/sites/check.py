@@ -96,7 +96,8 @@ class Check(ConnectionManager):
 
     def _measure(self, session: Session) -> None:
         def trip(out: int = 0, back: int = 0) -> float:
-            began, echoes = time.perf_counter(), _pieces(back) or [0]
+            began = time.perf_counter()
+            echoes = _pieces(back) or [0]
             for size in _pieces(out):
                 session.send(bytes([Kind.FILLER]) + bytes(size))
             for size in echoes:
@@ -160,7 +161,8 @@ def _difference(ours: list[Any], theirs: list[Any]) -> str:
 def _prepared(arguments: argparse.Namespace) -> Check:
     own = arguments.key or f"{arguments.site}.key", arguments.listen, arguments.proxy
     entries, key = roster.read_as(arguments.roster, arguments.site, *own)
-    listed, me = list(entries.values()), list(entries).index(arguments.site)
+    listed = list(entries.values())
+    me = list(entries).index(arguments.site)
     roster.check_graph(listed, graph := roster.working_graph(entries))
     peers = graph.links.weights[[me]].indices.tolist()
     if arguments.all:

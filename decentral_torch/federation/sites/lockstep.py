@@ -36,7 +36,8 @@ from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.record import Record
 from decentral_torch.federation.transport import OWN_MODEL
 
-_NUMBERS, _WORTH_A_MESSAGE = bytes([Kind.NUMBERS]), 1 << 14
+_NUMBERS = bytes([Kind.NUMBERS])
+_WORTH_A_MESSAGE = 1 << 14
 _FEW = 1 << 11  # bytes that Python checks sooner than torch would
 _REALS: dict[torch.dtype, Any] = {torch.float32: "f", torch.float64: "d"}
 
@@ -45,7 +46,9 @@ class Lockstep:
     """Only the training thread uses it."""
 
     def __init__(self, node: Node, patience: float, record: Record) -> None:
-        self.node, self._patience, self._record = node, patience, record
+        self.node = node
+        self._patience = patience
+        self._record = record
         self.links: dict[int, Session] = {}
         self.broken = set(node.neighbours)  # whose per-link state is yet to be forgotten
         self._new: set[int] = set()  # not yet told where we are
@@ -57,7 +60,8 @@ class Lockstep:
     def restart(self) -> None:
         """Our state was replaced, so no link's history holds."""
         with self.node.changed:
-            self.node.position, self.node.fresh = None, True
+            self.node.position = None
+            self.node.fresh = True
             for peer in list(self.links):
                 self.drop(peer, "we loaded another state")
             for session in self.node.live():
@@ -106,7 +110,8 @@ class Lockstep:
         with self.node.changed:
             self._take_in_links()
             self.node.position = position
-        self._paired, self._terms = dict.fromkeys(self.links), header["terms"]
+        self._paired = dict.fromkeys(self.links)
+        self._terms = header["terms"]
         raw = frames.encode(Kind.HEADER, at=position, **header)
         for peer, session in self.links.items():
             assert session.ready
@@ -135,7 +140,8 @@ class Lockstep:
         """End the step, and give the neighbours that were in it throughout."""
         paired = [peer for peer in list(self._paired) if self.is_paired(peer)]
         if paired:
-            self.node.fresh, self._alone_since = False, None
+            self.node.fresh = False
+            self._alone_since = None
         else:
             self._alone_since = self._alone_since or time.monotonic()
         self._paired = {}
@@ -186,7 +192,8 @@ class Lockstep:
 
     def _join(self, steps: int) -> None:
         """Wait for every neighbour that is coming, so that an unbroken run uses every link."""
-        node, started = self.node, time.monotonic()
+        node = self.node
+        started = time.monotonic()
         if node.position is not None:
             return
         node.become_ready(steps)
@@ -211,7 +218,8 @@ class Lockstep:
             self.drop(peer, "")
 
     def _pair(self, peer: int) -> bool:
-        session, position = self.links[peer], self.node.position
+        session = self.links[peer]
+        position = self.node.position
         assert position
         with self.node.changed:
             while frame := self._front(peer):

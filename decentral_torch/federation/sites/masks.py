@@ -24,7 +24,9 @@ class Masks:
     """Its secret is new in each process, and is never stored."""
 
     def __init__(self, roster: Sequence[Entry], me: int, key: Key) -> None:
-        self._roster, self._me, self._secret = roster, me, x25519.X25519PrivateKey.generate()
+        self._roster = roster
+        self._me = me
+        self._secret = x25519.X25519PrivateKey.generate()
         self._run = fingerprint([[entry.name, entry.certificate.hex()] for entry in roster])
         self._shared: dict[str, bytes] = {}
         self._genuine: set[tuple[int, str, str]] = set()
@@ -49,7 +51,8 @@ class Masks:
 
     def streams(self, keys: Mapping[int, str], use: Any) -> list[tuple[int, Stream]]:
         """Each partner's, with its sign. ``use`` must differ whenever the numbers do."""
-        circle, found = sorted(keys, key=keys.__getitem__), []
+        circle = sorted(keys, key=keys.__getitem__)
+        found = []
         place = circle.index(self._me)
         near = {circle[(place + i) % len(circle)] for i in range(-_EACH_WAY, _EACH_WAY + 1)}
         for partner in near - {self._me}:

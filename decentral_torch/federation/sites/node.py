@@ -25,7 +25,8 @@ class Node(Neighbours):
         super().__init__(roster, me, neighbours, key, timeout)
         self.facts = Announcements(self.names, self.names[me])
         self.masks = Masks(roster, me, key)
-        self.calls, self.blobs = Calls(self, self.masks), BlobStore(self)
+        self.calls = Calls(self, self.masks)
+        self.blobs = BlobStore(self)
         self.position: Position | None = None  # the last that was opened, once gossip has begun
         self.fresh = True  # no step has used a link since this site was last alone
         self.listen()

@@ -34,7 +34,10 @@ _MISSED = (
 
 class Sequencer:
     def __init__(self, node: Node, patience: float, policy: Policy, record: Record) -> None:
-        self._node, self._patience, self._policy, self._record = node, patience, policy, record
+        self._node = node
+        self._patience = patience
+        self._policy = policy
+        self._record = record
         self._once = 0
         self.agreed: Label = {}  # equal at sites that agreed on the same
         self.restart(lambda: self.position[0])
@@ -46,7 +49,9 @@ class Sequencer:
         show: Callable[[Position], bool] | None = None,
     ) -> None:
         """Gossip gives ``show``, which tells the neighbours of a call."""
-        self._steps, self._follower, self._show = steps, follower, show
+        self._steps = steps
+        self._follower = follower
+        self._show = show
         self.position: Position = (0, 0)  # of the last call
 
     def call(self, call: Call, payload: Payload) -> Outcome:
@@ -90,7 +95,8 @@ class Sequencer:
 
     def _turn(self, call: Call, payload: Payload, at: Position) -> Turn:
         node, last, show = self._node, self._node.calls.last, self._show
-        sites, follower = len(node.names), self._follower()
+        sites = len(node.names)
+        follower = self._follower()
         # Each part of a split goes on gossiping. Sums need a majority, and three to hide among.
         quorum = 2 if show else min(sites, max(3, sites // 2 + 1, self._policy.min_sites))
         grace = GRACE if show or node.calls.mark[0] else node.timeout
@@ -122,7 +128,8 @@ class Sequencer:
 
     def _jump(self, parcel: Parcel, call: Call, at: Position) -> Call:
         """Go to where the others are, and give the call to make there."""
-        (steps, count), follower = parcel.about["at"], self._follower()
+        steps, count = parcel.about["at"]
+        follower = self._follower()
         if steps < 0:  # they are setting up, and will come to us
             return call
         is_same_step = (steps, count) == at and call.is_step and parcel.about["is_step"]

@@ -136,7 +136,8 @@ class Sites(Federation):
         if self._links is None:
             topology = self._topology = topology or self._topology or self.usual_graph()
             entries = roster.in_agent_order(self._roster, topology.nodes)
-            me, timeout = self.agents(topology).start, min(timeout or self._timeout, _NEVER)
+            me = self.agents(topology).start
+            timeout = min(timeout or self._timeout, _NEVER)
             roster.check_graph(entries, topology)
             neighbours = sorted(topology.links.weights[[me]].indices.tolist())
             node = Node(entries, me, neighbours, self._key, timeout)
@@ -154,7 +155,8 @@ class Sites(Federation):
         self, settings: Mapping[str, str], topology: Topology | None, remembered: Mapping[str, Said]
     ) -> None:
         """It waits for the first announcement, so that a fault in our own file shows at once."""
-        self._topology, self._remembered = topology or self.usual_graph(), remembered
+        self._topology = topology or self.usual_graph()
+        self._remembered = remembered
         self._first = {"the graph": self._topology.links.summary, **settings}
 
     def agree(self, topic: str, settings: Mapping[str, str]) -> None:
@@ -212,7 +214,8 @@ class Sites(Federation):
         return tree if own else trees.unpacked(json.loads(text), raw)
 
     def gather(self, value: Any) -> Said:
-        declared, links = self._declaration(outgoing.UNDECLARED_DATA), self._met()
+        declared = self._declaration(outgoing.UNDECLARED_DATA)
+        links = self._met()
         payload = Gathering(links.node.names, self.site, value)
         self._record("plain data", declared, to="every site", words=value)
         return payload.read(links.sequencer.call(Call({"the call": "gather"}), payload).data)
@@ -244,7 +247,8 @@ class Sites(Federation):
 
     def _once(self, tensors: list[Tensor], call: Call, topic: str) -> list[Tensor]:
         """It is kept as a fact that the first site said."""
-        links, terms = self._met(), [Wide(tensor[None], exact=True) for tensor in tensors]
+        links = self._met()
+        terms = [Wide(tensor[None], exact=True) for tensor in tensors]
         node, facts = links.node, links.node.facts
         payload = self._sum(terms, topic, call)
         said = self._remembered.get(topic, {})
@@ -273,7 +277,8 @@ class Sites(Federation):
             ) from None
 
     def _sum(self, terms: Sequence[Term], what: Any, call: Call) -> Sum:
-        declared, node = self._declaration(outgoing.UNDECLARED_TOTAL), self.connect().node
+        declared = self._declaration(outgoing.UNDECLARED_TOTAL)
+        node = self.connect().node
 
         def sending(members: list[int]) -> None:
             allow_sum(self.policy, len(members))
@@ -319,7 +324,8 @@ class Sites(Federation):
         """Leave, and free the port. It also happens at exit, and at the end of a ``with``."""
         if self._links is not None:
             self._closer()
-            self._links, self.agreed = None, {}
+            self._links = None
+            self.agreed = {}
             self._uses.clear()
 
     def _pool(
@@ -334,8 +340,11 @@ class Sites(Federation):
         if first := self._first:
             self._first = {}
             self._agree("the settings", first)
-        node, me, value = self._connect().node, self.site, json.loads(json.dumps(value))
-        facts, patience = node.facts, self._wait or _START_WAIT
+        node = self._connect().node
+        me = self.site
+        value = json.loads(json.dumps(value))
+        facts = node.facts
+        patience = self._wait or _START_WAIT
 
         def missing() -> list[int]:
             said = facts.on(topic)

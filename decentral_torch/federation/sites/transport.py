@@ -38,15 +38,18 @@ class SiteTransport(Transport):
         self, node: Node, links: Links, patience: float, policy: Policy, record: Record
     ) -> None:
         super().__init__([range(i, i + 1) for i in range(len(node.names))], node.me)
-        self.node, self._lockstep = node, Lockstep(node, patience, record)
+        self.node = node
+        self._lockstep = Lockstep(node, patience, record)
         self.graph = links.summary
-        self.sequencer, self._record = Sequencer(node, patience, policy, record), record
+        self.sequencer = Sequencer(node, patience, policy, record)
+        self._record = record
         self._optimizer: Callable[[], Callable[[], Standing] | None] = lambda: None
         # How many links away each site is; their number, for one that cannot be reached.
         linked = links.weights.toarray() != 0  # older SciPy refuses 64-bit sparse indices here
         hops = sparse.csgraph.shortest_path(linked, unweighted=True, indices=node.me)
         self._hops = self._whole = hops.astype(int)
-        self._paired, self._is_open = node.neighbours, False
+        self._paired = node.neighbours
+        self._is_open = False
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an optimizer with sites= holds connections; copy its state_dict() instead")
@@ -57,7 +60,8 @@ class SiteTransport(Transport):
     def restart(self, standing: Callable[[], Standing]) -> None:
         self._optimizer = weakref.WeakMethod(standing)  # the links end with their last user
         self._lockstep.restart()
-        self._paired, self._hops = self.node.neighbours, self._whole
+        self._paired = self.node.neighbours
+        self._hops = self._whole
         self.sequencer.restart(lambda: self._standing().steps, show=self._show)
 
     def follow(self, optimizer: Follower) -> None:
@@ -71,7 +75,8 @@ class SiteTransport(Transport):
         return frozenset(range(len(self.blocks))) - set(self.node.calls.last.members)
 
     def catch_up(self, exchanging: bool, valid: Callable[[Any], bool]) -> Standing | None:
-        lockstep, ours = self._lockstep, self._standing()
+        lockstep = self._lockstep
+        ours = self._standing()
         self._before = ours  # a step counts itself before it begins to send
         if not exchanging:
             return None
@@ -93,7 +98,8 @@ class SiteTransport(Transport):
         return Standing(header.at[0], ours.label, counters, model or ())
 
     def begin(self, label: Label, terms: Label | None) -> None:
-        ours, position = self._before, (self._before.steps, frames.STEP)
+        ours = self._before
+        position = (self._before.steps, frames.STEP)
         names = [self.node.names[peer] for peer in self.node.neighbours]
         self._record("its parameters, unmasked", PARAMETERS, to=names, step=str(ours.steps + 1))
         self._lockstep.open(position, self._header(label | (terms or {}), ours), ours.model)
@@ -101,7 +107,8 @@ class SiteTransport(Transport):
         self.node.calls.be_in_step(position)
 
     def broken(self) -> list[int]:
-        peers, self._lockstep.broken = self._lockstep.broken, set()
+        peers = self._lockstep.broken
+        self._lockstep.broken = set()
         return list(map(self.node.neighbours.index, peers))
 
     def carries(self, peer: int) -> bool:
@@ -115,8 +122,11 @@ class SiteTransport(Transport):
     def end(self) -> None:
         if not self._is_open:
             return
-        lockstep, sites, self._is_open = self._lockstep, len(self._hops), False
-        self._paired, hops = lockstep.close(), np.full(sites, sites)
+        lockstep = self._lockstep
+        sites = len(self._hops)
+        self._is_open = False
+        self._paired = lockstep.close()
+        hops = np.full(sites, sites)
         self.node.calls.be_in_step(None)
         for peer, session in list(lockstep.links.items()):
             if session.header is None:
@@ -125,7 +135,8 @@ class SiteTransport(Transport):
                 hops = np.minimum(hops, np.array(theirs) + 1)
             else:
                 lockstep.reject(peer, "misshapen distances")
-        hops[self.node.me], self._hops = 0, hops
+        hops[self.node.me] = 0
+        self._hops = hops
 
     def abandon(self) -> None:
         self._is_open = False

@@ -80,5 +80,6 @@ def _level(gap: float, scale: float) -> np.int32:
 
 @jit
 def _parts(box: Bytes, row: int, column: int, columns: int, bits: int) -> tuple[Row, Row]:
-    message, scales = row_of(box, row), 4 * -(-columns // BLOCK)
+    message = row_of(box, row)
+    scales = 4 * -(-columns // BLOCK)
     return ahead(message, 4 * (column // BLOCK)), ahead(message, scales + column * bits // 8)

@@ -62,12 +62,15 @@ class Call:
         self, kernel: int, part: Slice, shape: Shape, ends: np.ndarray | None, edges: list[int]
     ) -> None:
         """``edges`` are the columns at which the block's parameters end."""
-        self._kernel, self._x, self._shape = kernel, part.x, shape
+        self._kernel = kernel
+        self._x = part.x
+        self._shape = shape
         agents, columns = part.x.shape
         self._cut = cut(
             part.x, None if shape.scattered else ends, shape.rounds, shape.bits, shape.threads
         )
-        self._calls, self.keeps_vectors = 0, False  # as wide as the slice
+        self._calls = 0
+        self.keeps_vectors = False  # as wide as the slice
         self._numbers: Any = None
         self._kept = shape.share * (agents if shape.bits or shape.rounds > 1 else 1)
         self._alive: list[Tensor] = []  # the job holds only addresses
@@ -78,11 +81,14 @@ class Call:
         self.vectors: dict[str, tuple[Tensor, Tensor]] = {}  # for the first round, and the others
 
         self._job = job = np.zeros((), struct(Job, REALS[part.x.dtype]))
-        self._address, self._turns = job.ctypes.data, job["turns"].reshape(1).view(np.int64).data
-        job["agents"], job["columns"] = agents, columns
+        self._address = job.ctypes.data
+        self._turns = job["turns"].reshape(1).view(np.int64).data
+        job["agents"] = agents
+        job["columns"] = columns
         count, tile, ranges, homes = self._cut
         self._has_edges = homes is not None and homes.max() >= 0
-        self._first, self._grad = part.columns.start or 0, part.grad.data_ptr()
+        self._first = part.columns.start or 0
+        self._grad = part.grad.data_ptr()
         pieces = within(
             ranges, [edge - self._first for edge in edges] if shape.scattered else [columns]
         )
@@ -91,8 +97,11 @@ class Call:
             *(self._table(pieces), NOWHERE if homes is None else self._table([homes])),
             *(self._table([taken]), len(pieces), count, threads.rank_function(), tile),
         )
-        graph, state = job["graph"], part.state
-        graph["rounds"], graph["bits"], graph["share"] = shape.rounds, shape.bits, shape.share
+        graph = job["graph"]
+        state = part.state
+        graph["rounds"] = shape.rounds
+        graph["bits"] = shape.bits
+        graph["share"] = shape.share
         graph["kept"] = self._kept
         job["x"], job["grad"], job["bad"] = place(part.x), place(part.grad), place(self._bad)
         job["buffer"] = place(state.get("first_moment", state.get("momentum_buffer")))
@@ -134,7 +143,8 @@ class Call:
         """Say where some matrices are."""
         for name, tensor in grids.items():
             if self._pointed.get((record, name)) is not tensor:
-                self._job[record][name], self._pointed[record, name] = place(tensor), tensor
+                self._job[record][name] = place(tensor)
+                self._pointed[record, name] = tensor
 
     def finds_finite(self, part: Slice, starts: Tensor | None) -> bool:
         """Whether it can vouch for the gradients. ``starts`` is for scattered ones."""

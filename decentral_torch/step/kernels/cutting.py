@@ -27,7 +27,8 @@ class Cut(NamedTuple):
 
 def cut(part: Tensor, ends: np.ndarray | None, rounds: int, bits: int, most_threads: int) -> Cut:
     """``ends`` are the links, if they all lie in this process."""
-    (agents, columns), size = part.shape, part.element_size()
+    agents, columns = part.shape
+    size = part.element_size()
     threads = max(1, min(most_threads, agents * columns * max(1, rounds) // _WORTH_A_THREAD))
     short = columns <= _WIDE or agents * columns * size <= _CACHED_BYTES
     if ends is not None and short and rounds == 1 and not bits and agents >= 2 * threads:
@@ -57,7 +58,8 @@ def _by_agent(agents: int, columns: int, size: int, ends: np.ndarray, threads: i
     count = threads * _over(agents, threads * max(16, _TILE_BYTES // (tile * size)))
     bounds = [_over(agents * k, count) for k in range(count + 1)]
     low, high = np.searchsorted(bounds, ends, "right")
-    edges, homes = np.unique(ends[:, low != high]), np.full(agents, -1, np.int64)
+    edges = np.unique(ends[:, low != high])
+    homes = np.full(agents, -1, np.int64)
     homes[edges] = np.arange(len(edges))
     return Cut(threads, tile, [(*rows, 0, columns) for rows in pairwise(bounds)], homes)
 

@@ -12,7 +12,8 @@ def inner_of(method: GossipScheme, sizes: StepSizes) -> Inner:
     inner = Inner(sizes.lr, sizes.grad_divisor)
     if isinstance(method.rule, Adam):
         first, decay = map(float, group["betas"])
-        lr, unbias = sizes.lr / (1 - first ** counters["step"]), 1 - decay ** counters["step"]
+        lr = sizes.lr / (1 - first ** counters["step"])
+        unbias = 1 - decay ** counters["step"]
         inner = inner._replace(lr=lr, mean_first=True, fresh=1 - first, unbias=unbias**-0.5)
     else:
         decay = float(group["alpha"]) if method.rule.adaptive else 0.0
@@ -34,7 +35,8 @@ def inner_of(method: GossipScheme, sizes: StepSizes) -> Inner:
 
 
 def prox_of(sizes: StepSizes) -> Prox:
-    operator, terms = sizes.prox, {}
+    operator = sizes.prox
+    terms = {}
     if isinstance(operator, prox.L1):
         terms = {"l1": operator.strength}
     elif isinstance(operator, prox.ElasticNet):

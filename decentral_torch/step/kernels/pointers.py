@@ -87,7 +87,8 @@ def prefetch(_: Any, row: Any) -> Any:
     """Ask for a line of memory ahead of its use. Any address will do."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word, bytes_ = ir.IntType(32), ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
+        bytes_ = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [bytes_, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [bytes_], kind)
         builder.call(function, [builder.bitcast(args[0], bytes_), word(0), word(2), word(1)])

@@ -19,8 +19,11 @@ def residual(job: Job, lane: Lane, index: int, row: int, tile: Tile) -> Row:
 def plain_round(job: Job, lane: Lane, index: int, agent: int, tile: Tile) -> None:
     """One agent's flows. Differences come before weights, so agents that agree give zero."""
     graph = job.graph
-    starts, own = row_of(graph.starts, index % graph.phases), _sent(job, lane, index, agent, tile)
-    first, last, summed = starts[agent], starts[agent + 1], graph.share == 1
+    starts = row_of(graph.starts, index % graph.phases)
+    own = _sent(job, lane, index, agent, tile)
+    first = starts[agent]
+    last = starts[agent + 1]
+    summed = graph.share == 1
     blank = summed and index == 0 and first < last
     for row in range(agent * graph.share, 0 if blank else (agent + 1) * graph.share):
         _begin(job, lane, index, row, tile)
@@ -53,7 +56,8 @@ def pair(
 
 @jit
 def quantised_round(job: Job, lane: Lane, index: int, tile: Tile) -> None:
-    graph, sent = job.graph, lane.mixed if index else lane.value.far
+    graph = job.graph
+    sent = lane.mixed if index else lane.value.far
     starts = row_of(graph.starts, index % graph.phases)
     for row in range(job.agents * graph.share):
         _begin(job, lane, index, row, tile)
@@ -63,10 +67,8 @@ def quantised_round(job: Job, lane: Lane, index: int, tile: Tile) -> None:
             continue
         target = slot if graph.share > 1 else here
         for offset in range(0, tile.width, BLOCK):
-            n, reference = (
-                min(BLOCK, tile.width - offset),
-                ahead(at(lane.reference, slot, tile), offset),
-            )
+            n = min(BLOCK, tile.width - offset)
+            reference = ahead(at(lane.reference, slot, tile), offset)
             flows = ahead(residual(job, lane, index, target, tile), offset)
             if there < job.agents:
                 a, b = ahead(at(sent, here, tile), offset), ahead(at(sent, there, tile), offset)
@@ -74,7 +76,8 @@ def quantised_round(job: Job, lane: Lane, index: int, tile: Tile) -> None:
                 _within(a, b, reference, flows, back, weight, n, graph.bits)
             else:
                 ours, theirs = at(job.spare, 0, tile), at(job.spare, 1, tile)
-                column, letter = tile.start + offset, there - job.agents
+                column = tile.start + offset
+                letter = there - job.agents
                 blocks.unpack(lane.sent, letter, column, job.columns, graph.bits, ours)
                 blocks.unpack(lane.inbox, letter, column, job.columns, graph.bits, theirs)
                 for c in range(n):
@@ -84,9 +87,11 @@ def quantised_round(job: Job, lane: Lane, index: int, tile: Tile) -> None:
 @jit
 def prepare(job: Job, lane: Lane, index: int, tile: Tile) -> None:
     """Make what round ``index`` sends."""
-    graph, sent = job.graph, lane.mixed if index else lane.value.far
+    graph = job.graph
+    sent = lane.mixed if index else lane.value.far
     for agent in range(job.agents if index else 0):
-        value, mixed = home(job, lane.value, agent, tile), at(lane.mixed, agent, tile)
+        value = home(job, lane.value, agent, tile)
+        mixed = at(lane.mixed, agent, tile)
         last = total(job, lane, index - 1, agent, tile)
         for c in range(tile.width):
             mixed[c] = value[c] - last[c]
@@ -162,7 +167,8 @@ def _settle(ours: float, theirs: float, reference: Row, c: int) -> float:
 @jit
 def _link(job: Job, index: int, link: int) -> tuple[int, int, int, float]:
     graph = job.graph
-    row, omega = row_of(graph.links, link), row_of(graph.extrapolations, 0)[index]
+    row = row_of(graph.links, link)
+    omega = row_of(graph.extrapolations, 0)[index]
     return row[0], row[1], row[2], omega * row_of(graph.weights, 0)[link]
 
 

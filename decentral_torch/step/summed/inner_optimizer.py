@@ -28,7 +28,8 @@ class InnerClass:
             raise TypeError(f"optimizer_class must be a torch.optim class, got {optimizer_class!r}")
         if optimizer_class is optim.SparseAdam or options.get("differentiable"):
             raise ValueError("a sum is dense and outside autograd; use Adam, not differentiable")
-        self.cls, self.options = optimizer_class, {**options, "lr": float(lr) or 1.0}
+        self.cls = optimizer_class
+        self.options = {**options, "lr": float(lr) or 1.0}
         self.name = optimizer_class.__name__
         self.defaults = dict(optimizer_class([torch.zeros(1, 1)], **self.options).defaults)
         closure = inspect.signature(optimizer_class.step).parameters.get("closure")
@@ -59,7 +60,8 @@ class InnerOptimizer:
     _names: list[str]
 
     def __init__(self, kind: InnerClass, states: ByName) -> None:
-        self._kind, self.states = kind, states
+        self._kind = kind
+        self.states = states
         self._made_for: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,7 +71,8 @@ class InnerOptimizer:
         self, groups: list[Group], rows: dict[int, ByName], penalty: float, grads: Callable[[], Any]
     ) -> None:
         """``rows`` has each group's tensors. ``grads`` gives the loss, and their gradients."""
-        inner, kind = self._inner(groups, rows), self._kind
+        inner = self._inner(groups, rows)
+        kind = self._kind
         pairs = [(groups[i], theirs) for i, theirs in zip(rows, inner.param_groups, strict=True)]
         decays = "weight_decay" in kind.defaults
         for ours, theirs in pairs:
@@ -103,7 +106,8 @@ class InnerOptimizer:
                 x.grad = None
 
     def forget(self) -> None:
-        self.states, self._made_for = {}, None
+        self.states = {}
+        self._made_for = None
 
     def _inner(self, groups: list[Group], rows: dict[int, ByName]) -> optim.Optimizer:
         if self._made_for is rows:
@@ -116,12 +120,15 @@ class InnerOptimizer:
         if known := {i: self.states[name] for i, name in enumerate(names) if name in self.states}:
             fresh = inner.state_dict()
             inner.load_state_dict({**fresh, "state": fresh["state"] | known})
-        self._optimizer, self._names, self._made_for = inner, names, rows
+        self._optimizer = inner
+        self._names = names
+        self._made_for = rows
         return inner
 
     def _size(self, group: Group, state: ByName, penalty: float) -> float | Tensor:
         """How far a constant gradient moves each entry."""
-        size, cls = float(group["lr"]) * penalty, self._kind.cls
+        size = float(group["lr"]) * penalty
+        cls = self._kind.cls
         if cls in (optim.SGD, optim.RMSprop):
             size *= Sgd().advance(group, {})
         if cls is optim.RMSprop:

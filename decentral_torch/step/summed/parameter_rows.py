@@ -33,7 +33,8 @@ class ParameterRows:
         found = {}
         for state, pieces in self._pieces.items():
             state.require(["carry"] if carries else [])
-            grads, carry = state.block.grads, state.whole.state.get("carry")
+            grads = state.block.grads
+            carry = state.whole.state.get("carry")
             for name, cut in pieces.items():
                 found[name] = Numbers(grads[:, cut], gain, None if carry is None else carry[:, cut])
         return found

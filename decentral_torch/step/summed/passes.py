@@ -45,7 +45,8 @@ def to_words(numbers: Numbers, step: float, limit: float, words: np.ndarray, fus
     rows, gain, carry, _ = numbers
     if fused and (kernel := _kernel_for(rows)):
         return _run(kernel, rows, carry, words, (gain, step, limit), reads=False)
-    total, fits = torch.empty_like(rows[0], dtype=torch.int64), rows.new_ones((), dtype=torch.bool)
+    total = torch.empty_like(rows[0], dtype=torch.int64)
+    fits = rows.new_ones((), dtype=torch.bool)
     width = max(64, PIECE // len(rows)) if rows.is_cpu else len(total)
     for start in range(0, len(total), width):
         cut = slice(start, start + width)
@@ -53,7 +54,8 @@ def to_words(numbers: Numbers, step: float, limit: float, words: np.ndarray, fus
         exact = exact if carry is None else exact.add_(carry[:, cut])
         whole = (exact * (1 / step)).round_()
         good = whole.abs() < limit
-        whole, fits = whole.where(good, 0), fits & good.all()
+        whole = whole.where(good, 0)
+        fits = fits & good.all()
         total[cut] = whole.long().sum(0)
         if carry is not None:
             carry[:, cut] = exact.sub_(whole * step).where(good, 0)
@@ -86,7 +88,8 @@ def _kernel_for(rows: Tensor) -> Any:
 def _run(
     kernel: Any, rows: Tensor, carry: Tensor | None, words: np.ndarray, sizes: Any, reads: bool
 ) -> Marks:
-    tiles, sizes = np.zeros((4, -(-len(words) // SUM_TILE)), np.int64), np.array(sizes, float)
+    tiles = np.zeros((4, -(-len(words) // SUM_TILE)), np.int64)
+    sizes = np.array(sizes, float)
     arrays = [
         (a.ctypes.data, a.shape[-1], 0, 0) for a in (sizes, words, _factors(0, SUM_TILE), tiles)
     ]

@@ -46,13 +46,16 @@ class Grids:
         # Past that many agents, their rounding errors alone would fill 8 bits.
         self._bits = 16 if bits == 8 and agents > 256 else bits
         self._limit = 2.0**62 / agents  # so that no total leaves 64 bits
-        self._agents, self._may_fuse, self._fuses = agents, fused, False
+        self._agents = agents
+        self._may_fuse = fused
+        self._fuses = False
         self.scales: dict[str, float] = {}  # the recent largest entry of each tensor's totals
 
     def term(self, name: str, numbers: Numbers) -> Term:
         # A small model would not repay loading the kernel.
         self._fuses |= self._may_fuse and numbers.rows.numel() > passes.PIECE
-        form, scale = self._format(numbers), self.scales.get(name)
+        form = self._format(numbers)
+        scale = self.scales.get(name)
         if scale is not None:
             return Rounded(numbers, form.step(scale), form.bits, self._limit, self._fuses)
         if self._bits and not numbers.is_exact:
@@ -97,11 +100,15 @@ class Rounded(Term):
 
     def __init__(self, numbers: Numbers, step: float, bits: int, limit: float, fused: bool) -> None:
         self._numbers = numbers if bits < 32 else numbers._replace(carry=None)
-        self._step, self._first_bits, self._limit, self._fused = step, bits, limit, fused
+        self._step = step
+        self._first_bits = bits
+        self._limit = limit
+        self._fused = fused
         self._make_room(bits)
 
     def read(self, total: words.Words) -> Tensor | Term:
-        (steps, (checksum, broken, misfit, vanished)), numbers = total, self._numbers
+        steps, (checksum, broken, misfit, vanished) = total
+        numbers = self._numbers
         if broken:
             return numbers.rows.new_full(steps.shape, math.nan, dtype=numbers.dtype)
         values, marks = passes.to_numbers(steps, self._step, numbers.dtype, self._fused)
@@ -118,7 +125,9 @@ class Rounded(Term):
     def fill(self, absent: int) -> None:
         if self._is_filled:
             return
-        (steps, notes), rows, self._is_filled = self.words, self._numbers.rows, True
+        steps, notes = self.words
+        rows = self._numbers.rows
+        self._is_filled = True
         marks = passes.to_words(self._numbers, self._step, self._limit, steps, self._fused)
         broken = not marks.fits and not bool(rows.isfinite().all())
         vanished = self._refines and self._first_bits >= 32 and not marks.peak and bool(rows.any())
@@ -138,10 +147,12 @@ class Noisy(Rounded):
 
     def __init__(self, noised: Noised, *rest: Any) -> None:
         super().__init__(*rest)
-        self._noised, self._absent = noised, -1
+        self._noised = noised
+        self._absent = -1
 
     def fill(self, absent: int) -> None:
         if absent > self._absent:
             self._noised.cover(absent)
-            self._absent, self._is_filled = absent, False
+            self._absent = absent
+            self._is_filled = False
         super().fill(absent)

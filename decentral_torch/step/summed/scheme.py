@@ -27,7 +27,9 @@ class SummedScheme(Scheme):
             raise unknown("compression for the algorithm summed", compression, _BITS)
         if compression and kind.searches:
             raise ValueError(f"{kind.name}'s search needs exact gradients; leave compression out")
-        self.kind, self.bits, self.fuses = kind, _BITS[compression], fused
+        self.kind = kind
+        self.bits = _BITS[compression]
+        self.fuses = fused
         self.searches = kind.searches
         self.settings = {"the graph": self.links.summary, "algorithm": "summed"}
         self.settings |= {"optimizer_class": kind.name}

@@ -66,7 +66,8 @@ class SummedStepper(Stepping):
         self, method: SummedScheme, layout: Layout, federation: Federation, transport: Transport
     ) -> None:
         super().__init__(layout, federation, transport)
-        self.method, self.grids = method, Grids(method.bits, method.agents, method.fuses)
+        self.method = method
+        self.grids = Grids(method.bits, method.agents, method.fuses)
         self.restart(0, Traffic(), {})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -80,12 +81,10 @@ class SummedStepper(Stepping):
         return blocks
 
     def restart(self, steps: int, traffic: Traffic, saved: dict[str, Any]) -> None:
-        self.steps, self.traffic, self._rows, self._checked = (
-            steps,
-            traffic,
-            ParameterRows([], []),
-            None,
-        )
+        self.steps = steps
+        self.traffic = traffic
+        self._rows = ParameterRows([], [])
+        self._checked = None
         own = copy.deepcopy(saved.get("private")) or [{} for _ in self.transport.agents]
         self._private = [InnerOptimizer(self.method.kind, states) for states in own]
         self._adopt(copy.deepcopy(saved.get("common", {})))
@@ -107,12 +106,14 @@ class SummedStepper(Stepping):
             block.write_parameters()
         self._adopt(state)
         self._set_statistics()
-        self.steps, self._checked = int(state["steps"]), self.layout.label
+        self.steps = int(state["steps"])
+        self._checked = self.layout.label
 
     def step(
         self, groups: list[Group], states: States, scales: Scales, closure: Callable[[], Any] | None
     ) -> None:
-        blocks, kind = self.blocks(groups, states), self.method.kind
+        blocks = self.blocks(groups, states)
+        kind = self.method.kind
         if kind.searches and closure is None:
             raise TypeError(f"{kind.name} needs step(closure), which computes and returns the loss")
         for block in blocks:
@@ -139,12 +140,14 @@ class SummedStepper(Stepping):
     def _update(
         self, groups: list[Group], scales: Scales, closure: Callable[[], Any] | None, call: Call
     ) -> None:
-        rows, calls = self._rows, 0
+        rows = self._rows
+        calls = 0
         before = [block.x[0].clone() for block in rows.shared if closure]
 
         def gradients() -> tuple[Any, ByName]:
             nonlocal calls
-            calls, loss = calls + 1, None
+            calls = calls + 1
+            loss = None
             if closure:
                 if calls > 1:
                     rows.spread()

@@ -87,7 +87,8 @@ class Listed(Vocabulary):
         )
 
     def _screened(self, site: str, key: str, values: pd.Series, train: np.ndarray) -> pd.Series:
-        entry, options = self._book[key], self._options
+        entry = self._book[key]
+        options = self._options
         if entry.range and len(far := values.index[~values.between(*entry.range) & values.notna()]):
             log.warning(
                 "%srows %s are outside the codebook's range for %s, and are used as they are; "

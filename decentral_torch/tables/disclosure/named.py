@@ -72,7 +72,8 @@ class Named(Vocabulary):
         return not all(each["may_be_classes"] for each in self._about(key, "text").values())
 
     def _are_classes(self, different: int) -> bool:
-        about, name = self._about(self._target).values(), self._names[self._target]
+        about = self._about(self._target).values()
+        name = self._names[self._target]
         whole = all(each["whole"] for each in about)
         few = kinds.are_classes(name, max(2, different), whole, 1000, self._options.rules)
         is_scattered = all(each["is_scattered"] for each in about)
@@ -116,7 +117,8 @@ class Named(Vocabulary):
         return key != self._target and all(flat)
 
     def _known(self, key: str, content: pd.Series) -> pd.Series:
-        usual, ours = self._usual[key], Counter(map(self._fold, content.unique()))
+        usual = self._usual[key]
+        ours = Counter(map(self._fold, content.unique()))
         # Aa is another code than AA where a site has both.
         folded = {self._fold(v): each for v, each in usual.items() if ours[self._fold(v)] == 1}
         return content.map(

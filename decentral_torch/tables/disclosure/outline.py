@@ -63,7 +63,8 @@ class ControlledTable(SiteTable):
         texts = [k for k, kind in used.items() if (classes if k == self.target else kind == "text")]
         categories = CATEGORIES
         for key, found in self.categories(texts).items():
-            what, names = "classes" if key == self.target else "categories", filter(None, found)
+            what = "classes" if key == self.target else "categories"
+            names = filter(None, found)
             categories = categories.detailed(
                 f"{what} of {self.names[key]}: {listing(names, 200) or 'none'}"
             )
@@ -105,7 +106,8 @@ class ControlledTable(SiteTable):
         return key != self.target and len(filled_in(self._contents[key])) < self._least
 
     def _too_personal(self, key: str) -> str | None:
-        content, name = self._contents[key], self.names[key]
+        content = self._contents[key]
+        name = self.names[key]
         if reason := personal.judged(name, content, self._least):
             return reason
         values = filled_in(content)
@@ -124,8 +126,10 @@ class ControlledTable(SiteTable):
     def _about(self, key: str) -> dict[str, Any]:
         if isinstance(content := self._contents[key], str):
             return {"unused": content}
-        values, name = filled_in(content), self.names[key]
-        counts, is_number = values.value_counts(), content.dtype == float
+        values = filled_in(content)
+        name = self.names[key]
+        counts = values.value_counts()
+        is_number = content.dtype == float
         if values.empty or self._has_few(key):
             return {"kind": "empty"}
         found: dict[str, Any] = {"kind": "text", "codes": name in self._codes}
@@ -136,7 +140,8 @@ class ControlledTable(SiteTable):
             # Whether hardly any rows differ from the rest. It does not tell none from a few.
             is_flat = counts.iloc[0] >= self._least > len(values) - counts.iloc[0]
             return found | {"is_flat": bool(is_flat)} if is_number else found
-        options, whole = self._options, is_number and bool((values % 1 == 0).all())
+        options = self._options
+        whole = is_number and bool((values % 1 == 0).all())
         if options.task or key in map(text.fold, options.categorical):
             return found | {"may_be_classes": True, "is_scattered": False}
         few = kinds.are_classes(name, max(2, len(counts)), whole, 1000, options.rules)

@@ -124,7 +124,9 @@ class Vocabulary(Agreement):
         self, holders: LocalTables, control: Withholding, unnamed: dict[str, set[str]]
     ) -> None:
         """``unnamed`` has each site's columns with values that no site may name."""
-        options, target, size = self._options, self._target, self._coefficients()
+        options = self._options
+        target = self._target
+        size = self._coefficients()
         family = self._family() if options.may_fit and size <= fits.MOST_COEFFICIENTS else None
         had = {site: self._classes_at(holder) for site, holder in holders.items()}
         own = {site: self._local_rows(holder, family) for site, holder in holders.items()}
@@ -141,7 +143,8 @@ class Vocabulary(Agreement):
             rows = holder.content(target, "text").isin(gone).to_numpy()
             control.withhold(site, rows, "since no row of their class is left to train on")
 
-        keys, gapped = list(self.kinds), [key for key in self.kinds if family and key != target]
+        keys = list(self.kinds)
+        gapped = [key for key in self.kinds if family and key != target]
         flags = [[not any(had[s]), *had[s][:2], *(k in unnamed[s] for k in keys)] for s in holders]
         gaps = [[h.left_out.total(), *self._gaps_at(h, gapped)] for h in holders.values()]
         (self._was_empty, *raised), withheld, (left_out, *filled) = control.totals(flags, gaps)
@@ -156,7 +159,8 @@ class Vocabulary(Agreement):
         self._remove_classes(gone)
 
     def _warnings(self, withheld: int, causes: list[str], rare: list[str]) -> list[str]:
-        options, found = self._options, []
+        options = self._options
+        found = []
         target = self._names[self._target]
         kept = [] if options.analysis.drops_gaps else [name for name in rare if name != target]
         if withheld:
@@ -190,11 +194,9 @@ class Vocabulary(Agreement):
             return as_column(self._names[key], content, levels, optional=self._is_optional(key))
 
         keys = sorted(self.kinds if family else self._totalled(), key=self._target.__eq__)
-        columns, analysis, second = (
-            list(map(column, keys)),
-            self._options.analysis,
-            holder.role("second"),
-        )
+        columns = list(map(column, keys))
+        analysis = self._options.analysis
+        second = holder.role("second")
         if second is not None and analysis.task == "count":
             columns.insert(0, Column(str(analysis.second), second))
         elif second is not None and family:
@@ -225,7 +227,8 @@ class Vocabulary(Agreement):
         self.class_of = {value: place for place, value in enumerate(self.classes)}
 
     def _check_positive(self, negative: int, positive: int) -> None:
-        name, wanted = self._names[self._target], self._options.positive
+        name = self._names[self._target]
+        wanted = self._options.positive
         named = self.categories[self._target]
         if not (negative and positive):
             raise ValueError(
@@ -236,8 +239,10 @@ class Vocabulary(Agreement):
             log.warning("data.positive names %s, which few rows or none have for %s", others, name)
 
     def _name_classes(self) -> None:
-        name, values = self._names[self._target], self.categories[self._target]
-        self.goal, self.classes = {"name": name}, values
+        name = self._names[self._target]
+        values = self.categories[self._target]
+        self.goal = {"name": name}
+        self.classes = values
         if wanted := self._options.positive:
             # The command names the positive ones, so a rare one gives nothing away.
             self.goal["values"] = values = [*values, *unnamed(values, wanted)]

@@ -29,7 +29,8 @@ class Withholding:
     def __init__(
         self, holders: Mapping[str, LocalTable], options: TableOptions, federation: Federation
     ) -> None:
-        self._holders, self._least = holders, options.min_count
+        self._holders = holders
+        self._least = options.min_count
         # A rehearsal has all the sites' rows in each of its processes.
         others = federation if federation.site else Federation()
         self._seats = Seats(others, options.min_count, "the table")

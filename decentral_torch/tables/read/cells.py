@@ -113,7 +113,8 @@ class Table:
 
     def units_in(self, name: str) -> Counter[str]:
         """How many cells have each unit after a number: "" for none, and "?" for other text."""
-        found, counts = Counter[str](), self.column(name).astype(object).value_counts()
+        found = Counter[str]()
+        counts = self.column(name).astype(object).value_counts()
         for cell, count in counts.drop(list(self._absent(name, counts.index))).items():
             found[_measure(cell)[1]] += count
         return found
@@ -123,7 +124,8 @@ class Table:
         column = self.column(name).astype(object)
         measures = {cell: _measure(cell) for cell in column.unique()}
         bare = {c: number if has == unit else c for c, (number, has) in measures.items()}
-        self.cells[name], self.units[name] = column.map(bare).astype(object), unit
+        self.cells[name] = column.map(bare).astype(object)
+        self.units[name] = unit
 
     def numbers(self, name: str, *, insist: bool = False) -> pd.Series | None:
         """The column as numbers, NaN where missing; ``None`` if it is mostly text."""
@@ -147,7 +149,8 @@ class Table:
         """If the column was read as such, and its gaps can be told by their values."""
         if name not in self.written:
             return None
-        values, declared = self.cells[name], self._declared(name)
+        values = self.cells[name]
+        declared = self._declared(name)
         if declared and (self.written[name].mark == "," or not self.by_value):
             return None
         return values.mask(values.isin(self._codes(declared))) if declared else values

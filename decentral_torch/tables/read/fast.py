@@ -36,7 +36,8 @@ class Body(NamedTuple):
     @classmethod
     def of(cls, data: bytes, after: int, delimiter: str, width: int) -> "Body | None":
         """``after`` so many lines. ``None`` if the two readers could split it differently."""
-        start, end = 0, len(data)
+        start = 0
+        end = len(data)
         for _ in range(after):
             start = data.find(b"\n", start) + 1
         while end and data[end - 1] in b"\r\n":

@@ -55,7 +55,8 @@ def read_table(
         return replace(from_frame(path, **reading), apart=apart, value_labels=labels)
     file = sources.open_source(path, "data", _AS_ARRAYS)
     if file.kind == "text" and len(file.data) > LARGE and not (every_row or apart):
-        file, encoding = file._replace(data=text.as_utf8(file, encoding, "data")), "utf-8"
+        file = file._replace(data=text.as_utf8(file, encoding, "data"))
+        encoding = "utf-8"
         if table := _read_quickly(file, landmark, delimiter, names, reading):
             return table
     sources.require_memory(file.name, len(file.data))
@@ -64,7 +65,8 @@ def read_table(
         labels = labels if rules.value_labels else {}
         return replace(from_frame(frame, **reading), apart=apart, value_labels=labels)
     if file.kind == "Excel":
-        content, rows = "", _choose_sheet(read_sheets(file), sheet, landmark)
+        content = ""
+        rows = _choose_sheet(read_sheets(file), sheet, landmark)
         rows = _with_names(file, rows, names, landmark, set())
     else:
         content = text.read_text(file, encoding, "data", apart)
@@ -127,7 +129,8 @@ def _read_quickly(
         content = text.read_text(file._replace(data=start), "utf-8", "data")
         _, delimiter, rows = _split(file, content, landmark, delimiter, names)
         top = headers.header_among(rows, landmark)
-        (line, header), sample = rows[top], [cells for _, cells in rows[top + 1 :][:SAMPLE]]
+        line, header = rows[top]
+        sample = [cells for _, cells in rows[top + 1 :][:SAMPLE]]
         body = fast.Body.of(file.data, line, delimiter, len(header))
         last = text.split_rows(body.last_line, delimiter) if body else []
     except ValueError:
@@ -165,7 +168,8 @@ def _has_rows_to_skip(columns: list[Any], header: list[str]) -> bool:
     """Whether some row may be empty, or the header once more."""
     from decentral_torch.tables.read.fast import may_be_plain
 
-    is_empty, may_repeat = np.ones(len(columns[0]), bool), True
+    is_empty = np.ones(len(columns[0]), bool)
+    may_repeat = True
     for column, name in zip(columns, header, strict=True):
         is_numbers = isinstance(column, np.ndarray)
         is_empty &= np.isnan(column) if is_numbers else column == ""
@@ -178,10 +182,8 @@ def from_frame(
 ) -> Table:
     if levels := [name for name in frame.index.names if name and name not in frame.columns]:
         frame = frame.reset_index(levels)
-    names, index = (
-        [label(cell_of(name)) for name in frame.columns],
-        pd.RangeIndex(1, len(frame) + 1),
-    )
+    names = [label(cell_of(name)) for name in frame.columns]
+    index = pd.RangeIndex(1, len(frame) + 1)
     columns, written = {}, {}
     for place, name in enumerate(names):
         column = frame.iloc[:, place]

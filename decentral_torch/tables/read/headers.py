@@ -63,12 +63,14 @@ def under_header(rows: list[Any], landmark: str, every_row: bool) -> tuple[int, 
 
 def _is_data(first: list[Any], body: list[Any], landmark: str) -> bool:
     """The landmark may be one of the table's values, such as 1, and yet names can be numbers."""
-    names, wanted = [text.fold(label(cell)) for cell in first], text.fold(landmark)
+    names = [text.fold(label(cell)) for cell in first]
+    wanted = text.fold(landmark)
     if not _reads_as_data(first, body):
         return False
     if wanted not in names or len(set(names) - {""}) < filled(first):
         return True
-    at, digits = names.index(wanted), [int(name) for name in names if name.isdecimal()]
+    at = names.index(wanted)
+    digits = [int(name) for name in names if name.isdecimal()]
     counting = len(digits) > 1 and all(b == a + 1 for a, b in pairwise(digits))
     return not counting and any(cells[at : at + 1] == [first[at]] for _, cells in body[:200])
 

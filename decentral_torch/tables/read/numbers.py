@@ -40,7 +40,8 @@ def is_number(cell: object) -> bool:
 
 def evidence(cells: Iterable[object]) -> tuple[str | None, str | None]:
     """The decimal mark that the cells call for, if any, and one cell that reads either way."""
-    votes, ambiguous = 0, None
+    votes = 0
+    ambiguous = None
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
             point, comma = parse(cell, "."), parse(cell, ",")

@@ -64,7 +64,8 @@ def open_source(path: object, group: str, copies: int = AS_OBJECTS) -> Source:
         fault = "is a folder, not a file" if file.is_dir() else "does not exist"
         raise ValueError(f"{file} {fault}; check {group}.path")
     require_memory(file.name, file.stat().st_size, copies)
-    data, inner = file.read_bytes(), file.name
+    data = file.read_bytes()
+    inner = file.name
     try:
         for _ in range(3):  # such as a workbook inside a zip
             if not (unpacked := _unpacked(file.name, inner, data)):

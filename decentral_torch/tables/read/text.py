@@ -85,7 +85,8 @@ def _is_utf8(raw: bytes) -> bool:
 def declared_delimiter(text: str, delimiter: str | None, group: str) -> tuple[str, str | None]:
     """The delimiter from the config or from Excel's ``sep=`` line, and the text without it."""
     if hint := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
-        text, delimiter = text[hint.end() :], delimiter or hint[1]
+        text = text[hint.end() :]
+        delimiter = delimiter or hint[1]
     named = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
     if delimiter is not None and len(delimiter := named.get(delimiter, str(delimiter))) != 1:
         raise ValueError(f"{group}.delimiter must be one character, tab, space, comma or semicolon")

@@ -45,7 +45,8 @@ def of_categories(frame: pd.DataFrame) -> ValueLabels:
 def _read_stata(stream: Any) -> tuple[pd.DataFrame, ValueLabels]:
     frame = pd.read_stata(stream)
     stream.seek(0)
-    codes, labels = pd.read_stata(stream, convert_categoricals=False), {}
+    codes = pd.read_stata(stream, convert_categoricals=False)
+    labels = {}
     for name in frame.select_dtypes("category"):
         pairs = pd.DataFrame({"code": codes[name], "value": frame[name]}).dropna().drop_duplicates()
         labels[name] = {code: each for code, each in pairs.to_numpy() if isinstance(each, str)}
@@ -120,7 +121,8 @@ def _from_catalog(path: Path, formats: dict[str, Any], options: dict[str, Any]) 
     def bare(form: Any) -> str:
         return str(form or "").rstrip("0123456789.").upper()
 
-    known, catalogs = {}, (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
+    known = {}
+    catalogs = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
     if catalog := next(filter(Path.is_file, catalogs), None):
         source = Source(catalog.name, "", catalog.read_bytes(), "SAS")
         sets = through(pyreadstat.read_sas7bcat, source, **options)[1].value_labels

@@ -28,7 +28,9 @@ class Agreement:
     gaps: Gaps | None = None  # of all sites, where they have been added up
 
     def __init__(self, outlines: Said, target: str, options: TableOptions) -> None:
-        self._outlines, self._target, self._options = outlines, target, options
+        self._outlines = outlines
+        self._target = target
+        self._options = options
         self._names: dict[str, str] = {}  # in the first holder's order and spelling
         for outline in outlines.values():
             for key, column in outline["columns"].items():
@@ -135,7 +137,8 @@ class Agreement:
         self.reasons.setdefault(reason, []).append(self._names[key])
 
     def _kind(self, key: str) -> str | None:
-        name, about = self._names[key], self._about(key)
+        name = self._names[key]
+        about = self._about(key)
         numbers, texts = self._about(key, "number"), self._about(key, "text")
         # One site's codes may have lost the zeros that show another's to be codes.
         codes = self._options.rules.joint_columns and all(t["codes"] for t in texts.values())
@@ -162,7 +165,8 @@ class Agreement:
         texts, about = self._about(key, "text").values(), self._about(key).values()
         if not texts or key == self._target or text.fold(self._names[key]) in wanted:
             return None
-        least, values = max(different, self._different(key)), sum(each["values"] for each in about)
+        least = max(different, self._different(key))
+        values = sum(each["values"] for each in about)
         if any(each["codes"] for each in texts) and not kinds.are_categories(least, values):
             return judge.CODES
         return judge.IDENTIFIER if self._is_free_text(key, different) else None
@@ -175,7 +179,9 @@ class Agreement:
         return any(kinds.are_varied(*size) for size in sizes) or 2 * once > values > 5
 
     def _classifies(self, different: int) -> bool:
-        key, options, name = self._target, self._options, self._names[self._target]
+        key = self._target
+        options = self._options
+        name = self._names[self._target]
         if text.fold(name) in map(text.fold, options.categorical):
             return True
         if options.task:
@@ -190,14 +196,19 @@ class Agreement:
         return self._are_classes(different)
 
     def _are_classes(self, different: int) -> bool:
-        key, options, name = self._target, self._options, self._names[self._target]
+        key = self._target
+        options = self._options
+        name = self._names[self._target]
         about = self._about(key).values()
-        whole, rows = all(each["whole"] for each in about), sum(each["values"] for each in about)
+        whole = all(each["whole"] for each in about)
+        rows = sum(each["values"] for each in about)
         different = max(2, different, self._different(key))
         return kinds.are_classes(name, different, whole, rows, options.rules)
 
     def _settle_target(self, said: Said) -> None:
-        key, name, self.classes = self._target, self._names[self._target], None
+        key = self._target
+        name = self._names[self._target]
+        self.classes = None
         numeric = self.kinds[key] == "number"
         goal: codec.Column | None = None
         if not self.may_classify:

@@ -14,7 +14,8 @@ from decentral_torch.disk import atomically
 from decentral_torch.tables.read import numbers, text
 from decentral_torch.tables.schema import encoding as codec
 
-FILE, _VERSION = "codebook.yaml", 1
+FILE = "codebook.yaml"
+_VERSION = 1
 _MISSING = "(missing)"
 _NUMBERS = ("number", "numeric", "integer", "float", "continuous")
 _CATEGORIES = ("category", "categorical", "text")
@@ -48,7 +49,8 @@ class Entry(NamedTuple):
         mean, scale = self.mean, self.scale
         if self.range:
             low, high = self.range
-            mean, scale = (low + high) / 2 if mean is None else mean, scale or (high - low) / 4
+            mean = (low + high) / 2 if mean is None else mean
+            scale = scale or (high - low) / 4
         if mean is None or scale is None:
             return None
         column = {"name": self.name, "kind": "number", "fill": mean, "mean": mean, "scale": scale}

@@ -75,7 +75,9 @@ def listed(source: Table, name: str, entry: Entry | None) -> pd.Series | str:
 def _measurements(source: Table, name: str) -> pd.Series | None:
     """The numbers in cells such as 39.1 mm."""
     units = source.units_in(name)
-    cells, bare, _ = units.total(), units.pop("", 0), units.pop("?", 0)
+    cells = units.total()
+    bare = units.pop("", 0)
+    _ = units.pop("?", 0)
     measured = [count for _, count in units.most_common(2)]
     if 2 * sum(measured) <= cells:
         return None
@@ -145,7 +147,8 @@ def report(
         log.info("  dropped, %s: %s", reason, listing(names, 30))
     if not columns:
         raise ValueError("no column is left as a feature; data.keep=[...] keeps a dropped one")
-    features, widest = sum(map(codec.width, columns)), max(columns, key=codec.width)["name"]
+    features = sum(map(codec.width, columns))
+    widest = max(columns, key=codec.width)["name"]
     remedy = f"leave out wide columns, such as {widest!r}, with data.drop=[...]"
     check_width(features, remedy)
     memory.require(24 * features * len(contents[0]), "the encoded table", remedy)

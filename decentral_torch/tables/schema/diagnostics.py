@@ -77,7 +77,8 @@ def of_units(
         centre, scale = column["mean"], column["scale"]
         z = (content.fillna(column["fill"]).to_numpy()[train] - centre) / scale
         sums, squares = (np.bincount(places, each, len(names)) for each in (z, z * z))
-        mean, theirs = sums / own, -sums / rest
+        mean = sums / own
+        theirs = -sums / rest
         spread = np.sqrt((squares / own - mean**2).clip(0))
         usual = np.sqrt(((rows - squares) / rest - theirs**2).clip(0))
         is_far = (abs(mean - theirs) > _FAR_MEAN * usual) | (spread > _FAR_SPREAD * usual)

@@ -31,13 +31,15 @@ class LocalTable:
     test: np.ndarray  # marks the held-out rows, from ``totals`` on
 
     def __init__(self, rows: Any, options: TableOptions, site_column: str | None = None) -> None:
-        self._options, rules = options, options.rules
+        self._options = options
+        rules = options.rules
         source = read_table(rows, options.target, **options.reading)
         target = source.find(options.target, "data.target")
         site = None if site_column is None else source.find(site_column, "partition.column")
         if site == target:
             raise ValueError(f"{target!r} is both data.target and partition.column; change one")
-        self.target, self.names = self._key(target), {self._key(n): n for n in source.cells}
+        self.target = self._key(target)
+        self.names = {self._key(n): n for n in source.cells}
         if len(self.names) < source.cells.shape[1]:
             raise ValueError("two columns differ only in letter case or spacing; rename one")
 
@@ -69,7 +71,8 @@ class LocalTable:
             "a DataFrame" if isinstance(rows, pd.DataFrame) else rows,
         )
 
-        self._usable, self.site_of = pd.Series(True, source.cells.index), None
+        self._usable = pd.Series(True, source.cells.index)
+        self.site_of = None
         self.left_out = Counter[str]()  # rows, by the first column that they lack
         for name, gaps in {target: source.gaps(target), **self.roles.gaps}.items():
             self._require(name, gaps)
@@ -102,7 +105,8 @@ class LocalTable:
             return judge.content(source, name, name in kept, rules, by_zeros)
 
         self._contents: dict[str, Any] = {key: read(name) for key, name in self.names.items()}
-        self._codes, self._units = source.codes, source.units
+        self._codes = source.codes
+        self._units = source.units
         self._orders = {key: source.order(name) for key, name in self.names.items()}
         if analysis.task:
             check_target(self._contents[self.target], target, analysis)
@@ -116,7 +120,8 @@ class LocalTable:
 
     def totals(self, kinds: dict[str, str], classifies: bool) -> dict[str, Any]:
         """Sums for the columns of numbers, and each category's count for those of text."""
-        self.test, found = self._hold_out(classifies), dict[str, Any]()
+        self.test = self._hold_out(classifies)
+        found = dict[str, Any]()
         for key, kind in kinds.items():
             train = self.content(key, kind)[~self.test]
             if kind == "text" or (key == self.target and classifies):
@@ -161,8 +166,10 @@ class LocalTable:
     def drop_gaps(self, kinds: dict[str, str], classifies: bool) -> None:
         """Only the rows that have a value in all these columns."""
         gaps = {self.names[key]: judge.gaps_in(self.content(key, kinds[key])) for key in kinds}
-        lacking, before = np.any([np.zeros(self._usable.sum()), *gaps.values()], 0), self.site_of
-        counts, is_left = {n: int(g.sum()) for n, g in gaps.items()}, np.ones_like(lacking)
+        lacking = np.any([np.zeros(self._usable.sum()), *gaps.values()], 0)
+        before = self.site_of
+        counts = {n: int(g.sum()) for n, g in gaps.items()}
+        is_left = np.ones_like(lacking)
         for name, own in gaps.items():
             self.left_out[name] += int((own & is_left).sum())
             is_left &= ~own
@@ -202,7 +209,8 @@ class LocalTable:
     def _about(self, key: str) -> dict[str, Any]:
         if isinstance(content := self._contents[key], str):
             return {"unused": content}
-        content, name = content[self._usable] if key == self.target else content, self.names[key]
+        content = content[self._usable] if key == self.target else content
+        name = self.names[key]
         present = judge.filled_in(content)
         counts = present.value_counts()
         kind = "empty" if present.empty else "number" if content.dtype == float else "text"

@@ -12,7 +12,8 @@ from decentral_torch.tables.rules import LATEST, Rules
 from decentral_torch.tables.schema import analysis as analyses
 from decentral_torch.tables.schema import codebook as codebooks
 
-_TASKS, _GAPS = ("classification", "regression", *analyses.ROLES), ("fill", "drop")
+_TASKS = ("classification", "regression", *analyses.ROLES)
+_GAPS = ("fill", "drop")
 _OF_THE_FILE = ("sheet", "delimiter", "decimal", "encoding")
 
 
@@ -56,13 +57,15 @@ class TableOptions:
             raise unknown("data.task", self.task, _TASKS)
         for key in ("drop", "keep", "categorical", "positive", "predictors"):
             setattr(self, key, as_list(getattr(self, key)))
-        self.target, self.earlier = str(self.target), self.earlier or {}
+        self.target = str(self.target)
+        self.earlier = self.earlier or {}
         self.min_count = whole("data.min_count", self.min_count)
         self.analysis = self._analysis()
         target = text.fold(self.target)
         self.categorical += [name for name in self.analysis.reference if text.fold(name) != target]
         if self.analysis.task:
-            self.task, self.positive = "regression", []
+            self.task = "regression"
+            self.positive = []
         elif self.positive:
             if self.task == "regression":
                 raise ValueError(

@@ -42,7 +42,8 @@ class Roles:
             role = ROLES[str(analysis.task)]
             if (name := source.find(analysis.second, f"data.{role}")) in (target, site):
                 raise ValueError(f"data.{role} must be a column of its own, and not {name!r}")
-            self.second, self.used = _second(source, name, analysis), [name]
+            self.second = _second(source, name, analysis)
+            self.used = [name]
             self.gaps[name] = source.gaps(name)
             if analysis.events:
                 self.warnings += diagnostics.of_event_codes(source.labels(name), name, self.second)
@@ -50,8 +51,10 @@ class Roles:
         if options.prose is not None:
             if (name := source.find(options.prose, "data.text")) in (target, site):
                 raise ValueError(f"data.text must be a column of its own, and not {name!r}")
-            self.prose, self.used = source.column(name).astype(object).map(label), [name]
-            self.gaps[name], self.reasons[name] = self.prose == "", "as it is the text"
+            self.prose = source.column(name).astype(object).map(label)
+            self.used = [name]
+            self.gaps[name] = self.prose == ""
+            self.reasons[name] = "as it is the text"
             others = [each for each in others if each != name]
         names = [source.find(each, "data.group") for each in as_list(analysis.group or None)]
         may_guess = analysis.group is None and options.rules.patients and not options.is_private

@@ -45,7 +45,8 @@ class SiteTable(LocalTable):
                 if found.dtype != float:  # one site may write a code as 1, and another as 1.0
                     self._contents[key] = found.map({v: text.whole_code(v) for v in found.unique()})
         self._usable = self._usable[self._usable]
-        self.site, self.site_of = site, np.full(len(self._usable), site)
+        self.site = site
+        self.site_of = np.full(len(self._usable), site)
         self.test = self._hold_out(False)
 
     def check_policy(self, policy: Policy) -> None:
@@ -59,7 +60,8 @@ class SiteTable(LocalTable):
         return text.fold(name)
 
     def _hold_out(self, classifies: bool) -> np.ndarray:
-        rows, options = int(self._usable.sum()), self._options
+        rows = int(self._usable.sum())
+        options = self._options
         if options.rows_are_apart:
             return super()._hold_out(classifies)
         return own_held_out(
@@ -74,7 +76,8 @@ def site_files(folder: Path) -> dict[str, Path]:
     for file in sorted(folder.iterdir()):
         packed = file.suffix.lower() in sources.PACKED_SUFFIXES
         name = Path(file.stem if packed and Path(file.stem).suffix else file.name)
-        stem, suffix = name.stem, name.suffix.lower()
+        stem = name.stem
+        suffix = name.suffix.lower()
         is_table = (packed or suffix in _SUFFIXES) and not sources.is_about_the_data(name.name)
         if file.name.startswith((".", "~$")):
             continue

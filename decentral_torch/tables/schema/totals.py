@@ -14,7 +14,8 @@ from decentral_torch.federation import Federation, Outgoing
 
 log = logging.getLogger(__name__)
 
-FEW_ROWS, MIN_COUNT = 10, disclosure.MIN_COUNT
+FEW_ROWS = 10
+MIN_COUNT = disclosure.MIN_COUNT
 ROWS = Outgoing("its numbers of training and held-out rows", "announcement", exact=False)
 
 

@@ -26,7 +26,8 @@ def digits() -> Dataset:
     file = Path(origin or "").parent / "datasets/data/digits.csv.gz"
     if file.exists():
         table = np.loadtxt(file, delimiter=",")
-        x, y = table[:, :-1], table[:, -1].astype(int)
+        x = table[:, :-1]
+        y = table[:, -1].astype(int)
     else:
         x, y = importlib.import_module("sklearn.datasets").load_digits(return_X_y=True)
     images = torch.tensor(x, dtype=torch.float32).view(-1, 1, 8, 8) / 16

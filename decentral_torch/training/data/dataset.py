@@ -137,14 +137,16 @@ def standardised(images: Dataset, given: tuple[Any, Any] | None = None) -> Datas
 
     ``given`` is the scale and the mean to use instead, for each channel or for all.
     """
-    x, channels = images.x, images.x.shape[1]
+    x = images.x
+    channels = images.x.shape[1]
     found = given or torch.std_mean(x, (0, 2, 3), correction=0)
     scale, mean = (torch.as_tensor(v, dtype=x.dtype).expand(channels)[:, None, None] for v in found)
     # Rounded, so that every machine and thread count gets the same numbers.
     digits = 3
     if images.x.dtype == torch.float64 and scale.max() > 0:  # their levels may be of any size
         digits -= math.floor(math.log10(scale.max()))
-    mean, scale = mean.round(decimals=digits), scale.round(decimals=digits).clamp(min=10.0**-digits)
+    mean = mean.round(decimals=digits)
+    scale = scale.round(decimals=digits).clamp(min=10.0**-digits)
     for pixels in (x, images.x_test):
         if pixels is not None:
             pixels.sub_(mean).div_(scale)

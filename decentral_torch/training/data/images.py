@@ -38,10 +38,12 @@ def image_folder(
     is_private: bool = False,
 ) -> Dataset:
     """With ``by_site``, each of the folder's subfolders is one site's."""
-    root, size = Path(path).expanduser(), whole("data.size", size)
+    root = Path(path).expanduser()
+    size = whole("data.size", size)
     if not root.is_dir():
         raise ValueError(f"there is no folder {root}; check data.path")
-    federation, rules = federation or Federation(), known.of(conventions)
+    federation = federation or Federation()
+    rules = known.of(conventions)
     book = codebooks.given(codebook, is_private)
     if book is not None and not (list(book) == ["class"] and book["class"].categories):
         raise ValueError("a codebook of images has one column, as in `class: [cat, dog]`")
@@ -94,7 +96,8 @@ def _read_folder(root: Path, size: int, rules: known.Conventions) -> Images:
     pixels = torch.from_numpy(np.stack(arrays))
     _, labels, test = zip(*kept, strict=True)
     found = Images(pixels.permute(0, 3, 1, 2), list(labels), np.array(test))
-    colour, classes = "grey" if found.is_grey else "colour", len(set(labels))
+    colour = "grey" if found.is_grey else "colour"
+    classes = len(set(labels))
     log.info("Read %d %s images of %d classes, at %dx%d", len(labels), colour, classes, size, size)
     return found
 

@@ -69,7 +69,9 @@ def controlled(sites: dict[str, Images], options: ImageOptions, federation: Fede
         if "" not in sites:
             totals.declare(federation, listed.CODEBOOK, totals.ROWS)
         listed.compare(book, list(sites), federation)
-        classes, grey, deep = list(book["class"].categories), False, False
+        classes = list(book["class"].categories)
+        grey = False
+        deep = False
         remedy = "list the class in the codebook"
     else:
         own = {site: _outline(images, options.min_count) for site, images in sites.items()}
@@ -96,7 +98,8 @@ def controlled(sites: dict[str, Images], options: ImageOptions, federation: Fede
         federation.policy.check(min_rows=rows)
         totals.warn_if_few(site, rows)
     counted = totals.announce(federation, "the numbers of rows", counted, totals.ROWS)
-    channels, withheld = None, list[int]()
+    channels = None
+    withheld = list[int]()
     if not book:
         parts = []
         for site, images in sites.items():
@@ -105,7 +108,8 @@ def controlled(sites: dict[str, Images], options: ImageOptions, federation: Fede
         withheld, moments = pooling.added(federation, parts)
         channels = [totals.pooled([list(each)]) for each in moments]
     data = _joined(sites, counted, classes, grey, deep, channels)
-    data.details.min_count, data.details.withheld = options.min_count, sum(withheld)
+    data.details.min_count = options.min_count
+    data.details.withheld = sum(withheld)
     if any(withheld):
         data.details.warnings.append(
             withholding.warning(sum(withheld), options.min_count, [], ["the class"])
@@ -142,7 +146,8 @@ def _outline(images: Images, least: int) -> dict[str, Any]:
 def _agreed(said: Iterable[dict[str, Any]]) -> tuple[list[str], bool, bool]:
     said = list(said)
     usual = text.spellings(sorted({name for each in said for name in each["classes"]}))
-    grey, deep = all(each["grey"] for each in said), any(each["deep"] for each in said)
+    grey = all(each["grey"] for each in said)
+    deep = any(each["deep"] for each in said)
     return sorted(set(usual.values())), grey, deep
 
 
@@ -192,7 +197,8 @@ def _joined(
     sites: dict[str, Images], rows: Any, classes: list[str], grey: bool, deep: bool, channels: Any
 ) -> Dataset:
     check_classes(len(classes))
-    dtype, place = torch.float64 if deep else torch.float32, {c: i for i, c in enumerate(classes)}
+    dtype = torch.float64 if deep else torch.float32
+    place = {c: i for i, c in enumerate(classes)}
     x = torch.cat([images.scaled(grey).to(dtype) for images in sites.values()])
     y = torch.tensor([place[name] for images in sites.values() for name in images.labels])
     test = np.concatenate([images.test for images in sites.values()])

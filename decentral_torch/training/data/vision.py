@@ -55,7 +55,8 @@ def cifar10(path: str | None, download: bool, is_private: bool = False) -> Datas
 def _idx_set(name: str, path: str | Path | None, download: bool, is_private: bool) -> Dataset:
     from torchvision import datasets
 
-    source, root = getattr(datasets, name), Path(path or _CACHE).expanduser()
+    source = getattr(datasets, name)
+    root = Path(path or _CACHE).expanduser()
     if not _idx_files(root, name):
         _download(source, root, name, download, f"{_IDX_FILES[0]}.gz and its three companions")
     x, y, x_test, y_test = map(_read_idx, _idx_files(root, name))

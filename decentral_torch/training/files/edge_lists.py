@@ -46,7 +46,8 @@ def from_edges(rows: Rows, hints: Hints) -> nx.Graph:
     weights = [cells[at] if at is not None and at < len(cells) else "" for _, cells in rows]
     if 0 < weights.count("") < len(weights):
         log.warning("%d of the graph's links have no weight, and count as 1", weights.count(""))
-    mark, graph = decimal_mark(weights, hints), nx.Graph()
+    mark = decimal_mark(weights, hints)
+    graph = nx.Graph()
     given: dict[tuple[str, str], float] = {}
     for (line, cells), weight in zip(rows, weights, strict=True):
         names = [label(cells[i]) if i < len(cells) else "" for i in ends]
@@ -56,7 +57,8 @@ def from_edges(rows: Rows, hints: Hints) -> nx.Graph:
                 "should be; quote names that hold spaces, or set topology.delimiter="
             )
         value = 1.0 if weight == "" else numbers.parse(weight, mark)
-        (a, b), where = names, f"row {line} of the graph's file"
+        a, b = names
+        where = f"row {line} of the graph's file"
         value = checked(a, b, weight, value, where)
         if given.setdefault((a, b), value) != value:
             raise ValueError(
@@ -150,17 +152,21 @@ def checked(a: str, b: str, cell: Any, weight: float | None, where: str) -> floa
 
 def opens_with_counts(rows: Rows) -> bool:
     """Whether the first row is ``nodes links`` or ``nodes nodes links``, or a matrix's size."""
-    (line, first), body = rows[0], [[label(cell) for cell in cells] for _, cells in rows[1:]]
+    line, first = rows[0]
+    body = [[label(cell) for cell in cells] for _, cells in rows[1:]]
     if not (body and len(first) <= 3 and all(label(cell).isdecimal() for cell in first)):
         return False
-    counts, widths = [int(label(cell)) for cell in first], {len(cells) for cells in body}
+    counts = [int(label(cell)) for cell in first]
+    widths = {len(cells) for cells in body}
     if {*counts} == widths == {len(body)} and len(body) > 3:
         return True
     if len(counts) == 1 or counts[0] != counts[-2] or not widths <= {2, 3}:
         return False
     nodes, links = counts[0], counts[-1]
-    names, pairs = {name for cells in body for name in cells[:2]}, {frozenset(c[:2]) for c in body}
-    nodes_fit, links_fit = nodes == len(names), links in (len(body), len(pairs))
+    names = {name for cells in body for name in cells[:2]}
+    pairs = {frozenset(c[:2]) for c in body}
+    nodes_fit = nodes == len(names)
+    links_fit = links in (len(body), len(pairs))
     if nodes_fit and links_fit:
         return True
     # As a link it would be unlike the rest: of another width, or far past their last node.

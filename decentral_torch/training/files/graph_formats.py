@@ -145,9 +145,11 @@ def _pajek(content: str) -> nx.Graph:
     """A section at a time, and by number: networkx reads only one, and merges equal labels."""
     lines = [line.strip() for line in content.split("\n") if line.strip()[:1] not in ("", "%")]
     starts = [i for i, line in enumerate(lines) if line[0] == "*"]
-    graph, numbered = nx.MultiDiGraph(), []
+    graph = nx.MultiDiGraph()
+    numbered = []
     for start, stop in pairwise([*starts, len(lines)]):
-        (title, *rest), rows = lines[start].lower().split(), lines[start + 1 : stop]
+        title, *rest = lines[start].lower().split()
+        rows = lines[start + 1 : stop]
         if title == "*vertices":
             count = whole("the number of vertices", int(rest[0]), high=MAX_AGENTS)
             numbered = [f"*vertices {count}", *(f"{i} {i}" for i in range(1, count + 1))]

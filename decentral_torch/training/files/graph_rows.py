@@ -75,7 +75,8 @@ def _square(rows: Rows) -> tuple[list[str], list[list[Any]]] | None:
     width = len(rows[-1][1])
     for named_rows in (True, False):
         size = width - named_rows
-        above, body = rows[: -size or None], [cells for _, cells in rows[-size:]]
+        above = rows[: -size or None]
+        body = [cells for _, cells in rows[-size:]]
         square = [cells[named_rows:] for cells in body]
         if not 0 < size <= len(rows) or any(len(cells) != size for cells in square):
             continue

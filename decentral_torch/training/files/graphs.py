@@ -35,7 +35,8 @@ def read_topology(
 ) -> Topology:
     if format not in (None, *_FORMATS):
         raise unknown("topology.format", format, _FORMATS)
-    file, symmetrize = open_source(path, "topology"), flag("topology.symmetrize", symmetrize)
+    file = open_source(path, "topology")
+    symmetrize = flag("topology.symmetrize", symmetrize)
     header = None if header is None else flag("topology.header", header)
     decimal = numbers.checked_decimal(decimal, "topology")
     graph = rows = None
@@ -57,7 +58,8 @@ def read_topology(
     graph = _in_agent_order(_undirected(graph, symmetrize, rules), sites)
 
     if weights is None and _is_meant_as_w(graph, rules):
-        topology, how = Topology.from_matrix(_rebalanced(graph)), "its own"
+        topology = Topology.from_matrix(_rebalanced(graph))
+        how = "its own"
         topology.nodes = tuple(graph)
     else:
         weighted = any(weight != 1 for _, _, weight in graph.edges(data="weight", default=1))
@@ -101,7 +103,8 @@ def _in_agent_order(graph: nx.Graph, sites: Sequence[str] | None) -> nx.Graph:
     if sites is None:
         order = sorted(graph, key=int) if all(n.isdecimal() for n in graph) else list(graph)
     else:
-        order, exact = list(sites), set(sites)
+        order = list(sites)
+        exact = set(sites)
         folded = {text.fold(site): site for site in sites}
         site_of = {n: n if n in exact else folded.get(text.fold(n)) for n in graph}
         faults = {

@@ -53,7 +53,8 @@ def _upright(image: Image.Image) -> Image.Image:
 def _deep_levels(file: Path, image: Any) -> np.ndarray | None:
     """``[height, width, channels]``, where bytes would lose some of them."""
     tags = getattr(image, "tag_v2", {})
-    signed, bits = tags.get(_SAMPLE_FORMAT, (1,))[0] == 2, tags.get(_BITS, (0,))[0]
+    signed = tags.get(_SAMPLE_FORMAT, (1,))[0] == 2
+    bits = tags.get(_BITS, (0,))[0]
     if image.mode in ("RGB", "RGBA") and any(";16" in _raw_mode(tile) for tile in image.tile):
         levels = (256.0 * np.asarray(_upright(image)) + _low_bytes(file)) / 65535
         alpha = levels[..., 3:] if image.mode == "RGBA" else 1.0

@@ -22,7 +22,8 @@ log = logging.getLogger(__name__)
 
 CURVATURE = Outgoing("powers of its loss's curvature, for lr=auto or rounds=auto")
 OWN_CURVATURE = Outgoing("its loss's curvature, for lr=auto or rounds=auto", "unmasked")
-_POWER, _FLAT = 20, 1e-15
+_POWER = 20
+_FLAT = 1e-15
 
 
 @dataclass
@@ -73,7 +74,8 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
         lr=settings.lr or None,
     )
     unsteady = problem.faults.any or bool(settings.compression)
-    lr, momentum = settings.lr, settings.options.get("momentum", 0)
+    lr = settings.lr
+    momentum = settings.options.get("momentum", 0)
     if lr is None:
         if certificate.lr is None:
             raise ValueError(f"lr=auto found no step size: {certificate.violations[0]}; give lr")
@@ -127,7 +129,10 @@ def _rounds(problem: Problem, algorithm: str | Algorithm, L: float, mu: float) -
 
 
 def _curvature(problem: Problem) -> theory.Curvature:
-    data, model, task, federation = problem.data, problem.model, problem.task, problem.federation
+    data = problem.data
+    model = problem.model
+    task = problem.task
+    federation = problem.federation
     here = list(problem.agents if federation.site else range(len(problem.shards)))
     shards = [problem.shards[agent] for agent in here]
     if problem.settings.model.is_linear and task.curvature:
@@ -136,13 +141,15 @@ def _curvature(problem: Problem) -> theory.Curvature:
         rows = [(x.flatten(1), torch.zeros(len(x))) for x, _ in map(data.rows, shards)]
         factor, loss = task.curvature, half_squared
     else:
-        seed, apart = problem.settings.seed, federation.site or data.details.site_rows
+        seed = problem.settings.seed
+        apart = federation.site or data.details.site_rows
         rng = np.random.default_rng(seed)
         samples = [
             (np.random.default_rng(seed) if apart else rng).permutation(s)[:256] for s in shards
         ]
         rows = [(problem.cast(x), problem.targets(y)) for x, y in map(data.rows, samples)]
-        factor, loss = 1.0, task.loss
+        factor = 1.0
+        loss = task.loss
     # Each agent's weight rides along as a second column of its targets.
     weighted = [
         (x, torch.stack([y.double(), torch.full_like(y, w, dtype=torch.float64)], 1))
@@ -178,7 +185,8 @@ def _extremes(own: list[theory.Curvature], problem: Problem) -> tuple[float, flo
     if problem.federation.site:
         with problem.federation.sending(CURVATURE):
             sums = problem.federation.total(sums, once="powers of the loss's curvature")
-    high, low = float(sums[0]) ** (1 / _POWER), float(sums[1]) ** (-1 / _POWER)
+    high = float(sums[0]) ** (1 / _POWER)
+    low = float(sums[1]) ** (-1 / _POWER)
     if not math.isfinite(high):
         raise ValueError("the loss curves too steeply for lr=auto; scale the rows, or give lr")
     return high, low if low > 2 * _FLAT else 0.0
@@ -192,8 +200,10 @@ def _solve(problem: Problem, choice: Choice) -> None:
     x, y = (each.double() for each in data.rows(slice(None)))
     x = x.flatten(1)
     x = torch.cat([x, torch.ones(len(x), 1)], dim=1) if data.details.intercept else x
-    scale, ridge = float(problem.weights.mean()) / len(x), 2 * data.details.ridge
-    hessian, pull = scale * x.T @ x + ridge * torch.eye(x.shape[1]).double(), scale * x.T @ y
+    scale = float(problem.weights.mean()) / len(x)
+    ridge = 2 * data.details.ridge
+    hessian = scale * x.T @ x + ridge * torch.eye(x.shape[1]).double()
+    pull = scale * x.T @ y
     low, high = torch.linalg.eigvalsh(hessian)[[0, -1]].tolist()
     if high > 1000 * low:
         return

@@ -141,7 +141,8 @@ class Newton(Method):
 
     def _outcomes(self, y: Tensor) -> dict[str, Any]:
         encoding = self.problem.encoding
-        classes, task = encoding["classes"], encoding.get("task", {})
+        classes = encoding["classes"]
+        task = encoding.get("task", {})
         if task.get("name") == "count":
             return {"family": "poisson", "y": y[:, 0], "exposure": y[:, 1] / task["rate"]}
         if task:

@@ -45,7 +45,8 @@ class Stepped(Method):
     @torch.no_grad()
     def model(self) -> nn.Module:
         """Private layers get the crew's mean, and only a site effect that of all sites."""
-        model, problem = self.optimizer.average_model(), self.problem
+        model = self.optimizer.average_model()
+        problem = self.problem
         for name in problem.private:
             is_told = problem.site_effects and name == "bias" and name not in problem.asked_private
             others = problem.federation if is_told else problem.federation.crew

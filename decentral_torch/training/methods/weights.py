@@ -22,7 +22,8 @@ def reweighted(weights: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarra
     that would lengthen an agent's step.
     """
     means = [float(weights[group].mean()) for group in groups] or [1.0]
-    weights, whole = weights.copy(), float(weights.mean())
+    whole = float(weights.mean())
+    weights = weights.copy()
     for group, mean in zip(groups, means, strict=False):
         weights[group] *= min(means) / mean
     return weights, min(means) / whole

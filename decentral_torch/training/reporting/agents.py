@@ -59,11 +59,15 @@ class AgentScores:
 
     def __call__(self, x: Tensor, y: Tensor, rows: Any, tally: Callable[..., Any]) -> Scores:
         """On those ``rows`` of the test's. ``tally(model, x, y)`` is for a task like Cox's."""
-        method, problem, strata = self._method, self._method.problem, self._strata[rows]
-        replicas, task = method.replicas.eval(), problem.task
+        method = self._method
+        problem = self._method.problem
+        strata = self._strata[rows]
+        replicas = method.replicas.eval()
+        task = problem.task
         found: list[tuple[Any, Any]] = [(None, None)] * len(replicas)
         if len(y) and task.rows_are_apart:
-            sums, sizes = np.zeros((4, len(replicas))), np.bincount(strata)
+            sums = np.zeros((4, len(replicas)))
+            sizes = np.bincount(strata)
             count = rows_at_once(problem, len(replicas))
             for start in range(0, len(y), count):
                 part, labels, kinds = (each[start : start + count] for each in (x, y, strata))

@@ -19,7 +19,8 @@ from decentral_torch.fits import Fit
 from decentral_torch.tables.schema import encoding as codec
 
 _Term = tuple[str, str, np.ndarray]  # its name, what it is compared with, and each output's value
-_INTERCEPT, _RATIOS = "(intercept)", {"count": "rate_ratio", "survival": "hazard_ratio"}
+_INTERCEPT = "(intercept)"
+_RATIOS = {"count": "rate_ratio", "survival": "hazard_ratio"}
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_TEXT = re.compile(
     r"(?i)[\W\d_]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d[\d\W]*$"
@@ -27,7 +28,8 @@ _NOT_TEXT = re.compile(
 
 
 def write(path: Path, model: nn.Module, encoding: dict[str, Any], fit: Fit | None) -> None:
-    classes, name = encoding["classes"] or (), encoding.get("target", {}).get("name", "y")
+    classes = encoding["classes"] or ()
+    name = encoding.get("target", {}).get("name", "y")
     terms = list(_terms(model, encoding))
     outputs = len(terms[0][2])
     ratio = "odds_ratio" if len(classes) == 2 else _RATIOS.get(encoding.get("task", {}).get("name"))
@@ -91,7 +93,8 @@ def _terms(model: nn.Module, encoding: dict[str, Any]) -> Iterator[_Term]:
     intercept = state.get("bias", np.zeros(weights.shape[1])).copy()
     if len(intercept) > 1:  # adding one number to every class changes no probability
         intercept -= intercept.mean()
-    (shift, unit), start = codec.output_units(encoding), 0
+    shift, unit = codec.output_units(encoding)
+    start = 0
     terms: list[_Term] = []
     for column in codec.columns_of(encoding, len(weights)):
         own = weights[start : (start := start + codec.width(column))]

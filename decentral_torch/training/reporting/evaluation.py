@@ -95,7 +95,8 @@ class Evaluation:
             raise FloatingPointError(
                 f"training diverged: the loss is not finite; {method.remedy()}"
             )
-        names, away = self.problem.names, method.away()
+        names = self.problem.names
+        away = method.away()
         present = [name for agent, name in enumerate(names) if agent not in away]
         # A site's own scores stay with it.
         agents = _merged(federation.crew, self._agents(x, y, rows, self._main_score))
@@ -213,7 +214,8 @@ class Evaluation:
 
     def _shifts(self, model: Any) -> dict[str, list[float]]:
         """They stay out of the totals, where rows by their odds would show each site's rate."""
-        problem, replicas = self.problem, list[Any](self.method.replicas)
+        problem = self.problem
+        replicas = list[Any](self.method.replicas)
         pairs = zip(problem.agents, replicas, strict=True)
         own = {problem.names[i]: (each.bias - model.bias).tolist() for i, each in pairs}
         return _merged(problem.federation.crew, own)

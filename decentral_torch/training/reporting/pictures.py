@@ -68,7 +68,8 @@ def roc_picture(ranks: np.ndarray, metrics: dict[str, Any], title: str) -> np.nd
 
 
 def confusion_picture(counts: np.ndarray, classes: Sequence[str], title: str) -> np.ndarray:
-    names, places = [name[:24] for name in classes], range(len(classes))
+    names = [name[:24] for name in classes]
+    places = range(len(classes))
     longest = max(map(len, names))
     with _axes(_CARD if len(names) <= 6 and longest <= 16 else _WIDE) as axes:
         image = axes.imshow(counts, cmap="Blues", vmin=0)
@@ -99,9 +100,11 @@ def forest_picture(fit: Fit, outcome: str) -> np.ndarray:
     found = np.array([each.flatten() for each in (fit.coefficients, *fit.intervals())])
     pairs = enumerate(zip(fit.labels, fit.notes, strict=True))
     shown = [i for i, (name, note) in pairs if "(intercept)" not in name and note != "reference"]
-    shown, what = shown[:_NAMED], (fit.ratio or "coefficient").replace("_", " ")
+    shown = shown[:_NAMED]
+    what = (fit.ratio or "coefficient").replace("_", " ")
     values, low, high = np.exp(found[:, shown].clip(-200, 200)) if fit.ratio else found[:, shown]
-    places, is_known = np.arange(len(shown)), ~np.isnan(low)
+    places = np.arange(len(shown))
+    is_known = ~np.isnan(low)
     with _axes((7.5, 1.4 + 0.27 * len(shown))) as axes:
         axes.figure.set_dpi(150)
         axes.axvline(int(bool(fit.ratio)), c="0.5", ls=":")

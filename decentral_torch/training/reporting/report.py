@@ -55,7 +55,8 @@ class Report:
         # Points that a crashed run logged after its last checkpoint are hidden.
         self._board = SummaryWriter(str(folder), purge_step=step + 1, max_queue=1000, flush_secs=5)
         if step == 0:
-            classes, names = problem.encoding["classes"], problem.names
+            classes = problem.encoding["classes"]
+            names = problem.names
             self._image("setup/graph", pictures.graph_picture(problem.topology, names))
             labels = pictures.labels_picture(problem.label_counts, names, classes)
             self._image("setup/labels", labels)
@@ -72,7 +73,8 @@ class Report:
         )
 
     def record(self, metrics: dict[str, Any]) -> None:
-        values, step = {**metrics, **self._method.curves()}, metrics["steps"]
+        values = {**metrics, **self._method.curves()}
+        step = metrics["steps"]
         if "distance" in values and not self._laid_out:
             chart = {"log10 of the distance and its bound": ["Multiline", ["log10_.*"]]}
             self._board.add_custom_scalars({"Certificate": chart})
@@ -119,8 +121,10 @@ class Report:
                 self._board.add_scalar(f"sites_{key}/{site}", result[key], self._method.step)
 
     def _answers(self, metrics: dict[str, Any]) -> None:
-        run, title = self._run, f"{rows_name(self._run)} rows"
-        encoding, (y, output) = run.problem.encoding, run.answers
+        run = self._run
+        title = f"{rows_name(self._run)} rows"
+        encoding = run.problem.encoding
+        y, output = run.answers
         if "auc" in metrics and isinstance(run.task, Classification):
             self._roc(title)
         if np.any(confusion := np.array(metrics.get("confusion", 0))):

@@ -32,7 +32,8 @@ def rows_name(run: Evaluation) -> str:
 
 
 def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
-    score, has_private_layers = run.task.score, bool(run.problem.asked_private)
+    score = run.task.score
+    has_private_layers = bool(run.problem.asked_private)
 
     def shown(prefix: str = "") -> str:
         return run.task.shown(score, m.get(prefix + score))

@@ -39,7 +39,8 @@ class _Run:
     def __init__(self, job: Job) -> None:
         pairs = (each.lstrip("+").partition("=") for each in job.overrides)
         self.keys = {key: value.replace("'", "") for key, _, value in pairs}
-        self.folder, self.error = Path(job.folder), "; ".join(job.errors)
+        self.folder = Path(job.folder)
+        self.error = "; ".join(job.errors)
         path = self.folder / "summary.json"
         has_result = path.is_file() and not self.error  # a preview has none
         self.summary = json.loads(path.read_text(encoding="utf-8")) if has_result else {}
@@ -66,7 +67,8 @@ def write(folder: Path, jobs: Sequence[Job]) -> str:
         figures = ["failed" if run.error else "ok", *map(run.summary.get, columns)]
         rows.append([*map(run.keys.get, varied), *figures, place, run.error])
     csv.writer(table).writerows(rows)
-    keys, groups = [key for key in varied if key != "seed"], defaultdict(list)
+    keys = [key for key in varied if key != "seed"]
+    groups = defaultdict(list)
     for run in runs:
         groups[tuple(run.keys.get(key, "") for key in keys)].append(run)
     text = _markdown(keys, groups, scores, columns, varied)
@@ -113,14 +115,16 @@ def _spread(runs: list[_Run], key: str, factor: float, form: str) -> str:
     values = [factor * run.summary[key] for run in runs if run.summary.get(key) is not None]
     if not values:
         return "-"
-    mean, is_count = format(statistics.fmean(values), form), key in ("rounds", "bytes", "epsilon")
+    mean = format(statistics.fmean(values), form)
+    is_count = key in ("rounds", "bytes", "epsilon")
     if len(values) == 1 or (is_count and len({format(value, form) for value in values}) == 1):
         return mean
     return f"{mean} ± {np.std(values, ddof=1):{'.2g' if 'g' in form else form}}"
 
 
 def _draw(folder: Path, keys: list[str], groups: Groups, score: str) -> None:
-    curves, factor = {}, 100 if score in _SHARES else 1
+    curves = {}
+    factor = 100 if score in _SHARES else 1
     for values, runs in groups.items():
         found = [each for run in runs if run.score == score and (each := _curve(run))]
         if found and (steps := sorted(set.intersection(*map(set, found)))):
@@ -132,7 +136,8 @@ def _draw(folder: Path, keys: list[str], groups: Groups, score: str) -> None:
         figure = Figure((9, 5), layout="constrained")
         axes = figure.subplots()
         for i, label in enumerate(best):
-            x, y = curves[label][..., axis].mean(0), curves[label][..., 0]
+            x = curves[label][..., axis].mean(0)
+            y = curves[label][..., 0]
             style: dict[str, Any] = {"color": f"C{i}"}
             style["label"] = f"{label}: {ends[label]:.3g}".replace("$", r"\$")
             if not x.any():  # it sends nothing

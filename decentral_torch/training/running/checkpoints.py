@@ -30,7 +30,8 @@ Identity = dict[str, str]  # what a run must share with a checkpoint, to resume 
 def save(method: Method, identity: Identity, folder: Path) -> None:
     agents, federation = method.problem.agents, method.problem.federation
     random = {"agents": [agents.start, agents.stop], **random_state(method.settings.device)}
-    snapshot, randoms = method.snapshot(), federation.crew.collect(random)
+    snapshot = method.snapshot()
+    randoms = federation.crew.collect(random)
     with federation.together(OSError):
         if snapshot is not None:
             about = {"version": VERSION, "step": method.step, "identity": identity}
@@ -50,7 +51,9 @@ def find(source: Path) -> Checkpoint | None:
 
 
 def check(checkpoint: Checkpoint, method: Method, identity: Identity) -> None:
-    path, then, steps = checkpoint["path"], checkpoint["identity"], method.settings.steps
+    path = checkpoint["path"]
+    then = checkpoint["identity"]
+    steps = method.settings.steps
     if re.fullmatch(r".*], checksum \w+", then["the data"]):  # an earlier release's
         now, sure = method.problem.data.released_fingerprint()
         if not sure and now != then["the data"] and now[:-8] == then["the data"][:-8]:
@@ -72,7 +75,8 @@ def restore(method: Method, checkpoint: Checkpoint | None) -> None:
     if about := method.problem.federation.crew.deal(lambda rank: about):
         method.step = about["step"]
         method.restore(checkpoint)
-    privacy, saved = method.problem.privacy, about["step"] if about else 0
+    privacy = method.problem.privacy
+    saved = about["step"] if about else 0
     if privacy and (lost := privacy.ledger.spent - saved) > 0:
         log.warning(
             "%d steps were charged to the privacy budget and not saved; they stay spent", lost

@@ -53,8 +53,10 @@ class Endings:
     """A command's jobs. A launcher that runs them in other processes gives each a copy."""
 
     def __init__(self) -> None:
-        self.status, Sweep.folder = 0, None
-        self._records, self.is_copy = f".jobs-{secrets.token_hex(4)}", False
+        self.status = 0
+        Sweep.folder = None
+        self._records = f".jobs-{secrets.token_hex(4)}"
+        self.is_copy = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "is_copy": True}

@@ -36,7 +36,8 @@ def claimed(folder: Path, resume: object) -> Iterator[Path | None]:
     except filelock.Timeout:
         raise ValueError(f"another run is using {folder}; choose another hydra.run.dir") from None
     try:
-        source, marker = _source(folder, resume), folder / ".job"
+        source = _source(folder, resume)
+        marker = folder / ".job"
         # The job's own mark shows a restart by torchrun, and not someone else's folder.
         restarted = torchrun.is_active() and marker.exists() and marker.read_text() == _job()
         if restarted and existing(folder):
@@ -71,8 +72,10 @@ def _source(folder: Path, resume: object) -> Path | None:
 
 def _job() -> str:
     """A name for this launch. torchrun's agent outlives restarts, so it gives the same one."""
-    pid, began = os.getpid(), time.time()
+    pid = os.getpid()
+    began = time.time()
     if torchrun.is_active():
         agent = torchrun.agent()
-        pid, began = agent.pid, agent.create_time()
+        pid = agent.pid
+        began = agent.create_time()
     return time.strftime(f"%Y-%m-%d_%H-%M-%S_{pid}", time.localtime(began))

@@ -77,7 +77,8 @@ def claim_device(name: str) -> tuple[torch.device, str]:
     # NCCL needs a GPU for each process, which only a bare "cuda" promises.
     backend = "nccl" if device.index is None and dist.is_nccl_available() else "gloo"
     if device.index is None:
-        processes, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), torch.cuda.device_count()
+        processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        gpus = torch.cuda.device_count()
         if processes > gpus:
             raise ValueError(
                 f"device=cuda gives each process a GPU, and {processes} processes have {gpus}; "
@@ -121,10 +122,12 @@ def _train(job: Job, federation: Federation) -> Ending:
 @contextlib.contextmanager
 def _logging(level: int) -> Iterator[None]:
     print_any_text()  # a worker has a stream of its own
-    logger, handler = logging.getLogger("decentral_torch"), logging.StreamHandler(sys.stdout)
+    logger = logging.getLogger("decentral_torch")
+    handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(_Plain())
     before = logger.handlers, logger.propagate
-    logger.handlers, logger.propagate = [handler], False
+    logger.handlers = [handler]
+    logger.propagate = False
     logger.setLevel(level)
     try:
         yield

@@ -73,7 +73,8 @@ def _prepare(
     config: Config, folder: Path, source: Path | None, federation: Federation
 ) -> tuple[Evaluation, Identity]:
     """The run at its first step, or where ``source`` left it, and its checkpoints' identity."""
-    checkpoint, crew = checkpoints.find(source) if source else None, federation.crew
+    checkpoint = checkpoints.find(source) if source else None
+    crew = federation.crew
     began = checkpoint.get("conventions", 1) if checkpoint else terms.conventions_of(source)
     began = crew.deal(lambda rank: began)
     if config.get("conventions", 1) is None:
@@ -122,7 +123,8 @@ def run_steps(
             raise FloatingPointError(f"training diverged: {fault}; {method.remedy()}") from error
         except CutOff as error:
             cut_off = error
-        step, last = method.step, method.is_done()
+        step = method.step
+        last = method.is_done()
         if step // settings.eval_every > before // settings.eval_every and not last:
             metrics, _ = evaluation(final=False)
             if report:
@@ -156,7 +158,8 @@ def _last_scores(evaluation: Evaluation, folder: Path) -> tuple[dict[str, Any], 
 @contextmanager
 def _threads_for(method: methods.Method) -> Iterator[None]:
     """A second thread gains a small step nothing, and spins on a core that the links need."""
-    before, is_given = torch.get_num_threads(), "OMP_NUM_THREADS" in os.environ
+    before = torch.get_num_threads()
+    is_given = "OMP_NUM_THREADS" in os.environ
     is_small = method.problem.step_size < _WORTH_A_THREAD and not (is_given or method.is_direct)
     torch.set_num_threads(1 if is_small else before)
     try:

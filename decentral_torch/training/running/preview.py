@@ -28,7 +28,8 @@ class _Unconnected(Federation):
 
     def __init__(self, names: list[str], site: str, policy: Policy) -> None:
         super().__init__(names, names.index(site))
-        self.site, self.policy = site, policy
+        self.site = site
+        self.policy = policy
 
     @property
     def crew(self) -> Federation:
@@ -56,7 +57,8 @@ def show(config: Config) -> None:
         config = {**config, "conventions": terms.conventions_of(source)}
     if config["data"].get("download"):
         config = {**config, "data": config["data"] | {"download": False}}
-    settings, site = Settings(config), _site(config)
+    settings = Settings(config)
+    site = _site(config)
     log.info("A preview. Nothing is sent, and no port is opened.")
     tasks = list[str]()
     prepare = partial(Plan, settings, site, source, None, outgoing.of_a_run, tasks.append)
@@ -65,7 +67,9 @@ def show(config: Config) -> None:
         if not plan.data.details.site_rows:
             log.info("One process holds all these rows, so nothing would leave it.")
             return
-        federation, count, chosen = plan.federation, len(plan.names), plan.chosen
+        federation = plan.federation
+        count = len(plan.names)
+        chosen = plan.chosen
         tasks.append(plan.data.task)
     else:
         with contextlib.suppress(_WouldSend):

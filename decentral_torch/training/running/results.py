@@ -16,7 +16,8 @@ from decentral_torch.training.reporting.findings import Findings
 
 def own_layers(method: Method) -> dict[str, Any]:
     """Each agent's private parameters and their layers' buffers, on the crew's leader."""
-    problem, own = method.problem, {}
+    problem = method.problem
+    own = {}
     if not (layers := {name.rpartition(".")[0] for name in problem.asked_private}):
         return {}
     for agent, replica in zip(problem.agents, method.replicas, strict=True):

@@ -17,7 +17,9 @@ class Stop:
     """Turns Ctrl-C and SIGTERM into a step at which all processes stop together."""
 
     def __init__(self, federation: Federation) -> None:
-        self._federation, self._crew, self._received = federation, federation.crew, 0
+        self._federation = federation
+        self._crew = federation.crew
+        self._received = 0
         self._stride = self._left = 1
         self._asked = time.monotonic()
 

@@ -58,7 +58,8 @@ def agree_on_attempt(store: Any, rank: int, size: int, wait: timedelta) -> str:
         attempt: str = store.get(f"answer/{token}").decode()
         store.set(f"{attempt}/{rank}", "")
         return attempt
-    absent, deadline = list(range(1, size)), time.monotonic() + wait.total_seconds()
+    absent = list(range(1, size))
+    deadline = time.monotonic() + wait.total_seconds()
     while absent := [other for other in absent if not store.check([f"{token}/{other}"])]:
         if time.monotonic() > deadline:
             raise RuntimeError(f"ranks {absent} did not come in {wait.total_seconds():.0f} s")

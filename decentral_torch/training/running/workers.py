@@ -80,14 +80,16 @@ def _spawning() -> Iterator[None]:
 
 
 def _await(workers: list[Any]) -> Ending:
-    ending, deadline = Ending(0), None
+    ending = Ending(0)
+    deadline = None
     running = {worker.sentinel: (rank, worker) for rank, worker in enumerate(workers)}
     while running and (deadline is None or time.monotonic() < deadline):
         for sentinel in multiprocessing.connection.wait(list(running), timeout=0.5):
             rank, worker = running.pop(sentinel)
             worker.join()
             if (code := worker.exitcode) and not ending.status:
-                ending, deadline = Ending(code), time.monotonic() + _GRACE
+                ending = Ending(code)
+                deadline = time.monotonic() + _GRACE
                 if code < 0:
                     how = f"rank {rank} was ended by {signal.Signals(-code).name}"
                     ending = Ending(128 - code, (how,))

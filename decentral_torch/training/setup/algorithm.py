@@ -68,13 +68,17 @@ def _automatic(settings: Settings, asked: dict[str, str], are_sites: bool) -> tu
     if settings.source.is_table and not obstacle:
         return "newton", "it fits a table's linear model exactly, in about ten sums"
     if are_sites:
-        name, why = "summed", "sites then see only the totals of their steps"
+        name = "summed"
+        why = "sites then see only the totals of their steps"
     elif settings.privacy:
-        name, why = "summed", "the agents can then share the noise"
+        name = "summed"
+        why = "the agents can then share the noise"
     elif not settings.can_gossip:
-        name, why = "summed", "gossip cannot take this optimizer or compression"
+        name = "summed"
+        why = "gossip cannot take this optimizer or compression"
     else:
-        name, why = "nids", "the agents are not separate sites"
+        name = "nids"
+        why = "the agents are not separate sites"
     if settings.source.is_table and settings.model.is_linear:
         why += f". It gives no intervals; newton does, but not with {obstacle}"
     return name, why

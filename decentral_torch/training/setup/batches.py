@@ -18,7 +18,11 @@ class Batches:
         self, x: Tensor, y: Tensor, sizes: list[int], agents: range, seed: int, size: int | None
     ) -> None:
         """``x`` and ``y`` have these agents' rows in turn. ``sizes`` counts every agent's."""
-        self.x, self.y, self._agents, self._seed, self._size = x, y, agents, seed, size
+        self.x = x
+        self.y = y
+        self._agents = agents
+        self._seed = seed
+        self._size = size
         self._counts = sizes[agents.start : agents.stop]
         self.holder = np.repeat(agents, self._counts)  # each row's agent
         draws = min(1 << 14, (1 << 24) // len(sizes))
@@ -29,7 +33,8 @@ class Batches:
             self._full = [t.view(len(agents), -1, *t.shape[1:]) for t in (x, y)]
 
     def reseed(self, seed: int) -> None:
-        self._seed, self._drawn = seed, (-1, torch.empty(0))
+        self._seed = seed
+        self._drawn = (-1, torch.empty(0))
 
     def at(self, step: int) -> tuple[Any, Any]:
         if self._size is None:
@@ -37,7 +42,8 @@ class Batches:
         stretch, offset = divmod(step, self._stretch)
         if self._drawn[0] != stretch:
             self._drawn = stretch, self._draw(stretch, self._size)
-        rows, shape = self._drawn[1][offset], (len(self._agents), self._size)
+        rows = self._drawn[1][offset]
+        shape = (len(self._agents), self._size)
         x = self.x.index_select(0, rows).view(*shape, *self.x.shape[1:])
         return x, self.y.index_select(0, rows).view(*shape, *self.y.shape[1:])
 
@@ -46,7 +52,8 @@ class Batches:
         return torch.from_numpy(rows).flatten(1).to(self.x.device)
 
     def _orders(self, stretch: int, size: int) -> Iterator[np.ndarray]:
-        wanted, start = self._stretch * size, 0
+        wanted = self._stretch * size
+        start = 0
         for agent, count in zip(self._agents, self._counts, strict=True):
             rng = np.random.default_rng([self._seed, agent, stretch])
             if count >= wanted:

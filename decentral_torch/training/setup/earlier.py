@@ -29,7 +29,8 @@ EARLIER_RUN = Outgoing(
     "the model and the encoding of the run in init=, to a site that lacks them", "hand-over", False
 )
 EARLIER_BUDGET = Outgoing("the epsilon that the run in init= has spent", "announcement", False)
-_FILE, _VERSION = "init.pt", 1
+_FILE = "init.pt"
+_VERSION = 1
 _NOTHING: dict[str, Any] = {"start": None, "spent": None, "sites": [], "missing": [], "private": {}}
 _SAME_ROWS = "repeat that run's data.target, data.positive, data.reference and data.drop"
 
@@ -38,7 +39,8 @@ class Earlier:
     """A run keeps a copy, so that it resumes whatever has become of the other's folder."""
 
     def __init__(self, settings: Settings, federation: Federation, source: Path | None) -> None:
-        self.name, self._federation = str(settings.config["init"]), federation
+        self.name = str(settings.config["init"])
+        self._federation = federation
         own = _own(Path(self.name).expanduser(), source) if federation.leads else None
         own = federation.crew.deal(lambda rank: own)
         self._own: dict[str, Any] = own or _NOTHING
@@ -67,7 +69,8 @@ class Earlier:
             raise self._misfit(f"it has no output for {listing(map(repr, new))}; {_SAME_ROWS}")
         if data.classes:
             places = torch.tensor([then["classes"].index(name) for name in data.classes])
-            data.y, data.classes = places[data.y], then["classes"]
+            data.y = places[data.y]
+            data.classes = then["classes"]
             data.y_test = None if data.y_test is None else places[data.y_test]
         if "pixels" in then and "pixels" in now:
             data.x = self._rescaled(data.x, now["pixels"])
@@ -181,7 +184,8 @@ def _described(model: Config) -> str:
 
 def _read(folder: Path) -> dict[str, Any]:
     """Only ``start`` is passed on, so it has nothing that is this site's own."""
-    encoding, config = saved.encoding_of(folder), saved.config_of(folder)
+    encoding = saved.encoding_of(folder)
+    config = saved.config_of(folder)
     missing = encoding.pop("missing", [])
     state = dict(torch.load(folder / "model.pt", map_location="cpu", weights_only=True))
     private = {

@@ -113,7 +113,8 @@ class Problem(Plan):
 
     def require_memory(self, state: float, what: str) -> None:
         """For the parameters, gradients and work, a method's ``state``, and a checkpoint."""
-        held, crew = len(self.agents), self.federation.crew.size
+        held = len(self.agents)
+        crew = self.federation.crew.size
         models = held * self.model_bytes
         # The leader of a crew gathers everyone's part, and then joins them.
         size = 3 * models + state + (models if crew == 1 else 2 * (models + state))

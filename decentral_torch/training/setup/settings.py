@@ -90,9 +90,13 @@ class Settings:
         self.lr = None if lr == "auto" else real("lr", lr)
         size: int | str
         if self.model.is_linear and self.lr is None:  # the conditions under which the theory holds
-            size, schedule, dtype = "full", "constant", "float64"
+            size = "full"
+            schedule = "constant"
+            dtype = "float64"
         else:
-            size, schedule, dtype = 32, "cosine", "float32"
+            size = 32
+            schedule = "cosine"
+            dtype = "float32"
         if self._has_own_defaults:
             size, dtype = recipe.batch_size, recipe.dtype
         if self.privacy:

@@ -10,7 +10,8 @@ from decentral_torch.training import saved
 from decentral_torch.training.choices import Config
 from decentral_torch.training.setup.settings import Settings
 
-_FILE, _VERSION = "agreed.json", 1
+_FILE = "agreed.json"
+_VERSION = 1
 # Each chooses these for itself. The graph is compared by its links, and not by its keys.
 _OWN = {
     *("backend", "resume", "device", "eval_every", "checkpoint_every", "topology"),

@@ -67,7 +67,8 @@ class Classification(Task):
         return y.long().cpu().bincount(minlength=len(self._classes)).double()
 
     def tally(self, output: Tensor, y: Tensor, exact: bool) -> Tally:
-        answers, size = Answers.of(output, y), len(self._classes)
+        answers = Answers.of(output, y)
+        size = len(self._classes)
         found = {}
         if size <= MOST_CONFUSED:
             found["confusion"] = answers.confusion(size)
@@ -82,7 +83,8 @@ class Classification(Task):
 
     def joint_tally(self, sites: Sequence[Scored], seats: Seats) -> tuple[Tally, list[str]]:
         """The rows with one answer are a bin of scores, and must be enough like any other."""
-        answers, size = [Answers.of(*own) for own in sites], len(self._classes)
+        answers = [Answers.of(*own) for own in sites]
+        size = len(self._classes)
         if size > MOST_CONFUSED:
             return {}, []
         if size == 2:
@@ -160,9 +162,11 @@ def of_two_classes(
     is_thin, is_short, removed = np.split(seats.anywhere(flags), [2, 4])
     if bins:
         pairs = zip(bins.ranks(removed), answers, strict=True)
-        key, sums = "rank_sum", [rank[own.truth == 1].sum() for rank, own in pairs]
+        key = "rank_sum"
+        sums = [rank[own.truth == 1].sum() for rank, own in pairs]
     else:  # rounded, or their denominators would give each site's count of negative rows
-        key, sums = "placements", [round(placements(own) * _STEPS) / _STEPS for own in answers]
+        key = "placements"
+        sums = [round(placements(own) * _STEPS) / _STEPS for own in answers]
     tally = {key: torch.tensor(math.fsum(sums), dtype=torch.float64)}
     if not is_thin.any():
         return tally | {"confusion": _confusion(answers, 2)}, []
@@ -193,7 +197,8 @@ def ranked(answers: Answers, binned: bool = False) -> np.ndarray:
     """``[2, levels]``: the negative and the positive rows at each level of the log odds, rising."""
     if binned:
         position = np.arcsinh(np.nan_to_num(answers.values)).clip(-6, 6) / 12 + 0.5
-        levels, count = (position * (BINS - 1)).round().astype(int), BINS
+        levels = (position * (BINS - 1)).round().astype(int)
+        count = BINS
     else:
         found, levels = np.unique(answers.values, return_inverse=True)
         count = len(found)

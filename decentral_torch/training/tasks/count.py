@@ -12,7 +12,8 @@ from decentral_torch.training.tasks.task import Tally, Task
 
 def half_deviance(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
     """Poisson's negative log likelihood, less that of a perfect fit."""
-    (count, exposure), eta = y.unbind(-1), output[..., 0]
+    count, exposure = y.unbind(-1)
+    eta = output[..., 0]
     losses = torch.xlogy(count, count / exposure) - count * (eta + 1) + exposure * eta.exp()
     return losses if reduction == "none" else getattr(losses, reduction)()
 

@@ -43,12 +43,17 @@ class Bins:
 
         Joining full bins leaves them full, so what all seats ask for can be done together.
         """
-        removed, start, last_start, count = np.zeros(self.size, bool), 0, 0, 0
+        removed = np.zeros(self.size, bool)
+        start = 0
+        last_start = 0
+        count = 0
         for place, rows in enumerate(theirs):
             removed[place] = count > 0
-            start, count = (start if count else place), count + rows
+            start = start if count else place
+            count = count + rows
             if count >= self._seats.min_count:
-                last_start, count = start, 0
+                last_start = start
+                count = 0
         if count:  # the highest are too few, and join the last full bin
             removed[last_start + 1 : np.flatnonzero(theirs)[-1] + 1] = True
         return removed
@@ -67,7 +72,8 @@ class Bins:
         means = totals / np.maximum(1, counts)
         # As if a bin's rows lay evenly, with that mean and variance.
         widths = np.sqrt(12 * (squares / np.maximum(1, counts) - means**2).clip(1e-9))
-        middles, slopes = counts.cumsum() - counts / 2, counts / widths
+        middles = counts.cumsum() - counts / 2
+        slopes = counts / widths
         # Rounded, or the last digits of their sum would tell which bins are in it.
         return [np.rint(2 * (middles[b] + slopes[b] * (p - means[b]))) / 2 for b, p in pairs]
 

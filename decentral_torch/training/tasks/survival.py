@@ -74,11 +74,14 @@ def pairs(risk: np.ndarray, time: np.ndarray, event: np.ndarray, site: np.ndarra
     dead = np.flatnonzero(event)
     # An event is compared with the rows from the next block to its site's end.
     starts, ends = (np.searchsorted(each, each[dead], "right") for each in (block, site))
-    rank, compared, lower = np.unique(risk, return_inverse=True)[1], int((ends - starts).sum()), 0
+    rank = np.unique(risk, return_inverse=True)[1]
+    compared = int((ends - starts).sum())
+    lower = 0
     own = rank[dead]
     # Each round sorts by one more bit of the ranks, and keeps the rows that match so far.
     for bit in reversed(range(int(rank.max(initial=0)).bit_length())):
-        is_one, ours = (rank >> bit) & 1 == 1, (own >> bit) & 1 == 1
+        is_one = (rank >> bit) & 1 == 1
+        ours = (own >> bit) & 1 == 1
         zeros = np.r_[0, np.cumsum(~is_one)]
         lower += int((zeros[ends] - zeros[starts])[ours].sum())
         starts, ends = (np.where(ours, zeros[-1] + i - zeros[i], zeros[i]) for i in (starts, ends))

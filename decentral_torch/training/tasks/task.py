@@ -15,7 +15,8 @@ Tally = dict[str, Tensor]  # float64 sums over rows
 
 _FEW_ROWS = 20
 _FAR_MARKS = 9  # times the other sites' mean mark, which is 3 times their RMSE
-_FAR_AREA, _STANDARD_ERRORS = 0.2, 4
+_FAR_AREA = 0.2
+_STANDARD_ERRORS = 4
 
 
 class Scored(NamedTuple):

@@ -11,12 +11,14 @@ from typing import Any
 from decentral_torch.federation.sites.network import frames
 from decentral_torch.federation.sites.network.frames import BadMessage, Kind
 
-_MOST_TOPICS, _MOST_BYTES = 10_000, 1 << 29
+_MOST_TOPICS = 10_000
+_MOST_BYTES = 1 << 29
 
 
 class Announcements:
     def __init__(self, names: Sequence[str], me: str) -> None:
-        self._names, self._me = set(names), me
+        self._names = set(names)
+        self._me = me
         self._topics: dict[str, dict[str, list[Any]]] = {}  # for each site, when and what
         self.sealed: set[str] = set()
         self._sizes: dict[str, int] = {}

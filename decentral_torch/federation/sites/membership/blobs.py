@@ -25,10 +25,12 @@ class BlobStore:
     """It changes only under the node's lock."""
 
     def __init__(self, node: Neighbours) -> None:
-        self._node, self._held = node, dict[str, bytes]()
+        self._node = node
+        self._held = dict[str, bytes]()
         self._offers = weakref.WeakKeyDictionary[Session, set[str]]()
         self._source: Session | None = None
-        self._arrived, self._size = bytearray(), 0
+        self._arrived = bytearray()
+        self._size = 0
 
     def put(self, name: str, data: bytes) -> None:
         self._held[name] = data
@@ -38,7 +40,8 @@ class BlobStore:
         return [frames.encode(Kind.OFFER, name=name) for name in self._held]
 
     def fetch(self, name: str, size: int, patience: float) -> bytes:
-        node, self._size = self._node, size
+        node = self._node
+        self._size = size
 
         def is_here() -> bool:
             if self._source and len(self._arrived) == size:
@@ -47,14 +50,17 @@ class BlobStore:
                 node.reject(self._source, BadMessage("other bytes than the sites had named"))
             if self._source is None or self._source.ended:
                 sources = (s for s in node.live() if name in self._offers.get(s, ()))
-                self._source, self._arrived = next(sources, None), bytearray()
+                self._source = next(sources, None)
+                self._arrived = bytearray()
                 if self._source:
                     self._source.send(frames.encode(Kind.WISH, name=name))
             return False
 
         if not node.wait(is_here, lambda: node.neighbours, patience):
             raise PeerError(f"gave up waiting for {node.described(node.neighbours)} to pass it on")
-        data, self._source, self._arrived = bytes(self._arrived), None, bytearray()
+        data = bytes(self._arrived)
+        self._source = None
+        self._arrived = bytearray()
         return data
 
     def receive(self, session: Session, frame: Frame) -> None:

@@ -24,7 +24,9 @@ class RollCall:
     def __init__(
         self, node: Neighbours, masks: Masks, standing: Callable[[], dict[str, Any]]
     ) -> None:
-        self._node, self._masks, self._standing = node, masks, standing
+        self._node = node
+        self._masks = masks
+        self._standing = standing
         self.epoch = 0
         self.view: View | None = None  # until all reports of this epoch are in
         self.views: dict[str, View] = {}  # for finishing what was begun in them
@@ -35,7 +37,8 @@ class RollCall:
 
     def missing(self) -> list[int]:
         """Those that should have reported by now."""
-        reports, reached = self._reports, [self._node.me] if self.epoch else []
+        reports = self._reports
+        reached = [self._node.me] if self.epoch else []
         for site in reached:
             linked = [peer for peer in reports[site]["links"] if peer in reports]
             reached += [p for p in linked if p not in reached and site in reports[p]["links"]]
@@ -47,11 +50,15 @@ class RollCall:
             self.begin()
 
     def stand_aside(self) -> None:
-        self.admitted, self.views, self._stint = set(), {}, secrets.token_hex(8)
+        self.admitted = set()
+        self.views = {}
+        self._stint = secrets.token_hex(8)
         self.begin()
 
     def begin(self, epoch: int | None = None) -> None:
-        self.epoch, self.view, self._reports = epoch or self.epoch + 1, None, {}
+        self.epoch = epoch or self.epoch + 1
+        self.view = None
+        self._reports = {}
         self._reported = self._links()
         ours = {"site": self._node.me, "epoch": self.epoch, "nonce": secrets.token_hex(16)}
         ours["links"] = sorted(session.peer for session, counts in self._reported if counts)
@@ -88,7 +95,9 @@ class RollCall:
         self._send(peer, [frames.encode(kind, **about, **words)])
 
     def follow(self, peer: int, data: Any) -> None:
-        data, kind, most = memoryview(data), bytes([Kind.PIECE]), frames.PIECE
+        data = memoryview(data)
+        kind = bytes([Kind.PIECE])
+        most = frames.PIECE
         self._send(peer, (kind + data[i : i + most] for i in range(0, len(data), most)))
 
     def _send(self, peer: int, messages: Iterable[bytes]) -> None:

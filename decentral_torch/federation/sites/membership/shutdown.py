@@ -20,7 +20,8 @@ class Shutdown:
         self._leaving: dict[int, list[int]] = {}  # of those that wait for us to reach theirs
 
     def linger(self, mark: list[int], present: list[int], since: float) -> None:
-        node, asked = self._node, set[Session]()
+        node = self._node
+        asked = set[Session]()
 
         def unsure() -> list[int]:
             for session in set(node.live()) - asked:

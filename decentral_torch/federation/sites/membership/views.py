@@ -38,7 +38,8 @@ class View:
         graph.add_edges_from((a, b) for a, b in ends if b in reports and a in reports[b]["links"])
         self.sites: list[int] = sorted(nx.node_connected_component(graph, me))
         self._reports = [reports[site] for site in self.sites]
-        self.id, self.epoch = fingerprint(self._reports), reports[me]["epoch"]
+        self.id = fingerprint(self._reports)
+        self.epoch = reports[me]["epoch"]
         self.keys = {report["site"]: report["key"] for report in self._reports}
         self.stints: list[str] = [report["stint"] for report in self._reports]
         self.front: list[int] = max(report["mark"] for report in self._reports)

@@ -34,8 +34,12 @@ class ConnectionManager:
     def __init__(
         self, roster: Sequence[Entry], me: int, neighbours: Sequence[int], key: Key, timeout: float
     ) -> None:
-        self.names, self.me, self.neighbours = [e.name for e in roster], me, list(neighbours)
-        self.roster, self._key, self.timeout = roster, key, timeout
+        self.names = [e.name for e in roster]
+        self.me = me
+        self.neighbours = list(neighbours)
+        self.roster = roster
+        self._key = key
+        self.timeout = timeout
         self.changed = threading.Condition()
         self.closed = False
         self.troubles = {
@@ -45,7 +49,8 @@ class ConnectionManager:
             if not roster[peer].address
         }
         self._opened: set[Session] = set()
-        self._router, self._server = routes.Router(roster, roster[me].proxy), None
+        self._router = routes.Router(roster, roster[me].proxy)
+        self._server = None
 
     def listen(self) -> None:
         if self.roster[self.me].address:
@@ -153,7 +158,9 @@ class ConnectionManager:
 
     def _keep_calling(self, peer: int) -> None:
         entry = self.roster[peer]
-        pause, patience, refusals = 0.05, _FIRST_PATIENCE, 0
+        pause = 0.05
+        patience = _FIRST_PATIENCE
+        refusals = 0
         while not self.closed:
             started = time.monotonic()
             try:
@@ -165,7 +172,8 @@ class ConnectionManager:
                 refusals = refusals + 1 if trouble is None else 0
                 trouble = trouble or (_KEY_REFUSED if refusals > 1 else "its connection broke")
             except routes.Trouble as error:
-                trouble, refusals = str(error), 0
+                trouble = str(error)
+                refusals = 0
                 patience = _LATER_PATIENCE if time.monotonic() - started > patience else patience
             if self.needs_a_call(peer):
                 self.troubles[peer] = f"{entry.address}: {trouble}"

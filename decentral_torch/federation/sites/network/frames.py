@@ -55,7 +55,8 @@ OF_CALLS = (Kind.PARCEL, Kind.REPORT, Kind.HERE, Kind.PIECE, Kind.DONE)
 OF_BLOBS = (Kind.OFFER, Kind.WISH, Kind.GOODS)
 
 # A list of one stands for any number of those, and a tuple for one of each.
-_PAIR, _SITES = (int, int), [int]
+_PAIR = (int, int)
+_SITES = [int]
 _IN_VIEW = {"epoch": int, "view": str, "size": int}
 _TRIED = {"epoch": int, "view": str, "mark": _PAIR, "at": _PAIR, "sites": _SITES, "members": _SITES}
 _TRIED |= {"is_first": bool, "is_begun": bool, "sent": bool, "heard": [(int, _SITES, bool)]}

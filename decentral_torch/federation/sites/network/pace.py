@@ -16,12 +16,14 @@ from decentral_torch.federation.sites.network.frames import MAX_BYTES, BadMessag
 
 log = logging.getLogger(__name__)
 
-WIDEST, _NARROWEST = 32 << 20, 8 << 10
+WIDEST = 32 << 20
+_NARROWEST = 8 << 10
 _FIRST_REPORT, _LATER_REPORTS = 10, 20  # seconds into a transfer
 _ASK, _ANSWER, _PART, _LAST, _PROGRESS = (
     bytes([kind]) for kind in (Kind.ASK, Kind.ANSWER, Kind.PART, Kind.LAST, Kind.PROGRESS)
 )
-_BUNDLE, _MOST_BUNDLED = bytes([Kind.BUNDLE]), 1 << 16
+_BUNDLE = bytes([Kind.BUNDLE])
+_MOST_BUNDLED = 1 << 16
 _FIGURES = struct.Struct("<QQf")  # bytes that have arrived, bytes that have not, and seconds
 
 
@@ -29,13 +31,15 @@ class Pace:
     """Any thread may ``send``, ``answer`` and ``stop``. The stream's own two do the rest."""
 
     def __init__(self, name: str, timeout: float) -> None:
-        self._name, self._queueing = name, min(1.0, timeout / 8)
+        self._name = name
+        self._queueing = min(1.0, timeout / 8)
         self.moved = 0.0  # when a transfer last got on, in either direction
         self.queued = 0
         self._events: queue.SimpleQueue[bytes | Kind | None] = queue.SimpleQueue()
         self._frames: deque[bytes] = deque()
         self._start = 0  # of what is left of the first frame
-        self._window, self._quickest = 4.0 * _NARROWEST, math.inf
+        self._window = 4.0 * _NARROWEST
+        self._quickest = math.inf
         self._sent = self._asked = self._arrived = 0
         self._questions: deque[tuple[float, int, int]] = deque()  # when, and two of those counts
         self._transfer: tuple[float, int, float] | None = None  # since, from, and its next report
@@ -72,7 +76,8 @@ class Pace:
         self, messages: Iterator[bytes], asked: Callable[[], None]
     ) -> Iterator[list[bytes]]:
         """Whole frames, as they came together. Whoever is ``asked`` answers once it has room."""
-        parts, size = list[memoryview](), 0
+        parts = list[memoryview]()
+        size = 0
         for message in messages:
             if (kind := message[:1]) in (_PART, _LAST):
                 parts.append(memoryview(message)[1:])
@@ -80,7 +85,8 @@ class Pace:
                     raise BadMessage(f"an empty part, or parts of over {MAX_BYTES:,} bytes")
                 if kind == _LAST:
                     yield _opened(b"".join(parts))
-                    parts, size = [], 0
+                    parts = []
+                    size = 0
             elif kind == _ASK:
                 self.moved = time.monotonic()
                 asked()
@@ -94,8 +100,10 @@ class Pace:
     def _next(self) -> bytes | None:
         if not self._frames:
             return None
-        frame, start = self._frames[0], self._start
-        room, share = self._window - (self._sent - self._arrived), int(self._window / 4) + 1
+        frame = self._frames[0]
+        start = self._start
+        room = self._window - (self._sent - self._arrived)
+        share = int(self._window / 4) + 1
         end = len(frame) if len(frame) - start <= room else min(len(frame), start + share)
         if end - start > room:
             self._transfer = self._transfer or (time.monotonic(), self._arrived, _FIRST_REPORT)
@@ -144,7 +152,8 @@ def bundled(frames: list[bytes]) -> list[bytes]:
 def _opened(message: bytes) -> list[bytes]:
     if message[:1] != _BUNDLE:
         return [message]
-    frames, start = [], 1
+    frames = []
+    start = 1
     while start < len(message):
         size = int.from_bytes(message[start : start + 2], "little")
         if not size or (start := start + 2 + size) > min(len(message), 4 * _MOST_BUNDLED):

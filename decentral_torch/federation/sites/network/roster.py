@@ -73,7 +73,8 @@ def read_as(
     """The roster, in which the site's own entry says how it connects, and its key."""
     if "PRIVATE KEY" in f"{path}{site}{key}":
         raise ValueError("give the path of the secret key's file, and never its content")
-    entries, secret = read_with(path, site), keys.read(Path(key).expanduser())
+    entries = read_with(path, site)
+    secret = keys.read(Path(key).expanduser())
     if secret.certificate != entries[site].certificate:
         raise ValueError(
             f"{key} is not the key that the roster has for {site}; "
@@ -105,7 +106,8 @@ def in_agent_order(roster: dict[str, Entry], nodes: Sequence[Hashable]) -> list[
 
 def working_graph(roster: dict[str, Entry]) -> Topology:
     """The ring, if it can work; or else one that survives any site's loss, if two have a port."""
-    entries, ring = list(roster.values()), Topology.ring(len(roster))
+    entries = list(roster.values())
+    ring = Topology.ring(len(roster))
     hosts = [i for i, entry in enumerate(entries) if entry.address]
     if not hosts or not _unreachable(entries, ring):
         return ring
@@ -156,7 +158,8 @@ def _entry(name: str, node: Any) -> Entry:
     fields = {k: v.value for k, v in _mapping(node, f"the roster's entry {name!r}").items()}
     for field in fields.keys() - {"address", "key"}:
         raise unknown(f"field of {name} in the roster", field[:30], ("address", "key"))
-    line, address = fields.get("key"), str(fields.get("address", "")).strip()
+    line = fields.get("key")
+    address = str(fields.get("address", "")).strip()
     if not isinstance(line, str) or not (certificate := keys.certificate_in(line)):
         raise ValueError(
             f"the key of {name} in the roster is missing, cut short or changed; paste the whole "

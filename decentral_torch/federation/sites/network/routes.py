@@ -43,8 +43,10 @@ class WrongPassword(Trouble):
 
 class Router:
     def __init__(self, roster: Sequence[Entry], proxy: Proxy | None) -> None:
-        self._roster, self._proxy = roster, proxy
-        self._refusal, self._until = "", -math.inf
+        self._roster = roster
+        self._proxy = proxy
+        self._refusal = ""
+        self._until = -math.inf
 
     def find(self, entry: Entry, patience: float) -> Route:
         """By the given proxy; or else directly, and if nothing answers, by ``https_proxy``."""
@@ -72,7 +74,8 @@ class Router:
         try:
             return _try(entry, self._roster, proxy, patience)
         except WrongPassword as error:
-            self._refusal, self._until = str(error), time.monotonic() + _AFTER_A_WRONG_PASSWORD
+            self._refusal = str(error)
+            self._until = time.monotonic() + _AFTER_A_WRONG_PASSWORD
             raise
 
 
@@ -135,7 +138,8 @@ def _tunnel(link: socket.socket, proxy: Proxy, address: str) -> None:
             raise Trouble(f"{it} meets silence, or keeps it; ask whether it can call out") from None
         except (http.client.HTTPException, OSError):
             raise Trouble(f"{it} hangs up, or is no HTTP proxy; check its port") from None
-    status, ways = reply.status, str(reply.headers.get_all("Proxy-Authenticate", "basic")).lower()
+    status = reply.status
+    ways = str(reply.headers.get_all("Proxy-Authenticate", "basic")).lower()
     if status == 407 and "basic" not in ways:
         raise WrongPassword(f"{it} refuses a plain password; ask for Basic login, or an exemption")
     if status in (401, 407) and proxy.password:
@@ -154,7 +158,8 @@ def _tunnel(link: socket.socket, proxy: Proxy, address: str) -> None:
 def _certificate(link: socket.socket) -> bytes:
     """Unchecked, since we only ask whose it is. The link itself then trusts the roster's alone."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE
     context.set_alpn_protocols(["h2"])
     with context.wrap_socket(link, server_hostname=keys.TLS_NAME) as secured:
         return secured.getpeercert(binary_form=True) or b""

@@ -37,7 +37,9 @@ class Session:
     """Its fields change only under ``changed``, which all of a site's sessions share."""
 
     def __init__(self, peer: int, changed: threading.Condition, name: str, timeout: float) -> None:
-        self.peer, self._changed, self.pace = peer, changed, Pace(name, timeout)
+        self.peer = peer
+        self._changed = changed
+        self.pace = Pace(name, timeout)
         self.role = False, False  # whether it was the caller, and a check
         self.hello: dict[str, Any] | None = None
         self.inbox: deque[Frame] = deque()

@@ -32,7 +32,8 @@ finally:
 
 log = logging.getLogger(__name__)
 
-SERVICE, METHOD = "decentral_torch.Site", "Link"
+SERVICE = "decentral_torch.Site"
+METHOD = "Link"
 _CHECK = ("purpose", "check")
 
 
@@ -114,7 +115,8 @@ def call(
     with grpc.secure_channel(f"dns:///{route.address}", credentials, options) as channel:
         link = channel.stream_stream(f"/{SERVICE}/{METHOD}")
         stream = link(session.pace.outgoing(), metadata=[_CHECK] if session.role[1] else [])
-        session.cancel, never_opened = stream.cancel, False
+        session.cancel = stream.cancel
+        never_opened = False
         try:
             owner.read(session, stream)
             reason = "it closed the connection"
@@ -168,7 +170,8 @@ def _local(address: str) -> str:
 
 
 def _explained(error: Any) -> str:
-    code, details = error.code(), str(error.details()).lower()
+    code = error.code()
+    details = str(error.details()).lower()
     if code is grpc.StatusCode.PERMISSION_DENIED:
         return "it does not count us as a neighbour; compare the rosters and the graphs"
     if code is grpc.StatusCode.RESOURCE_EXHAUSTED:

@@ -64,11 +64,14 @@ class Calls:
     """It changes only under the node's lock. Only the training thread enters calls."""
 
     def __init__(self, node: Neighbours, masks: Masks) -> None:
-        self._node, self._roll_call = node, RollCall(node, masks, self._standing)
-        self.mark, self.last = [0, 0], Outcome([0, 0], [], [], ["", ""])
+        self._node = node
+        self._roll_call = RollCall(node, masks, self._standing)
+        self.mark = [0, 0]
+        self.last = Outcome([0, 0], [], [], ["", ""])
         self._before: list[Any] = []  # the mark and the position at which the last was made
         self._terms: dict[str, Any] = {}
-        self._ended, self.branches = 0.0, 0  # when, and our links in its tree
+        self._ended = 0.0  # when
+        self.branches = 0  # our links in its tree
         self._turn: Turn | None = None
         self._turns = 0  # a reply names the one that it is for
         self._waiting: dict[int, dict[str, Any]] = {}  # neighbours' words that they are here
@@ -78,7 +81,8 @@ class Calls:
 
     def run(self, turn: Turn) -> Outcome | Parcel | None:
         """``None`` if it ``is_over``. Large sums are made with the lock released."""
-        node, due = self._node, list[Callable[[], None]]()
+        node = self._node
+        due = list[Callable[[], None]]()
 
         def is_ready() -> object:
             self._roll_call.refresh()
@@ -87,7 +91,8 @@ class Calls:
 
         try:
             with node.changed:
-                self._turn, self._roll_call.admitted = turn, turn.admitted
+                self._turn = turn
+                self._roll_call.admitted = turn.admitted
             while turn.result is None:
                 with node.changed:
                     if not node.wait(is_ready, partial(self._awaited, turn), math.inf):
@@ -163,7 +168,8 @@ class Calls:
         session.parcel = None if parcel.arrived == about["size"] else parcel
         is_due = turn and turn.view and turn.result is None and about["turn"] == self._turns
         if not (turn and is_due and self._roll_call.is_current(about)):
-            parcel.pieces, parcel.is_dropped = [], True
+            parcel.pieces = []
+            parcel.is_dropped = True
             return
         if about["what"] == "part" or (about["what"] == "outcome" and not about["fault"][0]):
             turn.payload.check(parcel)
@@ -174,7 +180,9 @@ class Calls:
             said = {key: about[key] for key in frames.PARCELS["outcome"]}
             self._conclude(turn, Outcome(**said, data=parcel.data), session.peer)
         elif about["what"] == "jump" and parcel.is_whole:
-            turn.result, self.mark, self._is_guest = parcel, about["mark"], True
+            turn.result = parcel
+            self.mark = about["mark"]
+            self._is_guest = True
 
     def _next(self, turn: Turn) -> Callable[[], None] | None:
         """Do what can be done now, and give any long work."""
@@ -201,7 +209,8 @@ class Calls:
         return None
 
     def _enter(self, turn: Turn, view: View) -> None:
-        turn.view, self._turns = view, self._turns + 1
+        turn.view = view
+        self._turns = self._turns + 1
         if len(view.sites) >= turn.quorum and self.mark >= view.front:
             attempt = self._attempt(turn, view.id)
             attempt.asked = {peer: self._node.sessions[peer] for peer in view.branches}
@@ -221,7 +230,8 @@ class Calls:
 
     def _has_enough(self, turn: Turn, view: View) -> bool:
         """Whether the call may end in this view."""
-        node, has_quorum = self._node, len(view.sites) >= turn.quorum
+        node = self._node
+        has_quorum = len(view.sites) >= turn.quorum
         if has_quorum and set(turn.expected) <= set(view.sites):
             turn.short_since = None
             return True
@@ -238,9 +248,12 @@ class Calls:
 
     def _meet(self, turn: Turn) -> tuple[list[int], list[str]]:
         """The neighbours that are in this same call, and any fault. Those behind are helped."""
-        matching, fault, names = [], [], self._node.names
+        matching = []
+        fault = []
+        names = self._node.names
         for peer, here in list(self._waiting.items()):
-            theirs, ours = (here["mark"], here["at"]), (self.mark, turn.at)
+            theirs = (here["mark"], here["at"])
+            ours = (self.mark, turn.at)
             if here["epoch"] != self._roll_call.epoch or theirs > ours:
                 continue
             places = f"at {names[self._node.me]}", f"at {names[peer]}"
@@ -281,7 +294,8 @@ class Calls:
     def _send_part(self, turn: Turn, attempt: Attempt, peer: int, value: Any, end: Any) -> None:
         data = turn.payload.packed(value)
         if not attempt.sent:
-            attempt.sent, about = (peer, value), {"turn": self._waiting[peer]["turn"]}
+            attempt.sent = (peer, value)
+            about = {"turn": self._waiting[peer]["turn"]}
             self._roll_call.say(peer, Kind.PARCEL, len(data), what="part", **about)
         self._roll_call.follow(peer, memoryview(data)[attempt.bytes_sent : end])
         attempt.bytes_sent = end
@@ -301,11 +315,14 @@ class Calls:
                 self._send_part(turn, attempt, unheard[0], value, None)
 
     def _conclude(self, turn: Turn, outcome: Outcome, known_to: int | None = None) -> None:
-        self._before, self._ended, self._is_guest = [self.mark, turn.at], time.monotonic(), False
+        self._before = [self.mark, turn.at]
+        self._ended = time.monotonic()
+        self._is_guest = False
         self._terms = turn.call.terms
         turn.result = self.last = outcome
         self.branches = len(turn.view.branches) if turn.view else 0
-        self.mark, view = outcome.mark, self._roll_call.view
+        self.mark = outcome.mark
+        view = self._roll_call.view
         if view and view.epoch == outcome.mark[1]:  # nothing later was begun in an earlier one
             self._roll_call.views = {view.id: view}
         if known_to in self._waiting and self._lacks_the_last(known_to):
@@ -337,7 +354,8 @@ class Calls:
         self._roll_call.follow(peer, data)
 
     def _standing(self) -> dict[str, Any]:
-        turn, tried = self._turn, {}
+        turn = self._turn
+        tried = {}
         if turn and turn.result is None and turn.payload.is_masked and turn.attempts:
             reports = [attempt.report() for attempt in turn.attempts.values()]
             tried = max(reports, key=lambda each: (each["is_begun"], each["epoch"]))

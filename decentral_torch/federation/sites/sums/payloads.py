@@ -41,7 +41,8 @@ class Attempt:
         """A part that is on its way counts as heard, if only in part."""
         begun = {peer for peer, parcel in self.heard.items() if parcel.arrived}
         due = begun | {peer for peer, session in self.asked.items() if session.ended is None}
-        unheard, view = self.unheard(), self.view
+        unheard = self.unheard()
+        view = self.view
         return {
             **{"epoch": view.epoch, "view": view.id, "sites": view.sites, "members": self.members},
             **{
@@ -65,8 +66,11 @@ class Sum:
         sending: Callable[[list[int]], None],
     ) -> None:
         """``sending`` is told the members before our numbers are put in, and may refuse."""
-        self._me, self._masks, self._terms = node.me, masks, terms
-        self._size, self._sending = len(node.names), sending
+        self._me = node.me
+        self._masks = masks
+        self._terms = terms
+        self._size = len(node.names)
+        self._sending = sending
         self._like = [part for term in terms for part in term.words]
 
     def own(self, attempt: Attempt, earlier: Any, use: Any, ready: Any = None) -> words.Words:
@@ -75,7 +79,8 @@ class Sum:
         To finish a broken sum, its words go in as they were, and new masks go over the old.
         ``ready`` is given the result, whenever more of its bytes are final.
         """
-        verdict, pieces = attempt.verdict, []
+        verdict = attempt.verdict
+        pieces = []
         start: Iterable[np.ndarray] = map(np.zeros_like, self._like)
         if verdict is None or verdict.view is None:
             if self._me in attempt.members:
@@ -87,7 +92,8 @@ class Sum:
             if self._me not in verdict.covered:
                 start = self.own(broken, earlier, use) if broken.own is None else broken.own
         streams = self._masks.streams(attempt.view.keys, [attempt.view.id, use])
-        data, done = np.empty(words.size(self._like), np.uint8), 0
+        data = np.empty(words.size(self._like), np.uint8)
+        done = 0
         masked = words.unpacked(data, self._like)
         for some in _stretches(start):
             size = words.size(some)
@@ -115,7 +121,8 @@ class Gathering:
     is_masked = False
 
     def __init__(self, names: Sequence[str], me: str, value: Any) -> None:
-        self._names, self._me = set(names), me
+        self._names = set(names)
+        self._me = me
         self._value = json.loads(json.dumps(value, allow_nan=False))
 
     def own(self, attempt: Attempt, earlier: Any, use: Any, ready: Any) -> dict[str, Any]:
