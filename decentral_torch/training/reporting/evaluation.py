@@ -147,9 +147,9 @@ class Evaluation:
 
     def _at_each_site(self, model: nn.Module, scored: Scored, agents: Scores) -> dict[str, Any]:
         self.shifts = self._shifts(model) if self.problem.site_effects else {}
-        scored = Scored(self._sites.with_shifts(scored.output, self.shifts), scored.y)
-        self.answers = scored.y.cpu(), scored.output.cpu()
-        sites, self.doubts = self._sites(scored, self.tally)
+        shifted = Scored(self._sites.with_shifts(scored.output, self.shifts), scored.y)
+        self.answers = shifted.y.cpu(), shifted.output.cpu()
+        sites, self.doubts = self._sites(scored, shifted, self.tally)
         for site, scores in sites.items():
             own_agent = agents.get(site, agents.get("0", {}))  # pooled rows have one agent
             scores[f"agent_{self.task.score}"] = own_agent.get("common")

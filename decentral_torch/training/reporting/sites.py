@@ -50,16 +50,23 @@ class SiteScores:
         table = output.new_tensor([none, *(shifts.get(site, none) for site in self._test_rows)])
         return output + table[self._site_of]
 
-    def __call__(self, scored: Scored, total: Tally) -> tuple[dict[str, Any], list[str]]:
-        """Each site's scores, and a warning for each that stands far from the ``total``."""
+    def __call__(
+        self, scored: Scored, shifted: Scored, total: Tally
+    ) -> tuple[dict[str, Any], list[str]]:
+        """Each site's ``shifted`` scores, and warnings of any far from ``scored``'s ``total``."""
         task = self._task
         found: dict[str, Any] = {}
         doubts = []
-        for (site, train), own in zip(self.trained_on.items(), self.of_each(scored), strict=True):
+        parts = zip(
+            self.trained_on.items(), self.of_each(scored), self.of_each(shifted), strict=True
+        )
+        for (site, train), unshifted, own in parts:
             tally = task.whole_tally(task.spread(train), [own], exact=True)
             scores = task.all_scores(tally, total["train"])
             found[site] = {"rows": len(train), "test_rows": len(own.y)}
             found[site] |= dict.fromkeys(scores) if len(own.y) < self._least else scores
-            if len(own.y) >= self._least and (doubt := task.doubt(tally, total)):
+            # So that the total, less this site's tally, is the other sites' alone.
+            marks = total["marks"] - task.marks(*unshifted).double().sum().cpu() + tally["marks"]
+            if len(own.y) >= self._least and (doubt := task.doubt(tally, total | {"marks": marks})):
                 doubts.append(f"at {site}, {doubt}; check its units, and the codes of its target")
         return found, doubts[:_MOST_DOUBTS]
