@@ -44,7 +44,7 @@ def taken(drawn: list[tuple[list[Tensor], Tensor]], places: Tensor) -> list[Tens
             for each, out in zip(table, found, strict=True):
                 rows = picks[places[start:stop] - first].to(each.device)
                 torch.index_select(each.detach(), 0, rows, out=out[start:stop])
-        first = first + len(picks)
+        first += len(picks)
         start = stop
     return found
 

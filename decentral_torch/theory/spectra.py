@@ -27,7 +27,7 @@ class Spectra:
         order = 0
         while rest.degree() and abs(rest(1.0)) <= TINY * size(rest):
             rest = rest // (1 - M)
-            order = order + 1
+            order += 1
         self.c = rest(self._m) * gaps**order
 
     def over_slack(self, numerator: Polynomial) -> float:

@@ -12,22 +12,17 @@ def direction(job: Job, agent: int, tile: Tile) -> Row:
     inner, n = job.inner, tile.width
     vector = grad_at(job, agent, tile)
     if inner.grad_divisor != 1:
-        plain = at(job.spare, 0, tile)
-        divisor = inner.grad_divisor
+        plain, divisor = at(job.spare, 0, tile), inner.grad_divisor
         for c in range(n):
             plain[c] = vector[c] / divisor
         vector = plain
-    buffer = at(job.buffer, agent, tile)
-    beta = inner.momentum
-    fresh = inner.fresh
+    buffer, beta, fresh = at(job.buffer, agent, tile), inner.momentum, inner.fresh
     if inner.adaptive:
-        scale = _scale(job, agent, tile, vector)
-        scaled = at(job.spare, 1, tile)
+        scale, scaled = _scale(job, agent, tile, vector), at(job.spare, 1, tile)
         if inner.mean_first:
             for c in range(n):
                 mean = buffer[c] + fresh * (vector[c] - buffer[c])
-                buffer[c] = mean
-                scaled[c] = mean / scale[c]
+                buffer[c], scaled[c] = mean, mean / scale[c]
             return scaled
         for c in range(n):
             scaled[c] = vector[c] / scale[c]
@@ -56,8 +51,7 @@ def _scale(job: Job, agent: int, tile: Tile, grad: Row) -> Row:
     for c in range(tile.width):
         own = moment[c] * decay + fresh * grad[c] * grad[c]
         mean = own + tracks * correction[c]
-        moment[c] = own
-        shared[c] = mean
+        moment[c], shared[c] = own, mean
         scale[c] = np.sqrt(_at_least(abs(mean), own * least)) * unbias + eps
     return scale
 
@@ -65,8 +59,7 @@ def _scale(job: Job, agent: int, tile: Tile, grad: Row) -> Row:
 @jit
 def proximal(job: Job, agent: int, tile: Tile) -> None:
     """The twin is ``update.proximal_step``."""
-    prox = job.prox
-    x = at(job.x, agent, tile)
+    prox, x = job.prox, at(job.x, agent, tile)
     numbers = (prox.decay, prox.l1, prox.l2, prox.low, prox.high)
     gamma, decoupled = prox.gamma, prox.decoupled
     if job.inner.adaptive:
@@ -85,8 +78,7 @@ def _prox(z: float, size: float, decay_size: float, numbers: tuple[float, ...]) 
     one = as_type(1, z)
     if decay:
         shrink = one + decay_size * decay
-        z = z / shrink
-        size = size / shrink
+        z, size = z / shrink, size / shrink
     if l1:
         z -= _at_most(_at_least(z, -size * l1), size * l1)
     if l2:

@@ -9,14 +9,12 @@ from decentral_torch.step.kernels.pointers import ahead, bits_of, jit, pointer, 
 
 # Few CPUs turn a vector of floats into integers. So each is cut in two halves, and a half is the
 # low bits of itself plus this.
-_SHIFT = 1.5 * 2.0**52
-_HALF = 2.0**26
+_SHIFT, _HALF = 1.5 * 2.0**52, 2.0**26
 
 
 def work(job: Sum) -> None:
     steps = np.empty(SUM_TILE, np.int64)
-    factors = row_of(job.factors, 0)
-    address = job.words.address
+    factors, address = row_of(job.factors, 0), job.words.address
     for tile in range(-(-job.columns // SUM_TILE)):
         if swap(ahead(row_of(job.tiles, 0), tile), 1):
             continue
@@ -38,19 +36,19 @@ def work(job: Sum) -> None:
         for i in range(width):
             checksum += steps[i] * factors[i]
             peak = max(peak, abs(steps[i]))
-        row_of(job.tiles, 1)[tile] = checksum
-        row_of(job.tiles, 2)[tile] = peak
+        row_of(job.tiles, 1)[tile], row_of(job.tiles, 2)[tile] = checksum, peak
 
 
 @jit
 def _move(job: Sum, words: Any, steps: Any, start: int, width: int) -> None:
-    words = ahead(words, start)
-    row = ahead(row_of(job.rows, 0), start)
-    step = row_of(job.sizes, 0)[1]
+    words, row, step = (
+        ahead(words, start),
+        ahead(row_of(job.rows, 0), start),
+        row_of(job.sizes, 0)[1],
+    )
     if job.reads:
         for i in range(width):
-            steps[i] = words[i]
-            row[i] = words[i] * step
+            steps[i], row[i] = words[i], words[i] * step
     else:
         for i in range(width):
             words[i] = steps[i]
@@ -59,13 +57,8 @@ def _move(job: Sum, words: Any, steps: Any, start: int, width: int) -> None:
 @jit
 def _add_row(job: Sum, agent: int, start: int, width: int, steps: Any) -> int:
     row, carry = ahead(row_of(job.rows, agent), start), ahead(row_of(job.carry, agent), start)
-    sizes = row_of(job.sizes, 0)
-    carries = job.carry.address != 0
-    misfits = 0
-    gain = sizes[0]
-    step = sizes[1]
-    limit = sizes[2]
-    inverse = 1 / sizes[1]
+    sizes, carries, misfits = row_of(job.sizes, 0), job.carry.address != 0, 0
+    gain, step, limit, inverse = sizes[0], sizes[1], sizes[2], 1 / sizes[1]
     for i in range(width):
         exact = row[i] * gain + carry[i] if carries else row[i] * gain
         whole = np.rint(exact * inverse)

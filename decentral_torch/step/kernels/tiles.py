@@ -26,8 +26,7 @@ from decentral_torch.step.kernels.pointers import (
 def work(job: Job) -> None:
     """One thread's part: pieces, until none is left."""
     pieces, call = job.pieces, job.turns.call
-    rank = ask(pieces.rank_of) if pieces.rank_of else 0
-    taken = row_of(pieces.taken, 0)
+    rank, taken = ask(pieces.rank_of) if pieces.rank_of else 0, row_of(pieces.taken, 0)
     thread = rank % pieces.threads
     while swap(ahead(taken, pieces.total + thread), call) == call:
         thread = (thread + 1) % pieces.threads
@@ -35,11 +34,7 @@ def work(job: Job) -> None:
         piece = (thread * pieces.total // pieces.threads + k) % pieces.total
         if swap(ahead(taken, piece), call) != call:
             bounds = row_of(pieces.bounds, piece)
-            first = bounds[0]
-            last = bounds[1]
-            begin = bounds[2]
-            end = bounds[3]
-            source = bounds[4]
+            first, last, begin, end, source = bounds[0], bounds[1], bounds[2], bounds[3], bounds[4]
             if job.turns.first == SCREEN:
                 _screen(job, Tile(thread, begin, end - begin, first, last, source))
                 continue
@@ -51,8 +46,7 @@ def work(job: Job) -> None:
 def _screen(job: Job, tile: Tile) -> None:
     bad = False
     for agent in range(tile.first, tile.last):
-        grad = grad_at(job, agent, tile)
-        quarter = tile.width // 4
+        grad, quarter = grad_at(job, agent, tile), tile.width // 4
         a, b, d = ahead(grad, quarter), ahead(grad, 2 * quarter), ahead(grad, 3 * quarter)
         for c in range(quarter):  # a core reads several streams faster than one
             bad |= _is_bad((grad[c] + a[c]) + (b[c] + d[c]))
@@ -64,8 +58,7 @@ def _screen(job: Job, tile: Tile) -> None:
 
 @jit
 def _turns(job: Job, tile: Tile) -> None:
-    graph = job.graph
-    lanes = (job.psi, job.second)
+    graph, lanes = job.graph, (job.psi, job.second)
     for turn in range(job.turns.first, job.turns.last + 1):
         # Where other pieces share these columns they step, so ours must, or the duals drift.
         if turn == 0 and not _open(job, tile) and not job.pieces.homes.address:
@@ -87,17 +80,13 @@ def _turns(job: Job, tile: Tile) -> None:
 @jit
 def _open(job: Job, tile: Tile) -> bool:
     """Make ``ψ``. Gives whether it may be sent."""
-    sound = True
-    lr = job.inner.lr
-    weight = job.weights.dual
+    sound, lr, weight = True, job.inner.lr, job.weights.dual
     homes = row_of(job.pieces.homes, 0)
     for agent in range(tile.first, tile.last):
         if job.pieces.homes.address and (homes[agent] >= 0) != job.turns.edges_only:
             continue
-        x = at(job.x, agent, tile)
-        psi = home(job, job.psi.value, agent, tile)
-        direction = entries.direction(job, agent, tile)
-        bad = False
+        x, psi = at(job.x, agent, tile), home(job, job.psi.value, agent, tile)
+        direction, bad = entries.direction(job, agent, tile), False
         dual = at(job.psi.total, agent, tile)
         if job.psi.total.address and _is_in_place(job):
             for c in range(tile.width):
@@ -115,17 +104,14 @@ def _open(job: Job, tile: Tile) -> bool:
         for c in range(tile.width if job.inner.adaptive else 0):
             bad |= _is_bad(second[c])
         if bad and job.graph.rounds:
-            row_of(job.bad, 0)[agent] = 1
-            sound = False
+            row_of(job.bad, 0)[agent], sound = 1, False
             job.turns.faulty = True  # type: ignore[misc]
     return sound
 
 
 @jit
 def _close(job: Job, agent: int, tile: Tile) -> None:
-    x = at(job.x, agent, tile)
-    psi = home(job, job.psi.value, agent, tile)
-    n = tile.width
+    x, psi, n = at(job.x, agent, tile), home(job, job.psi.value, agent, tile), tile.width
     pull, gain = job.weights.pull, job.weights.gain
     if not job.graph.rounds:
         for c in range(n):
@@ -133,16 +119,13 @@ def _close(job: Job, agent: int, tile: Tile) -> None:
     elif _has_two_flows(job, agent):
         _close_at_once(job, agent, tile)
     elif job.psi.total.address:
-        gap = _gap(job, job.psi, gain, agent, tile)
-        dual = at(job.psi.total, agent, tile)
+        gap, dual = _gap(job, job.psi, gain, agent, tile), at(job.psi.total, agent, tile)
         if _is_in_place(job):
             for c in range(n):
-                x[c] = x[c] + pull * gap[c]
-                dual[c] = dual[c] + gain * gap[c]
+                x[c], dual[c] = x[c] + pull * gap[c], dual[c] + gain * gap[c]
         else:
             for c in range(n):
-                x[c] = psi[c] + pull * gap[c]
-                dual[c] = dual[c] + gain * gap[c]
+                x[c], dual[c] = psi[c] + pull * gap[c], dual[c] + gain * gap[c]
     else:
         gap = _gap(job, job.psi, gain, agent, tile)
         for c in range(n):
@@ -156,8 +139,7 @@ def _close(job: Job, agent: int, tile: Tile) -> None:
 
 @jit
 def _has_two_flows(job: Job, agent: int) -> bool:
-    graph = job.graph
-    starts = row_of(job.graph.starts, 0)
+    graph, starts = job.graph, row_of(job.graph.starts, 0)
     simple = graph.rounds == graph.share == 1 and not graph.bits and not _is_in_place(job)
     return simple and job.psi.total.address != 0 and 0 < starts[agent + 1] - starts[agent] <= 2
 
@@ -165,13 +147,10 @@ def _has_two_flows(job: Job, agent: int) -> bool:
 @jit
 def _close_at_once(job: Job, agent: int, tile: Tile) -> None:
     """The same sums in one loop, which is bound by memory, and so also fetches the next tile."""
-    starts = row_of(job.graph.starts, 0)
-    n = tile.width
+    starts, n = row_of(job.graph.starts, 0), tile.width
     a, first, b, second = rounds.pair(job, job.psi, 0, starts[agent], starts[agent + 1], tile)
-    x = at(job.x, agent, tile)
-    psi = home(job, job.psi.value, agent, tile)
-    grad = grad_at(job, agent, tile)
-    dual = at(job.psi.total, agent, tile)
+    x, psi = at(job.x, agent, tile), home(job, job.psi.value, agent, tile)
+    grad, dual = grad_at(job, agent, tile), at(job.psi.total, agent, tile)
     pull, gain = job.weights.pull, job.weights.gain
     for start in range(0, n - 63, 64):
         for c in range(start, start + 64, 16):
@@ -179,12 +158,10 @@ def _close_at_once(job: Job, agent: int, tile: Tile) -> None:
             prefetch(ahead(grad, n + c))
         for c in range(start, start + 64):
             gap = first * (psi[c] - a[c]) + second * (psi[c] - b[c])
-            x[c] = psi[c] + pull * gap
-            dual[c] = dual[c] + gain * gap
+            x[c], dual[c] = psi[c] + pull * gap, dual[c] + gain * gap
     for c in range(n - n % 64, n):
         gap = first * (psi[c] - a[c]) + second * (psi[c] - b[c])
-        x[c] = psi[c] + pull * gap
-        dual[c] = dual[c] + gain * gap
+        x[c], dual[c] = psi[c] + pull * gap, dual[c] + gain * gap
 
 
 @jit

@@ -36,7 +36,9 @@ def choose(
     choice = settings.config["algorithm"]
     name = None if "_target_" in choice else str(choice.get("name"))
     asked = _requests(settings, topology, faults, size)
-    if name and settings.participation < 1 and "participation" not in settings.method.takes:
+    # Where agents train alone it changes nothing, so that one sweep can hold them and FedAvg.
+    allows_participation = "participation" in settings.method.takes or settings.method.is_alone
+    if name and settings.participation < 1 and not allows_participation:
         takers = listing(methods_that_take("participation"))
         raise ValueError(f"participation is for {takers}; under gossip, give faults.agent_absence")
     if name == "auto":

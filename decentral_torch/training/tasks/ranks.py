@@ -50,7 +50,7 @@ class Bins:
         for place, rows in enumerate(theirs):
             removed[place] = count > 0
             start = start if count else place
-            count = count + rows
+            count += rows
             if count >= self._seats.min_count:
                 last_start = start
                 count = 0

@@ -210,7 +210,7 @@ class Calls:
 
     def _enter(self, turn: Turn, view: View) -> None:
         turn.view = view
-        self._turns = self._turns + 1
+        self._turns += 1
         if len(view.sites) >= turn.quorum and self.mark >= view.front:
             attempt = self._attempt(turn, view.id)
             attempt.asked = {peer: self._node.sessions[peer] for peer in view.branches}
