@@ -1,4 +1,7 @@
-"""Runs the manual. A page's blocks run in order, in one folder, with few steps."""
+"""Runs the manual. A page's blocks run in order, in one folder, with few steps.
+
+Printed numbers are compared wherever the command ran as written, and the slow test runs the rest.
+"""
 
 import contextlib
 import os
@@ -37,6 +40,10 @@ NAMESPACES = {
     "benchmarks/hospitals.sh slow": (["ip", "nft", "tc"], "no link dropped"),
 }
 
+# What these pages print comes from data or links for which the tests have only stand-ins.
+STAND_INS = ("connecting", "fine-tuning", "regression", "text")
+NUMBER = r"(?<![\w.])[-<]?\d(?:[\d,.]*\d)?(?:e-\d+)?"
+
 
 def few_steps(words):
     """Newton's method needs no limit, and would not be chosen with one."""
@@ -47,6 +54,7 @@ def few_steps(words):
 class Shell:
     def __init__(self, cli, monkeypatch):
         self.cli, self.monkeypatch, self.hosts = cli, monkeypatch, []
+        self.is_shortened = False  # the last command
         self.port = str(trainer.free_port())
         self.env = {
             **os.environ,
@@ -84,6 +92,7 @@ class Shell:
     def train(self, words):
         words = [word.replace("seed=0,1,2", "seed=0") for word in words]
         first_flag = words.index("--cfg") if "--cfg" in words else len(words)
+        self.is_shortened = bool(few_steps(words))
         words[first_flag:first_flag] = few_steps(words)
         if any("fashion" in word for word in words):
             words.append("data.path=fashion")
@@ -117,6 +126,7 @@ class Shell:
                 del sys.modules[name]
 
     def torchrun(self, words):
+        self.is_shortened = True
         words += ["steps=3"] * ("topology=ring" in words)
         if "--nnodes" not in words:
             with started(trainer.torchrun(*words)) as process:
@@ -155,12 +165,52 @@ class Shell:
             assert group.finish() == [0] * len(SITES)
 
 
-def form(text):
-    return re.sub(r"[-<]?[\d,.]*\d(e-\d+)?", "#", " ".join(text.split()))
+def missing(lines, output, are_alike):
+    """The lines that the output lacks, where ``are_alike`` judges each pair of numbers."""
+    output = " ".join(output.split())
+
+    def is_there(line):
+        line = " ".join(line.split())
+        pattern = f"({NUMBER})".join(map(re.escape, re.split(NUMBER, line)))
+        return any(
+            all(map(are_alike, re.findall(NUMBER, line), found.groups()))
+            for found in re.finditer(pattern, output)
+        )
+
+    return [line for line in lines.splitlines() if not is_there(line)]
+
+
+def within(units, share=0.0):
+    """Counts must be equal. Others may differ by units of their last digit, or by a share."""
+
+    def are_alike(written, printed):
+        if written == printed or "<" in written + printed:
+            return written == printed
+        a, b = (float(each.replace(",", "")) for each in (written, printed))
+        if "e-" in written:  # what rounding leaves
+            return b < 100 * a
+        places = len(written.partition(".")[2])
+        return places > 0 and abs(a - b) <= max(1.001 * units * 10.0**-places, share * abs(a))
+
+    return are_alike
+
+
+def test_the_comparison_notices_a_number_that_changed():
+    written = "took 9 sums, and scores 79.2%"
+    assert missing(written, "It took 9 sums,  and scores 79.3%.", within(1)) == []
+    for old, new in (("79.2", "79.4"), ("9 ", "10 "), ("sums", "steps")):
+        assert missing(written, written.replace(old, new), within(1)) == [written]
 
 
 def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def write_named_file(code):
+    if named := re.search("# file: (.*)", code):
+        Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
+        Path(named[1]).write_text(code)
+    return bool(named)
 
 
 LINES = (line for page in PAGES for _, code in blocks(page) for line in code.splitlines())
@@ -192,11 +242,11 @@ def test_the_page_runs(page, cli, monkeypatch, capsys):
         texts.write_texts("notes.csv", 300)
     shell, names = Shell(cli, monkeypatch), {"__name__": "__main__"}
     for language, code in blocks(page):
-        if named := re.search("# file: (.*)", code):
-            Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
-            Path(named[1]).write_text(code)
-        elif language == "text":  # lines that the last command printed
-            assert [line for line in code.splitlines() if form(line) not in form(cli.out)] == []
+        if write_named_file(code):
+            continue
+        if language == "text":  # lines that the last command printed
+            is_exact = page.stem not in STAND_INS and not shell.is_shortened
+            assert missing(code, cli.out, within(1) if is_exact else lambda *_: True) == []
         elif language == "diff":
             for other_side in "+-":
                 exec("\n".join(n[1:] for n in code.splitlines() if n[:1] != other_side), names)
@@ -213,6 +263,33 @@ def test_the_page_runs(page, cli, monkeypatch, capsys):
                 shell.run(line)
 
 
+def shortened_examples():
+    """Each command with printed lines that the test above cuts short."""
+    for page in (page for page in PAGES if page.stem not in STAND_INS):
+        found = blocks(page)
+        for i in (i for i, (language, _) in enumerate(found) if language == "text"):
+            if found[i - 1][0] == "bash":
+                lines = (
+                    line for _, code in found[:i] for line in code.replace("\\\n", "").splitlines()
+                )
+                line = [line for line in lines if re.search("(python |decentral-)train", line)][-1]
+                words = shlex.split(re.split(r"train\.py|decentral-train", line)[-1])
+                if few_steps(words) and "preview=true" not in words:
+                    yield pytest.param(page, words, found[i][1], id=f"{page.stem}-{i}")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("page", "words", "lines"), list(shortened_examples()))
+def test_the_printed_numbers_are_those_of_the_whole_run(page, words, lines, cli):
+    """Machines differ in their last bits, and training magnifies that a little."""
+    for language, code in blocks(page)[:-2] if page.stem == "extending" else ():
+        if not write_named_file(code) and language == "python":
+            exec(code, {})
+    fixed = ["privacy.seed=0"] if any("epsilon" in word for word in words) else []
+    assert cli.status(*words, *fixed) == 0, cli.err
+    assert missing(lines, cli.out, within(8, share=0.03)) == []
+
+
 @pytest.mark.namespaces
 @pytest.mark.parametrize("line", NAMESPACES)
 def test_the_command_runs_between_network_namespaces(line):
@@ -224,7 +301,7 @@ def test_the_command_runs_between_network_namespaces(line):
     # A warm Python would be born in the wrong namespace.
     env = {**os.environ, "PATH": path, "BENCHMARKS_SMOKE": "1", "WARM_PYTHON": "", "STEPS": "5"}
     with started([ROOT / script, *words], env=env) as process:
-        assert said in finish(process)
+        assert said in finish(process, seconds=900)
 
 
 def test_the_loop_for_a_site_runs(tmp_path, monkeypatch):

@@ -212,6 +212,7 @@ def test_a_site_whose_scores_stand_far_out_is_told(target, is_wrong, cli):
     elif target == "three classes":  # numbered in another order
         level = np.digitize(signal + rng.normal(size=800) / 4, [-1, 1])
         frame["y"] = np.array(["low", "mid", "high"])[(level + odd) % 3]
+        words = [*FIT, "site_effects=false"]
     elif target == "number":  # with the sign turned, which leaves its mean and spread alone
         frame["y"] = (signal + rng.normal(size=800) / 4) * np.where(odd, -1, 1)
     else:  # the days that were left, in place of those that passed

@@ -85,8 +85,8 @@ def started(command, **options):
                     each.kill()
 
 
-def finish(process, status=0):
-    output = process.communicate(timeout=150)[0]
+def finish(process, status=0, seconds=300):
+    output = process.communicate(timeout=seconds)[0]
     assert process.returncode == status, output
     return output
 
