@@ -62,10 +62,12 @@ if __name__ == "__main__":
         for name, parts in READERS.items():
             memory, seconds = map(float, run("-c", MEMORY.format(**parts), path)[1].split())
             row(name, f"{seconds:.2f} s", f"{memory / 1e6:.0f} MB")
-        ours = [Path(__file__).parent.parent / "train.py", *OURS, f"data.path={path}"]
+        write(few := Path(folder, "few.csv"), 1000)
+        ours = [Path(__file__).parent.parent / "train.py", *OURS]
         commands = {
-            "ours": [*ours, f"hydra.run.dir={folder}/run{{}}"],
+            "ours": [*ours, f"data.path={path}", f"hydra.run.dir={folder}/run{{}}"],
             "theirs": ["-c", THEIRS, path],
+            "few": [*ours, f"data.path={few}", f"hydra.run.dir={folder}/few{{}}"],
         }
         times = {name: [] for name in commands}
         for turn in range(sized(3, 1)):
@@ -74,6 +76,6 @@ if __name__ == "__main__":
                     run(*(str(word).replace("{}", str(turn)) for word in command))[0]
                 )
         print()
-        header("the whole command", "pandas and statsmodels", "ratio")
-        ours, theirs = (np.median(each) for each in times.values())
-        row(f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.2f}×")
+        header("the whole command", "pandas and statsmodels", "ratio", "ours on 1,000 rows")
+        ours, theirs, few = (np.median(each) for each in times.values())
+        row(f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.2f}×", f"{few:.1f} s")

@@ -286,8 +286,8 @@ def test_the_printed_numbers_are_those_of_the_whole_run(page, words, lines, cli)
         if not write_named_file(code) and language == "python":
             exec(code, {})
     fixed = ["privacy.seed=0"] if any("epsilon" in word for word in words) else []
-    assert cli.status(*words, *fixed) == 0, cli.err
-    assert missing(lines, cli.out, within(8, share=0.03)) == []
+    with started([*trainer.TRAIN, *words, *fixed]) as process:
+        assert missing(lines, finish(process, seconds=900), within(8, share=0.03)) == []
 
 
 @pytest.mark.namespaces

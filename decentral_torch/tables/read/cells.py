@@ -109,7 +109,8 @@ class Table:
         numbered = all(map(numbers.is_number, labels[labels != ""].unique()))
         if numbered or "na" in self._declared(name):
             return labels
-        return labels.mask(literal.str.casefold() == "na", literal)
+        named_na = [each for each in literal.unique() if each.casefold() == "na"]
+        return labels.mask(literal.isin(named_na), literal) if named_na else labels
 
     def units_in(self, name: str) -> Counter[str]:
         """How many cells have each unit after a number: "" for none, and "?" for other text."""
