@@ -74,8 +74,8 @@ def predict(
     contents = [_content(table, column) for column in columns]
     for column, content in zip(columns, contents, strict=True):
         content = content if index is None else content.set_axis(index)
-        for doubt in filter(None, (_unseen(column, content), _filled(column, content))):
-            warnings.warn(f"the column {column['name']!r} has {doubt}", stacklevel=2)
+        for problem in filter(None, (_unseen(column, content), _filled(column, content))):
+            warnings.warn(f"the column {column['name']!r} has {problem}", stacklevel=2)
 
     if len(own := saved.own_layers_of(folder)) > 1 and site is None:
         warnings.warn("the agents' private layers are averaged; site= takes one's", stacklevel=2)

@@ -15,7 +15,7 @@ from decentral_torch.checks import listing, unknown
 from decentral_torch.tables.read import headers, numbers, sources, text, typed
 from decentral_torch.tables.read.cells import SAMPLE, Table, Written, cell_of, label
 from decentral_torch.tables.read.headers import filled, named, score, under_header
-from decentral_torch.tables.read.sources import Source
+from decentral_torch.tables.read.sources import OpenFile
 from decentral_torch.tables.rules import LATEST, Rules
 
 LARGE = 1 << 18  # bytes of a text file, past which pyarrow reads it if it can
@@ -85,7 +85,7 @@ def read_table(
 
 
 def _split(
-    file: Source, content: str, landmark: str, delimiter: str | None, names: list[str]
+    file: OpenFile, content: str, landmark: str, delimiter: str | None, names: list[str]
 ) -> tuple[str, str, list[Any]]:
     """The text without any ``sep=`` line, its delimiter, and its rows."""
     for kind, opening in _OTHER_TEXT.items():
@@ -102,7 +102,7 @@ def _split(
 
 
 def _with_names(
-    file: Source, rows: list[Any], names: list[str], landmark: str, spans: set[int]
+    file: OpenFile, rows: list[Any], names: list[str], landmark: str, spans: set[int]
 ) -> list[Any]:
     """As a header on line 0, unless the file has one."""
     if not rows:
@@ -119,7 +119,7 @@ def _with_names(
 
 
 def _read_quickly(
-    file: Source, landmark: str, delimiter: str | None, names: list[str], reading: dict[str, Any]
+    file: OpenFile, landmark: str, delimiter: str | None, names: list[str], reading: dict[str, Any]
 ) -> Table | None:
     """``None`` for a file that needs the careful reader, which then also names any fault."""
     from decentral_torch.tables.read import fast
@@ -201,7 +201,7 @@ def _as_cells(column: pd.Series) -> np.ndarray:
     return np.array([cell_of(value) for value in column], object)
 
 
-def read_sheets(file: Source) -> dict[str, list[tuple[int, list[Any]]]]:
+def read_sheets(file: OpenFile) -> dict[str, list[tuple[int, list[Any]]]]:
     options = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
     sheets = {}
     for name, frame in typed.through(pd.read_excel, file, **options).items():

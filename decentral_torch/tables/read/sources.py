@@ -44,7 +44,7 @@ _KINDS = {
 }
 
 
-class Source(NamedTuple):
+class OpenFile(NamedTuple):
     name: str  # for messages
     suffix: str  # of what was inside, in lower case
     data: bytes
@@ -57,7 +57,7 @@ class Source(NamedTuple):
         return ValueError(f"{self.name} is in the {kind} format, which is not read; {instead}")
 
 
-def open_source(path: object, group: str, copies: int = AS_OBJECTS) -> Source:
+def open_source(path: object, group: str, copies: int = AS_OBJECTS) -> OpenFile:
     """By content, since exports are often named for another format. Reading takes ``copies``."""
     file = Path(str(path)).expanduser()
     if not file.is_file():
@@ -75,7 +75,7 @@ def open_source(path: object, group: str, copies: int = AS_OBJECTS) -> Source:
     except _DAMAGE as error:
         raise ValueError(f"{file.name} cannot be read ({error}); unpack or save it again") from None
     require_memory(file.name, len(data), copies)
-    return Source(file.name, PurePosixPath(inner).suffix.lower(), data, kind)
+    return OpenFile(file.name, PurePosixPath(inner).suffix.lower(), data, kind)
 
 
 def is_folder(path: object) -> bool:

@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from decentral_torch.tables.read.sources import Source
+from decentral_torch.tables.read.sources import OpenFile
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ _DATE = re.compile(
 Row = tuple[int, list[str]]  # the line that it starts on, and its cells
 
 
-def read_text(file: Source, encoding: str | None, group: str, apart: bool = False) -> str:
+def read_text(file: OpenFile, encoding: str | None, group: str, apart: bool = False) -> str:
     """``group`` is the config group whose keys the messages name.
 
     With ``apart``, a line that is UTF-8 is read so, whatever the others are.
@@ -64,7 +64,7 @@ def read_text(file: Source, encoding: str | None, group: str, apart: bool = Fals
     return text.lstrip("\ufeff").rstrip("\x00\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def as_utf8(file: Source, encoding: str | None, group: str) -> bytes:
+def as_utf8(file: OpenFile, encoding: str | None, group: str) -> bytes:
     """The same text as ``read_text`` gives, with no copy of a file that is UTF-8 already."""
     raw = file.data
     if encoding is None and _marked_encoding(raw) is None and (raw.isascii() or _is_utf8(raw)):

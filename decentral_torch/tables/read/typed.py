@@ -10,7 +10,7 @@ import pandas as pd
 from decentral_torch import memory
 from decentral_torch.checks import listing
 from decentral_torch.tables.read.cells import ValueLabels, cell_of, label
-from decentral_torch.tables.read.sources import Source
+from decentral_torch.tables.read.sources import OpenFile
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ _SASS = re.compile(
 
 
 def read_frame(
-    file: Source, path: Path, codes: bool, encoding: str | None
+    file: OpenFile, path: Path, codes: bool, encoding: str | None
 ) -> tuple[pd.DataFrame, ValueLabels]:
     """Value labels take the place of their codes, which are given beside the table."""
     if file.kind == "Stata":
@@ -64,7 +64,7 @@ def _by_code(labels: dict[str, dict[Any, Any]]) -> ValueLabels:
     }
 
 
-def _read_arrow(file: Source, codes: bool) -> pd.DataFrame:
+def _read_arrow(file: OpenFile, codes: bool) -> pd.DataFrame:
     # Without these types, one null would turn a column of 64-bit codes into floats.
     exact = {"dtype_backend": "numpy_nullable"} if codes else {}
     if file.kind == "Feather":
@@ -83,7 +83,7 @@ def _read_arrow(file: Source, codes: bool) -> pd.DataFrame:
     return through(pd.read_parquet, file, **exact)
 
 
-def through(read: Any, file: Source, **options: Any) -> Any:
+def through(read: Any, file: OpenFile, **options: Any) -> Any:
     try:
         return read(file.stream(), **options)
     except Exception as error:  # each engine has exceptions of its own
@@ -93,7 +93,7 @@ def through(read: Any, file: Source, **options: Any) -> Any:
 
 
 def _labelled(
-    file: Source, path: Path, options: dict[str, Any]
+    file: OpenFile, path: Path, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, ValueLabels]:
     import pyreadstat
 
@@ -124,7 +124,7 @@ def _from_catalog(path: Path, formats: dict[str, Any], options: dict[str, Any]) 
     known = {}
     catalogs = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
     if catalog := next(filter(Path.is_file, catalogs), None):
-        source = Source(catalog.name, "", catalog.read_bytes(), "SAS")
+        source = OpenFile(catalog.name, "", catalog.read_bytes(), "SAS")
         sets = through(pyreadstat.read_sas7bcat, source, **options)[1].value_labels
         known = {bare(form): labels for form, labels in sets.items()}
     own = {name: bare(form) for name, form in formats.items() if not _SASS.fullmatch(bare(form))}
@@ -137,5 +137,5 @@ def _from_catalog(path: Path, formats: dict[str, Any], options: dict[str, Any]) 
     return {name: known.get(bare(form), {}) for name, form in formats.items()}
 
 
-def _require_memory(file: Source, size: int, cells: int) -> None:
+def _require_memory(file: OpenFile, size: int, cells: int) -> None:
     memory.require(max(10 * size, 100 * cells), f"reading {file.name}", "use fewer rows or columns")

@@ -118,7 +118,7 @@ def controlled(sites: dict[str, Images], options: ImageOptions, federation: Fede
 
 
 def openly(sites: dict[str, Images], options: ImageOptions, federation: Federation) -> Dataset:
-    """For runs that began before sites were discreet."""
+    """For runs that began before sites had disclosure control."""
     sites = {site: _held_out(site, images, options) for site, images in sites.items()}
     own: dict[str, Any] = {}
     for site, images in sites.items():

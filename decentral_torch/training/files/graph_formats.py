@@ -15,7 +15,7 @@ from scipy import sparse
 from decentral_torch.checks import MAX_AGENTS, MAX_LINKS, listing, whole
 from decentral_torch.compat.conventions import Conventions
 from decentral_torch.tables.read import numbers, text
-from decentral_torch.tables.read.sources import Source
+from decentral_torch.tables.read.sources import OpenFile
 from decentral_torch.training.files import edge_lists
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ _SUFFIXES = {
 }
 
 
-def format_of(file: Source, content: str) -> str | None:
+def format_of(file: OpenFile, content: str) -> str | None:
     """``None`` for rows of cells."""
     found = next((name for name, mark in _OPENINGS.items() if re.match(mark, content[:5000])), None)
     by_name = _SUFFIXES.get(file.suffix)
@@ -59,7 +59,7 @@ def format_of(file: Source, content: str) -> str | None:
     return found
 
 
-def read(content: str, format: str, file: Source, rules: Conventions) -> nx.Graph:
+def read(content: str, format: str, file: OpenFile, rules: Conventions) -> nx.Graph:
     """With nodes named by text, and one weighted link for each pair."""
     try:
         graph = READERS[format](content)

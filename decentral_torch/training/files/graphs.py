@@ -11,7 +11,7 @@ from scipy import sparse
 from decentral_torch.checks import flag, listing, unknown
 from decentral_torch.compat import conventions as known
 from decentral_torch.tables.read import files, numbers, text
-from decentral_torch.tables.read.sources import Source, open_source
+from decentral_torch.tables.read.sources import OpenFile, open_source
 from decentral_torch.topology import Topology
 from decentral_torch.training.files import graph_formats, graph_rows
 
@@ -70,7 +70,7 @@ def read_topology(
     return topology
 
 
-def _typed_rows(file: Source) -> list[Any]:
+def _typed_rows(file: OpenFile) -> list[Any]:
     if file.kind == "NumPy":
         return list(enumerate(np.atleast_2d(np.load(file.stream())).astype(float).tolist(), 1))
     if file.kind != "Excel":

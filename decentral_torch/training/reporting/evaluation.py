@@ -28,7 +28,7 @@ class Evaluation:
     tally: Tally
     answers: _Rows
     other_scores: list[str]  # the names of the task's, beyond the main one and the baseline
-    doubts: list[str]  # of sites whose scores stand far out
+    warnings: list[str]  # of sites whose scores stand far out
     shifts: dict[str, list[float]]  # with site effects, what each site here adds to the outputs
 
     def __init__(self, method: Method) -> None:
@@ -149,7 +149,7 @@ class Evaluation:
         self.shifts = self._shifts(model) if self.problem.site_effects else {}
         shifted = Scored(self._sites.with_shifts(scored.output, self.shifts), scored.y)
         self.answers = shifted.y.cpu(), shifted.output.cpu()
-        sites, self.doubts = self._sites(scored, shifted, self.tally)
+        sites, self.warnings = self._sites(scored, shifted, self.tally)
         for site, scores in sites.items():
             own_agent = agents.get(site, agents.get("0", {}))  # pooled rows have one agent
             scores[f"agent_{self.task.score}"] = own_agent.get("common")

@@ -9,7 +9,7 @@ from decentral_torch.tables.splits import rows_by_value
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.tasks.task import Scored, Tally
 
-_MOST_DOUBTS = 5
+_MOST_WARNINGS = 5
 
 
 class SiteScores:
@@ -56,7 +56,7 @@ class SiteScores:
         """Each site's ``shifted`` scores, and warnings of any far from ``scored``'s ``total``."""
         task = self._task
         found: dict[str, Any] = {}
-        doubts = []
+        warnings = []
         parts = zip(
             self.trained_on.items(), self.of_each(scored), self.of_each(shifted), strict=True
         )
@@ -65,8 +65,10 @@ class SiteScores:
             scores = task.all_scores(tally, total["train"])
             found[site] = {"rows": len(train), "test_rows": len(own.y)}
             found[site] |= dict.fromkeys(scores) if len(own.y) < self._least else scores
+            if len(own.y) < self._least:
+                continue
             # So that the total, less this site's tally, is the other sites' alone.
             marks = total["marks"] - task.marks(*unshifted).double().sum().cpu() + tally["marks"]
-            if len(own.y) >= self._least and (doubt := task.doubt(tally, total | {"marks": marks})):
-                doubts.append(f"at {site}, {doubt}; check its units, and the codes of its target")
-        return found, doubts[:_MOST_DOUBTS]
+            if why := task.warning_for_site(tally, total | {"marks": marks}):
+                warnings.append(f"at {site}, {why}; check its units, and the codes of its target")
+        return found, warnings[:_MOST_WARNINGS]

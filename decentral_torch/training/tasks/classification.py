@@ -112,11 +112,11 @@ class Classification(Task):
             found[key] = dict(zip(self._classes, map(int, counts), strict=True))
         return found
 
-    def doubt(self, own: Tally, total: Tally) -> str:
+    def warning_for_site(self, own: Tally, total: Tally) -> str:
         counts = own["test"].tolist()
         if len(counts) == 2:
             error = math.sqrt((sum(counts) + 1) / (12 * max(1, math.prod(counts))))
-            return self.doubt_of_order("auc", own, total, error)
+            return self.warning_about_ranking("auc", own, total, error)
         means = mean_marks(own, total)
         if not means or means[1] - means[0] < max(_FAR_ACCURACY, 2 / math.sqrt(sum(counts))):
             return ""

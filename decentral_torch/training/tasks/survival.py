@@ -46,9 +46,9 @@ class Survival(Task):
     def shown(self, name: str, value: float | None) -> str:
         return "-" if value is None else f"{value:.3f}"
 
-    def doubt(self, own: Tally, total: Tally) -> str:
+    def warning_for_site(self, own: Tally, total: Tally) -> str:
         events = max(1.0, float(own["test"][1]))
-        return self.doubt_of_order(self.score, own, total, (12 * events) ** -0.5)
+        return self.warning_about_ranking(self.score, own, total, (12 * events) ** -0.5)
 
     def cells(self, y: Tensor) -> np.ndarray:
         return np.array([int(y[:, 1].sum())])

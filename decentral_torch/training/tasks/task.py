@@ -103,7 +103,7 @@ class Task(ABC):
         score = self.score_of(float(tally["marks"]) / rows) if rows else None
         return {self.score: score, "baseline": None, **self.scores(tally, pooled_train)}
 
-    def doubt(self, own: Tally, total: Tally) -> str:
+    def warning_for_site(self, own: Tally, total: Tally) -> str:
         """In words, if one site's scores are far worse than the others' in the ``total``."""
         if self.higher_is_better or not (means := mean_marks(own, total)):
             return ""
@@ -115,7 +115,7 @@ class Task(ABC):
     def contrast(self, name: str, ours: float, theirs: float) -> str:
         return f"the {name} is {self.shown(name, ours)}, and elsewhere {self.shown(name, theirs)}"
 
-    def doubt_of_order(self, name: str, own: Tally, total: Tally, error: float) -> str:
+    def warning_about_ranking(self, name: str, own: Tally, total: Tally, error: float) -> str:
         """For a score that is the share of pairs in the right order, with that standard error."""
         rows, rest = _rows_here_and_elsewhere(own, total)
         ours, joint = (self.scores(each, total["train"])[name] for each in (own, total))
