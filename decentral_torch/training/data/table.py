@@ -14,7 +14,8 @@ from decentral_torch.training.declarations import Source
 
 # Each site's file may be written in its own way.
 OWN_KEYS = ("path", "codebook", "columns", "missing", "sheet", "delimiter", "decimal", "encoding")
-_KEYS = [field.name for field in fields(tables.TableOptions)]
+_FIELDS = [field.name for field in fields(tables.TableOptions)]
+_KEYS = _FIELDS[: _FIELDS.index("is_private")]  # the rest are set by the trainer, not by users
 
 
 @Source(own_keys=OWN_KEYS, is_table=True, has_codebook=True)
@@ -35,7 +36,7 @@ def table(
     **keys: Any,
 ) -> Dataset:
     """``keys`` are the other fields of ``TableOptions``. Those named here, the trainer offers."""
-    if strange := [key for key in keys if key not in _KEYS]:
+    if strange := [key for key in keys if key not in _FIELDS]:
         raise unknown("key of data=table", strange[0], _KEYS)
     rules = known.of(conventions)
     keys |= {"is_private": is_private, "may_fit": may_fit, "site_effects": site_effects}
