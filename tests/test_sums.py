@@ -150,11 +150,11 @@ class Watch:
             receive(node, session, frame)
 
         def started(load, node, masks, terms, *rest):
-            own = list(filled(terms))
+            plain = list(filled(terms))
             if node.names[node.me] == "b":
-                self.seen[words.size(own)].append(bytes(words.packed(own)))
-            elif own[0].any() or own[-2].any():
-                self.secrets.append([part.copy() for part in own])
+                self.seen[words.size(plain)].append(bytes(words.packed(plain)))
+            elif plain[0].any() or plain[-2].any():
+                self.secrets.append([part.copy() for part in plain])
             start(load, node, masks, terms, *rest)
 
         def drawn(ours, *args):
@@ -162,6 +162,16 @@ class Watch:
                 self._streams += [draw(1 << 16) for _, draw in streams(ours, *args)]
             return streams(ours, *args)
 
+        def masked(load, *args, **options):
+            # A leaf that comes last is handed b's part, and answers with the total. So b can work
+            # out its masked words, also when they do not travel.
+            part = own(load, *args, **options)
+            if load._me == 0:
+                self.seen[words.size(part)].append(bytes(words.packed(part)))
+            return part
+
+        own = payloads.Sum.own
+        monkeypatch.setattr(payloads.Sum, "own", masked)
         self._streams = []
         self.others = arriving
         monkeypatch.setattr(Node, "receive", watched)
