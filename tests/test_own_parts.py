@@ -10,7 +10,7 @@ import pytest
 import sites
 import torch
 import trainer
-from test_docs import blocks
+from test_docs import blocks, write_named_file
 from test_layout import imports
 from trainer import ROOT
 
@@ -33,8 +33,7 @@ STEPS = 40
 def words(cli, monkeypatch):
     """The command line, in a folder that has the four files, and each site's rows."""
     for name, code in FILES.items():
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Path(name).write_text(code)
+        write_named_file(code)
         monkeypatch.delitem(sys.modules, Path(name).stem, raising=False)
     monkeypatch.syspath_prepend(Path.cwd())
     np.savetxt("readings.csv", table(), delimiter=",")

@@ -83,7 +83,7 @@ class _Round:
         sizes = []
         for own in sites:
             strata = _strata(own)
-            rows = np.bincount(_strata(own))
+            rows = np.bincount(strata)
             self._cells.append([Cells(column, strata, seats.min_count) for column in own.columns])
             self._small.append((rows < seats.min_count)[strata] & is_fit)
             cells = (each.counts for each in self._cells[-1])

@@ -76,7 +76,7 @@ def minimise(
             if asked >= most:
                 return found
             tried = ask(at.point + step)
-            asked = asked + 1
+            asked += 1
             rise = (
                 tried.loss + penalty.value(tried.point) - height if _is_finite(tried) else math.inf
             )
@@ -146,7 +146,7 @@ def _independent(hessian: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, di
             rest = rest - basis[:, :count] @ (basis[:, :count].T @ (hessian @ rest))
         if (variance := rest @ hessian @ rest) > _ALIASED * sizes[i]:
             basis[:, count] = rest / math.sqrt(variance)
-            count = count + 1
+            count += 1
         else:
             aliased[i] = np.flatnonzero(
                 (rest**2 * hessian.diagonal())[:i] > 1e-7 * sizes[i]

@@ -81,7 +81,7 @@ class Clipper:
             sides = branches.args[0].cpu()
             again = [places[sides], places[~sides]]
         except Exception as error:  # if the fault is the model's own, the loop will raise it
-            self._route = self._route + 1
+            self._route += 1
             again = [places]
             if self.route == "loop":
                 why = "" if isinstance(error, Unsupported) else f" ({explain(error)[:200]})"

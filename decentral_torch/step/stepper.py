@@ -209,7 +209,7 @@ class Stepper(Stepping):
             up = np.zeros_like(presence.up)
             up[self.network.held] = reach[1]
             presence = Presence(reached, up, frozenset(np.flatnonzero(~reached).tolist()))
-        self.steps = self.steps + 1
+        self.steps += 1
         self.presence = presence
         if self.method.agents > 1:
             self.traffic.rounds += sent.rounds

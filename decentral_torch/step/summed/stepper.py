@@ -146,7 +146,7 @@ class SummedStepper(Stepping):
 
         def gradients() -> tuple[Any, ByName]:
             nonlocal calls
-            calls = calls + 1
+            calls += 1
             loss = None
             if closure:
                 if calls > 1:

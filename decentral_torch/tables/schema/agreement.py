@@ -181,7 +181,7 @@ class Agreement:
     def _classifies(self, different: int) -> bool:
         key = self._target
         options = self._options
-        name = self._names[self._target]
+        name = self._names[key]
         if text.fold(name) in map(text.fold, options.categorical):
             return True
         if options.task:
@@ -198,7 +198,7 @@ class Agreement:
     def _are_classes(self, different: int) -> bool:
         key = self._target
         options = self._options
-        name = self._names[self._target]
+        name = self._names[key]
         about = self._about(key).values()
         whole = all(each["whole"] for each in about)
         rows = sum(each["values"] for each in about)
@@ -207,7 +207,7 @@ class Agreement:
 
     def _settle_target(self, said: Said) -> None:
         key = self._target
-        name = self._names[self._target]
+        name = self._names[key]
         self.classes = None
         numeric = self.kinds[key] == "number"
         goal: codec.Column | None = None

@@ -77,7 +77,7 @@ def _measurements(source: Table, name: str) -> pd.Series | None:
     units = source.units_in(name)
     cells = units.total()
     bare = units.pop("", 0)
-    _ = units.pop("?", 0)
+    units.pop("?", 0)
     measured = [count for _, count in units.most_common(2)]
     if 2 * sum(measured) <= cells:
         return None

@@ -60,7 +60,7 @@ class AgentScores:
     def __call__(self, x: Tensor, y: Tensor, rows: Any, tally: Callable[..., Any]) -> Scores:
         """On those ``rows`` of the test's. ``tally(model, x, y)`` is for a task like Cox's."""
         method = self._method
-        problem = self._method.problem
+        problem = method.problem
         strata = self._strata[rows]
         replicas = method.replicas.eval()
         task = problem.task

@@ -64,9 +64,10 @@ class SiteScores:
             tally = task.whole_tally(task.spread(train), [own], exact=True)
             scores = task.all_scores(tally, total["train"])
             found[site] = {"rows": len(train), "test_rows": len(own.y)}
-            found[site] |= dict.fromkeys(scores) if len(own.y) < self._least else scores
             if len(own.y) < self._least:
+                found[site] |= dict.fromkeys(scores)
                 continue
+            found[site] |= scores
             # So that the total, less this site's tally, is the other sites' alone.
             marks = total["marks"] - task.marks(*unshifted).double().sum().cpu() + tally["marks"]
             if why := task.warning_for_site(tally, total | {"marks": marks}):

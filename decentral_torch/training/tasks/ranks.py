@@ -49,7 +49,8 @@ class Bins:
         count = 0
         for place, rows in enumerate(theirs):
             removed[place] = count > 0
-            start = start if count else place
+            if not count:
+                start = place
             count += rows
             if count >= self._seats.min_count:
                 last_start = start
