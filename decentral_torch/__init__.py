@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from decentral_torch.optimizer import DecentralizedOptimizer
     from decentral_torch.privacy.privacy import Privacy
     from decentral_torch.replicas import Replicas
+    from decentral_torch.scripts.run import Run, federate
     from decentral_torch.topology import Topology
 else:
     _HOMES = dict.fromkeys(("PeerError", "Sites", "local_agents"), "federation")
     _HOMES |= {"Algorithm": "algorithms", "DecentralizedOptimizer": "optimizer"}
     _HOMES |= {"Faults": "faults", "Muon": "muon", "Replicas": "replicas", "Topology": "topology"}
     _HOMES |= {"Privacy": "privacy.privacy"}
+    _HOMES |= {"Run": "scripts.run", "federate": "scripts.run"}
     __getattr__ = lazy.names(__name__, _HOMES)
 
 aliases.register()
@@ -34,10 +36,12 @@ __all__ = [
     "PeerError",
     "Privacy",
     "Replicas",
+    "Run",
     "Sites",
     "Topology",
     "algorithms",
     "disclosure",
+    "federate",
     "federation",
     "fits",
     "local_agents",

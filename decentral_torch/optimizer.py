@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import networkx as nx
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.distributed.algorithms.join import Joinable, JoinHook
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from decentral_torch import algorithms
+from decentral_torch import algorithms, carrying
 from decentral_torch.agents import average, wrappers
 from decentral_torch.agents.store import store_of
 from decentral_torch.agents.structure import as_models
@@ -22,12 +22,14 @@ from decentral_torch.compat import aliases
 from decentral_torch.eager import eager
 from decentral_torch.faults import Faults
 from decentral_torch.federation import Federation, Outgoing, processes
+from decentral_torch.federation.base import Call
 from decentral_torch.federation.transport import COMMON_STATE, OWN_MODEL, PARAMETERS, Traffic
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.privacy.privacy import Privacy, Trainer
 from decentral_torch.step import groups, joining, snapshots
 from decentral_torch.step import state_dict as stored
 from decentral_torch.step.base import Scales, Scheme, Stepping
+from decentral_torch.step.carried import Carried
 from decentral_torch.step.gossip_scheme import GossipScheme
 from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
@@ -78,6 +80,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         sites: a ``Sites`` makes this process one site, with one model, in place of
             ``torch.distributed``. It may be any other ``Federation`` too.
         privacy: a ``Privacy``, whose ``backward`` then gives the gradients.
+        carry: dicts, and objects with a ``state_dict``, that are the same at every site. On sums a
+            site that has fallen behind is given theirs, as it is the learning rates and schedulers.
         fused: ``False`` keeps to tensor operations, where a compiled kernel could make the step.
         **defaults: for ``optimizer_class``, such as ``momentum`` or ``betas``.
     """
@@ -110,9 +114,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         sites: Federation | None = None,
         fused: bool | None = None,
         privacy: Privacy | None = None,
+        carry: Any = (),
         **defaults: Any,
     ) -> None:
         real("lr", lr)
+        carry = carrying.checked(carry)
         if sites is not None and (not isinstance(sites, Federation) or process_group is not None):
             raise TypeError("sites must be a Sites(roster, site, key), with no process_group")
         timeout = None if timeout is None else real("timeout", timeout, positive=True)
@@ -154,6 +160,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         meet(sites, method, self._store, self.param_groups, transport.agents)
         stepper: Any = SummedStepper if isinstance(method, SummedScheme) else Stepper
         self._stepper: Stepping = stepper(method, self._layout, sites, transport)
+        self._stepper.carried = Carried(self, carry)
         self._skip_spent_steps({})
 
     @staticmethod
@@ -183,7 +190,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
 
     @property
     def steps(self) -> int:
-        """Steps so far. At a site that catches up, it skips forward."""
+        """Steps so far. At a site that catches up, it skips forward.
+
+        A loop that has never read it must be counting for itself. On sums its ``step`` then
+        does nothing, as often as the site missed one.
+        """
+        self._stepper.is_watched = True
         return self._stepper.steps
 
     @property
@@ -238,6 +250,56 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             evaluate()
             self._update()
         return losses[0]
+
+    @eager
+    def sum_gradients(
+        self,
+        weight: float = 1.0,
+        *,
+        loss: Any = None,
+        terms: Mapping[str, str] | None = None,
+        same_members: bool = False,
+    ) -> Tensor | None:
+        """In place of ``step`` on sums: give each shared ``.grad`` the mean, for another optimizer.
+
+        A gradient that no agent has stays ``None``. It returns the mean of ``loss``. A sum that
+        has a NaN raises ``FloatingPointError``, and one that a fault broke ``Unfinished``.
+
+        Args:
+            weight: of this process's agents in the means, BatchNorm's too. Keep it near 1.
+            terms: texts that must be the same everywhere.
+            same_members: whether it needs all those who were in the last sum.
+        """
+        stepper = self._stepper
+        if not isinstance(stepper, SummedStepper):
+            raise ValueError('sum_gradients needs algorithm="summed"')
+        if self.federation.lossy and not stepper.has_rejoined:
+            raise RuntimeError("between sites, call rejoin() before the first sum_gradients()")
+        scales = Scales(weight=real("weight", weight, high=256))
+        call = Call(dict(terms or {}), continues=same_members)
+        with torch.no_grad():
+            if self.privacy:
+                scales, loss = Scales(noised=self._noised(self.privacy)), None
+            try:
+                return stepper.sum_gradients(self.param_groups, self.state, scales, loss, call)
+            except BaseException:
+                if self.privacy:
+                    self._store.zero_grad()
+                raise
+
+    def rejoin(self, wait: float | None = None) -> None:
+        """Take the step, the model and what is carried from whoever is furthest on.
+
+        Among equals that is the first member. All call it, before their first step. A site that
+        starts again then finds the others at any call, and its loop must make that call next.
+        One that falls behind later raises ``FellBehind``. It waits for so many seconds, or else
+        as long as at the start.
+        """
+        stepper = self._stepper
+        if stepper.carried:
+            stepper.carried.has_schedule = False
+        with torch.no_grad():
+            stepper.rejoin(wait)
 
     @staticmethod
     def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
@@ -321,6 +383,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
 
     @property
     def join_process_group(self) -> Any:
+        if self.federation.lossy:
+            raise TypeError(
+                "Join needs a process group, which sites do not have. To even out loaders of "
+                "unequal length, use dt.federate and its run.batches(loader)"
+            )
         return self._stepper.transport.wire and self._stepper.transport.wire.group
 
     def __getstate__(self) -> dict[str, Any]:
@@ -345,14 +412,17 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             if self.privacy is None:
                 stepper.step(self.param_groups, self.state, scales, closure)
                 return
-            blocks = stepper.blocks(self.param_groups, self.state)
-            place = stepper.federation, self._method.agents, isinstance(self._method, SummedScheme)
-            noised = Noised(self.privacy, blocks, self.param_groups, *place, stepper.steps)
+            scales = Scales(penalty=self.penalty_scale, noised=self._noised(self.privacy))
             try:
-                scales = Scales(penalty=self.penalty_scale, noised=noised)
                 stepper.step(self.param_groups, self.state, scales, None)
             finally:
                 self._store.zero_grad()  # one site's share of the noise would not cover them
+
+    def _noised(self, privacy: Privacy) -> Noised:
+        stepper = self._stepper
+        blocks = stepper.blocks(self.param_groups, self.state)
+        place = stepper.federation, self._method.agents, isinstance(self._method, SummedScheme)
+        return Noised(privacy, blocks, self.param_groups, *place, stepper.steps)
 
     def _keep_private(self, privacy: Privacy, federation: Federation, is_one_module: bool) -> None:
         if self._method.searches:

@@ -17,15 +17,20 @@ import decentral_torch as dt
 from decentral_torch.training import Method, Task
 
 PACKAGE = ROOT / "decentral_torch"
-HELPERS = ["lazy", "checks", "disk eager memory numbering proxies randomness sketches typed_yaml"]
+HELPERS = [
+    "lazy",
+    "checks",
+    "carrying disk eager memory numbering proxies randomness sketches typed_yaml",
+]
 # A part may import only from earlier ones.
 LIBRARY = [
     *("compat.aliases", *HELPERS, "topology algorithms prox faults muon", "federation"),
     *("agents gossip", "privacy", "disclosure", "fits", "replicas step", "optimizer theory"),
-    *("tables", "compat", "training"),
+    *("tables", "compat", "training scripts", "lightning transformers"),
 ]
-SITES = ["keys record", "network", "masks", "membership", "sums", "node", "lockstep sequencer"]
-SITES += ["transport", "check sites"]
+SITES = ["keys record", "network", "masks", "membership", "sums", "answers node"]
+SITES += ["lockstep sequencer"]
+SITES += ["transport rehearsal", "check sites"]
 TABLES = ["encoded rules splits", "read", "schema", "disclosure", "design", "pipeline"]
 TRAINER = [
     *(

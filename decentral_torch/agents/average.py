@@ -4,18 +4,21 @@ It goes name by name, since processes may lay out their frozen parameters differ
 """
 
 import copy
+import logging
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from decentral_torch.agents import copies, reparametrised, sharing
-from decentral_torch.agents.constants import private_buffers
+from decentral_torch.agents.constants import STATISTICS, private_buffers
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.sketches import checksum
+
+log = logging.getLogger(__name__)
 
 _Rows = Tensor | list[Tensor]
 # The rows reach a model only through the steps, which have declarations of their own.
@@ -59,7 +62,11 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
     here = members.rows or list(range(len(store.models)))
     counted = {name: here if name in private else members.rows for name in rows}
     sums = {name: _sum(each, counted[name]) for name, each in rows.items() if name not in equal}
-    agents = members._replace(private=private).add(sums)
+    is_settled = members.are_alike and sums.keys() <= private  # so that no quorum is needed
+    agents = 0 if is_settled else members._replace(private=private).add(sums)
+    if members.are_alike and members.federation.size > 1:
+        unlike = (name for name in sums if name in store.columns and name not in private)
+        warn_of_a_blend((rows[name][0], sums[name] / agents) for name in unlike)
     model = copy.deepcopy(first, copies.prepared([first], {}))
     targets = dict(model.named_parameters()) | dict(model.named_buffers())
     for name, total in sums.items():
@@ -71,6 +78,20 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
             target.copy_(total / count if _is_float(target) else total // count)
     reparametrised.recompute(model, set(sums))
     return model
+
+
+def warn_of_a_blend(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
+    """If our parameters are further from the means than unlike machines' rounding takes them."""
+    distance = size = 0.0
+    for ours, mean in pairs:
+        distance += float((ours - mean).square().sum())
+        size += float(mean.square().sum())
+    if distance > 1e-8 * size:
+        log.warning(
+            "the members hold different parameters, and so all take their mean, a model that none "
+            "of them had; seed or load the model alike everywhere, and choose a best checkpoint by "
+            "a joint score. dt.federate does both"
+        )
 
 
 @torch.no_grad()
@@ -91,7 +112,8 @@ def consensus_error(store: AgentStore, members: Members) -> float:
 def _likely_equal(store: AgentStore, rows: dict[str, _Rows], members: Members) -> set[str]:
     """Large tensors that training leaves alone, and any parameters that it keeps the same."""
     first = {name: store.columns.get(name, each)[0] for name, each in rows.items()}
-    kept = rows.keys() & store.columns.keys() if members.are_alike else set()
+    kept = {name for name in rows if name in store.columns or name.endswith(STATISTICS)}
+    kept = kept if members.are_alike else set()
     return kept | {name for name, tensor in first.items() if sharing.is_shareable(tensor)}
 
 
@@ -104,7 +126,9 @@ def _equal(
         return here
     mine = {name: checksum(rows[name][0]) for name in here if name not in private}
     with federation.sending(_CHECKSUMS):
-        reports = federation.gather(mine).values()
+        said = federation.gather(mine)
+    federation.members = list(said)  # whose model it is, if no sum need follow
+    reports = said.values()
     return {name for name in here if all(each.get(name) == mine.get(name) for each in reports)}
 
 

@@ -5,7 +5,14 @@ Nothing leaves a process but through a ``Federation``'s ``agree``, ``announce``,
 ``collect`` and ``deal``. Whoever calls one of them declares what it sends, as an ``Outgoing``.
 """
 
-from decentral_torch.federation.base import CutOff, Federation, PeerError, Refusal, Unfinished
+from decentral_torch.federation.base import (
+    CutOff,
+    Federation,
+    FellBehind,
+    PeerError,
+    Refusal,
+    Unfinished,
+)
 from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.policy import Forbidden, Policy
 from decentral_torch.federation.processes import Processes, local_agents
@@ -14,6 +21,7 @@ from decentral_torch.federation.sites.sites import Sites
 __all__ = [
     "CutOff",
     "Federation",
+    "FellBehind",
     "Forbidden",
     "Outgoing",
     "PeerError",

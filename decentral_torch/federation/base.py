@@ -34,6 +34,10 @@ class CutOff(PeerError):
     """Too few other sites can be reached. This site's state is that of its last whole step."""
 
 
+class FellBehind(PeerError):
+    """The others went on without this site, past a point that its loop cannot skip."""
+
+
 class TooFew(CutOff, Forbidden):
     """The sites that are left are fewer than this one's policy allows."""
 

@@ -10,11 +10,17 @@ from torch import Tensor
 from decentral_torch.federation.outgoing import Outgoing
 
 PARAMETERS = Outgoing("its parameters", "gossip", exact=False, details=("in each step",))
-OWN_MODEL = Outgoing("its model, when one of them has fallen behind", "gossip", exact=False)
+OWN_MODEL = Outgoing(
+    "its model, when one of them has fallen behind",
+    "gossip",
+    exact=False,
+    details=("with what the loop carries",),
+)
 COMMON_STATE = Outgoing(
     "the joint model and the optimizer's state, to a site that has fallen behind",
     "hand-over",
     exact=False,
+    details=("with its schedulers, what the loop carries, and the totals that the site missed",),
 )
 
 Label = dict[str, Any]  # plain data, under names that an error can show
@@ -41,13 +47,16 @@ class Standing(NamedTuple):
 
 
 class Follower(Protocol):
-    """An optimizer whose state is the same at every member, so that any can hand it on."""
+    """An optimizer whose state any member can hand on to another."""
 
     steps: int
 
     def common_state(self) -> Any: ...
 
     def take_state(self, state: Any) -> None: ...
+
+    def arrive(self) -> None:
+        """Its loop has come to a call."""
 
 
 class Transport:
@@ -68,6 +77,13 @@ class Transport:
 
     def follow(self, optimizer: Follower) -> None:
         """The same, for one that trains on sums."""
+
+    def rejoin(self, optimizer: Follower, wait: float | None) -> None:
+        """All take the state of whoever is furthest on."""
+
+    def is_asked_to_rejoin(self) -> bool:
+        """Before a step of gossip: whether our only neighbours are waiting in ``rejoin``."""
+        return False
 
     def messages(self) -> int:
         """How many our agents sent in the last sum: one each way on each link of a tree."""

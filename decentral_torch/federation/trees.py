@@ -1,5 +1,6 @@
 """Nested tensors and plain data, as JSON and raw bytes. Nothing is pickled."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -41,18 +42,20 @@ def _raw(tensor: Tensor) -> Tensor:
     return tensor.contiguous().view(-1).view(torch.uint8)
 
 
-def packed(tree: Any) -> tuple[Any, bytes]:
+def to_bytes(tree: Any) -> bytes:
     outline, tensors = outlined(tree)
-    return outline, b"".join(tensor.to("cpu", copy=True).numpy().data for tensor in tensors)
+    raw = (tensor.to("cpu", copy=True).numpy().data for tensor in tensors)
+    return b"".join([json.dumps(outline).encode(), b"\n", *raw])
 
 
-def unpacked(outline: Any, raw: Any) -> Any:
-    data = np.frombuffer(raw, np.uint8)
-    start = 0
+def from_bytes(data: Any) -> Any:
+    data = bytes(data)
+    start = data.index(b"\n") + 1
+    outline = json.loads(data[:start])
 
     def read(size: int) -> Tensor:
         nonlocal start
         start += size
-        return torch.from_numpy(data[start - size : start].copy())
+        return torch.from_numpy(np.frombuffer(data, np.uint8, size, start - size).copy())
 
     return filled(outline, read)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import Dataset
 
 from decentral_torch.checks import real, whole
 from decentral_torch.eager import eager
@@ -19,6 +20,7 @@ from decentral_torch.federation import Federation, Outgoing, Policy
 from decentral_torch.privacy import budget
 from decentral_torch.privacy.account import Account
 from decentral_torch.privacy.clipping import Clipper, refuse_mixing
+from decentral_torch.privacy.datasets import DatasetRows
 from decentral_torch.privacy.rows import PrivateRows, taken
 from decentral_torch.privacy.secret import Secret
 
@@ -130,13 +132,18 @@ class Privacy:
         return {**self.terms, "epsilon": spent, "steps": steps, "noise_multiplier": noise}
 
     @eager
-    def backward(self, loss: Callable[[Any, Any], Tensor], x: Any, y: Any) -> float:
+    def backward(
+        self, loss: Callable[[Any, Any], Tensor], x: Any, y: Any = ..., collate_fn: Any = None
+    ) -> float:
         """Draw rows, and keep the sum of their clipped gradients for the next step.
 
         ``x`` and ``y`` hold *all* the training rows, with a list entry or a first dimension for
         each agent; one module's have neither. An agent's ``x`` may be a tuple of positional
         inputs, or a dict of keywords. ``loss(output, y)`` is given one row, as a batch of one.
         ``y`` may be ``None``, for a model that computes its own loss.
+
+        Or call ``backward(loss, dataset, collate_fn=None)``, with a list of datasets for several
+        agents. Only the drawn rows are read. Each must collate to ``(x, y)``, or to such a dict.
 
         It returns the mean loss of the rows drawn, which ε does not cover.
         """
@@ -148,23 +155,37 @@ class Privacy:
                 "in a step; add your losses up in one call, which takes its rows a few at a time"
             )
         models = trainer.models
-        rows = PrivateRows(x, y, None if trainer.is_one_module else len(models))
-        self._note_rows(len(rows), trainer)
+        agents = None if trainer.is_one_module else len(models)
+        rows: DatasetRows | PrivateRows
+        if y is ... or callable(y) or isinstance(x, Dataset):
+            rows = DatasetRows(x, y if callable(y) else collate_fn, agents)
+            lengths = list(map(len, rows.datasets))
+        else:
+            rows = PrivateRows(x, y, agents)
+            lengths = [len(table[0]) for table in rows.tables]
+        self._note_rows(sum(lengths), trainer)
         secret = self._secret(trainer)
-        drawn = [(table, secret.sample(len(table[0]), self.sample_rate)) for table in rows.tables]
+        drawn = dict(enumerate(secret.sample(length, self.sample_rate) for length in lengths))
         sums = []
         total = 0.0
-        count = sum(len(picks) for _, picks in drawn)
-        with secret.seeding_torch(next(models[0].parameters()).device), torch.enable_grad():
-            shares = [drawn] if trainer.pools() else [[each] for each in drawn]
+        device = next(models[0].parameters()).device
+        with secret.seeding_torch(device), torch.enable_grad():
+            shares = [drawn] if trainer.pools() else [{i: picks} for i, picks in drawn.items()]
             for model, share in zip(models, shares, strict=False):
                 trained = ((n, p) for n, p in model.named_parameters() if p.requires_grad)
                 sums.append({name: torch.zeros_like(param) for name, param in trained})
-                picked = partial(taken, share), sum(len(picks) for _, picks in share)
-                loss_of_a_row = partial(_loss, model, loss, rows)
-                total += self._clipper.add(model, loss_of_a_row, *picked, sums[-1])
+                for held, picked in _in_memory(rows, share, device):
+                    count = sum(len(picks) for _, picks in picked)
+                    loss_of_a_row = partial(_loss, model, loss, held)
+                    take = partial(taken, picked)
+                    total += self._clipper.add(model, loss_of_a_row, take, count, sums[-1])
         self._draw = Draw(sums, secret)
-        return total / max(1, count)
+        return total / max(1, sum(map(len, drawn.values())))
+
+    def keep_ledger(self, path: _Path) -> None:
+        """Before the optimizer is made: count the steps in this file, unless others were given."""
+        if not self.ledger.paths and self._trainer is None:
+            vars(self)["ledger"] = budget.Ledger(_paths(path), self.terms)
 
     def attach(self, trainer: Trainer) -> None:
         """The optimizer calls it."""
@@ -209,6 +230,7 @@ class Privacy:
 
     def _note_rows(self, given: int, trainer: Trainer) -> None:
         """Count all the agents' rows if need be, and warn of what would leave mostly noise."""
+        trainer.federation.policy.check(min_rows=given)
         if self.rows is None:
             with trainer.federation.sending(ROW_COUNT):
                 total = trainer.federation.total(torch.tensor(given), once="the rows")
@@ -246,6 +268,18 @@ _ALL = "give privacy.backward all the training rows, and not a batch, since it d
 def _paths(ledger: _Path | Sequence[_Path] | None) -> list[Path]:
     given = [ledger] if isinstance(ledger, str | os.PathLike) else ledger or ()
     return [Path(path).expanduser() for path in given]
+
+
+def _in_memory(
+    rows: DatasetRows | PrivateRows, drawn: dict[int, Tensor], device: torch.device
+) -> Iterator[tuple[PrivateRows, list[tuple[list[Tensor], Tensor]]]]:
+    """The agents' drawn rows, some at a time: tables, each with the places to take from it."""
+    if isinstance(rows, PrivateRows):
+        yield rows, [(rows.tables[agent], picks) for agent, picks in drawn.items()]
+        return
+    for agent, picks in drawn.items():
+        for some in rows.read(agent, picks):
+            yield some, [([each.to(device) for each in some.tables[0]], torch.arange(len(some)))]
 
 
 def _loss(model: nn.Module, loss: Any, rows: PrivateRows, row: Sequence[Tensor]) -> Tensor:

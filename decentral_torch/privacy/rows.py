@@ -15,7 +15,7 @@ class PrivateRows:
     """
 
     def __init__(self, x: Any, y: Any, agents: int | None) -> None:
-        x, y = _plain(x), _plain(y)
+        x, y = plain(x), plain(y)
         pairs = [(x, y)] if agents is None else _by_agent(x, y, agents)
         leaves, forms = zip(*map(pytree.tree_flatten, pairs), strict=True)
         self._form = forms[0]
@@ -49,14 +49,14 @@ def taken(drawn: list[tuple[list[Tensor], Tensor]], places: Tensor) -> list[Tens
     return found
 
 
-def _plain(tree: Any) -> Any:
+def plain(tree: Any) -> Any:
     """A tokenizer gives a mapping of its own kind, and MONAI a subclass of tensors."""
     if isinstance(tree, Tensor):
         return tree if type(tree) is Tensor else tree.detach().as_subclass(Tensor)
     if isinstance(tree, Mapping):
-        return {key: _plain(value) for key, value in tree.items()}
+        return {key: plain(value) for key, value in tree.items()}
     if type(tree) in (list, tuple):
-        return type(tree)(map(_plain, tree))
+        return type(tree)(map(plain, tree))
     return tree
 
 

@@ -9,6 +9,7 @@ from decentral_torch.federation.base import Federation
 from decentral_torch.federation.transport import Traffic, Transport
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.memory import keep_freed_memory
+from decentral_torch.step.carried import Carried
 from decentral_torch.step.inner import Group
 from decentral_torch.step.layout import Layout, States
 from decentral_torch.step.noised import Noised
@@ -21,6 +22,7 @@ class Scales(NamedTuple):
     penalty: float = 1.0  # on G, where the agents that are left weigh less than all did
     overflowed: bool = False  # as the GradScaler found
     noised: Noised | None = None  # under privacy, what writes the gradients
+    weight: float | None = None  # of this process's agents in a sum, where they differ
 
 
 class Scheme(ABC):
@@ -55,6 +57,9 @@ class Stepping(ABC):
     version = 1  # of its state dict
     torn = False
     fused = False  # whether a kernel made all of the last step
+    carried: Carried | None = None
+    is_watched = False  # whether the loop has asked for ``steps``
+    has_rejoined = False
 
     def __init__(self, layout: Layout, federation: Federation, transport: Transport) -> None:
         self.layout = layout
@@ -81,3 +86,40 @@ class Stepping(ABC):
     def extras(self) -> dict[str, Any]:
         """For the state dict, beyond ``optimizer.state``."""
         return {}
+
+    def rejoin(self, wait: float | None = None) -> None:
+        federation = self.federation
+        self.has_rejoined = True
+        if federation.lossy:
+            self.transport.rejoin(self, wait)
+        elif federation.size > 1:
+            first = self.common_state() if federation.leads else None
+            state = federation.deal(lambda rank: first)
+            if not federation.leads:
+                self.take_state(state)
+
+    def common_state(self) -> Any:
+        """What a member that is behind needs. Private parameters are no part of it."""
+        if self.carried:
+            self.carried.blocks(self)
+        model: dict[str, Any] = {}
+        for block in self.layout.sent:
+            block.read_parameters()
+            model |= {name: rows[0] for name, rows in block.block.split(block.x).items()}
+        state = {"steps": self.steps, "label": self.layout.label, "model": model}
+        return state | {"carried": self.carried and self.carried.state()}
+
+    def take_state(self, state: Any) -> None:
+        if self.carried:
+            self.carried.load(state["carried"])  # it may change what trains
+            self.carried.blocks(self)
+        if state["label"] != self.layout.label:
+            raise RuntimeError("the sites disagree on which parameters train")
+        for block in self.layout.sent:
+            for name, rows in block.block.split(block.x).items():
+                rows.copy_(state["model"][name])
+            block.write_parameters()
+        self.steps = int(state["steps"])
+
+    def arrive(self) -> None:  # noqa: B027
+        """The loop has come to a call."""

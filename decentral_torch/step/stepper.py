@@ -53,7 +53,7 @@ class Stepper(Stepping):
         self.restart(0, Traffic(), {})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("network", "_kernel")}
+        return {k: v for k, v in vars(self).items() if k not in ("network", "_kernel", "carried")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -136,6 +136,22 @@ class Stepper(Stepping):
         if self.transport.wire and method.is_steady and method.plan.early(defer):
             self._send_early(work)
 
+    def common_state(self) -> Any:
+        state = super().common_state()
+        counters = [block.counters for block in self.layout.sent]
+        return state | {"counters": counters, "statistics": list(self._statistics)}
+
+    def take_state(self, state: Any) -> None:
+        super().take_state(state)
+        for block, counters in zip(self.layout.sent, state["counters"], strict=True):
+            if not absence.are_counters(counters):
+                raise TypeError("its counters are misshapen")
+            block.count(counters)
+        for buffer, value in zip(self._statistics, state["statistics"], strict=True):
+            buffer.copy_(value)
+        if not self.federation.lossy:  # between sites, a new link sees to it
+            absence.forget_duals([e for block in self.layout.sent for e in block.agents.entries])
+
     def _standing(self) -> Standing:
         sent = self.layout.sent
         counters = [block.counters for block in sent]
@@ -145,6 +161,8 @@ class Stepper(Stepping):
     def _caught_up(self) -> bool:
         """Whether we skipped to a neighbour's step. The gradient is then out of date."""
         exchanging = self.method.exchanges_after(self.steps)
+        while self.has_rejoined and exchanging and self.transport.is_asked_to_rejoin():
+            self.rejoin()
         if (ahead := self.transport.catch_up(exchanging, absence.are_counters)) is None:
             return False
         for i, block in enumerate(self.layout.sent):

@@ -69,8 +69,8 @@ class Lockstep:
                     self.node.end(session, "we loaded another state")
         self.broken = set(self.node.neighbours)
 
-    def await_company(self, position: Position) -> None:
-        """Return once some neighbour can take this position, or has opened a later one."""
+    def await_company(self, position: Position, or_else: Callable[[], bool] = bool) -> bool:
+        """True once some neighbour can take this position, or has opened a later one."""
         node = self.node
 
         def has_company() -> bool:
@@ -81,8 +81,10 @@ class Lockstep:
             self._join(position[0])
             alone = time.monotonic() - (self._alone_since or time.monotonic())
             left = self._patience - alone
-            if left > 0 and node.wait(has_company, lambda: node.neighbours, left):
-                return
+            if left > 0 and node.wait(
+                lambda: has_company() or or_else(), lambda: node.neighbours, left
+            ):
+                return has_company()
         self._alone_since = None
         raise CutOff(
             f"{node.names[node.me]} is cut off from all its neighbours, "

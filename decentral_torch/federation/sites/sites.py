@@ -98,6 +98,17 @@ class Sites(Federation):
 
         return list(read_with(roster, str(site)))
 
+    @staticmethod
+    def rehearsal(names: Sequence[str], folder: str | os.PathLike[str]) -> Path:
+        """Write throwaway keys as ``NAME.key``, and a roster on loopback, whose path it gives."""
+        from decentral_torch.federation.sites import rehearsal
+
+        return rehearsal.write(names, Path(folder))
+
+    @property
+    def timeout(self) -> float:
+        return self._timeout
+
     @property
     def crew(self) -> Federation:
         return Federation()
@@ -149,6 +160,7 @@ class Sites(Federation):
             }
             patience = self._wait or _TIMEOUTS_ALONE * timeout
             self._links = SiteTransport(node, topology.links, patience, self.policy, self._record)
+            self._links.start_wait = self._wait or _START_WAIT
         return self._links
 
     def introduce(
@@ -188,8 +200,7 @@ class Sites(Federation):
 
     def share(self, topic: str, tree: Any) -> Any:
         declared = self._declaration(outgoing.UNDECLARED_COPY)
-        outline, raw = trees.packed(tree)
-        data = json.dumps(outline).encode() + b"\n" + raw
+        data = trees.to_bytes(tree)
         own = None if tree is None else [blobs.name_of(data), len(data)]
         said = self._pool(topic, declared, own, False)
         held = {site: each for site, each in said.items() if each}
@@ -210,8 +221,7 @@ class Sites(Federation):
         with node.changed:
             data = data if own else node.blobs.fetch(name, size, self._wait or _START_WAIT)
             node.blobs.put(name, data)
-        text, _, raw = data.partition(b"\n")
-        return tree if own else trees.unpacked(json.loads(text), raw)
+        return tree if own else trees.from_bytes(data)
 
     def gather(self, value: Any) -> Said:
         declared = self._declaration(outgoing.UNDECLARED_DATA)

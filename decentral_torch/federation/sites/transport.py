@@ -33,6 +33,7 @@ log = logging.getLogger(__name__)
 
 class SiteTransport(Transport):
     window = 4
+    start_wait: float  # seconds
 
     def __init__(
         self, node: Node, links: Links, patience: float, policy: Policy, record: Record
@@ -67,6 +68,13 @@ class SiteTransport(Transport):
     def follow(self, optimizer: Follower) -> None:
         held: Any = weakref.ref(optimizer)
         self.sequencer.restart(lambda: held().steps if held() else self.sequencer.position[0], held)
+
+    def rejoin(self, optimizer: Follower, wait: float | None) -> None:
+        self.sequencer.rejoin(optimizer, wait or self.start_wait)
+
+    def is_asked_to_rejoin(self) -> bool:
+        position = self._standing().steps, frames.STEP
+        return not self._lockstep.await_company(position, self.sequencer.is_asked_to_rejoin)
 
     def messages(self) -> int:
         return self.node.calls.branches

@@ -39,13 +39,13 @@ class ParameterRows:
                 found[name] = Numbers(grads[:, cut], gain, None if carry is None else carry[:, cut])
         return found
 
-    def means(self, totals: dict[str, Tensor], agents: int) -> ByName:
+    def means(self, totals: dict[str, Tensor], weight: float) -> ByName:
         """Each parameter's, from the totals of those numbers."""
         found: ByName = {}
         for state, pieces in self._pieces.items():
             row = torch.empty_like(state.x[:1])
             for name, cut in pieces.items():
-                torch.div(totals[name], agents, out=row[0, cut])
+                torch.div(totals[name], weight, out=row[0, cut])
             found |= {name: each[0] for name, each in state.block.split(row).items()}
         return found
 

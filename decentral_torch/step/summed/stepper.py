@@ -6,6 +6,7 @@ import copy
 import logging
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,12 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentral_torch.agents.average import warn_of_a_blend
 from decentral_torch.agents.constants import statistics
 from decentral_torch.checks import digest
 from decentral_torch.federation.base import Behind, Call, Federation, Unfinished
 from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.terms import Counts, Wide
-from decentral_torch.federation.transport import Traffic, Transport
+from decentral_torch.federation.transport import Label, Traffic, Transport
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.sketches import checksum
 from decentral_torch.step import groups as grouping
@@ -37,6 +39,7 @@ from decentral_torch.step.summed.scheme import SummedScheme
 
 log = logging.getLogger(__name__)
 
+_WEIGHT_UNIT = 2.0**-44  # so that weights add up exactly
 _CHECK_EVERY = 100  # steps between looks at whether all still hold the same bits
 
 GRADIENT = Outgoing(
@@ -60,6 +63,8 @@ class SummedStepper(Stepping):
     _rows: ParameterRows
     _checked: str | None  # what was trained when all were last seen to hold the same bits
     _statistics: dict[str, Tensor]
+    _ahead = 0  # the step whose state we hold, while a loop that counts for itself gets there
+    _to_load: Any = None  # again when the loop arrives, since it steps its schedulers on the way
     _unsaved: int  # steps to skip after this one, which some member's ledger has been charged
 
     def __init__(
@@ -71,7 +76,7 @@ class SummedStepper(Stepping):
         self.restart(0, Traffic(), {})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_rows": ParameterRows([], [])}
+        return {**vars(self), "_rows": ParameterRows([], []), "carried": None}
 
     def blocks(self, groups: list[Group], states: States) -> list[BlockState]:
         blocks = self.layout.blocks(groups, states, 0, 1 << 62)
@@ -85,6 +90,8 @@ class SummedStepper(Stepping):
         self.traffic = traffic
         self._rows = ParameterRows([], [])
         self._checked = None
+        self._ahead = 0
+        self._to_load = None
         own = copy.deepcopy(saved.get("private")) or [{} for _ in self.transport.agents]
         self._private = [InnerOptimizer(self.method.kind, states) for states in own]
         self._adopt(copy.deepcopy(saved.get("common", {})))
@@ -95,47 +102,94 @@ class SummedStepper(Stepping):
         return {"common": self._common(), "private": [own.states for own in self._private]}
 
     def common_state(self) -> Any:
-        model = [block.x[0] for block in self._rows.shared]
-        return {"steps": self.steps, "label": self.layout.label, "model": model, **self._common()}
+        return super().common_state() | self._common()
 
     def take_state(self, state: Any) -> None:
-        if state["label"] != self.layout.label:
-            raise RuntimeError("the sites disagree on which parameters train")
-        for block, row in zip(self._rows.shared, state["model"], strict=True):
-            block.x.copy_(row)
-            block.write_parameters()
+        super().take_state(state)
         self._adopt(state)
         self._set_statistics()
-        self.steps = int(state["steps"])
         self._checked = self.layout.label
+        self._ahead = self.steps
+        self._to_load = None if self.has_rejoined else state["carried"]
+
+    def arrive(self) -> None:
+        if self._to_load and self.carried and self.steps == self._ahead:
+            self.carried.load(self._to_load)
+        self._to_load = None
 
     def step(
         self, groups: list[Group], states: States, scales: Scales, closure: Callable[[], Any] | None
     ) -> None:
-        blocks = self.blocks(groups, states)
         kind = self.method.kind
         if kind.searches and closure is None:
             raise TypeError(f"{kind.name} needs step(closure), which computes and returns the loss")
-        for block in blocks:
-            block.read_parameters()
+        if self.steps < self._ahead:
+            self.steps += 1
+            return
+        self.arrive()
         terms = {key: str(value) for key, value in grouping.terms(groups).items()}
-        terms |= {"the step": str(self.steps + 1), "what is trained": self.layout.label}
-        terms["penalty_scale"] = str(scales.penalty)
-        terms["the earlier totals"] = f"checksum {digest(sorted(self.grids.scales.items())):08x}"
-        self._unsaved = 0
+        call = self._begin(groups, states, terms | {"penalty_scale": str(scales.penalty)})
+        before = self.steps
         try:
-            with self.federation.sending(NOISY_GRADIENT if scales.noised else GRADIENT):
-                self._update(groups, scales, closure, Call(terms, is_step=True))
+            with self._sending(scales):
+                self._update(groups, scales, closure, call)
         except Behind as behind:
-            if behind.args[0]:
-                with self.federation.sending(NOISY_GRADIENT if scales.noised else GRADIENT):
-                    self._end_theirs()
+            if self.is_watched or self.steps < before or scales.noised:
+                if behind.args[0]:
+                    with self._sending(scales):
+                        self._end_theirs()
+            else:  # the loop will call as often as if nothing had been missed
+                self.steps = before
+                self.step(groups, states, scales, closure)
             return
         except Unfinished as error:
             log.warning("step %d is skipped: %s", self.steps + 1, error)
         except _Skip:
             pass
         self.steps += 1 + self._unsaved
+
+    def sum_gradients(
+        self, groups: list[Group], states: States, scales: Scales, loss: Any, call: Call
+    ) -> Any:
+        """Each shared gradient that some agent has becomes the mean. It gives the mean loss."""
+        call = replace(self._begin(groups, states, call.terms), continues=call.continues)
+        names = [name for block in self._rows.shared for name in block.block.names]
+        columns = self.layout.store.columns
+        used = [any(p.grad is not None for p in columns[name]) for name in names]
+        used = [] if scales.noised else used
+        may_repeat = not (scales.noised or call.continues)
+        while True:
+            try:
+                with self._sending(scales):
+                    loss, means, users = self._means(scales, loss, call, used)
+            except FloatingPointError:
+                self._set_statistics()
+                raise
+            except Unfinished as error:
+                if error.is_safe and may_repeat:
+                    continue
+                self.steps += 1 + self._unsaved
+                raise
+            except _Skip:
+                means, users = {}, []
+            self.steps += 1 + self._unsaved
+            unused = {name for name, count in zip(names, users, strict=False) if not count}
+            for name in names:
+                mean = None if name in unused else means.get(name)
+                for agent, param in enumerate(columns[name]):
+                    param.grad = None if mean is None else mean.to(param.dtype, copy=agent > 0)
+            return loss
+
+    def _begin(self, groups: list[Group], states: States, terms: Label) -> Call:
+        for block in self.blocks(groups, states):
+            block.read_parameters()
+        self._unsaved = 0
+        terms = terms | {"the step": str(self.steps + 1), "what is trained": self.layout.label}
+        terms["the earlier totals"] = f"checksum {digest(sorted(self.grids.scales.items())):08x}"
+        return Call(terms, is_step=True)
+
+    def _sending(self, scales: Scales) -> AbstractContextManager[None]:
+        return self.federation.sending(NOISY_GRADIENT if scales.noised else GRADIENT)
 
     def _update(
         self, groups: list[Group], scales: Scales, closure: Callable[[], Any] | None, call: Call
@@ -153,7 +207,7 @@ class SummedStepper(Stepping):
                     rows.spread()
                 if (loss := closure()) is None:
                     raise TypeError("the closure must return the loss that it differentiated")
-            return self._means(scales, loss, replace(call, continues=calls > 1))
+            return self._means(scales, loss, replace(call, continues=calls > 1), [])[:2]
 
         try:
             if rows.first:
@@ -172,8 +226,13 @@ class SummedStepper(Stepping):
             own.step(groups, rows.private[agent], scales.penalty, found)
         rows.spread()
 
-    def _means(self, scales: Scales, loss: Any, call: Call) -> tuple[Any, ByName]:
-        """The mean loss and gradients. BatchNorm's statistics become their means on the way."""
+    def _means(
+        self, scales: Scales, loss: Any, call: Call, used: list[bool]
+    ) -> tuple[Any, ByName, list[int]]:
+        """The mean loss and gradients, and the totals of ``used``.
+
+        BatchNorm's statistics become their means on the way.
+        """
         rows, agents, noised = self._rows, self.transport.agents, scales.noised
         if noised and self.method.agents == 1:
             noised.cover()
@@ -182,29 +241,35 @@ class SummedStepper(Stepping):
             screen_gradients(list(grads.values()), agents, scales.overflowed, [])
             if scales.overflowed:
                 raise _Skip
-            return loss, rows.own_gradients(0, 1 / scales.grad, shared=True)
-        given = rows.numbers(1 / scales.grad, carries=bool(self.method.bits) and not noised)
+            return loss, rows.own_gradients(0, 1 / scales.grad, shared=True), list(map(int, used))
+        units = round((1 if scales.weight is None else scales.weight) / _WEIGHT_UNIT)
+        weight = units * _WEIGHT_UNIT
+        given = rows.numbers(weight / scales.grad, carries=bool(self.method.bits) and not noised)
         for name, buffers in (columns := {} if noised else self._buffers()).items():
-            given[name] = Numbers(torch.stack(buffers).flatten(1), is_exact=True)
+            given[name] = Numbers(torch.stack(buffers).flatten(1), weight, is_exact=True)
         terms = [
             self.grids.noisy_term(numbers, noised) if noised else self.grids.term(name, numbers)
             for name, numbers in given.items()
         ]
         losses = [] if loss is None else [torch.as_tensor(loss).detach().cpu().double().sum()]
+        batches = {} if noised or scales.weight is None else self._buffers(whole=True)
+        others = [*losses, *(torch.stack(each).sum().cpu().double() for each in batches.values())]
         is_broken = not all(grads[b].isfinite().all() for b in grads if b not in rows.shared)
         budget = [bool(noised.unsaved), noised.is_spent] if noised else []
-        flags = [len(agents), scales.overflowed, is_broken, *self._fingerprint(call), *budget]
-        counts = Counts(flags)
+        flags = [len(agents), units * len(agents), scales.overflowed, is_broken]
+        flags += self._fingerprint(call)
+        wide = [Wide(torch.stack(others)[None] * weight)] if others else []
 
-        counted, *sums = self._add([counts, *terms, *(Wide(each[None]) for each in losses)], call)
-        members, overflowed, is_broken, *prints = counted[: len(flags) - len(budget)].tolist()
+        counted, *sums = self._add([Counts([*flags, *used, *budget]), *terms, *wide], call)
+        members, units, overflowed, is_broken, *prints = counted[: len(flags)].tolist()
+        weight = units * _WEIGHT_UNIT or 1.0
         if noised:
             behind, spent = counted[-2:].tolist()
             self._follow_ledgers(noised, behind, spent, call)
         if overflowed:
             raise _Skip
         totals = list(zip(given, given.values(), terms, sums, strict=False))
-        if is_broken or (losses and not math.isfinite(sums[-1])) or not self.grids.learn(totals):
+        if is_broken or (losses and not math.isfinite(sums[-1][0])) or not self.grids.learn(totals):
             screen_gradients(list(grads.values()), agents, False, [])
             raise FloatingPointError(
                 "a gradient, loss or BatchNorm statistic in the sum has a NaN or an infinity, so "
@@ -216,9 +281,12 @@ class SummedStepper(Stepping):
             noised.cover()  # the private layers', if this site was not in the sum
         self._checked = self.layout.label
         named = dict(zip(given, sums, strict=False))
-        self._statistics = {name: named[name] / members for name in columns}
+        self._statistics = {name: named[name] / weight for name in columns}
+        means = list(sums[-1] / weight) if others else []
+        loss = means.pop(0) if losses else None
+        self._statistics |= {name: n.round() for name, n in zip(batches, means, strict=True)}
         self._set_statistics()
-        return sums[-1] / members if losses else None, rows.means(named, members)
+        return loss, rows.means(named, weight), counted[len(flags) :][: len(used)].tolist()
 
     def _follow_ledgers(self, noised: Noised, behind: int, spent: int, call: Call) -> None:
         """Steps that a crash undid are skipped only now, when all hold the newest model."""
@@ -253,8 +321,12 @@ class SummedStepper(Stepping):
         """They began apart, or unlike machines rounded differently. All take the mean."""
         shared = self._rows.shared
         sums = self._add([Wide(block.x) for block in shared], replace(call, continues=True))
-        for block, total in zip(shared, sums, strict=True):
-            block.x.copy_(total.div_(members))
+        means = [total.div_(members) for total in sums]
+        if self.federation.size > 1:
+            warn_of_a_blend(zip((block.x[0] for block in shared), means, strict=True))
+        for block, mean in zip(shared, means, strict=True):
+            block.x.copy_(mean)
+            block.write_parameters()
 
     def _end_theirs(self) -> None:
         """Our gradient is of an old model, so the step in which they wait ends with no total."""
@@ -266,16 +338,17 @@ class SummedStepper(Stepping):
         except Unfinished:
             self.steps += 1
 
-    def _buffers(self) -> dict[str, list[Tensor]]:
+    def _buffers(self, whole: bool = False) -> dict[str, list[Tensor]]:
+        """BatchNorm's statistics, or else its ``whole`` numbers of batches."""
         models = self.layout.store.models
         found = statistics(models[0], self._private_names)
-        names = [name for name, buffer in found.items() if buffer.is_floating_point()]
+        names = [name for name, buffer in found.items() if buffer.is_floating_point() != whole]
         return {name: [model.get_buffer(name) for model in models] for name in names}
 
     def _set_statistics(self) -> None:
-        for name, buffers in self._buffers().items() if self._statistics else ():
-            for buffer in buffers:
-                buffer.data.copy_(self._statistics[name].view_as(buffer))
+        for name, mean in self._statistics.items():
+            for buffer in (model.get_buffer(name) for model in self.layout.store.models):
+                buffer.data.copy_(mean.view_as(buffer))
 
     def _common(self) -> dict[str, Any]:
         """The statistics are the last means: the buffers may hold this site's own batch by now."""

@@ -124,6 +124,11 @@ class Calls:
                 self._roll_call.refresh()
             self._answer()
 
+    def positions(self) -> list[list[int]]:
+        """Of the neighbours that are waiting in a call."""
+        live = {session.peer for session in self._node.live()}
+        return [here["at"] for peer, here in self._waiting.items() if peer in live]
+
     def links_changed(self) -> None:
         if (
             self._roll_call.epoch and self._roll_call.view is None

@@ -1,0 +1,1 @@
+"""A user's own training script at several sites: `federate`, its launcher, and its callbacks."""

@@ -1,0 +1,46 @@
+"""How ``federate`` and the callbacks are to train, checked before anything is sent."""
+
+from typing import Any
+
+from decentral_torch import Privacy, algorithms, carrying
+from decentral_torch.checks import real, unknown
+
+_AVERAGING = ("fedavg", "fedprox")
+_MU = 0.01
+
+
+class Options:
+    def __init__(
+        self,
+        *,
+        carry: Any = (),
+        algorithm: Any = "summed",
+        compression: str | None = None,
+        private: Any = (),
+        privacy: Privacy | None = None,
+        mu: float | None = None,
+    ) -> None:
+        self.carry = carrying.checked(carry)
+        self.algorithm = algorithm
+        self.averages = algorithm in _AVERAGING
+        self.is_on_sums = self.averages or algorithm == "summed"
+        if not self.is_on_sums:
+            try:
+                algorithms.resolve(algorithm)
+            except ValueError:
+                raise unknown(
+                    "algorithm", algorithm, ["summed", *_AVERAGING, "nids", "dgd"]
+                ) from None
+        kinds = ("int16", "int8") if self.is_on_sums else ("int8", "int4")
+        if compression not in (None, *kinds):
+            raise unknown(f"compression for {algorithm}", compression, kinds)
+        if not isinstance(privacy, Privacy | None):
+            raise TypeError(f"privacy must be a Privacy(epsilon, delta), got {privacy!r}")
+        if privacy and self.averages:
+            raise ValueError(f"privacy needs a sum in every step, which {algorithm} does not make")
+        if mu is not None and algorithm != "fedprox":
+            raise ValueError('mu is a setting of algorithm="fedprox"')
+        self.mu = real("mu", _MU if mu is None else mu) if algorithm == "fedprox" else 0.0
+        self.compression = compression
+        self.private = private
+        self.privacy = privacy

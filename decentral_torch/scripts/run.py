@@ -1,0 +1,375 @@
+"""``federate``, and the ``Run`` that it gives a script."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from decentral_torch import DecentralizedOptimizer, Privacy
+from decentral_torch.checks import real, unknown, whole
+from decentral_torch.federation import Federation, Unfinished
+from decentral_torch.scripts import loaders
+from decentral_torch.scripts.connection import Connection
+from decentral_torch.scripts.member import Member
+from decentral_torch.scripts.options import Options
+from decentral_torch.scripts.progress import Place
+from decentral_torch.scripts.weights import Named, Weights
+
+__all__ = ["Run", "federate"]
+
+log = logging.getLogger(__name__)
+
+_BEST = "stop_early"
+
+
+def federate(
+    model: nn.Module,
+    optimizer: torch.optim.Optimizer,
+    *,
+    carry: Any = (),
+    algorithm: Any = "summed",
+    topology: Any = None,
+    compression: str | None = None,
+    private: str | Iterable[str] = (),
+    privacy: Privacy | None = None,
+    mu: float | None = None,
+    sites: Federation | None = None,
+    folder: str | os.PathLike[str] | None = None,
+) -> Run:
+    """Make this script one site of those that ``decentral-run`` or ``torchrun`` started.
+
+    The model and the optimizer stay the script's own, and ``optimizer.step()`` now takes the joint
+    step. Under plain ``python`` nothing changes.
+
+    Args:
+        carry: dicts, and objects with a ``state_dict``, that are the same at every site, and that a
+            site needs after a restart. Schedulers and a ``GradScaler`` are found without it.
+        algorithm: ``"summed"`` takes the pooled rows' steps. ``"fedavg"`` and ``"fedprox"`` average
+            once an epoch. Any other is one of gossip's, such as ``"nids"``.
+        topology: a ``Topology``, a networkx graph, or a name such as ``"complete"``.
+        compression: ``"int16"`` or ``"int8"``; under gossip, ``"int8"`` or ``"int4"``.
+        private: names or patterns of the parameters that each site trains alone, and never sends.
+        privacy: a ``Privacy``, whose ``backward`` then gives the gradients.
+        mu: FedProx's pull toward the joint model; 0.01 by default.
+        sites: a ``Sites`` of your own, in place of the launcher's.
+        folder: with those, where this site's checkpoints and curves go.
+    """
+    if not isinstance(model, nn.Module) or not isinstance(optimizer, torch.optim.Optimizer):
+        given = f"{type(model).__name__} and {type(optimizer).__name__}"
+        raise TypeError(f"federate takes a torch module and its torch optimizer; got {given}")
+    if isinstance(optimizer, DecentralizedOptimizer):
+        raise TypeError(
+            "federate takes your own optimizer, and makes a DecentralizedOptimizer itself"
+        )
+    own = {"carry": carry, "compression": compression, "private": private, "privacy": privacy}
+    options = Options(algorithm=algorithm, mu=mu, **own)
+    connection = Connection(sites, topology, folder)
+    if connection.is_joint or privacy:
+        return JointRun(connection, model, optimizer, options)
+    return Run(model, optimizer, options)
+
+
+class Run:
+    """A script's place in the joint training. Every site makes the same calls, in the same order.
+
+    Attributes:
+        site: this site's name, or ``None`` when the script runs alone.
+    """
+
+    site: str | None = None
+    _has_looped = False
+
+    def __init__(
+        self, model: nn.Module, optimizer: torch.optim.Optimizer, options: Options
+    ) -> None:
+        self._weights = Weights(model, options.private)
+        self._stopping: dict[str, Any] = {"best": None, "bad": 0}
+        self._best: Named = {}
+        self._steps = 0
+        optimizer.register_step_post_hook(self._count)
+
+    @property
+    def members(self) -> list[str]:
+        """The sites that were in the last sum."""
+        return []
+
+    @property
+    def steps(self) -> int:
+        """The joint model's steps so far, or FedAvg's rounds. It is right after a restart too."""
+        return self._steps
+
+    def epochs(self, count: int) -> Iterable[int]:
+        """``range(count)``, from where the group is. At its end, ``finish`` is called."""
+        return _Sized(self._epochs, whole("the number of epochs", count, 0))
+
+    def batches(self, loader: Any, rows: int | None = None) -> Any:
+        """An epoch of the loader's batches, from where the group is. It has a ``len``.
+
+        On sums and under gossip all sites get the same number, so a small site goes through its
+        loader more than once. ``rows`` is for a loader that cannot say how many it has.
+        """
+        return loader
+
+    def mean(self, values: Any, weight: Any = None, name: str = "mean") -> float:
+        """Of all sites' values together; or of a number from each, with its ``weight``.
+
+        ``name`` labels its curve in TensorBoard.
+        """
+        total, count = _summed(values, weight)
+        return total / count if count else math.nan
+
+    def total(self, tensors: Any) -> Any:
+        """The masked sum over the sites of a number or a tensor, or of each of a list or dict."""
+        return _as_tensors(tensors)
+
+    def stop_early(
+        self, score: Any, patience: int = 5, mode: str = "min", min_delta: float = 0.0
+    ) -> bool:
+        """Whether so many scores in a row were no better than the best. If so, it finishes."""
+        whole("patience", patience, 0)
+        if mode not in ("min", "max"):
+            raise unknown("mode", mode, ("min", "max"))
+        value = self._agreed(float(score)) * (1 if mode == "min" else -1)
+        state = self._stopping
+        best = math.inf if state["best"] is None else state["best"]
+        if value < best - real("min_delta", min_delta):
+            state.update(best=value, bad=0)
+            self._keep_best()
+            return False
+        state["bad"] += 1
+        if state["bad"] >= patience:
+            self.finish()
+        return bool(state["bad"] >= patience)
+
+    def finish(self) -> None:
+        """Give all sites one model: the best that ``stop_early`` saw, or else the last.
+
+        Call it only after a loop that ends in some other way, before the model is saved.
+        """
+        self._weights.load(self._best)
+
+    def _epochs(self, count: int) -> Iterator[int]:
+        self._begin_loop()
+        yield from range(count)
+        self.finish()
+
+    def _begin_loop(self) -> None:
+        """A second loop may have another score."""
+        if self._has_looped:
+            self._stopping.update(best=None, bad=0)
+            self._best = {}
+        self._has_looped = True
+
+    def _agreed(self, score: float) -> float:
+        return score
+
+    def _keep_best(self) -> None:
+        self._best = self._weights.copy()
+
+    def _count(self, *_: Any) -> None:
+        self._steps += 1
+
+
+class JointRun(Run):
+    def __init__(
+        self,
+        connection: Connection,
+        model: nn.Module,
+        optimizer: torch.optim.Optimizer,
+        options: Options,
+    ) -> None:
+        self.site = connection.name
+        self._stopping = {"best": None, "bad": 0}
+        self._lengths: dict[
+            int, int
+        ] = {}  # of an epoch's passes, which a lost site must not change
+        options.carry += [self._stopping, self._lengths]
+        self._member = Member(connection, model, optimizer, options)
+        self._progress = self._member.progress
+        self._cycles: list[loaders.Cycle] = []
+        self._asked: list[Batches] = []  # in this epoch
+
+    @property
+    def members(self) -> list[str]:
+        return list(self._member.federation.members) if self.site else []
+
+    @property
+    def steps(self) -> int:
+        mark = self._progress.mark
+        if not (mark and self._progress.is_skipping):
+            return self._progress.steps
+        return mark.steps - bool(mark.updates)
+
+    def batches(self, loader: Any, rows: int | None = None) -> Any:
+        member = self._member
+        for asked in self._asked:
+            if asked.cycle.loader is loader:
+                return asked
+        cycle = next((each for each in self._cycles if each.loader is loader), None)
+        is_new = cycle is None
+        cycle = cycle or loaders.Cycle(loader, rows, member.federation)
+        totals = member.public_total(cycle.counts, "run.batches", loaders.ROWS)
+        share = cycle.share(totals, member.options.averages)
+        if not member.options.averages:
+            number = len(self._asked)
+            if totals[-1] < member.federation.size:
+                share = share._replace(length=self._lengths.get(number, share.length))
+            self._lengths[number] = share.length
+        if is_new and not self._cycles:
+            cycle.warn_if_slow(share.length)
+        self._cycles = [*(each for each in self._cycles[-3:] if each is not cycle), cycle]
+        self._asked.append(Batches(member, cycle, share))
+        return self._asked[-1]
+
+    def mean(self, values: Any, weight: Any = None, name: str = "mean") -> float:
+        own = _summed(values, weight)
+        if not math.isfinite(own[0]):
+            log.warning("this site's values have a NaN or an infinity, so every site's mean is NaN")
+        return self._member.means({name: own}, f"run.mean, named {name}")[name]
+
+    def total(self, tensors: Any) -> Any:
+        found = self._member.total(_as_tensors(tensors), "run.total")
+        if found is None:
+            raise Unfinished("a fault broke this total; run the same command again at every site")
+        return found
+
+    def finish(self) -> None:
+        self._member.finish(None if self._stopping["best"] is None else _BEST)
+
+    def _epochs(self, count: int) -> Iterator[int]:
+        member, progress = self._member, self._progress
+        loops = progress.place.loops // 2 * 2 + 1
+        if loops == progress.place.loops:  # the last was left by a break
+            loops += 2
+        self._begin_loop()
+        first = 0
+        if progress.mark and progress.is_skipping:
+            there = progress.mark.place
+            first = there.epoch if there.loops == loops else count * (there.loops > loops)
+        for epoch in range(first, count):
+            self._asked = []
+            member.begin_epoch(Place(loops, epoch))
+            yield epoch
+        member.update.before_a_call()
+        member.go(Place(loops + 1))
+        self._asked = []
+        if not progress.is_skipping:
+            self.finish()
+        elif progress.mark and progress.mark.place.loops == loops:
+            raise RuntimeError(
+                f"the run that this script resumes is in epoch {progress.mark.place.epoch}, which "
+                "this loop never reaches; for a new run, give every site a new --folder"
+            )
+
+    def _agreed(self, score: float) -> float:
+        """Rounded, so that equal scores stay equal whatever the number of sites."""
+        mean = self._member.means({"": (score, 1.0)}, "run.stop_early")[""]
+        if abs(mean - score) > 1e-6 * abs(mean) and not self._progress.is_repeating:
+            log.warning("the sites gave stop_early different scores, so it takes their mean")
+        return float(f"{mean:.12g}")
+
+    def _keep_best(self) -> None:
+        self._member.keep_best(_BEST)
+
+
+class Batches:
+    """One pass of a joint epoch, which may be gone through again in the next."""
+
+    def __init__(self, member: Member, cycle: loaders.Cycle, share: loaders.Share) -> None:
+        self.cycle = cycle
+        self._member = member
+        self._share = share
+        self._passes = 0
+
+    def __len__(self) -> int:
+        return self._share.length
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["cycle"].loader, name)
+
+    def __iter__(self) -> Iterator[Any]:
+        member = self._member
+        member.update.before_a_call()
+        member.take_share(self._share)
+        place = member.progress.place
+        place = place._replace(passes=place.passes + 1 + place.passes % 2, batch=0)
+        before = (place.epoch if place.loops % 2 else place.passes // 2) * len(self)
+        try:
+            for index in range(self._first(place), len(self)):
+                batch = self.cycle.draw(before + index)
+                member.go(place._replace(batch=index))
+                yield batch
+        finally:
+            if member.progress.place[:3] == place[:3]:
+                member.go(place._replace(passes=place.passes + 1))
+        self.cycle.pause()
+        member.update.end_pass()
+
+    def _first(self, place: Place) -> int:
+        """After a restart, the last step is gone through again, so that its variables exist.
+
+        A loop may count its batches with ``enumerate``, to know when to step or to call. Unless
+        skipping some keeps that count in time, it goes through them all.
+        """
+        progress = self._member.progress
+        mark = progress.mark
+        if not (mark and progress.is_skipping):
+            return 0
+        if self._member.options.averages:
+            return len(self) - 1
+        if progress.calls_among_batches or len(self) % progress.batches_in_a_step:
+            return 0
+        if place[:3] == mark.place[:3]:
+            return min(mark.first_batch, mark.place.batch)
+        return len(self) - progress.batches_in_a_step
+
+
+class _Sized:
+    def __init__(self, start: Any, count: int) -> None:
+        self._start = start
+        self._count = count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._start(self._count))
+
+
+def _summed(values: Any, weight: Any) -> tuple[float, float]:
+    """And their whole weight."""
+    flat = _flat(values)
+    if weight is None:
+        return float(flat.sum()), float(len(flat))
+    weights = _flat(weight)
+    if len(weights) == 1:
+        weights = weights.expand(len(flat)) / len(flat)
+    if len(weights) != len(flat) or not bool((weights.isfinite() & (weights >= 0)).all()):
+        raise ValueError("weight must be a number that is 0 or more, or one for each value")
+    return float((flat * weights)[weights > 0].sum()), float(weights.sum())
+
+
+def _flat(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.detach().as_subclass(Tensor).to("cpu", torch.float64).flatten()
+    if isinstance(values, str | dict):
+        raise TypeError(f"mean takes numbers or tensors, or a list of them; got {values!r}")
+    if isinstance(values, Iterable) and not hasattr(values, "shape"):
+        return torch.cat([torch.zeros(0, dtype=torch.float64), *map(_flat, values)])
+    return torch.tensor(values, dtype=torch.float64).flatten()
+
+
+def _as_tensors(values: Any) -> Any:
+    if isinstance(values, dict):
+        return {name: _as_tensors(each) for name, each in values.items()}
+    if isinstance(values, list | tuple):
+        return list(map(_as_tensors, values))
+    if isinstance(values, Tensor):
+        return values.detach().as_subclass(Tensor)
+    return torch.tensor(values, dtype=torch.float64 if isinstance(values, float) else None)
