@@ -235,7 +235,7 @@ def test_the_page_runs(page, cli, monkeypatch, capsys):
         shutil.copy("examples/patients.csv", f"rehearsal/{site}.csv")
     trainer.write_heart(Path("heart"))
     if page.stem == "fine-tuning":
-        trainer.write_language_model(Path("distilbert/distilgpt2"))
+        texts.write_language_model(Path("distilbert/distilgpt2"))
     if page.stem == "text":
         Path("sentence-transformers").mkdir()
         texts.write_model(Path()).rename("sentence-transformers/all-MiniLM-L6-v2")

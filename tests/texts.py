@@ -44,3 +44,19 @@ def write_texts(path, count=90, seed=0):
         path, index=False
     )
     return frame
+
+
+def write_language_model(folder):
+    """A tiny stand-in. transformers takes a folder of a model's name over the hub's model."""
+    import tokenizers
+    import transformers
+
+    known = ["?", "The", ".", "Seen", "for", "a", "since", "days", "Plan", "rest", "cough", "fever"]
+    places = {word: place for place, word in enumerate(known)}
+    words = tokenizers.Tokenizer(tokenizers.models.WordLevel(places, "?"))
+    words.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, eos_token=".")
+    tokenizer.save_pretrained(folder)
+    config = transformers.GPT2Config(n_layer=1, n_embd=16, n_head=2, vocab_size=100)
+    transformers.GPT2LMHeadModel(config).save_pretrained(folder)
+    return folder

@@ -129,18 +129,6 @@ def write_images(folder):
     (folder / "dark/Thumbs.db").write_text("stray")
 
 
-def write_language_model(folder):
-    """A tiny stand-in. transformers takes a folder of a model's name over the hub's model."""
-    import tokenizers
-    import transformers
-
-    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({"?": 0, "The": 1, ".": 2}, "?"))
-    words.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
-    transformers.PreTrainedTokenizerFast(tokenizer_object=words).save_pretrained(folder)
-    config = transformers.GPT2Config(n_layer=1, n_embd=16, n_head=2, vocab_size=100)
-    transformers.GPT2LMHeadModel(config).save_pretrained(folder)
-
-
 HOSPITALS = ["cleveland", "hungarian", "switzerland", "va"]
 
 

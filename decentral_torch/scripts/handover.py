@@ -72,6 +72,8 @@ class Handover:
         self._training = self._weights.training()
         if self._progress.mark or self._progress.is_repeating:
             self._held = self._weights.copy()
+        if not self._progress.mark:
+            self._moments = None
 
     def load_the_mark(self) -> None:
         assert self._progress.mark
@@ -85,12 +87,13 @@ class Handover:
         """Whatever followed the mark has now been done to the parameters twice."""
         if self._held:
             parameters = self._weights.parameters
-            self._weights.load({name: t for name, t in self._held.items() if name in parameters})
+            # BatchNorm's statistics keep this site's batch, unless that has been in a sum.
+            names = self._held.keys() if self._gradients else self._held.keys() & parameters.keys()
+            self._weights.load({name: self._held[name] for name in names})
             for name, gradient in self._gradients.items():
                 parameters[name].grad = gradient.to(parameters[name])
             self._held = {}
             self._gradients = {}
-            self._moments = None
 
     def _own_part(self, named: dict[str, Any], is_shared: bool) -> dict[str, Any]:
         shared = self._weights.shared(named) if is_shared else {}

@@ -128,9 +128,16 @@ class Member:
             self._wait_for_the_others()
         return found
 
-    def public_total(self, tensor: Tensor, about: str, declared: Outgoing) -> Tensor:
-        """Of numbers that are no secret, so that a broken sum can simply be made again."""
-        return self.call(about, lambda: self._insisting(tensor, about, declared))
+    def share_of(self, cycle: loaders.Cycle, usual: int | None) -> loaders.Share:
+        """While a site is away, an epoch keeps its ``usual`` length, which schedules count on."""
+
+        def ask() -> tuple[Tensor, int | None]:
+            totals = self._insisting(cycle.counts, "run.batches", loaders.ROWS)
+            return totals, usual if totals[-1] < self.federation.size else None
+
+        totals, length = self.call("run.batches", ask)
+        share = cycle.share(totals, self.options.averages)
+        return share if length is None or self.options.averages else share._replace(length=length)
 
     def means(self, sums: dict[str, tuple[float, float]], about: str) -> dict[str, float]:
         """From each name's sum, and its weight."""
@@ -255,7 +262,9 @@ class Member:
     def _go_online(self) -> None:
         """The script goes on past the end that it had reached."""
         self._checkpoints.ending = None
+        weights = self.weights.copy()
         self.update.engine.rejoin()
+        self.weights.load(weights)
         self._is_online = True
         if self.progress.is_repeating:
             raise FellBehind("the other sites have gone on since this one finished")
@@ -308,6 +317,7 @@ class Member:
             self._checkpoints.save(content)
 
     def _insisting(self, tensor: Tensor, about: str, declared: Outgoing) -> Tensor:
+        """For numbers that are no secret, so that a broken sum can simply be made again."""
         while True:
             try:
                 with self.federation.sending(declared):

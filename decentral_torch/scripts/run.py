@@ -214,12 +214,9 @@ class JointRun(Run):
         cycle = next((each for each in self._cycles if each.loader is loader), None)
         is_new = cycle is None
         cycle = cycle or loaders.Cycle(loader, rows, member.federation)
-        totals = member.public_total(cycle.counts, "run.batches", loaders.ROWS)
-        share = cycle.share(totals, member.options.averages)
+        number = len(self._asked)
+        share = member.share_of(cycle, self._lengths.get(number))
         if not member.options.averages:
-            number = len(self._asked)
-            if totals[-1] < member.federation.size:
-                share = share._replace(length=self._lengths.get(number, share.length))
             self._lengths[number] = share.length
         if is_new and not self._cycles:
             cycle.warn_if_slow(share.length)

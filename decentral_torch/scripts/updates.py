@@ -169,10 +169,10 @@ class SummedUpdate(Update):
         super()._skip()
 
     def _prepare(self, loss: Any = None) -> Any:
-        # A clip over private gradients too scales the shared ones differently at each site.
-        may_differ = self.parts.weights.private and self._version != self._versions()
-        if self.watch.is_fresh or not self._outcome or (may_differ and self._outcome == _SUMMED):
+        if self.watch.is_fresh or not self._outcome:
             self._sum()
+        elif self._outcome == _SUMMED and self._version != self._versions():
+            self._sum()  # a clip over private gradients too scales each site's differently
         if self._outcome != _SUMMED:
             self.parts.weights.model.zero_grad()
         self.is_torn = True
@@ -253,6 +253,7 @@ class SummedUpdate(Update):
         return not all(grad.to_dense().isfinite().all() for grad in grads if grad is not None)
 
     def _versions(self) -> int:
+        """It changes with any edit of the gradients, if some are private."""
         weights = self.parts.weights
         grads = (param.grad for param in weights.parameters.values()) if weights.private else ()
         return sum(grad._version for grad in grads if grad is not None)
