@@ -62,7 +62,7 @@ def live(words, launch, crash):
     log = os.open(f"{launch.site}.log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(log, 1), os.dup2(log, 2)
     sys.stdout.reconfigure(line_buffering=True)
-    os.environ.update(launch.environment)
+    os.environ.update(launch.environment if launch.roster else {})
     sys.argv = [word.replace("{site}", launch.site) for word in words]
     sys.path.insert(0, os.path.dirname(sys.argv[0]))
     torch.set_num_threads(1)
@@ -84,9 +84,10 @@ def live(words, launch, crash):
 
 
 def rehearse(folder, words, names, victim=None, crash=None, everyone=False, pause=0, seconds=120):
-    """Each site's status. The victim dies at the `crash`, a moment and its number.
+    """Each site's status; one site runs as under plain python. The victim dies at the `crash`.
 
-    It is started again after the `pause`. With `everyone`, all die with it, and start again.
+    That is a moment and its number. It is started again after the `pause`. With `everyone`, all
+    die with it, and start again.
     """
     Path(folder).mkdir(parents=True, exist_ok=True)
     before = os.getcwd()
@@ -94,7 +95,7 @@ def rehearse(folder, words, names, victim=None, crash=None, everyone=False, paus
     running, statuses, due = {}, {}, dict.fromkeys(names, 0)
     deadline = time.monotonic() + seconds
     with tempfile.TemporaryDirectory() as notes:
-        roster = str(dt.Sites.rehearsal(names, notes))
+        roster = str(dt.Sites.rehearsal(names, notes)) if names[1:] else ""
         launches = {
             name: Launch(name, roster, f"{notes}/{name}.key", f"runs/{name}", notes, True)
             for name in names
@@ -111,7 +112,9 @@ def rehearse(folder, words, names, victim=None, crash=None, everyone=False, paus
                 if not ended:
                     continue
                 del running[name]
-                if name == victim and crash and os.WIFSIGNALED(status):
+                if victim is None and os.WIFSIGNALED(status):  # the script chose its own moment
+                    due[name] = 0
+                elif name == victim and crash and os.WIFSIGNALED(status):
                     crash, due[name] = None, time.monotonic() + pause
                     if everyone:
                         end(running)

@@ -1,4 +1,4 @@
-"""A script under ``federate`` against the same script on the pooled rows, or the paper's recursion."""
+"""A federated script against the same script on the pooled rows, or the paper's recursion."""
 
 import copy
 import json
@@ -487,11 +487,11 @@ def test_what_cannot_be_federated_is_refused_by_name(tmp_path):
         with pytest.raises(TypeError, match="type object cannot be carried"):
             site.federate(model, optimizer, carry={"thing": object()})
         run = site.federate(model, optimizer, algorithm="fedavg")
-        with pytest.raises(TypeError, match="around run.batches"):
+        with pytest.raises(TypeError, match=r"around run.batches"):
             run.batches(enumerate(loader("a")))
         with pytest.raises(ValueError, match="no batches"):
             run.batches(loader("a", 100, drop_last=True))
-        with pytest.raises(RuntimeError, match="after the loop over run.batches"):
+        with pytest.raises(RuntimeError, match=r"after the loop over run.batches"):
             for _ in run.batches(loader(site.name, 2)):
                 optimizer.step(), run.mean(1)
 

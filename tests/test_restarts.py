@@ -192,7 +192,7 @@ def test_a_site_that_was_cut_off_starts_again_and_catches_up(tmp_path):
 
 
 def test_a_site_that_returns_is_given_nothing_private(tmp_path, monkeypatch):
-    """It looks for a neighbour's head, its Adam state and its own buffer in all that it is handed."""
+    """It looks for a neighbour's head, its Adam state and its buffer in all that it is handed."""
     from decentral_torch.scripts.handover import Handover
 
     handed, load = [], Handover.load_state_dict
@@ -354,7 +354,7 @@ def test_join_refuses_sites_by_name_and_a_blend_is_warned_of(tmp_path, caplog):
         optimizer = dt.DecentralizedOptimizer(
             model, ring, 0.1, algorithm="summed", sites=site.sites
         )
-        with pytest.raises(TypeError, match="run.batches"):
+        with pytest.raises(TypeError, match=r"run\.batches"):
             Join([optimizer])
         warnings = []
         for scale in (1, 1 + 1e-9 * ord(site.name), (ord(site.name) - 96) ** 2):

@@ -17,7 +17,7 @@ import torch.distributed as dist
 
 from decentral_torch import PeerError, Sites, Topology
 from decentral_torch.checks import explain, listing, unknown
-from decentral_torch.federation import CutOff, Federation, FellBehind, Forbidden, Processes
+from decentral_torch.federation import Federation, FellBehind, Forbidden, Processes
 from decentral_torch.scripts.checkpoints import Checkpoints
 from decentral_torch.scripts.launch import AGAIN, BEGAN, GONE, Launch
 from decentral_torch.topology import as_topology
@@ -123,8 +123,11 @@ class Connection:
 
     def _note_failure(self, kind: Any, error: BaseException, traceback: Any) -> None:
         self.failure = error
-        if isinstance(error, CutOff) and (gone := self.gone()):
-            print(f"error: too few sites are left without {listing(sorted(gone))}", file=sys.stderr)
+        if isinstance(error, PeerError) and self._is_hopeless():
+            print(
+                f"error: too few sites are left without {listing(sorted(self.gone()))}",
+                file=sys.stderr,
+            )
         elif isinstance(error, PeerError | Forbidden):
             word = "note" if isinstance(error, FellBehind) else "error"
             print(f"{word}: {explain(error)}", file=sys.stderr)
@@ -143,9 +146,12 @@ class Connection:
         finally:
             self.federation.close()
 
+    def _is_hopeless(self) -> bool:
+        return self.federation.size - len(self.gone()) < self._needed
+
     def _watch_the_others(self) -> None:
         """Real sites would wait for one to be mended. In a rehearsal nobody will."""
-        while self.federation.size - len(self.gone()) >= self._needed:
+        while not self._is_hopeless():
             time.sleep(0.2)
         while True:  # it may not have connected yet
             self.federation.interrupt()

@@ -74,6 +74,7 @@ class Member:
         )
         place = {"topology": connection.topology, "sites": federation, "carry": [self._handover]}
         self.update = self._handover.update = update_for(parts, **place)
+        self.update.watch.wants_losses = self.board.wants(1)
         self._resume(saved)
         self._take_over_the_step(optimizer)
         connection.leave = self._leave

@@ -107,6 +107,9 @@ class Sequencer:
             elif result and result.about["at"][0] >= 0:
                 at = result.about["at"][0], result.about["at"][1]
                 self._take(result, follower)
+            elif result and result.about["state"]:  # they are in ``once``, and say what comes next
+                self._take(result, follower)
+                at = follower.steps, int(result.about["state"])
         self.position = at[0], at[1] - 1
 
     def is_asked_to_rejoin(self) -> bool:
@@ -122,17 +125,22 @@ class Sequencer:
         while not is_known():
             turn = Turn(call, payload, [-1, self._once], len(everyone), patience, everyone, 0)
             turn.is_over = lambda _: is_known()
+            if follower := self._rejoiner():
+                turn.state = partial(self._state, follower, self._next())
             result = self._node.calls.run(turn)
             # With the same members and numbers, a second total is the first.
             if isinstance(result, Outcome) and result.fault[0] in ("", "disagreement"):
                 return _checked(result)
         return None
 
+    def _next(self) -> Position:
+        steps = self._steps()
+        return steps, self.position[1] + 1 if self.position[0] == steps else 1
+
     def _call(self, call: Call, payload: Payload, majority: int | None = None) -> Outcome:
         is_total = payload.is_masked and not call.is_step
         while True:
-            steps = self._steps()
-            at = steps, self.position[1] + 1 if self.position[0] == steps else 1
+            at = self._next()
             if is_total and at < self._front and (known := self._answers.to(at, call.terms)):
                 self.position = at
                 return known
@@ -220,7 +228,10 @@ class Sequencer:
     def _state(
         self, follower: Follower, at: Position, peer: int, theirs: list[int]
     ) -> tuple[Any, bytes]:
-        """One that is in our first call too needs none: it only missed an outcome of ``once``."""
+        """Our call's number, and the bytes.
+
+        One that is in our first call too needs none: it only missed an outcome of ``once``.
+        """
         if self.position == (0, 0) and tuple(theirs) == at:
             return None, b""
         if self._rejoiner() and theirs[1] >= 0:
@@ -229,7 +240,7 @@ class Sequencer:
         data = trees.to_bytes(state)
         about = {"to": [self._node.names[peer]], "step": str(at[0]), "bytes": len(data)}
         self._record("a state to catch up with", OWN_MODEL if self._show else COMMON_STATE, **about)
-        return True, data
+        return at[1], data
 
     def _jump(self, parcel: Parcel, call: Call, at: Position) -> None:
         """Go to where the others are. It returns if the call is to be made again."""
@@ -268,8 +279,8 @@ class Sequencer:
             if isinstance(error, PeerError):
                 raise
             raise PeerError(f"a neighbour's state does not fit ours ({error!r})") from error
-        if steps := parcel.about["at"][0]:
-            log.info("Took step %d, its parameters and its state from a neighbour", steps)
+        if follower.steps:
+            log.info("Took step %d, its parameters and its state from a neighbour", follower.steps)
         return True
 
 
