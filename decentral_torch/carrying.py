@@ -92,6 +92,7 @@ def load(thing: Stateful | dict[Any, Any], state: Any) -> None:
 
 def instances(*kinds: type) -> list[Any]:
     """All that are alive. It takes a fraction of a second."""
+    gc.collect()  # garbage lasts longer at one site than at another
     return [each for each in gc.get_objects() if issubclass(type(each), kinds)]
 
 

@@ -73,6 +73,8 @@ class Shell:
             self.check(words)
         elif words[:2] == ["python", "train.py"] or words[0] == "decentral-train":
             self.train(words[2 if words[0] == "python" else 1 :])
+        elif words[0] == "decentral-run":
+            self.cli.out = None  # a slow test runs these
         elif words[0] == "torchrun":
             self.torchrun(words[1:])
         else:
@@ -104,12 +106,18 @@ class Shell:
         assert self.cli.status(*words) == 0, self.cli.err
 
     def benchmark(self, module, *words):
+        if module == "benchmarks.script_crashes":  # it forks, so it needs a process with no links
+            env = {**self.env, "BENCHMARKS_SMOKE": "1"}
+            with started([sys.executable, "-m", module], cwd=ROOT, env=env) as process:
+                assert finish(process).count("1 of 1") == 6
+            return
         more = {
             "benchmarks.tuning": ["data.path=fashion"],
             "benchmarks.few_rounds": ["data.path=fashion"],
             "benchmarks.privacy": ["data.path=fashion", "--out=figures"],
             "benchmarks.distance": ["data.path=fashion"],
             "benchmarks.convolutions": ["data.path=fashion"],
+            "benchmarks.scripts": ["fashion"],
             "benchmarks.crashes": ["--kills=2", "steps=150", "checkpoint_every=5"],
         }
         self.monkeypatch.setattr("sys.argv", [module, *words, *more.get(module, [])])
@@ -244,6 +252,8 @@ def test_the_page_runs(page, cli, monkeypatch, capsys):
     for language, code in blocks(page):
         if write_named_file(code):
             continue
+        if language == "patch" or (language == "text" and cli.out is None):
+            continue
         if language == "text":  # lines that the last command printed
             is_exact = page.stem not in STAND_INS and not shell.is_shortened
             assert missing(code, cli.out, within(1) if is_exact else lambda *_: True) == []
@@ -302,6 +312,34 @@ def test_the_command_runs_between_network_namespaces(line):
     env = {**os.environ, "PATH": path, "BENCHMARKS_SMOKE": "1", "WARM_PYTHON": "", "STEPS": "5"}
     with started([ROOT / script, *words], env=env) as process:
         assert said in finish(process, seconds=900)
+
+
+def test_the_changed_lines_in_the_manual_are_the_examples():
+    plain, joint = (
+        {line.strip() for line in (ROOT / f"examples/{name}.py").read_text().splitlines()}
+        for name in ("unet_plain", "unet")
+    )
+    for page in (ROOT / "README.md", ROOT / "docs/scripts.md"):
+        lines = next(code for language, code in blocks(page) if language == "patch").splitlines()
+        assert {line[1:].strip() for line in lines if line[0] == "+"} == joint - plain
+        assert {line[1:].strip() for line in lines if line[0] == "-"} == plain - joint
+
+
+@pytest.mark.slow
+def test_the_commands_for_a_script_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path), shutil.copytree(ROOT / "examples", "examples")
+    found = blocks(ROOT / "docs/scripts.md")
+    rehearsal, real = (code for _, code in found if code.startswith("decentral-run"))
+    assert ("bash", rehearsal) in blocks(ROOT / "README.md")
+    launcher = [sys.executable, "-m", "decentral_torch.scripts.launcher"]
+    with started([*launcher, *shlex.split(rehearsal)[1:]]) as process:
+        printed = next(code for language, code in found if language == "text")
+        assert missing(printed, finish(process), within(20)) == []
+    sites.Roster(tmp_path, names := SITES[:3])
+    with contextlib.ExitStack() as stack:
+        commands = ([*launcher, *shlex.split(real.replace("north", name))[1:]] for name in names)
+        for process in [stack.enter_context(started(command)) for command in commands]:
+            assert "epoch 11" in finish(process)
 
 
 def test_the_loop_for_a_site_runs(tmp_path, monkeypatch):

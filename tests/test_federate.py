@@ -23,6 +23,7 @@ from loops import (
 )
 from torch import nn, optim
 from torch.optim import lr_scheduler
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset
 
 import decentral_torch as dt
@@ -509,3 +510,62 @@ def test_a_loop_with_no_run_batches_is_told_what_that_costs(tmp_path, caplog):
     with caplog.at_level(logging.WARNING):
         all_equal(at_sites(tmp_path, work))
     assert "all sites weigh the same" in caplog.text
+
+
+def test_models_that_a_script_has_driven_apart_are_joined_with_a_warning(tmp_path, caplog):
+    def work(site):
+        model = network()
+        run = site.federate(model, optimizer := optim.SGD(model.parameters(), 0.1))
+
+        def loss(model, x, y):
+            model[0].bias.data += run.steps * (site.name == "a")
+            return loss_of(model, x, y)
+
+        return train(run, model, optimizer, loader(site.name), 2, loss)
+
+    all_equal(at_sites(tmp_path, work))
+    assert "have come apart" in caplog.text
+
+
+def test_wrappers_that_would_get_round_the_sum_are_refused():
+    from accelerate import Accelerator
+    from opacus.optimizers import DPOptimizer
+
+    optimizer = optim.SGD((model := network()).parameters(), 0.1)
+    noisy = DPOptimizer(optimizer, noise_multiplier=1, max_grad_norm=1, expected_batch_size=1)
+    with pytest.raises(TypeError, match="after the gradients had left"):
+        dt.federate(model, noisy)
+    with pytest.raises(TypeError, match="call federate first"):
+        dt.federate(model, Accelerator().prepare(optimizer))
+
+
+@pytest.mark.parametrize("style", ["compiled", "checkpointed", "autocast", "bfloat16", "fused"])
+def test_other_ways_to_run_a_model_give_the_pooled_steps(style, tmp_path):
+    dtype = {"bfloat16": torch.bfloat16, "autocast": torch.float32}.get(style, torch.float64)
+
+    def work(federate, name):
+        model = network().to(dtype)
+        optimizer = optim.SGD(model.parameters(), 0.05, fused=style == "fused")
+        forward = torch.compile(model, backend="eager") if style == "compiled" else model
+        run = federate(forward, optimizer)
+        for _ in run.epochs(3):
+            for x, y in run.batches(loader(name)):
+                optimizer.zero_grad(set_to_none=False)
+                for _ in range(2):
+                    inputs = x.to(dtype).requires_grad_()
+                    with torch.autocast("cpu", enabled=style == "autocast"):
+                        if style == "checkpointed":
+                            output = checkpoint(model, inputs, use_reentrant=True)
+                        else:
+                            output = forward(inputs)
+                    (output - y).square().mean().backward()
+                nn.utils.clip_grad_norm_(model.parameters(), 1)
+                optimizer.step()
+        assert {type(param) for param in model.parameters()} == {nn.Parameter}
+        return model.state_dict()
+
+    pooled = work(lambda *_: Plain(), None)
+    found = all_equal(at_sites(tmp_path, lambda site: work(site.federate, site.name), "abcd"))
+    torch.testing.assert_close(
+        found, pooled, rtol=0, atol=1e-10 if dtype == torch.float64 else 0.01
+    )

@@ -68,7 +68,7 @@ def upward(folder, layers):
         own = part_of(module_of(file))
         for name in (name for name in imports(file) if name.startswith(prefix)):
             part = part_of(name)
-            public = own == "training" and part in dt.__all__
+            public = own in ("training", "scripts") and part in dt.__all__
             if part != own and not public and level[part] >= level[own]:
                 yield f"{file.relative_to(ROOT)} imports {name}"
 
@@ -100,11 +100,12 @@ def test_no_modules_import_each_other_in_a_circle():
     assert list(nx.simple_cycles(graph)) == []
 
 
-def test_the_trainer_uses_only_what_a_users_loop_could():
+@pytest.mark.parametrize(("folder", "own"), [("training", "tables compat"), ("scripts", "")])
+def test_the_applications_use_only_what_a_users_loop_could(folder, own):
     modules = (dt, dt.disclosure, dt.federation, dt.fits, dt.theory, dt.topology)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
-    free = {"training", "tables", "compat", *" ".join(HELPERS).split()}
-    used = {name for file in PACKAGE.glob("training/**/*.py") for name in imports(file)}
+    free = {folder, *own.split(), *" ".join(HELPERS).split()}
+    used = {name for file in PACKAGE.glob(f"{folder}/**/*.py") for name in imports(file)}
     ours = [name for name in used - public if name.startswith("decentral_torch.")]
     assert [name for name in ours if name.split(".")[1] not in free] == []
 
@@ -118,6 +119,7 @@ def test_only_the_federation_can_reach_another_process():
     assert {name for name in found if not name.startswith("federation/")} == {
         *("training/running/launch.py", "training/running/torchrun.py"),  # they start the group
         *("training/running/workers.py", "training/data/vision.py"),  # a download's timeout
+        "scripts/connection.py",  # it starts the group under torchrun
         *("optimizer.py", "step/joining.py", "agents/wrappers.py"),  # torch's Join, and a refusal
     }
 

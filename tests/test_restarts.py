@@ -150,6 +150,35 @@ def test_all_resume_from_their_checkpoints(algorithm, tmp_path):
     assert 1 <= min(saved[0]) <= 3
 
 
+@pytest.mark.parametrize("crash", [5, 11, 17, 26])
+def test_two_loops_that_validate_by_steps_and_stop_early_among_their_batches(crash, tmp_path):
+    def work(site, crash):
+        model, (x, y), scores = network(), rows(site.name, SIZES), []
+        optimizer = optim.Adam(model.parameters(), 0.05)
+        run = site.federate(model, optimizer)
+
+        def train(min_delta):
+            for _ in run.epochs(3):
+                for batch in run.batches(loader(site.name, 4, SIZES)):
+                    optimizer.zero_grad(), loss_of(model, *batch).backward(), optimizer.step()
+                    if (site.name, site.life, run.steps) == ("a", 0, crash):
+                        raise Crash
+                    score = run.mean(loss_of(model, x, y)) if run.steps % 2 == 0 else None
+                    if score and run.stop_early(score, patience=3, min_delta=min_delta):
+                        return
+
+        for min_delta in (0.2, 0):
+            train(min_delta)
+            scores.append(run.mean(loss_of(model, x, y)))
+        return model.state_dict(), scores, run.steps
+
+    (found := tmp_path / "found").mkdir()
+    expected = all_equal(at_sites(tmp_path, lambda site: work(site, None)))
+    assert 26 < expected[2] < 36
+    found = all_equal(at_sites(found, lambda site: work(site, crash)))
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-12)
+
+
 def test_under_fedavg_a_scheduler_of_batches_goes_by_the_sites_own(tmp_path):
     def work(site):
         model, rates = network(), {}

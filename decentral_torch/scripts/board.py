@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from decentral_torch.scripts.updates import Update
+
 
 class Board:
     """With no folder, it writes nothing."""
@@ -29,3 +31,18 @@ class Board:
     def flush(self) -> None:
         if self._writer:
             self._writer.flush()
+
+
+def step_values(update: Update, names: list[str]) -> dict[str, float]:
+    """``names`` are the sites', as the graph numbers them."""
+    traffic, present = update.engine.traffic, update.engine.presence.awake
+    values = {"lr": float(update.optimizer.param_groups[0]["lr"])}
+    values |= {"traffic/bytes": traffic.bytes, "traffic/rounds": traffic.rounds}
+    values["sites/present"] = float(present.sum())
+    if len(names) <= 32:
+        values |= {f"sites/{name}": float(up) for name, up in zip(names, present, strict=True)}
+    if losses := update.watch.losses:
+        scalers = update.parts.schedule.scalers
+        scale = scalers[0].get_scale() if len(scalers) == 1 else 1.0
+        values["loss"] = sum(map(float, losses)) / scale / update.local_steps
+    return values

@@ -86,11 +86,31 @@ class Connection:
         if self.launch:
             self.launch.note(AGAIN).touch()
 
-    def may_return(self, absent: set[str], seconds: float) -> bool:
-        """After so long. A rehearsal's launcher knows."""
-        if self.launch and self.launch.is_rehearsal:
-            return not absent or bool(absent - self.gone())
-        return seconds < self.patience
+    def linger(self, count: Callable[[bool], int], was_whole: float) -> bool:
+        """Whether all came, before the last site gave up on them.
+
+        ``count`` adds up who is willing to wait. ``was_whole`` is when all were last in a sum.
+        """
+        federation = self.federation
+        absent: set[str] = set()
+        while True:
+            if self.launch and self.launch.is_rehearsal:  # its launcher knows who will return
+                willing = count(not absent or bool(absent - self.gone()))
+            else:
+                willing = count(time.monotonic() - was_whole < self.patience)
+            before = absent
+            absent = set(federation.names) - set(federation.members)
+            if not absent:
+                return True
+            if not willing:
+                log.warning(
+                    "the run ends without %s, which gets the model if all run their command again",
+                    listing(sorted(absent)),
+                )
+                return False
+            if absent != before:
+                log.info("Finished, and waiting a little for %s", listing(sorted(absent)))
+            time.sleep(0.25)
 
     def gone(self) -> set[str]:
         launch = self.launch

@@ -75,6 +75,12 @@ class Handover:
         if not self._progress.mark:
             self._moments = None
 
+    def load_the_epochs_start(self) -> None:
+        """So that whatever decides on a call in the steps before the mark decides as it did."""
+        if (mark := self._progress.mark) and mark.start:
+            self._progress.steps, state = mark.start
+            self._schedule.load(state)
+
     def load_the_mark(self) -> None:
         assert self._progress.mark
         self._weights.train_only(self._training)

@@ -19,7 +19,7 @@ from decentral_torch.checks import digest, listing
 from decentral_torch.eager import eager
 from decentral_torch.federation import CutOff, FellBehind, Outgoing, Unfinished
 from decentral_torch.scripts import loaders
-from decentral_torch.scripts.board import Board
+from decentral_torch.scripts.board import Board, step_values
 from decentral_torch.scripts.connection import Connection
 from decentral_torch.scripts.handover import Handover
 from decentral_torch.scripts.options import Options
@@ -34,7 +34,7 @@ SCORES = Outgoing(
     "the scores, and other numbers, that its script asks to have added up",
     details=("No disclosure rule covers these totals",),
 )
-_MODEL = Outgoing("its copy of the model, and that copy's distance from the mean", exact=False)
+_MODEL = DecentralizedOptimizer.sends()[-1]
 _PRESENCE = Outgoing("whether it has finished, and a checksum of its model", exact=False)
 
 
@@ -87,12 +87,17 @@ class Member:
         self.progress.go(place)
 
     def begin_epoch(self, place: Place) -> None:
+        progress = self.progress
         self.update.before_a_call()
         self.go(place)
-        if self.progress.has_reached_the_mark():
+        if progress.has_reached_the_mark():
             self._handover.load_the_mark()
-        elif not (self.progress.is_repeating or self.update.is_accumulating):
-            self._mark(between_epochs=True)
+        elif progress.is_skipping:
+            self._handover.load_the_epochs_start()
+        else:
+            progress.start = [progress.steps, self.schedule.state()]
+            if not (progress.is_repeating or self.update.is_accumulating):
+                self._mark(progress.start[1], between_epochs=True)
 
     def take_share(self, share: loaders.Share) -> None:
         self.update.weight = share.weight
@@ -158,14 +163,13 @@ class Member:
 
     def finish(self, best: str | None = None) -> None:
         """Give every site the same model, and stay until each has it on disk."""
-        joint = self.best.get(best or "") if not self.progress.is_skipping else None
         self.update.before_a_call()
-        if joint is None and (best is None or not self.progress.is_skipping):
-            joint = self._joint_weights()
-        if joint is not None:
+        if self.progress.is_skipping:
+            return
+        if joint := self.best.get(best or "") or self._joint_weights():
             self._handover.arrive()
             self.weights.load(joint)
-        self._has_ended = not self.progress.is_skipping
+        self._has_ended = True
         self._wait_for_the_others()
 
     def _declare(self) -> None:
@@ -277,35 +281,19 @@ class Member:
             self._handover.load_the_mark()
         elif not progress.is_skipping:
             if self.board.wants(progress.steps):
-                self._draw()
-            self._mark(between_epochs=self.options.averages)
+                self.board.write(progress.steps, step_values(self.update, self.connection.order))
+            self._mark(self.schedule.state(), between_epochs=self.options.averages)
         watch.losses = []
         watch.wants_losses = self.board.wants(progress.steps + 1)
 
-    def _mark(self, between_epochs: bool) -> None:
+    def _mark(self, state: Any, between_epochs: bool) -> None:
         self._has_ended = False
         self.weights.training()
-        self.progress.make_mark(self.schedule.state())
+        self.progress.make_mark(state)
         # Only this site could give its private parameters back.
         is_needed = between_epochs and self.weights.private and self.connection.folder
         if is_needed or self._checkpoints.is_due(between_epochs):
             self._save()
-
-    def _draw(self) -> None:
-        engine = self.update.engine
-        values = {"lr": float(self.schedule.optimizer.param_groups[0]["lr"])}
-        values |= {"traffic/bytes": engine.traffic.bytes, "traffic/rounds": engine.traffic.rounds}
-        present = engine.presence.awake
-        values["sites/present"] = float(present.sum())
-        if len(present) <= 32:
-            order = self.connection.order
-            values |= {f"sites/{name}": float(up) for name, up in zip(order, present, strict=True)}
-        if losses := self.update.watch.losses:
-            scalers = self.schedule.scalers
-            scale = scalers[0].get_scale() if len(scalers) == 1 else 1.0
-            steps = self.update.local_steps
-            values["loss"] = sum(map(float, losses)) / scale / steps
-        self.board.write(self.progress.steps, values)
 
     def _save(self) -> None:
         is_whole = not (self.update.is_torn or self.update.is_behind or self.progress.is_repeating)
@@ -345,6 +333,11 @@ class Member:
                     found.append(self.weights.mean(self.federation))
 
         self.call("the mean of the models", average)
+        if found and self.update.holds_equal_models and self.weights.are_far_from(found[0]):
+            log.warning(
+                "the sites' models have come apart, so all take their mean; a script must change "
+                "the joint gradients and the shared parameters alike at every site"
+            )
         return found[0] if found else None
 
     def _wait_for_the_others(self) -> None:
@@ -358,29 +351,12 @@ class Member:
                 self._checkpoints.ending = "some"
                 self._is_finished_on_disk = True
                 with suppress(CutOff):
-                    self._linger()
+                    if self.connection.linger(self._count_the_willing, self._was_whole):
+                        self._checkpoints.ending = "all"
         self.progress.keep_answer("the end", None)
 
-    def _linger(self) -> None:
-        federation = self.federation
-        absent: set[str] = set()
-        while True:
-            would_wait = self.connection.may_return(absent, time.monotonic() - self._was_whole)
-            waiting = self._insisting(torch.tensor(int(would_wait)), "the end", _PRESENCE)
-            were_absent = absent
-            absent = set(federation.names) - set(federation.members)
-            if not absent:
-                self._checkpoints.ending = "all"
-                return
-            if not waiting:
-                log.warning(
-                    "the run ends without %s, which gets the model if all run their command again",
-                    listing(sorted(absent)),
-                )
-                return
-            if absent != were_absent:
-                log.info("Finished, and waiting a little for %s", listing(sorted(absent)))
-            time.sleep(0.25)
+    def _count_the_willing(self, is_willing: bool) -> int:
+        return int(self._insisting(torch.tensor(int(is_willing)), "the end", _PRESENCE))
 
     def _leave(self, failure: BaseException | None) -> None:
         if isinstance(failure, KeyboardInterrupt):

@@ -24,6 +24,7 @@ class Mark(NamedTuple):
     first_batch: int  # of those that made the last update
     steps: int
     state: Any
+    start: Any  # the steps and the state as its epoch began, for going through that again
 
 
 class Progress:
@@ -34,6 +35,7 @@ class Progress:
         self.is_skipping = False  # toward the mark; steps meanwhile change nothing
         self.batches_in_a_step = 1  # the most so far
         self.calls_among_batches = False
+        self.start: list[Any] | None = None
         self._updates = 0
         self._first_batch = 0
         self._calls: list[list[Any]] = []  # each one's place, name and answer
@@ -55,8 +57,8 @@ class Progress:
 
     def count_update(self) -> None:
         self._updates += 1
+        self.steps += 1
         if not self.is_skipping:
-            self.steps += 1
             batches = self.place.batch - self._first_batch + 1
             self.batches_in_a_step = max(self.batches_in_a_step, batches)
 
@@ -67,12 +69,13 @@ class Progress:
             return False
         self.is_skipping = False
         self.steps = mark.steps
+        self.start = mark.start
         self._first_batch = self.place.batch + bool(self._updates)
         return True
 
     def make_mark(self, state: Any) -> None:
         place = self.place
-        self.mark = Mark(place, self._updates, self._first_batch, self.steps, state)
+        self.mark = Mark(place, self._updates, self._first_batch, self.steps, state, self.start)
         self._first_batch = place.batch + bool(self._updates)
         self._sums = []
         self._summed = 0
@@ -87,9 +90,12 @@ class Progress:
             self._answered += 1  # it was in a part that we skipped
         if not self.is_repeating:
             return []
-        if self._answered < len(calls) and calls[self._answered][:2] == [list(self.place), name]:
-            self._answered += 1
-            return [calls[self._answered - 1][2]]
+        # On the way to the mark, the calls that ended an earlier loop are left out.
+        last = len(calls) if self.is_skipping else self._answered + 1
+        for i in range(self._answered, min(last, len(calls))):
+            if calls[i][:2] == [list(self.place), name]:
+                self._answered = i + 1
+                return [calls[i][2]]
         raise _astray(name)
 
     def keep_answer(self, name: str, answer: Any) -> None:

@@ -9,16 +9,18 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from decentral_torch import DecentralizedOptimizer, Privacy
 from decentral_torch.checks import real, unknown, whole
 from decentral_torch.federation import Federation, Unfinished
 from decentral_torch.scripts import loaders
+from decentral_torch.scripts.batches import Batches
 from decentral_torch.scripts.connection import Connection
 from decentral_torch.scripts.member import Member
 from decentral_torch.scripts.options import Options
 from decentral_torch.scripts.progress import Place
+from decentral_torch.scripts.values import as_tensors, weighted_sum
 from decentral_torch.scripts.weights import Named, Weights
 
 __all__ = ["Run", "federate"]
@@ -26,6 +28,10 @@ __all__ = ["Run", "federate"]
 log = logging.getLogger(__name__)
 
 _BEST = "stop_early"
+_WRAPPERS = {
+    "opacus": "it would add its noise after the gradients had left; give federate a dt.Privacy",
+    "accelerate": "call federate first, and accelerator.prepare after it",
+}
 
 
 def federate(
@@ -67,6 +73,8 @@ def federate(
         raise TypeError(
             "federate takes your own optimizer, and makes a DecentralizedOptimizer itself"
         )
+    if (library := type(optimizer).__module__.partition(".")[0]) in _WRAPPERS:
+        raise TypeError(f"federate cannot take {type(optimizer).__name__}: {_WRAPPERS[library]}")
     own = {"carry": carry, "compression": compression, "private": private, "privacy": privacy}
     options = Options(algorithm=algorithm, mu=mu, **own)
     connection = Connection(sites, topology, folder)
@@ -121,12 +129,12 @@ class Run:
 
         ``name`` labels its curve in TensorBoard.
         """
-        total, count = _summed(values, weight)
+        total, count = weighted_sum(values, weight)
         return total / count if count else math.nan
 
     def total(self, tensors: Any) -> Any:
         """The masked sum over the sites of a number or a tensor, or of each of a list or dict."""
-        return _as_tensors(tensors)
+        return as_tensors(tensors)
 
     def stop_early(
         self, score: Any, patience: int = 5, mode: str = "min", min_delta: float = 0.0
@@ -201,10 +209,7 @@ class JointRun(Run):
 
     @property
     def steps(self) -> int:
-        mark = self._progress.mark
-        if not (mark and self._progress.is_skipping):
-            return self._progress.steps
-        return mark.steps - bool(mark.updates)
+        return self._progress.steps
 
     def batches(self, loader: Any, rows: int | None = None) -> Any:
         member = self._member
@@ -225,40 +230,46 @@ class JointRun(Run):
         return self._asked[-1]
 
     def mean(self, values: Any, weight: Any = None, name: str = "mean") -> float:
-        own = _summed(values, weight)
+        own = weighted_sum(values, weight)
         if not math.isfinite(own[0]):
             log.warning("this site's values have a NaN or an infinity, so every site's mean is NaN")
         return self._member.means({name: own}, f"run.mean, named {name}")[name]
 
     def total(self, tensors: Any) -> Any:
-        found = self._member.total(_as_tensors(tensors), "run.total")
+        found = self._member.total(as_tensors(tensors), "run.total")
         if found is None:
             raise Unfinished("a fault broke this total; run the same command again at every site")
         return found
 
     def finish(self) -> None:
+        self._member.update.before_a_call()
+        if (loops := self._progress.place.loops) % 2:
+            self._leave(loops)
         self._member.finish(None if self._stopping["best"] is None else _BEST)
+
+    def _leave(self, loops: int) -> None:
+        self._asked = []
+        self._member.go(Place(loops + 1))
 
     def _epochs(self, count: int) -> Iterator[int]:
         member, progress = self._member, self._progress
-        loops = progress.place.loops // 2 * 2 + 1
-        if loops == progress.place.loops:  # the last was left by a break
-            loops += 2
+        loops = progress.place.loops + 1 + progress.place.loops % 2
         self._begin_loop()
         first = 0
         if progress.mark and progress.is_skipping:
             there = progress.mark.place
             first = there.epoch if there.loops == loops else count * (there.loops > loops)
-        for epoch in range(first, count):
-            self._asked = []
-            member.begin_epoch(Place(loops, epoch))
-            yield epoch
-        member.update.before_a_call()
-        member.go(Place(loops + 1))
-        self._asked = []
-        if not progress.is_skipping:
-            self.finish()
-        elif progress.mark and progress.mark.place.loops == loops:
+        try:
+            for epoch in range(first, count):
+                self._asked = []
+                member.begin_epoch(Place(loops, epoch))
+                yield epoch
+            member.update.before_a_call()
+        finally:  # after a break too, whenever Python then closes this generator
+            if progress.place.loops <= loops:
+                self._leave(loops)
+        self.finish()
+        if progress.is_skipping and progress.mark and progress.mark.place.loops == loops:
             raise RuntimeError(
                 f"the run that this script resumes is in epoch {progress.mark.place.epoch}, which "
                 "this loop never reaches; for a new run, give every site a new --folder"
@@ -275,58 +286,6 @@ class JointRun(Run):
         self._member.keep_best(_BEST)
 
 
-class Batches:
-    """One pass of a joint epoch, which may be gone through again in the next."""
-
-    def __init__(self, member: Member, cycle: loaders.Cycle, share: loaders.Share) -> None:
-        self.cycle = cycle
-        self._member = member
-        self._share = share
-        self._passes = 0
-
-    def __len__(self) -> int:
-        return self._share.length
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self)["cycle"].loader, name)
-
-    def __iter__(self) -> Iterator[Any]:
-        member = self._member
-        member.update.before_a_call()
-        member.take_share(self._share)
-        place = member.progress.place
-        place = place._replace(passes=place.passes + 1 + place.passes % 2, batch=0)
-        before = (place.epoch if place.loops % 2 else place.passes // 2) * len(self)
-        try:
-            for index in range(self._first(place), len(self)):
-                batch = self.cycle.draw(before + index)
-                member.go(place._replace(batch=index))
-                yield batch
-        finally:
-            if member.progress.place[:3] == place[:3]:
-                member.go(place._replace(passes=place.passes + 1))
-        self.cycle.pause()
-        member.update.end_pass()
-
-    def _first(self, place: Place) -> int:
-        """After a restart, the last step is gone through again, so that its variables exist.
-
-        A loop may count its batches with ``enumerate``, to know when to step or to call. Unless
-        skipping some keeps that count in time, it goes through them all.
-        """
-        progress = self._member.progress
-        mark = progress.mark
-        if not (mark and progress.is_skipping):
-            return 0
-        if self._member.options.averages:
-            return len(self) - 1
-        if progress.calls_among_batches or len(self) % progress.batches_in_a_step:
-            return 0
-        if place[:3] == mark.place[:3]:
-            return min(mark.first_batch, mark.place.batch)
-        return len(self) - progress.batches_in_a_step
-
-
 class _Sized:
     def __init__(self, start: Any, count: int) -> None:
         self._start = start
@@ -337,36 +296,3 @@ class _Sized:
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._start(self._count))
-
-
-def _summed(values: Any, weight: Any) -> tuple[float, float]:
-    """And their whole weight."""
-    flat = _flat(values)
-    if weight is None:
-        return float(flat.sum()), float(len(flat))
-    weights = _flat(weight)
-    if len(weights) == 1:
-        weights = weights.expand(len(flat)) / len(flat)
-    if len(weights) != len(flat) or not bool((weights.isfinite() & (weights >= 0)).all()):
-        raise ValueError("weight must be a number that is 0 or more, or one for each value")
-    return float((flat * weights)[weights > 0].sum()), float(weights.sum())
-
-
-def _flat(values: Any) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.detach().as_subclass(Tensor).to("cpu", torch.float64).flatten()
-    if isinstance(values, str | dict):
-        raise TypeError(f"mean takes numbers or tensors, or a list of them; got {values!r}")
-    if isinstance(values, Iterable) and not hasattr(values, "shape"):
-        return torch.cat([torch.zeros(0, dtype=torch.float64), *map(_flat, values)])
-    return torch.tensor(values, dtype=torch.float64).flatten()
-
-
-def _as_tensors(values: Any) -> Any:
-    if isinstance(values, dict):
-        return {name: _as_tensors(each) for name, each in values.items()}
-    if isinstance(values, list | tuple):
-        return list(map(_as_tensors, values))
-    if isinstance(values, Tensor):
-        return values.detach().as_subclass(Tensor)
-    return torch.tensor(values, dtype=torch.float64 if isinstance(values, float) else None)

@@ -82,6 +82,12 @@ class Weights:
         members = len(federation.members)
         return own | {name: (each / members).to(own[name].dtype) for name, each in totals.items()}
 
+    def are_far_from(self, named: Named) -> bool:
+        """Further than unlike machines' rounding takes them."""
+        ours = {n: t.double() for n, t in self.shared(self.copy()).items() if n in self.parameters}
+        distance = sum(float((each - named[name]).square().sum()) for name, each in ours.items())
+        return distance > 1e-8 * sum(float(each.square().sum()) for each in ours.values())
+
     def take_the_first_sites_frozen(self, federation: Federation, store: Checkpoints) -> None:
         """A large base is usually equal already, and is then not sent."""
         frozen = {
