@@ -3,6 +3,7 @@
 import gc
 from collections import Counter
 from collections.abc import Mapping
+from enum import Enum
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,12 +23,12 @@ class Stateful(Protocol):
 def encoded(value: Any) -> Any:
     """A copy made of JSON and tensors alone, so that nothing need be unpickled.
 
-    Functions are left out, since the same script has them at every site.
+    Functions, types and devices are left out, since the same script has them at every site.
     """
     if isinstance(value, np.generic):
         return encoded(value.item())
     if value is None or isinstance(value, str | int):
-        return value
+        return value.value if isinstance(value, Enum) else value
     if isinstance(value, float):
         return value if value - value == 0 else {"float": str(value)}  # JSON has no infinity
     if isinstance(value, Tensor):
@@ -36,7 +37,7 @@ def encoded(value: Any) -> Any:
         return [encoded(each) for each in value]
     if isinstance(value, Mapping):
         kind = "counter" if isinstance(value, Counter) else "dict"
-        return {kind: [[encoded(k), encoded(v)] for k, v in value.items() if not callable(v)]}
+        return {kind: [[encoded(k), encoded(v)] for k, v in value.items() if not _is_fixed(v)]}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"array": torch.from_numpy(value.copy())}
     for name, sequence in _SEQUENCES.items():
@@ -105,6 +106,10 @@ def schedulers_of(optimizer: torch.optim.Optimizer, among: list[Any] | None = No
     ]
     parts = [part for each in found for part in getattr(each, "_schedulers", ())]
     return sorted((each for each in found if each not in parts), key=_identity)
+
+
+def _is_fixed(value: Any) -> bool:
+    return callable(value) or isinstance(value, torch.dtype | torch.device)
 
 
 def _unwrapped(optimizer: Any) -> Any:

@@ -2,7 +2,9 @@
 
 import itertools
 import random
+import shutil
 import threading
+from pathlib import Path
 
 import pytest
 import torch
@@ -117,7 +119,7 @@ CRASHES = [
 ]
 
 
-@pytest.mark.parametrize("victims", ["a", "abc"])
+@pytest.mark.parametrize("victims", ["a", pytest.param("abc", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("when", "nth", "style"), CRASHES, ids=str)
 def test_a_restart_changes_nothing(victims, when, nth, style, unbroken, tmp_path):
     """Three sites wait for each other, and so no step is missed."""
@@ -134,6 +136,7 @@ def test_the_script_of_those_tests_stops_early_and_lowers_its_rate(unbroken):
     assert len(history) in (4, 5, 6) and rates[0] < 0.05 * 0.9**4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["summed", "fedavg", "nids"])
 @pytest.mark.parametrize("names", ["ab", "abcd"])
 @pytest.mark.parametrize(("when", "nth"), [("step", 8), ("validation", 3), ("finished", 1)])
@@ -144,10 +147,11 @@ def test_all_end_with_one_model_and_one_rate(algorithm, names, when, nth, tmp_pa
     assert final < first / 2
 
 
-@pytest.mark.parametrize("algorithm", ["fedavg", "nids"])
-def test_all_resume_from_their_checkpoints(algorithm, tmp_path):
+@pytest.mark.parametrize("algorithm", ["summed", "fedavg", "nids"])
+def test_all_resume_from_their_checkpoints(algorithm, tmp_path, monkeypatch):
+    monkeypatch.setattr("decentral_torch.scripts.checkpoints._REST", 0)
     _, saved = outcome(tmp_path / "run", crashing("abc", "scheduled", 3), algorithm=algorithm)
-    assert 1 <= min(saved[0]) <= 3
+    assert min(saved[0]) == 2
 
 
 @pytest.mark.parametrize("crash", [5, 11, 17, 26])
@@ -297,6 +301,16 @@ def test_a_site_that_missed_the_end_gets_the_model_when_all_run_again(tmp_path):
         at_sites(tmp_path, lambda site: script(site, lambda _: None), "abcd", timeout=20)
     )
     torch.testing.assert_close(all_equal([result for result, _ in found]), first, rtol=0, atol=0)
+
+
+def test_the_first_format_of_a_scripts_checkpoint_resumes(unbroken, tmp_path):
+    shutil.copytree(
+        Path(__file__).with_name("stored") / "script-run-1", tmp_path, dirs_exist_ok=True
+    )
+    found = succeeded(at_sites(tmp_path, crashing("", "", 0)))
+    assert min(found[0][1]) == 2
+    result = all_equal([result for result, _ in found])
+    torch.testing.assert_close(result, unbroken()[0], rtol=0, atol=1e-9)
 
 
 def test_a_folder_of_another_run_or_a_damaged_one_is_refused(tmp_path):

@@ -104,7 +104,7 @@ def test_the_rest_finish_without_a_site_that_failed_and_the_status_is_its():
 def test_a_rehearsal_that_cannot_go_on_ends_at_once_and_then_resumes(fault, status):
     output = rehearse(fault, status=status)
     assert "[a] error: too few sites are left without b" in output
-    assert ("[a] epoch 0" in rehearse()) == (fault == "early")
+    assert ("[a] epoch 0" in rehearse()) == (fault == "early")  # it saved when it was cut off
     one_model()
 
 

@@ -21,7 +21,9 @@ class Checkpoints:
         self.folder = folder
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
-        self.saved: dict[str, Any] = self.read("checkpoint.pt") or {}
+        saved = self.read("checkpoint.pt")
+        # One from before the first step holds nothing but what may be about to be mended.
+        self.saved: dict[str, Any] = saved if saved and saved["optimizer"]["steps"] else {}
         self._written = time.monotonic()
         self._took = 0.0
 
@@ -30,8 +32,6 @@ class Checkpoints:
         saved = self.saved
         self.saved = {}
         if saved and (found := differences(saved["settings"], settings, "there", "now")):
-            if not saved["optimizer"]["steps"]:
-                return {}
             raise ValueError(
                 f"{self.folder} holds another run: {found}. To resume it, repeat its settings; for "
                 "a new run, give every site a new --folder"
