@@ -1,5 +1,6 @@
 """A user's script in several styles, and its sites as threads that crash and start again."""
 
+import gc
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -7,6 +8,7 @@ from types import SimpleNamespace
 import torch
 import torch.nn.functional as F
 from sites import Roster
+from test_sums import succeeded
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -65,6 +67,7 @@ class Plain:
 def at_sites(folder, script, names="abc", wait=30, timeout=2, **options):
     """What each site's `script(site)` returned or raised. After a `Crash` it runs again."""
     roster = Roster(folder, list(names))
+    gc.freeze()  # a site searches for its schedulers and its scaler, and not among earlier tests'
 
     def lives(name):
         for life in range(5):
@@ -85,13 +88,6 @@ def at_sites(folder, script, names="abc", wait=30, timeout=2, **options):
     with ThreadPoolExecutor(len(names)) as pool:
         futures = [pool.submit(lives, name) for name in names]
         return [future.exception(120) or future.result() for future in futures]
-
-
-def succeeded(results):
-    for result in results:
-        if isinstance(result, BaseException):
-            raise result
-    return results
 
 
 def all_equal(results):

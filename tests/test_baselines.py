@@ -183,6 +183,7 @@ def test_what_a_baseline_cannot_do_is_refused(words, cause, cli):
     assert cause in cli.refusal(*command(), *words.split())
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_simulations_models(cli):
     words = [*command(), "algorithm=scaffold", "participation=0.4", "private=[2.bias]", "steps=6"]
     one, two = cli(*words, folder="one"), cli(*words, "backend=gloo", folder="two")

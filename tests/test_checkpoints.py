@@ -77,6 +77,7 @@ def test_a_stored_format_1_run_resumes_and_loads(cli):
     torch.testing.assert_close(load_model(stored).state_dict(), trainer.model(stored))
 
 
+@pytest.mark.slow
 def test_checkpoints_move_between_process_counts(cli):
     common = [*SMALL, "dtype=float64", "algorithm=extra", "prox=l1"]
     simulated = cli(*common, folder="simulated")
@@ -108,6 +109,7 @@ def all_gone(processes):
 @pytest.mark.parametrize(
     ("backend", "how"), [("simulated", signal.SIGTERM), ("gloo", signal.SIGINT)]
 )
+@pytest.mark.slow
 def test_a_signal_leaves_a_checkpoint_and_no_process(backend, how, tmp_path, cold):
     command = [*TRAIN, *SMALL, "steps=10000000", f"backend={backend}", "hydra.run.dir=run"]
     with started(command, cwd=tmp_path) as process:

@@ -68,6 +68,7 @@ simulation = cache(every_case)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
+@pytest.mark.slow
 def test_processes_agree_with_the_simulation(size, tmp_path):
     agree(workers.run(every_case, size, tmp_path), simulation())
 

@@ -146,6 +146,7 @@ def previewed(cli, group, words, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", RUNS)
+@pytest.mark.slow
 def test_the_preview_lists_all_of_the_record_and_that_all_of_the_wire(
     kind, cli, tmp_path, monkeypatch
 ):

@@ -155,6 +155,7 @@ def test_all_resume_from_their_checkpoints(algorithm, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("crash", [5, 11, 17, 26])
+@pytest.mark.slow
 def test_two_loops_that_validate_by_steps_and_stop_early_among_their_batches(crash, tmp_path):
     def work(site, crash):
         model, (x, y), scores = network(), rows(site.name, SIZES), []

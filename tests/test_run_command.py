@@ -87,6 +87,7 @@ def test_a_rehearsal_labels_its_output_keeps_no_keys_and_draws_curves():
 
 
 @pytest.mark.parametrize("sites", ["a,b,c", "a,b,c,d"])
+@pytest.mark.slow
 def test_a_site_that_is_killed_is_started_again(sites):
     output = rehearse("kill", "workers", sites=sites, flags=["--restarts", "1"])
     assert "[b] was ended by signal 9, and is started again" in output
@@ -148,6 +149,7 @@ def test_real_sites_each_run_one_command_and_the_same_one_after_a_crash(tmp_path
     assert Path("outputs/train/b/checkpoint.pt").exists()
 
 
+@pytest.mark.slow
 def test_a_site_that_froze_catches_up_by_itself():
     flags = ["--timeout", "1", "train.py", "{site}", "long"]
     with started([*RUN, "--rehearse", "a,b,c,d", *flags], stdin=subprocess.DEVNULL) as process:
@@ -167,6 +169,7 @@ def test_a_site_that_froze_catches_up_by_itself():
         finish(process, 130)
 
 
+@pytest.mark.slow
 def test_the_script_runs_alone_and_under_torchrun():
     with started([sys.executable, "train.py", "alone"]) as process:
         assert finish(process).count("epoch") == 4

@@ -246,6 +246,7 @@ FAILING = [*LASSO, OWN, "backend.timeout=1", "backend.wait=60"]
 
 
 @pytest.mark.parametrize("kind", FAILURES)
+@pytest.mark.slow
 def test_training_outlives_a_failure_and_the_site_rejoins(kind, tmp_path):
     frames, (fail, mend) = write_tables(tmp_path / "tables", SIZES), FAILURES[kind]
     cables = kind in ("cut", "split")
