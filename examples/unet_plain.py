@@ -15,15 +15,15 @@ from monai.losses import DiceCELoss
 from monai.metrics import compute_dice
 from monai.networks.nets import UNet
 
+torch.manual_seed(0)
 folder = made_up.scans(Path(sys.argv[1]))
 files = [{"x": f, "y": folder / "masks" / f.name} for f in sorted(folder.glob("images/*.png"))]
 keys = ["x", "y"]
 read = [T.LoadImaged(keys, ensure_channel_first=True), T.ScaleIntensityd(keys)]
-augment = T.Compose([*read, T.RandFlipd(keys, prob=0.5)]).set_random_state(0)
+augment = T.Compose([*read, T.RandFlipd(keys, prob=0.5)])
 train = DataLoader(Dataset(files[8:], augment), batch_size=8, shuffle=True)
 validation = DataLoader(Dataset(files[:8], T.Compose(read)), batch_size=8)
 
-torch.manual_seed(0)
 model = UNet(2, 1, 1, channels=(8, 16, 32), strides=(2, 2), num_res_units=1)
 optimizer = torch.optim.AdamW(model.parameters(), lr=0.01)
 scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, "max", patience=0, threshold=0.01)

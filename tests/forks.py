@@ -17,6 +17,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import decentral_torch as dt
@@ -66,6 +67,7 @@ def live(words, launch, crash):
     sys.argv = [word.replace("{site}", launch.site) for word in words]
     sys.path.insert(0, os.path.dirname(sys.argv[0]))
     torch.set_num_threads(1)
+    torch.seed(), np.random.seed()  # as in a new process
     atexit._clear()
     seen, status = count_moments(crash), 0
     try:

@@ -160,6 +160,26 @@ def test_transformers_is_refused_by_name(algorithm, options, name, tmp_path):
     assert f"cannot honour {name}" in refusal(tmp_path, build)
 
 
+def test_a_monitor_that_the_sites_cannot_share_in_time_is_refused(tmp_path):
+    import lightning as L
+    from lightning.pytorch.demos.boring_classes import BoringModel
+
+    class Late(BoringModel):
+        def on_train_epoch_end(self):
+            self.log("late", 1.0)
+
+    def work(site):
+        stopper = L.pytorch.callbacks.EarlyStopping("late", check_on_train_epoch_end=True)
+        callbacks = [stopper, dt.lightning.Federated(sites=site.sites)]
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        limits = {"max_epochs": 2, "limit_train_batches": 2, "limit_val_batches": 0}
+        L.Trainer(callbacks=callbacks, enable_model_summary=False, **quiet, **limits).fit(Late())
+
+    assert all(
+        "cannot honour monitor='late'" in str(each) for each in at_sites(tmp_path, work, "ab")
+    )
+
+
 def test_a_callback_refuses_privacy():
     with pytest.raises(ValueError, match="cannot honour privacy"):
         dt.transformers.Federated(privacy=dt.Privacy(3))

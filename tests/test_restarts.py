@@ -3,6 +3,7 @@
 import itertools
 import random
 import shutil
+import sys
 import threading
 from pathlib import Path
 
@@ -258,6 +259,57 @@ def test_a_site_that_returns_is_given_nothing_private(tmp_path, monkeypatch):
         assert (
             sum(any(torch.equal(secret, each) for each in leaves) for secret in secrets) == expected
         )
+
+
+@pytest.mark.parametrize("algorithm", ["summed", "fedavg"])
+@pytest.mark.parametrize("is_protected", [True, False])
+def test_a_site_that_returns_during_a_sum_cannot_read_a_neighbours_share(
+    algorithm, is_protected, tmp_path, monkeypatch
+):
+    """The neighbours wait with their own gradient, or their own model, in place."""
+    from decentral_torch.scripts.updates.summed import SummedUpdate
+    from decentral_torch.scripts.weights import Weights
+    from decentral_torch.step.summed.stepper import SummedStepper
+
+    handed, secrets, take, load = [], [], SummedStepper.take_state, Weights.load
+
+    def taking(stepper, state):
+        handed.extend(torch.utils._pytree.tree_leaves(state)), take(stepper, state)
+
+    def loading(weights, named):
+        if sys._getframe(1).f_code.co_name != "_round":
+            load(weights, named)
+
+    def any_gradients(update):
+        return {n: p.grad for n, p in update.parts.weights.parameters.items() if p.grad is not None}
+
+    monkeypatch.setattr(SummedStepper, "take_state", taking)
+    if not is_protected:
+        monkeypatch.setattr(Weights, "load", loading)
+        monkeypatch.setattr(SummedUpdate, "gradients", any_gradients)
+
+    def work(site):
+        model = network()
+        optimizer = optim.SGD(model.parameters(), 0.05)
+        run = site.federate(model, optimizer, algorithm=algorithm)
+        for epoch in run.epochs(2):
+            for batch in run.batches(loader(site.name)):
+                optimizer.zero_grad(), loss_of(model, *batch).backward()
+                gradient = model[0].weight.grad  # a look, and so a first sum
+                own = torch.autograd.grad(
+                    loss := loss_of(model, *batch), model[0].weight, None, True
+                )
+                if (site.name, site.life, epoch) == ("b", 0, 1):
+                    raise Crash
+                if algorithm == "summed" and site.name != "b":
+                    secrets.append(gradient + own[0])
+                loss.backward(), optimizer.step()
+                if algorithm == "fedavg" and site.name != "b":
+                    secrets.append(model[0].weight.detach().clone())
+
+    succeeded(at_sites(tmp_path, work))
+    seen = [each for each in handed if torch.is_tensor(each) and each.shape == secrets[0].shape]
+    assert any(torch.allclose(s, each) for s in secrets for each in seen) != is_protected
 
 
 def test_a_site_keeps_its_own_private_layers_through_a_crash(tmp_path):

@@ -44,7 +44,7 @@ class SummedUpdate(Update):
         self._sparse: list[Any] = [m.weight for m in modules if getattr(m, "sparse", False) is True]
 
     def gradients(self) -> dict[str, Tensor]:
-        if self._outcome != _SUMMED or self.watch.is_fresh:
+        if self._outcome != _SUMMED or self.watch.is_fresh or self._version != self._versions():
             return {}
         params = self.parts.weights.shared(self.parts.weights.parameters)
         return {name: p.grad.to_dense() for name, p in params.items() if p.grad is not None}
@@ -104,6 +104,7 @@ class SummedUpdate(Update):
 
     def _sum(self, loss: Any = None, same_members: bool = False) -> Any:
         self.watch.rest()
+        self._outcome = None  # until it is over, the gradients are this site's own
         progress = self.progress
         outcome = _LOST if progress.is_skipping else progress.earlier_sum()
         if outcome is None:
