@@ -29,7 +29,8 @@ optimizer = torch.optim.Adam(model.parameters(), 0.1)
 rows = torch.randn(12, 2) + 1
 loader = torch.utils.data.DataLoader(rows, 4, shuffle=True, num_workers=int("workers" in fault))
 run = dt.federate(model, optimizer)
-for epoch in run.epochs(10**6 if "long" in fault and not Path("short").exists() else 4):
+dt.scripts.checkpoints._REST = 0  # one after every epoch, however slow the disk
+for epoch in run.epochs(10**6 if "long" in fault else 4):
     for x in run.batches(loader):
         optimizer.zero_grad()
         (loss := (model(x) - 1).square().mean()).backward()
