@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 from torch import Tensor
-from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 _SEQUENCES = {"tuple": tuple, "set": set, "frozenset": frozenset}
 
@@ -97,7 +97,9 @@ def instances(*kinds: type) -> list[Any]:
     return [each for each in gc.get_objects() if issubclass(type(each), kinds)]
 
 
-def schedulers_of(optimizer: torch.optim.Optimizer, among: list[Any] | None = None) -> list[Any]:
+def schedulers_of(
+    optimizer: torch.optim.Optimizer, is_private: bool, among: list[Any] | None = None
+) -> list[Any]:
     """An optimizer keeps no list of them. One that is part of another is left to that one."""
     found = [
         each
@@ -105,6 +107,8 @@ def schedulers_of(optimizer: torch.optim.Optimizer, among: list[Any] | None = No
         if isinstance(each, LRScheduler) and _unwrapped(vars(each).get("optimizer")) is optimizer
     ]
     parts = [part for each in found for part in getattr(each, "_schedulers", ())]
+    if is_private:  # such a one remembers a score, which may be this site's own
+        found = [each for each in found if not isinstance(each, ReduceLROnPlateau)]
     return sorted((each for each in found if each not in parts), key=_identity)
 
 

@@ -1,6 +1,7 @@
 """Argument checks, so that every refusal names the value and the way out in one voice."""
 
 import difflib
+import inspect
 import json
 import math
 import numbers
@@ -117,6 +118,12 @@ def explain(error: BaseException) -> str:
 
 def digest(value: Any) -> int:
     return zlib.crc32(json.dumps(value).encode())
+
+
+def needs_closure(optimizer_class: Any) -> bool:
+    """Whether its step searches, as LBFGS's does."""
+    closure = inspect.signature(optimizer_class.step).parameters.get("closure")
+    return closure is not None and closure.default is closure.empty
 
 
 def check_device(device: Any) -> None:

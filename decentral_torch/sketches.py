@@ -1,6 +1,7 @@
 """Short texts that tell tensors apart. ``checks.close`` compares them."""
 
 import zlib
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -17,6 +18,26 @@ def checksum(*tensors: Tensor) -> str:
         # A copy, since numpy() would end the tensor's sharing.
         total = zlib.crc32(piece.to("cpu", copy=True).view(torch.uint8).numpy().data, total)
     return f"checksum {total:08x}"
+
+
+def fingerprint(*tensors: Tensor) -> list[int]:
+    """Their checksum's halves, each with its square. ``are_all_equal`` reads the totals."""
+    value = int(checksum(*tensors)[-8:], 16)
+    return [half**power for half in divmod(value, 1 << 16) for power in (1, 2)]
+
+
+def are_all_equal(members: int, *totals: int) -> bool:
+    """Numbers are all equal only if their variance is zero."""
+    return all(members * totals[i + 1] == totals[i] ** 2 for i in (0, 2))
+
+
+def are_far(pairs: Iterable[tuple[Tensor, Tensor]]) -> bool:
+    """Whether tensors are further from their means than unlike machines' rounding takes them."""
+    distance = size = 0.0
+    for ours, mean in pairs:
+        distance += float((ours - mean).square().sum())
+        size += float(mean.square().sum())
+    return distance > 1e-8 * size
 
 
 def sketch(tensor: Tensor, precision: torch.dtype | None = None) -> str:

@@ -20,7 +20,7 @@ PACKAGE = ROOT / "decentral_torch"
 HELPERS = [
     "lazy",
     "checks",
-    "carrying disk eager memory numbering proxies randomness sketches typed_yaml",
+    "carrying disk eager memory naming numbering proxies randomness sketches typed_yaml",
 ]
 # A part may import only from earlier ones.
 LIBRARY = [

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.agents import copies, reparametrised, sharing
-from decentral_torch.agents.constants import STATISTICS, private_buffers
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.federation import Federation, Outgoing
-from decentral_torch.sketches import checksum
+from decentral_torch.naming import STATISTICS, private_buffers
+from decentral_torch.sketches import are_far, checksum
 
 log = logging.getLogger(__name__)
 
@@ -81,12 +81,8 @@ def average_model(store: AgentStore, members: Members) -> nn.Module:
 
 
 def warn_of_a_blend(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
-    """If our parameters are further from the means than unlike machines' rounding takes them."""
-    distance = size = 0.0
-    for ours, mean in pairs:
-        distance += float((ours - mean).square().sum())
-        size += float(mean.square().sum())
-    if distance > 1e-8 * size:
+    """Each pair has one of our parameters, and the members' mean of it."""
+    if are_far(pairs):
         log.warning(
             "the members hold different parameters, and so all take their mean, a model that none "
             "of them had; seed or load the model alike everywhere, and choose a best checkpoint by "

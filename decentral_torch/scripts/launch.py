@@ -10,7 +10,7 @@ from pathlib import Path
 _VARIABLE = "DECENTRAL_LAUNCH"
 
 # The notes that either may leave about a site.
-BEGAN = "began"  # it has met the others; the note holds how many sites the run needs
+BEGAN = "began"  # it has met the others
 AGAIN = "again"  # it fell behind, and will catch up if it is started again
 GONE = "gone"  # it has ended, and will not be started again
 

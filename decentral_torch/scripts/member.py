@@ -26,7 +26,8 @@ from decentral_torch.scripts.options import Options
 from decentral_torch.scripts.progress import Place, Progress
 from decentral_torch.scripts.schedule import Schedule
 from decentral_torch.scripts.updates import CHANGE, Parts, update_for
-from decentral_torch.scripts.weights import START, Named, Weights, are_alike
+from decentral_torch.scripts.weights import START, Named, Weights
+from decentral_torch.sketches import are_all_equal
 
 log = logging.getLogger(__name__)
 
@@ -323,7 +324,7 @@ class Member:
                     self.weights.fingerprint(), "the model's checksum", _PRESENCE
                 )
 
-            if are_alike(self.call("a comparison of the models", compare)):
+            if are_all_equal(*self.call("a comparison of the models", compare).tolist()):
                 return self.weights.copy()
         found: list[Named] = []
 

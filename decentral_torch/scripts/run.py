@@ -194,9 +194,8 @@ class JointRun(Run):
     ) -> None:
         self.site = connection.name
         self._stopping = {"best": None, "bad": 0}
-        self._lengths: dict[
-            int, int
-        ] = {}  # of an epoch's passes, which a lost site must not change
+        # Of an epoch's passes, which a lost site must not change.
+        self._lengths: dict[int, int] = {}
         options.carry += [self._stopping, self._lengths]
         self._member = Member(connection, model, optimizer, options)
         self._progress = self._member.progress
@@ -217,13 +216,12 @@ class JointRun(Run):
             if asked.cycle.loader is loader:
                 return asked
         cycle = next((each for each in self._cycles if each.loader is loader), None)
-        is_new = cycle is None
         cycle = cycle or loaders.Cycle(loader, rows, member.federation)
         number = len(self._asked)
         share = member.share_of(cycle, self._lengths.get(number))
         if not member.options.averages:
             self._lengths[number] = share.length
-        if is_new and not self._cycles:
+        if not self._cycles:
             cycle.warn_if_slow(share.length)
         self._cycles = [*(each for each in self._cycles[-3:] if each is not cycle), cycle]
         self._asked.append(Batches(member, cycle, share))

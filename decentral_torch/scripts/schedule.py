@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.amp import GradScaler
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler
 
 from decentral_torch import carrying
 from decentral_torch.checks import listing
@@ -74,10 +74,8 @@ class Schedule:
         ]
         if len(self.scalers) == 1 and not any(self.scalers[0] is each for each in self.things):
             self.things.append(self.scalers[0])
-        for found in carrying.schedulers_of(self.optimizer, alive):
-            # It remembers a score, which may be this site's own.
-            is_unsafe = self._is_private and isinstance(found, ReduceLROnPlateau)
-            if found not in self.schedulers and not is_unsafe:
+        for found in carrying.schedulers_of(self.optimizer, self._is_private, alive):
+            if found not in self.schedulers:
                 self.schedulers.append(found)
 
     def state(self) -> dict[str, Any]:

@@ -1,21 +1,20 @@
 """A model's tensors by name: which of them the sites share, and making those equal."""
 
 from collections.abc import Iterable
-from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from decentral_torch.checks import close, listing
+from decentral_torch import naming
+from decentral_torch.checks import close
 from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.scripts.checkpoints import Checkpoints
-from decentral_torch.sketches import checksum, sketch
+from decentral_torch.sketches import are_far, fingerprint, sketch
 
 Named = dict[str, Tensor]
 
 START = Outgoing("its frozen weights, if it is the first site and they differ", "hand-over", False)
-_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 
 
 class Weights:
@@ -26,13 +25,7 @@ class Weights:
         self.parameters = dict(model.named_parameters())
         self.private = _selected(private, self.parameters)
         self.trained: set[str] = set()  # at any time so far
-        kept = {id(self.parameters[name]) for name in self.private}
-        self.statistics: set[str] = set()
-        for prefix, module in model.named_modules():
-            ids = set(map(id, module.parameters())) if kept else set()
-            if not (ids and ids <= kept):
-                names = (name for name, _ in module.named_buffers(prefix, recurse=False))
-                self.statistics |= {name for name in names if name.endswith(_STATISTICS)}
+        self.statistics = set(naming.statistics(model, self.private))
 
     def training(self) -> list[str]:
         names = [name for name, param in self.parameters.items() if param.requires_grad]
@@ -71,9 +64,7 @@ class Weights:
 
     def fingerprint(self) -> Tensor:
         """Its total over the sites shows whether they hold the same bits."""
-        value = int(checksum(*self.shared(self.changing()).values())[-8:], 16)
-        halves = torch.tensor([*divmod(value, 1 << 16), 1])
-        return torch.stack([halves, halves.square()])
+        return torch.tensor([1, *fingerprint(*self.shared(self.changing()).values())])
 
     def mean(self, federation: Federation) -> Named:
         own = self.copy()
@@ -83,10 +74,10 @@ class Weights:
         return own | {name: (each / members).to(own[name].dtype) for name, each in totals.items()}
 
     def are_far_from(self, named: Named) -> bool:
-        """Further than unlike machines' rounding takes them."""
-        ours = {n: t.double() for n, t in self.shared(self.copy()).items() if n in self.parameters}
-        distance = sum(float((each - named[name]).square().sum()) for name, each in ours.items())
-        return distance > 1e-8 * sum(float(each.square().sum()) for each in ours.values())
+        ours = self.shared(self.copy())
+        return are_far(
+            (t.double(), named[n].double()) for n, t in ours.items() if n in self.parameters
+        )
 
     def take_the_first_sites_frozen(self, federation: Federation, store: Checkpoints) -> None:
         """A large base is usually equal already, and is then not sent."""
@@ -116,21 +107,10 @@ class Weights:
             self.load(held)
 
 
-def are_alike(fingerprints: Tensor) -> bool:
-    """Numbers are all equal only if their variance is zero."""
-    sums, squares = fingerprints
-    return bool((sums[-1] * squares == sums.square()).all())
-
-
 def _selected(patterns: Any, parameters: dict[str, Any]) -> set[str]:
-    chosen = set()
+    chosen: set[str] = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns or ():
         if not isinstance(pattern, str):
             raise TypeError(f"private takes names or patterns, such as 'head.*'; got {pattern!r}")
-        matches = {name for name in parameters if name == pattern or fnmatchcase(name, pattern)}
-        if not matches:
-            raise ValueError(
-                f"no parameter matches {pattern!r}; the names are {listing(parameters)}"
-            )
-        chosen |= matches
+        chosen.update(naming.matching(pattern, parameters))
     return chosen

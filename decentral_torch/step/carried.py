@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from decentral_torch import carrying
 from decentral_torch.step.inner import Group
@@ -17,14 +16,14 @@ class Carried:
     """The shared groups' settings, the optimizer's schedulers, and the things in ``carry=``."""
 
     def __init__(self, optimizer: torch.optim.Optimizer, things: Sequence[Any]) -> None:
-        self._optimizer: Any = weakref.proxy(optimizer)  # the links end with their last user
-        self._reference: Any = weakref.ref(optimizer)
+        self._optimizer: Any = weakref.ref(optimizer)  # the links end with their last user
         self.things = things
         self.has_schedule = True  # unless the loop sets the groups from an optimizer of its own
 
     def blocks(self, stepper: Any) -> None:
         """Bring its blocks up to date, outside a step."""
-        stepper.blocks(self._optimizer.param_groups, self._optimizer.state)
+        optimizer = self._optimizer()
+        stepper.blocks(optimizer.param_groups, optimizer.state)
 
     def state(self) -> dict[str, Any]:
         groups = [{k: v for k, v in g.items() if k not in _NOT_SETTINGS} for g in self._groups()]
@@ -46,11 +45,11 @@ class Carried:
                 carrying.load(scheduler, theirs)
 
     def _groups(self) -> list[Group]:
-        groups = self._optimizer.param_groups if self.has_schedule else []
+        groups = self._optimizer().param_groups if self.has_schedule else []
         return [group for group in groups if not group.get("private")]
 
     def _schedulers(self) -> list[Any]:
-        found = carrying.schedulers_of(self._reference()) if self.has_schedule else []
-        if self._optimizer.privacy:  # it remembers a score, which may be this site's own
-            return [each for each in found if not isinstance(each, ReduceLROnPlateau)]
-        return found
+        if not self.has_schedule:
+            return []
+        optimizer = self._optimizer()
+        return carrying.schedulers_of(optimizer, bool(optimizer.privacy))

@@ -2,13 +2,13 @@
 
 import difflib
 import warnings
-from fnmatch import fnmatchcase
 from typing import Any
 
 from torch import Tensor, nn
 
 from decentral_torch import prox
 from decentral_torch.checks import flag, listing, real
+from decentral_torch.naming import matching
 from decentral_torch.step import proximal
 from decentral_torch.step.inner import Group
 
@@ -105,10 +105,7 @@ def _select(wanted: Any, columns: Columns) -> list[str]:
     chosen = set()
     for item in [wanted] if isinstance(wanted, str | Tensor) else wanted:
         if isinstance(item, str):
-            matches = [name for name in columns if name == item or fnmatchcase(name, item)]
-            if not matches:
-                raise ValueError(f"no parameter matches {item!r}; the names are {listing(columns)}")
-            chosen.update(matches)
+            chosen.update(matching(item, columns))
         elif id(param := item[1] if isinstance(item, tuple) else item) in name_of:
             chosen.add(name_of[id(param)])
         else:

@@ -4,13 +4,14 @@ import warnings
 
 from decentral_torch import memory
 from decentral_torch.agents.block import memory_format
-from decentral_torch.agents.constants import constants, private_buffers, unlike_constants
+from decentral_torch.agents.constants import constants, unlike_constants
 from decentral_torch.agents.store import AgentStore
 from decentral_torch.agents.structure import describe
 from decentral_torch.checks import close, digest, listing
 from decentral_torch.federation import Federation
 from decentral_torch.gossip.network import links_of
 from decentral_torch.gossip.quantiser import BLOCK
+from decentral_torch.naming import private_buffers
 from decentral_torch.sketches import sketch
 from decentral_torch.step.base import Scheme
 from decentral_torch.step.groups import private_names

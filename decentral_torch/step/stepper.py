@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch.agents.constants import statistics
 from decentral_torch.eager import is_autocast
 from decentral_torch.federation.base import Federation, PeerError
 from decentral_torch.federation.transport import Standing, Traffic, Transport
 from decentral_torch.gossip.gossip import Gossip, Rounds
 from decentral_torch.gossip.network import Exchange, Network
 from decentral_torch.gossip.presence import Presence
+from decentral_torch.naming import statistics
 from decentral_torch.step import absence
 from decentral_torch.step.base import Scales, Stepping
 from decentral_torch.step.fused import Fused, Gradients

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from decentral_torch.agents import sharing
 from decentral_torch.agents.batching.refusals import Unsupported
-from decentral_torch.agents.constants import STATISTICS
+from decentral_torch.naming import STATISTICS
 
 Tables = list[tuple[str, list[dict[str, Tensor | None]]]]
 

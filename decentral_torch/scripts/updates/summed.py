@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import logging
 import math
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from decentral_torch.checks import needs_closure
 from decentral_torch.federation import Unfinished
 from decentral_torch.scripts.updates.base import Closure, Parts, Update
 
@@ -27,8 +27,7 @@ class SummedUpdate(Update):
     shares_moments = True
 
     def __init__(self, parts: Parts, **place: Any) -> None:
-        closure = inspect.signature(type(parts.schedule.optimizer).step).parameters.get("closure")
-        self._searches = closure is not None and closure.default is closure.empty  # as LBFGS does
+        self._searches = needs_closure(type(parts.schedule.optimizer))
         options = parts.options
         if self._searches and (options.privacy or options.compression or parts.weights.private):
             raise ValueError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor, optim
 
 from decentral_torch import prox
+from decentral_torch.checks import needs_closure
 from decentral_torch.step import proximal
 from decentral_torch.step.inner import Group, Sgd
 
@@ -32,8 +32,7 @@ class InnerClass:
         self.options = {**options, "lr": float(lr) or 1.0}
         self.name = optimizer_class.__name__
         self.defaults = dict(optimizer_class([torch.zeros(1, 1)], **self.options).defaults)
-        closure = inspect.signature(optimizer_class.step).parameters.get("closure")
-        self.searches = closure is not None and closure.default is closure.empty  # as LBFGS does
+        self.searches = needs_closure(optimizer_class)
         self.is_scaled = optimizer_class is not optim.SGD
 
     def check(self, group: Group) -> None:

@@ -16,14 +16,14 @@ import torch
 from torch import Tensor
 
 from decentral_torch.agents.average import warn_of_a_blend
-from decentral_torch.agents.constants import statistics
 from decentral_torch.checks import digest
 from decentral_torch.federation.base import Behind, Call, Federation, Unfinished
 from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.terms import Counts, Wide
 from decentral_torch.federation.transport import Label, Traffic, Transport
 from decentral_torch.gossip.presence import Presence
-from decentral_torch.sketches import checksum
+from decentral_torch.naming import statistics
+from decentral_torch.sketches import are_all_equal, fingerprint
 from decentral_torch.step import groups as grouping
 from decentral_torch.step.base import Scales, Stepping
 from decentral_torch.step.inner import Group
@@ -261,7 +261,7 @@ class SummedStepper(Stepping):
         wide = [Wide(torch.stack(others)[None] * weight)] if others else []
 
         counted, *sums = self._add([Counts([*flags, *used, *budget]), *terms, *wide], call)
-        members, units, overflowed, is_broken, *prints = counted[: len(flags)].tolist()
+        members, units, overflowed, is_broken, are_unlike, *prints = counted[: len(flags)].tolist()
         weight = units * _WEIGHT_UNIT or 1.0
         if noised:
             behind, spent = counted[-2:].tolist()
@@ -275,7 +275,7 @@ class SummedStepper(Stepping):
                 "a gradient, loss or BatchNorm statistic in the sum has a NaN or an infinity, so "
                 "this step was not taken; check each agent's data, or lower lr"
             )
-        if _are_unlike(len(self.federation.members), *prints):
+        if are_unlike or not are_all_equal(len(self.federation.members), *prints):
             self._mend(members, call)
         if noised:
             noised.cover()  # the private layers', if this site was not in the sum
@@ -308,14 +308,13 @@ class SummedStepper(Stepping):
         return sums
 
     def _fingerprint(self, call: Call) -> list[int]:
-        """Whether our rows differ; and our checksum's halves, each with its square."""
+        """Whether our rows differ; and the first one's fingerprint."""
         is_due = self.steps % _CHECK_EVERY == 0 or self._checked != self.layout.label
         if call.continues or not is_due:
             return [0] * 5
         matrices = [block.x for block in self._rows.shared]
-        value = int(checksum(*(x[0] for x in matrices))[-8:], 16)
         are_unlike = not all(torch.equal(row, x[0]) for x in matrices for row in x[1:])
-        return [are_unlike, *(half**power for half in divmod(value, 1 << 16) for power in (1, 2))]
+        return [are_unlike, *fingerprint(*(x[0] for x in matrices))]
 
     def _mend(self, members: int, call: Call) -> None:
         """They began apart, or unlike machines rounded differently. All take the mean."""
@@ -365,8 +364,3 @@ class SummedStepper(Stepping):
         if getattr(self, "presence", None) is None or away != self.presence.away:
             awake = ~np.isin(np.arange(self.method.agents), list(away))
             self.presence = Presence(awake, awake[self.method.links.ends].all(0), away)
-
-
-def _are_unlike(members: int, within: int, *sums: int) -> bool:
-    """Numbers are all equal only if their variance is zero."""
-    return bool(within) or any(members * sums[i + 1] != sums[i] ** 2 for i in (0, 2))
