@@ -6,7 +6,16 @@ from decentral_torch import lazy
 from decentral_torch.compat import aliases
 
 if TYPE_CHECKING:
-    from decentral_torch import algorithms, disclosure, federation, fits, prox, tables, theory
+    from decentral_torch import (
+        algorithms,
+        disclosure,
+        federation,
+        fits,
+        prox,
+        rules,
+        tables,
+        theory,
+    )
     from decentral_torch.algorithms import Algorithm
     from decentral_torch.faults import Faults
     from decentral_torch.federation import PeerError, Sites, local_agents
@@ -14,13 +23,14 @@ if TYPE_CHECKING:
     from decentral_torch.optimizer import DecentralizedOptimizer
     from decentral_torch.privacy.privacy import Privacy
     from decentral_torch.replicas import Replicas
+    from decentral_torch.rules import Rule
     from decentral_torch.scripts.run import Run, federate
     from decentral_torch.topology import Topology
 else:
     _HOMES = dict.fromkeys(("PeerError", "Sites", "local_agents"), "federation")
     _HOMES |= {"Algorithm": "algorithms", "DecentralizedOptimizer": "optimizer"}
     _HOMES |= {"Faults": "faults", "Muon": "muon", "Replicas": "replicas", "Topology": "topology"}
-    _HOMES |= {"Privacy": "privacy.privacy"}
+    _HOMES |= {"Privacy": "privacy.privacy", "Rule": "rules"}
     _HOMES |= {"Run": "scripts.run", "federate": "scripts.run"}
     __getattr__ = lazy.names(__name__, _HOMES)
 
@@ -36,6 +46,7 @@ __all__ = [
     "PeerError",
     "Privacy",
     "Replicas",
+    "Rule",
     "Run",
     "Sites",
     "Topology",
@@ -46,6 +57,7 @@ __all__ = [
     "fits",
     "local_agents",
     "prox",
+    "rules",
     "tables",
     "theory",
 ]

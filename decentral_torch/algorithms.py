@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from decentral_torch import rules
 from decentral_torch.checks import real, unknown, whole
 
 __all__ = ["Algorithm", "M", "alghunaim", "jakovetic", "mansoori"]
@@ -25,6 +26,7 @@ class Algorithm:
 
     # What the dual integrates: "z", "x" (after the prox), or None where there is no dual.
     dual_of: str | None = "z"
+    tracks = False  # whether it is computed as a tracked mean gradient, which any optimizer takes
 
     def __init__(self, *, A: Any, B: Any, C: Any, name: str = "custom") -> None:
         self.A, self.B, self.C = _polynomial("A", A), _polynomial("B", B), _polynomial("C", C)
@@ -50,14 +52,19 @@ class Algorithm:
         return f"Algorithm({self.summary if self.name == 'custom' else self.name})"
 
     @property
+    def takes_least_shift(self) -> bool:
+        """Whether it keeps its step size when an eigenvalue of ``M`` nears zero."""
+        return self.tracks or self.A == self.B
+
+    @property
     def summary(self) -> str:
         """Equal for algorithms that compute the same thing."""
-        if self.dual_of != "z":
+        if self.dual_of != "z" or self.tracks:
             return self.name
         coefficients = [[round(c, 12) + 0.0 for c in terms(p)] for p in (self.A, self.B, self.C)]
         for name, factory in _NAMED.items():
             named = factory()
-            if coefficients == [terms(p) for p in (named.A, named.B, named.C)]:
+            if not named.tracks and coefficients == [terms(p) for p in (named.A, named.B, named.C)]:
                 return name
         return "A={}, B={}, C={}".format(*coefficients)
 
@@ -84,14 +91,16 @@ def alghunaim(alpha: float = 0.5) -> Algorithm:
 def resolve(algorithm: str | Algorithm) -> Algorithm:
     if isinstance(algorithm, Algorithm):
         return algorithm
+    if (rule := rules.resolve(algorithm)) is not None:
+        raise ValueError(f"{rule} is not of the ABC form, so the paper's theory does not cover it")
     if not isinstance(algorithm, str):
-        raise TypeError(f"algorithm must be a name or an Algorithm, got {algorithm!r}")
+        raise TypeError(f"algorithm must be a name, an Algorithm or a Rule, got {algorithm!r}")
     known = {**_NAMED, **_FAMILIES}
     name = _ALIASES.get(algorithm, algorithm)
     if name == "summed":
         raise ValueError("summed makes no gossip, so it has no polynomials and no certificate")
     if name not in known:
-        raise unknown("algorithm", algorithm, [*known, *_ALIASES, "summed"])
+        raise unknown("algorithm", algorithm, [*known, *_ALIASES, *rules.NAMED, "summed"])
     return known[name]()
 
 
@@ -129,11 +138,18 @@ def _with_dual_of(source: str | None, algorithm: Algorithm) -> Algorithm:
     return algorithm
 
 
+def _tracked() -> Algorithm:
+    algorithm = Algorithm(A=M**2, B=M, C=(1 - M) ** 2, name="tracked")
+    algorithm.tracks = True
+    return algorithm
+
+
 _NAMED: dict[str, Callable[[], Algorithm]] = {
     "nids": lambda: Algorithm(A=M, B=M, C=1 - M, name="nids"),
     "extra": lambda: Algorithm(A=M, B=1, C=1 - M, name="extra"),
     "next": lambda: Algorithm(A=M**2, B=M**2, C=(1 - M) ** 2, name="next"),
     "diging": lambda: Algorithm(A=M**2, B=1, C=(1 - M) ** 2, name="diging"),
+    "tracked": _tracked,
     "pg_extra": lambda: _with_dual_of("x", Algorithm(A=M, B=1, C=1 - M, name="pg_extra")),
     "dgd": lambda: _with_dual_of(None, Algorithm(A=M, B=M, C=1 - M, name="dgd")),
 }

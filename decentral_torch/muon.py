@@ -29,6 +29,8 @@ class Muon(torch.optim.Optimizer):
         weight_decay: decoupled, as in ``AdamW``.
     """
 
+    _stacked = False  # whether each tensor has a row for each agent
+
     def __init__(
         self,
         params: Iterable[Any],
@@ -55,9 +57,12 @@ class Muon(torch.optim.Optimizer):
             loss = closure() if closure else None
         for group in self.param_groups:
             for param in (param for param in group["params"] if param.grad is not None):
-                is_matrix = group["muon"] and param.ndim > 1 and param.numel()
+                is_matrix = group["muon"] and param.ndim > 1 + self._stacked and param.numel()
                 grad = param.grad.to_dense().to(torch.promote_types(param.dtype, torch.float32))
-                update = (_muon if is_matrix else _adam)(grad, self.state[param], group)
+                if is_matrix:
+                    update = _muon(grad, self.state[param], group, self._stacked)
+                else:
+                    update = _adam(grad, self.state[param], group)
                 lr = float(group["lr"]) * (1 if is_matrix else group["adam_share"])
                 if group["weight_decay"]:
                     param.mul_(1 - lr * group["weight_decay"])
@@ -65,17 +70,27 @@ class Muon(torch.optim.Optimizer):
         return loss
 
 
-def _muon(grad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
+class StackedMuon(Muon):
+    """For tensors of shape ``[agents, ...]``: each agent's own step, in batched products."""
+
+    _stacked = True
+
+
+def _muon(grad: Tensor, state: dict[str, Any], group: dict[str, Any], stacked: bool) -> Tensor:
     buffer = _moment(state, "momentum_buffer", grad).lerp_(grad, 1 - group["momentum"])
-    matrix = (grad.lerp(buffer, group["momentum"]) if group["nesterov"] else buffer).flatten(1)
-    is_tall = len(matrix) > matrix.shape[1]
+    direction = grad.lerp(buffer, group["momentum"]) if group["nesterov"] else buffer
+    matrix = direction.flatten(1 + stacked)
+    rows, columns = matrix.shape[-2:]
+    norm = torch.linalg.matrix_norm(matrix, keepdim=True) if stacked else matrix.norm()
+    add_product = torch.baddbmm if stacked else torch.addmm
     a, b, c = _QUINTIC
-    x = (matrix.T if is_tall else matrix) / matrix.norm().clamp(min=1e-7)
+    x = (matrix.mT if rows > columns else matrix) / norm.clamp(min=1e-7)
     with torch.autocast(x.device.type, enabled=False):
         for _ in range(group["ns_steps"]):
-            gram = x @ x.T
-            x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return (x.T if is_tall else x).reshape(grad.shape).mul_(0.2 * math.sqrt(max(x.shape)))
+            gram = x @ x.mT
+            x = add_product(x, add_product(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+    x = x.mT if rows > columns else x
+    return x.reshape(grad.shape).mul_(0.2 * math.sqrt(max(rows, columns)))
 
 
 def _adam(grad: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:

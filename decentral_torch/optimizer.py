@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.distributed.algorithms.join import Joinable, JoinHook
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from decentral_torch import algorithms, carrying
+from decentral_torch import algorithms, carrying, rules
 from decentral_torch.agents import average, wrappers
 from decentral_torch.agents.store import store_of
 from decentral_torch.agents.structure import as_models
@@ -23,25 +23,36 @@ from decentral_torch.eager import eager
 from decentral_torch.faults import Faults
 from decentral_torch.federation import Federation, Outgoing, processes
 from decentral_torch.federation.base import Call
-from decentral_torch.federation.transport import COMMON_STATE, OWN_MODEL, PARAMETERS, Traffic
+from decentral_torch.federation.transport import COMMON_STATE, OWN_MODEL, Traffic
 from decentral_torch.gossip.presence import Presence
 from decentral_torch.privacy.privacy import Privacy, Trainer
 from decentral_torch.step import groups, joining, snapshots
 from decentral_torch.step import state_dict as stored
 from decentral_torch.step.base import Scales, Scheme, Stepping
 from decentral_torch.step.carried import Carried
-from decentral_torch.step.gossip_scheme import GossipScheme
+from decentral_torch.step.gossip_scheme import Exchanging, GossipScheme, NeighbourScheme
+from decentral_torch.step.gossiping import TORN
 from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
 from decentral_torch.step.meeting import meet, state_bytes
 from decentral_torch.step.noised import Noised
-from decentral_torch.step.stepper import TORN, Stepper
+from decentral_torch.step.rules.scheme import RuleScheme
+from decentral_torch.step.rules.stepper import RuleStepper
+from decentral_torch.step.stepper import Stepper
 from decentral_torch.step.summed.inner_optimizer import InnerClass
 from decentral_torch.step.summed.scheme import SummedScheme, refuse_gossips
 from decentral_torch.step.summed.stepper import GRADIENT, NOISY_GRADIENT, SummedStepper
+from decentral_torch.step.tracked import TrackedScheme, TrackedStepper
 from decentral_torch.topology import Topology, as_topology
 
 __all__ = ["DecentralizedOptimizer"]
+
+_STEPPERS: dict[type[Scheme], Any] = {
+    GossipScheme: Stepper,
+    TrackedScheme: TrackedStepper,
+    RuleScheme: RuleStepper,
+    SummedScheme: SummedStepper,
+}
 
 
 class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
@@ -60,15 +71,16 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             than the topology has, the rest live in the other processes of the group.
         topology: a ``Topology`` or a networkx graph.
         lr: the learning rate. It may change, or be 0, at any step.
-        algorithm: a name such as ``"nids"``, or an ``Algorithm``. ``"summed"`` makes no gossip: it
-            adds up the gradients, masked between sites, and steps by their mean.
+        algorithm: a name such as ``"nids"``, an ``Algorithm`` or a ``Rule``. With ``"tracked"``
+            each agent tracks the mean gradient, and hands it to its optimizer. ``"summed"`` makes
+            no gossip: it adds up the gradients, masked between sites, and steps by their mean.
         rounds: exchanges in each application of ``M``.
         chebyshev: spend those rounds on a Chebyshev polynomial, which mixes faster.
         local_steps: exchange on only every so many steps.
         prox: an operator from ``decentral_torch.prox``, or a callable ``prox(z, step)``.
         weight_decay: adds ``(weight_decay / 2)·‖x‖²`` to ``G``.
-        optimizer_class: ``torch.optim.SGD``, ``Adam``, ``AdamW`` or ``RMSprop``; any class
-            with ``"summed"``.
+        optimizer_class: ``torch.optim.SGD``, ``Adam``, ``AdamW`` or ``RMSprop``. Any class
+            with ``"summed"``, and any that needs no closure with ``"tracked"`` or a rule.
         process_group: the ``torch.distributed`` group, if not the default one.
         param_groups: dicts for ``add_param_group``, such as ``{"params": "*bias", "prox": None}``.
             With ``"private": True`` each agent trains those parameters alone, and never sends them.
@@ -76,7 +88,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             With ``sites``, the seconds of silence after which a link counts as broken (60).
         compression: ``"int8"`` or ``"int4"``, to send quantised messages. It stays exact.
             A sum takes ``"int16"`` or ``"int8"``.
-        faults: lost links and absent agents to simulate.
+        faults: lost links, absent agents and liars to simulate.
         sites: a ``Sites`` makes this process one site, with one model, in place of
             ``torch.distributed``. It may be any other ``Federation`` too.
         privacy: a ``Privacy``, whose ``backward`` then gives the gradients.
@@ -99,7 +111,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         topology: Topology | nx.Graph,
         lr: float,
         *,
-        algorithm: str | algorithms.Algorithm = "nids",
+        algorithm: str | algorithms.Algorithm | rules.Rule = "nids",
         rounds: int = 1,
         chebyshev: bool = False,
         local_steps: int = 1,
@@ -125,15 +137,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         lossy = sites is not None and sites.lossy
         fused = fused is None or bool(fused)
         topology = as_topology(topology)
-        if algorithm == "summed":
-            refuse_gossips(rounds, chebyshev, local_steps, faults)
-            kind = InnerClass(optimizer_class, lr, defaults)
-            self._method = SummedScheme(topology, kind, compression, lossy, fused)
-            defaults = dict(kind.defaults)
-        else:
-            mixing = topology, algorithms.resolve(algorithm), rounds, chebyshev, local_steps
-            self._method = GossipScheme(*mixing, optimizer_class, compression, faults, lossy, fused)
-            defaults = defaults_of(optimizer_class, defaults)
+        how = Exchanging(
+            topology, rounds, chebyshev, local_steps, compression, faults, lossy, fused
+        )
+        self._method, defaults = _scheme(algorithm, how, optimizer_class, lr, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
         self._method.check(defaults)
         given = models
@@ -158,17 +165,17 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         if transport.wire:
             wrappers.refuse_synchronised(models[0], transport.wire.group)
         meet(sites, method, self._store, self.param_groups, transport.agents)
-        stepper: Any = SummedStepper if isinstance(method, SummedScheme) else Stepper
-        self._stepper: Stepping = stepper(method, self._layout, sites, transport)
+        self._stepper: Stepping = _STEPPERS[type(method)](method, self._layout, sites, transport)
         self._stepper.carried = Carried(self, carry)
         self._skip_spent_steps({})
 
     @staticmethod
     def sends(algorithm: Any = "nids", privacy: bool = False) -> tuple[Outgoing, ...]:
         """What a site sends in such an optimizer's steps, and for its ``average_model``."""
-        if algorithm != "summed":
-            return PARAMETERS, OWN_MODEL, *average.SENDS
-        return NOISY_GRADIENT if privacy else GRADIENT, COMMON_STATE, *average.SENDS
+        if algorithm == "summed":
+            return NOISY_GRADIENT if privacy else GRADIENT, COMMON_STATE, *average.SENDS
+        scheme = TrackedScheme if algorithm == "tracked" else NeighbourScheme
+        return (RuleScheme if rules.resolve(algorithm) else scheme).sends, OWN_MODEL, *average.SENDS
 
     @property
     def federation(self) -> Federation:
@@ -319,7 +326,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     def average_model(self) -> nn.Module:
         """A separate module with the mean of all agents. Every process must call it.
 
-        It leaves out agents in an outage. Private parameters get the mean of this process's agents.
+        It leaves out liars, and agents in an outage. Private parameters get the mean of this
+        process's agents.
         """
         return average.average_model(self._store, self._members())
 
@@ -427,6 +435,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     def _keep_private(self, privacy: Privacy, federation: Federation, is_one_module: bool) -> None:
         if self._method.searches:
             raise ValueError("a search, as LBFGS makes, needs exact losses, which privacy forbids")
+        if isinstance(self._method, SummedScheme) and self._method.faults:
+            raise ValueError("a liar's share of the noise is not simulated; leave out one of them")
         privacy.attach(Trainer(self._store.models, is_one_module, federation, self._pools))
         self.privacy = privacy
         self._method.settings["privacy"] = repr(privacy)
@@ -453,7 +463,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
     def _members(self) -> average.Members:
         self._layout.follow_models(self.param_groups, self.state)
         stepper, agents = self._stepper, self._method.agents
-        away = stepper.presence.away if len(stepper.presence.away) < agents else frozenset()
+        away = stepper.left_out if len(stepper.left_out) < agents else frozenset()
         if self._method.between_sites:  # a neighbour that is behind may need our blocks
             stepper.blocks(self.param_groups, self.state)
         rows = [i for i, agent in enumerate(stepper.transport.agents) if agent not in away]
@@ -461,3 +471,26 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         return average.Members(
             rows, private, stepper.federation, isinstance(self._method, SummedScheme)
         )
+
+
+def _scheme(
+    algorithm: Any, how: Exchanging, optimizer_class: Any, lr: float, options: dict[str, Any]
+) -> tuple[Scheme, dict[str, Any]]:
+    """With the inner optimizer's defaults."""
+    rule = rules.resolve(algorithm)
+    if rule is None and algorithm != "summed":
+        algorithm = algorithms.resolve(algorithm)
+        if not algorithm.tracks:
+            abc = GossipScheme(how, algorithm, optimizer_class)
+            return abc, defaults_of(optimizer_class, options)
+    kind = InnerClass(optimizer_class, lr, options)
+    scheme: Scheme
+    if rule is not None:
+        scheme = RuleScheme(how, rule, kind)
+    elif algorithm == "summed":
+        refuse_gossips(how.rounds, how.chebyshev, how.local_steps, how.faults)
+        place = how.faults, how.between_sites, how.fused
+        scheme = SummedScheme(how.topology, kind, how.compression, *place)
+    else:
+        scheme = TrackedScheme(how, algorithm, kind)
+    return scheme, dict(kind.defaults)

@@ -24,7 +24,7 @@ HELPERS = [
 ]
 # A part may import only from earlier ones.
 LIBRARY = [
-    *("compat.aliases", *HELPERS, "topology algorithms prox faults muon", "federation"),
+    *("compat.aliases", *HELPERS, "rules", "topology algorithms prox faults muon", "federation"),
     *("agents gossip", "privacy", "disclosure", "fits", "replicas step", "optimizer theory"),
     *("tables", "compat", "training scripts", "lightning transformers"),
 ]

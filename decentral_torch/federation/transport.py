@@ -10,6 +10,18 @@ from torch import Tensor
 from decentral_torch.federation.outgoing import Outgoing
 
 PARAMETERS = Outgoing("its parameters", "gossip", exact=False, details=("in each step",))
+TRACKER = Outgoing(
+    "its parameters, and its gradient plus a correction",
+    "gossip",
+    exact=False,
+    details=("in each step. The first correction is zero, and a gradient can show rows",),
+)
+RULE_MESSAGES = Outgoing(
+    "whatever its rule makes of its parameters and its gradient",
+    "gossip",
+    exact=False,
+    details=("in each step",),
+)
 OWN_MODEL = Outgoing(
     "its model, when one of them has fallen behind",
     "gossip",
@@ -72,8 +84,8 @@ class Transport:
         """Columns to update and send at a time, where a slice has at most that many rows."""
         return max(64, (1 << 18) // rows // 16 * 16)  # so that its temporaries stay in cache
 
-    def restart(self, standing: Callable[[], Standing]) -> None:
-        """The optimizer is new, or has loaded a state."""
+    def restart(self, standing: Callable[[], Standing], sends: Outgoing) -> None:
+        """The optimizer is new, or has loaded a state. ``sends`` describes its steps' messages."""
 
     def follow(self, optimizer: Follower) -> None:
         """The same, for one that trains on sums."""

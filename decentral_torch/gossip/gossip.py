@@ -7,6 +7,7 @@ from typing import TypeVar
 from torch import Tensor
 
 from decentral_torch.federation.transport import Traffic
+from decentral_torch.gossip.lies import LyingExchange
 from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.gossip.network import Exchange
 
@@ -20,15 +21,15 @@ class Gossip:
     """One slice's use of the network during one step."""
 
     _mixing: Mixing
-    _exchanges: Sequence[Exchange]
+    _exchanges: Sequence[Exchange | LyingExchange]
     _key: Hashable
     _check: Callable[[Tensor], None]
     _reference: Callable[[str], Tensor] | None  # per-link state by name, under compression
     _by_link: bool  # one agent's exchanges give a row for each link, which ``flows`` keeps
     _traffic: Traffic  # the step's, whose slices share their rounds
+    _sent: int = 0  # the step's vectors so far, on these columns
     flows: Sequence[Tensor] = ()
     _passenger: tuple[Tensor, Tensor] | None = None
-    _sent: int = 0
     _rounds: int = 0
 
     def carry(self, vector: Tensor, correction: Tensor) -> None:

@@ -44,6 +44,8 @@ class Mixing:
                 "chebyshev needs one fixed graph, and this one changes; turn it off. "
                 f"With rounds={links.period} each step takes a whole period"
             )
+        if chebyshev and links.directed:
+            raise ValueError("chebyshev needs links that work both ways; turn it off")
         # A round's eigenvalues lie within ±spread, and P's within ±ripple.
         self._spread = self._ripple = 0.0
         if chebyshev:
@@ -56,8 +58,7 @@ class Mixing:
                 decay = math.exp(-2 * self.rounds * math.atanh(math.sqrt(low / high)))
                 self._ripple = 2 * decay / (1 + decay**2)
             if not baseline:
-                # Unless D = I, the step size shrinks with M's least eigenvalue.
-                self.shift = self._ripple if algorithm.A == algorithm.B else 1.0
+                self.shift = self._ripple if algorithm.takes_least_shift else 1.0
         # In a cycle, pairs average outright: halving their weights only hides an instability.
         pairs = [links.period > 1 and np.diff(phase.indptr).max() <= 1 for phase in links.phases]
         self.paces = [1.0 if paired else self.pace for paired in pairs]

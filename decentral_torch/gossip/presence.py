@@ -1,10 +1,12 @@
 """Which agents and links are up at a step."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from decentral_torch.faults import Faults
+from decentral_torch.gossip.lies import Lies
 from decentral_torch.topology.links import Links
 
 
@@ -21,38 +23,45 @@ class Presence(NamedTuple):
 
 
 class FaultSchedule:
+    liars: Sequence[int] = ()
+
     def __init__(self, links: Links, faults: Faults | None) -> None:
-        if not isinstance(faults, Faults | None):
-            raise TypeError(f"faults must be None or a Faults(...), got {faults!r}")
         self._links = links
-        self._faults = faults or Faults()
-        faults = self._faults
-        for agent, _, _ in faults.outages:
-            if agent >= links.agents:
-                raise ValueError(
-                    f"an outage names agent {agent}, but the last is {links.agents - 1}"
-                )
+        self._faults = faults = _checked(faults, links.agents)
         self.any = faults.any
+        self.interrupts = faults.interrupts
+        self.liars = faults.lying(links.agents)
         self.share_up = (1 - faults.link_loss) * (1 - faults.agent_absence) ** 2
         self._departures = {first for _, first, _ in faults.outages}
-        gone = {agent for agent, _, back in faults.outages if back is None}
-        if len(gone) == links.agents:
-            raise ValueError("the outages take every agent away for good; let one stay or return")
         self.whole = Presence(np.ones(links.agents, bool), np.ones(links.count, bool))
 
-    def someone_leaves(self, step: int) -> bool:
+    def lies(self, agents: range, step: int) -> Lies | None:
+        return Lies(self._faults, self.liars, agents, step) if self.liars else None
+
+    def leaving(self, step: int) -> frozenset[int]:
+        """Those whose outage begins at that step."""
         away = self._faults.away
-        return step in self._departures and bool(away(step) - away(step - 1))
+        return away(step) - away(step - 1) if step in self._departures else frozenset()
 
     def at(self, step: int) -> Presence:
         if not self.any:
             return self.whole
         faults = self._faults
-        away = self._faults.away(step)
+        away = faults.away(step)
         if not (away or faults.link_loss or faults.agent_absence):
             return self.whole
-        rng = np.random.default_rng([faults.seed, step])
-        awake = rng.random(self._links.agents) >= faults.agent_absence
-        awake[list(away)] = False
-        up = (rng.random(self._links.count) >= faults.link_loss) & awake[self._links.ends].all(0)
-        return Presence(awake, up, away)
+        return Presence(*faults.draw(step, self._links.agents, self._links.ends), away)
+
+
+def _checked(faults: Faults | None, agents: int) -> Faults:
+    """What an optimizer can simulate."""
+    if not isinstance(faults, Faults | None):
+        raise TypeError(f"faults must be None or a Faults(...), got {faults!r}")
+    faults = faults or Faults()
+    faults.check(agents)
+    if faults.liars and faults.lie == "labels":
+        raise ValueError(
+            "an optimizer never sees the labels; flip those agents' in your own loop, and leave "
+            "liars out"
+        )
+    return faults

@@ -72,6 +72,11 @@ class Stepping(ABC):
         """The links for which it keeps state."""
         return np.zeros(0, int)
 
+    @property
+    def left_out(self) -> frozenset[int]:
+        """The agents that are no part of the average model."""
+        return self.presence.away
+
     @abstractmethod
     def blocks(self, groups: list[Group], states: States) -> list[BlockState]: ...
 

@@ -12,16 +12,12 @@ from decentral_torch.gossip import quantiser
 from decentral_torch.gossip.gossip import Rounds
 from decentral_torch.gossip.network import Exchange, Network
 from decentral_torch.gossip.wiring import Wiring
-from decentral_torch.step import proximal
-from decentral_torch.step.gossip_scheme import GossipScheme
-from decentral_torch.step.inner import Group
+from decentral_torch.step.gossip_scheme import NeighbourScheme
 from decentral_torch.step.kernels import compiled
 from decentral_torch.step.kernels.call import REALS, Call, Shape, Tables
-from decentral_torch.step.kernels.job import Weights
-from decentral_torch.step.kernels.numbers import inner_of, prox_of
+from decentral_torch.step.kernels.numbers import Numbers
 from decentral_torch.step.screen import are_finite, refuse_outgoing
-from decentral_torch.step.sizes import StepSizes
-from decentral_torch.step.state import BlockState
+from decentral_torch.step.state import BlockState, Lane
 
 _KEPT = 1 << 14  # entries of a slice whose messages' room is worth keeping from step to step
 
@@ -35,22 +31,16 @@ class Gradients(NamedTuple):
 
 
 class Fused:
-    def __init__(self, method: GossipScheme, network: Network) -> None:
+    def __init__(self, method: NeighbourScheme, network: Network) -> None:
         self._method = method
         self._transport = network.transport
         self._share = max(1, len(network.held)) if method.between_sites else 1
-        self._damping = 1 / (1 + method.mixing.shift)
-        self._pull, self._gain = (self._damping * sum(p) for p in (method.plan.b, method.plan.c))
         # Those of a fixed graph, or of a short cycle, are made once.
         self._tables = lru_cache(2 if method.faults.any else 64)(Tables)
 
-    def covers(self, block: BlockState, group: Group) -> bool:
+    def covers(self, values: Tensor) -> bool:
         """The first answer for a type compiles the kernel, or loads it."""
-        values, method = block.block.values, self._method
-        if not (method.fuses and values.is_cpu and values.dtype in REALS):
-            return False
-        prox = proximal.resolve(group["prox"]) if method.rule.adaptive else None
-        if prox and not prox.separable:
+        if not (self._method.fuses and values.is_cpu and values.dtype in REALS):
             return False
         return compiled.kernel(REALS[values.dtype]) is not None
 
@@ -66,8 +56,8 @@ class Fused:
 
     def update(
         self,
-        block: BlockState,
-        sizes: StepSizes,
+        block: BlockState | Lane,
+        numbers: Numbers,
         starts: Tensor | None,
         exchanges: Sequence[Exchange],
         sent: Traffic,
@@ -75,14 +65,11 @@ class Fused:
         """Step a block, or give a job for each slice that must wait for other processes."""
         method, transport = self._method, self._transport
         rounds = method.mixing.rounds if exchanges else 0
-        inner = inner_of(method, sizes)
-        prox = prox_of(sizes)
-        gain = sizes.dual_gain * self._gain
-        weights = Weights(sizes.dual_weight, self._pull, gain, -self._damping)
+        inner, prox, weights, has_dual = numbers
         wired = bool(exchanges) and len(transport.blocks) > 1
         shape = Shape(
             *(rounds, method.bits or 0, self._share, wired),
-            *(sizes.has_dual, inner.adaptive, prox.on),
+            *(has_dual, inner.adaptive, prox.on),
             threads=torch.get_num_threads(),
             scattered=starts is not None,
         )

@@ -138,7 +138,7 @@ def rule_for(optimizer_class: Any) -> Sgd:
             f"optimizer_class={getattr(optimizer_class, '__name__', optimizer_class)!r} is not "
             "supported: a step that is not linear in the gradient moves the solution unless the "
             "agents share its scaling; use torch.optim.SGD, Adam, AdamW or RMSprop, or the "
-            "algorithm summed, which takes any"
+            "algorithm tracked or summed, which take any"
         )
     return _RULES[optimizer_class]()
 

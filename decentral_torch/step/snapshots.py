@@ -13,6 +13,8 @@ from decentral_torch.topology.links import Links
 
 Snapshot = dict[str, Any]
 
+_BY_AGENT = {"private", "inner", "rule"}  # the state dict's lists with an entry for each agent
+
 
 def collect(stepper: Stepping, state: dict[str, Any]) -> Snapshot | None:
     """``state`` is this process's state dict. Only the leader gets the result."""
@@ -27,8 +29,8 @@ def collect(stepper: Stepping, state: dict[str, Any]) -> Snapshot | None:
         "state": {name: _joined([s["state"][name] for s in states]) for name in state["state"]},
         "traffic": {**state["traffic"], "bytes": sum(s["traffic"]["bytes"] for s in states)},
     }
-    if "private" in state:
-        whole["private"] = [own for each in states for own in each["private"]]
+    for key in state.keys() & _BY_AGENT:
+        whole[key] = [own for each in states for own in each[key]]
     if "links" in state and len(parts) > 1:
         # A link between two processes is in both parts, with the same bits.
         links = [each["links"] for each in states]
@@ -88,8 +90,8 @@ def _share(snapshot: Snapshot, agents: range, links: Links) -> Snapshot:
         # Only the total was kept, so the leader carries it.
         "traffic": {**whole["traffic"], **({"bytes": 0} if agents.start != first else {})},
     }
-    if "private" in whole:
-        state["private"] = whole["private"][ours]
+    for key in whole.keys() & _BY_AGENT:
+        state[key] = whole[key][ours]
     if "links" in whole:
         held = links_of(links, agents)
         places = np.searchsorted(whole["links"]["held"], held)

@@ -39,12 +39,12 @@ def check_robust(algorithm: Algorithm, compressed: bool, unsteady: bool) -> None
     if unsteady:
         raise ValueError(
             f"{name} needs one fixed graph with every link up: on changing links it can stall, "
-            "diverge or miss the solution; use nids, extra, pg_extra, alghunaim or dgd"
+            "diverge or miss the solution; use nids, tracked, extra, pg_extra, alghunaim or dgd"
         )
     if compressed and algorithm.summary not in ("next", "diging"):
         raise ValueError(
             f"{name} is not known to stay exact and stable with compression; "
-            "use nids, extra, pg_extra, alghunaim, next, diging or dgd"
+            "use nids, tracked, extra, pg_extra, alghunaim, next, diging or dgd"
         )
 
 

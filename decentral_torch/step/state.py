@@ -56,6 +56,7 @@ class Slice:
     grad: Tensor
     state: dict[str, Tensor]
     links: Matrices
+    lane: int = 0  # where several vectors are mixed, which of them ``x`` is
     call: Any = None  # the kernel's last job on it
 
     def per_link(self, key: str) -> Tensor:
@@ -113,6 +114,20 @@ class BlockState:
         if self._half:
             self.block.values.copy_(self.x)
         self.block.announce_update()
+
+
+class Lane:
+    """One of a block's vectors that is only mixed, cut into the block's slices."""
+
+    def __init__(self, of: BlockState, index: int, x: Tensor, state: dict[str, Tensor]) -> None:
+        def part(cut: slice) -> Slice:
+            own = {key: matrix[:, cut] for key, matrix in state.items()}
+            return Slice(cut, x[:, cut], x[:, cut], own, of.links, index)
+
+        self.block = of.block
+        self.x = x
+        self.slices = [part(each.columns) for each in of.slices]
+        self.whole = part(slice(None))
 
 
 def counters_of(entry: State) -> Counters:

@@ -16,7 +16,7 @@ from decentral_torch.checks import flag, plural, real
 from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.step.plan import ExchangePlan
 from decentral_torch.theory.spectra import TINY, Spectra
-from decentral_torch.topology import Topology, as_topology
+from decentral_torch.topology import Topology, as_topology, both_ways
 
 
 @dataclass(frozen=True)
@@ -107,8 +107,10 @@ def certify(
     if (distance is None) != (heterogeneity is None):
         raise ValueError("distance and heterogeneity go together; give both or neither")
     method = algorithms.resolve(algorithm)
-    mixing = Mixing(as_topology(topology), method, rounds, chebyshev, most_rounds=math.inf)
-    exchanges = mixing.rounds * ExchangePlan(method).applications(flag("composite", composite))
+    topology = both_ways(as_topology(topology), "the theory")
+    mixing = Mixing(topology, method, rounds, chebyshev, most_rounds=math.inf)
+    applications = ExchangePlan(method).applications(flag("composite", composite))
+    exchanges = mixing.rounds * (1 if method.tracks else applications)
 
     if method.dual_of is None:
         why = "dgd has no dual variable, so on unlike data it stops short of the solution"
@@ -118,6 +120,8 @@ def certify(
             "the proof needs one symmetric matrix, and this graph changes from step to step; "
             "whole periods of one_peer, or of a sequence that reads the same backwards, give one"
         )
+        verdict = _Verdict(lr or 1 / L, [why])
+    elif method.tracks and (why := _beyond_the_theorem(mixing, composite)):
         verdict = _Verdict(lr or 1 / L, [why])
     elif mu > 0:
         verdict = _linear(method, Spectra(method, mixing), L, mu, composite, lr)
@@ -159,7 +163,8 @@ def fewest_rounds(
     L, mu = constants
     target = max(least, ((L - mu) / (L + mu)) ** 2 if mu else 0)
     method = algorithms.resolve(algorithm)
-    halved = chebyshev and method.A != method.B and method.dual_of is not None
+    both_ways(topology, "the theory")
+    halved = chebyshev and not method.takes_least_shift and method.dual_of is not None
     floor = 0.5 if halved else 0.0  # M = (I + P) / 2 gets no lower
 
     def enough(periods: int) -> bool:
@@ -189,6 +194,18 @@ def _constants(smoothness: float, strong_convexity: float) -> tuple[float, float
     if mu > L:
         raise ValueError(f"strong_convexity={mu} is above smoothness={L}; no function has both")
     return L, mu
+
+
+def _beyond_the_theorem(mixing: Mixing, composite: bool) -> str:
+    """Why it says nothing of ``tracked``, if that is so."""
+    if composite:
+        return "tracked takes a prox or weight decay after its step, which is not of the ABC form"
+    if mixing.gaps().max() > 1 - TINY:
+        return (
+            "the theorem's step size shrinks with the least eigenvalue of D = M, which is zero "
+            "here, as it is after Chebyshev's least shift; plain rounds keep it above zero"
+        )
+    return ""
 
 
 def _common(s: Spectra) -> list[str]:

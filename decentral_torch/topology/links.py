@@ -16,13 +16,22 @@ class Links:
     """Each of ``phases`` is one round's ``W`` without its diagonal, which takes the rest of a row.
 
     A fixed graph has one phase. ``exact`` says that one period is known to give the mean.
+
+    In a ``directed`` graph a phase's column has what that agent sends, and the diagonal takes the
+    rest of it. ``weights`` and ``ends`` then say which pairs are linked, in either direction.
     """
 
-    def __init__(self, *phases: sparse.csr_array, exact: bool = False) -> None:
+    directed = False
+
+    def __init__(
+        self, *phases: sparse.csr_array, exact: bool = False, directed: bool = False
+    ) -> None:
         self.phases = phases
         self.period = len(phases)
         self.exact = exact
-        self.weights = sparse.csr_array(sum(phases[1:], phases[0]) / len(phases))
+        self.directed = directed
+        mean = sum(phases[1:], phases[0]) / len(phases)
+        self.weights = sparse.csr_array((mean + mean.T) / 2 if directed else mean)
         self.agents: int = self.weights.shape[0]
         self.count: int = self.weights.nnz // 2
 
@@ -38,11 +47,32 @@ class Links:
         return np.searchsorted(place @ self.ends, place @ ends), weights
 
     @cached_property
+    def arcs(self) -> np.ndarray:
+        """``[2, arcs]``: the receiver and the sender of each direction in use, in order."""
+        used = sparse.csr_array(sum(self.phases[1:], self.phases[0])).sorted_indices().tocoo()
+        return np.stack([used.row, used.col]).astype(np.int64)
+
+    @cached_property
+    def link_of_arc(self) -> np.ndarray:
+        """Each arc's place in ``ends``."""
+        place = np.array([self.agents, 1])
+        return np.searchsorted(place @ self.ends, place @ np.sort(self.arcs, axis=0))
+
+    def arc_weights(self, phase: int) -> np.ndarray:
+        """Zero for those that this phase does not use."""
+        entries = self.phases[phase].tocoo()
+        place = np.array([self.agents, 1])
+        used = np.searchsorted(place @ self.arcs, place @ np.stack([entries.row, entries.col]))
+        return np.bincount(used, entries.data, self.arcs.shape[1])
+
+    @cached_property
     def laplacian(self) -> sparse.csr_array:
         return _laplacian(self.weights)
 
     @cached_property
     def laplacians(self) -> list[sparse.csr_array]:
+        if self.directed:
+            return [sparse.csr_array(_laplacian(phase.T).T) for phase in self.phases]
         return list(map(_laplacian, self.phases))
 
     @cached_property
@@ -59,6 +89,9 @@ class Links:
     @cached_property
     def gap(self) -> float:
         """The least share of the agents' disagreement that one period removes."""
+        if self.directed and self.agents > 1:
+            sizes = abs(np.linalg.eigvals(self.over_a_period(np.eye(self.agents))))
+            return 1 - float(np.sort(sizes)[-2])
         if self.period == 1:
             return float(self.eigenvalues[0])
         if self.exact:

@@ -13,13 +13,20 @@ from scipy import sparse
 from decentral_torch.checks import MAX_PERIOD, listing, unknown, whole
 from decentral_torch.topology import named, one_peer
 from decentral_torch.topology.links import Links
-from decentral_torch.topology.weights import RULES, checked_matrix, strengths_of, weigh
+from decentral_torch.topology.weights import (
+    RULES,
+    checked_matrix,
+    pushed_shares,
+    strengths_of,
+    weigh,
+)
 
 
 class Topology:
     """A connected, undirected graph with a symmetric, doubly stochastic matrix ``W``.
 
     Agent ``i`` is the ``i``-th of ``graph.nodes``. Self-loops and repeated edges add nothing.
+    For links that work one way, see ``directed``.
 
     ``weights`` sets ``W[i, j]`` on each link, and the diagonal takes the rest of the row:
 
@@ -62,22 +69,39 @@ class Topology:
         phases = []
         for i, graph in enumerate(graphs):
             if isinstance(graph, Topology):
-                own = list(graph.links.phases)
+                own = list(both_ways(graph, "Topology.sequence").links.phases)
             else:
                 own = [weigh(strengths_of(graph, weighted=weights == "weighted"), weights)]
             place = {node: k for k, node in enumerate(graph.nodes)}
             nodes = nodes or list(place)
-            if odd := place.keys() ^ set(nodes):
-                raise ValueError(
-                    f"graphs 0 and {i} do not both have {listing(map(repr, odd))}; give every "
-                    "graph all the nodes, with add_nodes_from"
-                )
+            _check_same_nodes(nodes, place, i)
             phases += _permuted(own, [place[node] for node in nodes])
             whole("the number of graphs", len(phases), high=MAX_PERIOD)
         if not phases:
             raise ValueError("the sequence is empty; give at least one graph")
         named.check_links(sum(phase.nnz for phase in phases) / 2)
         return cls._of(nodes, Links(*phases))
+
+    @classmethod
+    def directed(cls, graph: nx.Graph | Iterable[nx.Graph]) -> Topology:
+        """Each edge of a ``DiGraph`` carries messages one way. A list of graphs is a cycle.
+
+        An agent keeps an equal share and sends one along each of its edges, so the columns of ``W``
+        sum to 1 and its rows need not. Only a ``Rule`` that allows it, as ``push_sum`` does, runs.
+        """
+        graphs: list[Any] = list(graph) if isinstance(graph, list | tuple) else [graph]
+        if not graphs or not all(isinstance(each, nx.Graph) for each in graphs):
+            raise TypeError(f"directed takes a networkx DiGraph, or a list of them; got {graph!r}")
+        whole("the number of graphs", len(graphs), high=MAX_PERIOD)
+        nodes = list(graphs[0].nodes)
+        for i, each in enumerate(graphs):
+            _check_same_nodes(nodes, each.nodes, i)
+        return cls._of(nodes, Links(*(pushed_shares(g, nodes) for g in graphs), directed=True))
+
+    @classmethod
+    def directed_ring(cls, n: int) -> Topology:
+        """Each agent sends only to the next."""
+        return cls.directed(nx.cycle_graph(named.size(n), nx.DiGraph))
 
     @classmethod
     def one_peer(cls, n: int) -> Topology:
@@ -89,6 +113,8 @@ class Topology:
         topology = cls.__new__(cls)
         topology.nodes = _connected(nodes, links.weights)
         topology.links = links
+        if links.directed:
+            _check_strongly_connected(nodes, links)
         return topology
 
     @classmethod
@@ -151,12 +177,17 @@ class Topology:
 
     def reordered(self, order: list[int]) -> Topology:
         """The same graph, with its agents in that order."""
-        phases = _permuted(self.links.phases, order)
-        return self._of([self.nodes[i] for i in order], Links(*phases, exact=self.links.exact))
+        old = self.links
+        links = Links(*_permuted(old.phases, order), exact=old.exact, directed=old.directed)
+        return self._of([self.nodes[i] for i in order], links)
 
     @property
     def num_agents(self) -> int:
         return len(self.nodes)
+
+    @property
+    def is_directed(self) -> bool:
+        return self.links.directed
 
     @property
     def matrix(self) -> torch.Tensor:
@@ -170,7 +201,10 @@ class Topology:
 
     @property
     def spectral_gap(self) -> float:
-        """``1 - λ₂(W)``, or ``1 - σ₂`` of a period's product; 1 for a single agent."""
+        """``1 - λ₂(W)``, or ``1 - σ₂`` of a period's product; 1 for a single agent.
+
+        A directed graph has ``1 - |λ₂|``, from a dense matrix.
+        """
         return self.links.gap
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -179,11 +213,43 @@ class Topology:
 
     def __repr__(self) -> str:
         cycle = f" over {self.period} rounds" if self.period > 1 else ""
-        return f"Topology({self.num_agents} agents, {self.links.count} links{cycle})"
+        if self.is_directed:
+            links = f"{self.links.arcs.shape[1]} one-way links"
+        else:
+            links = f"{self.links.count} links"
+        return f"Topology({self.num_agents} agents, {links}{cycle})"
 
 
 def as_topology(topology: Topology | nx.Graph) -> Topology:
     return topology if isinstance(topology, Topology) else Topology(topology)
+
+
+def both_ways(topology: Topology, user: str) -> Topology:
+    if topology.is_directed:
+        raise ValueError(
+            f"{user} needs links that work both ways, and this graph is directed; on such a "
+            "graph, use the algorithm push_sum"
+        )
+    return topology
+
+
+def _check_same_nodes(nodes: list[Hashable], others: Iterable[Hashable], place: int) -> None:
+    if odd := set(others) ^ set(nodes):
+        raise ValueError(
+            f"graphs 0 and {place} do not both have {listing(map(repr, odd))}; give every "
+            "graph all the nodes, with add_nodes_from"
+        )
+
+
+def _check_strongly_connected(nodes: list[Hashable], links: Links) -> None:
+    arrows = sparse.csr_array(sum(links.phases[1:], links.phases[0]))
+    parts, part_of = sparse.csgraph.connected_components(arrows, connection="strong")
+    if parts > 1:
+        apart = np.flatnonzero(part_of != np.bincount(part_of).argmax())
+        raise ValueError(
+            f"the graph is not strongly connected: {listing(repr(nodes[i]) for i in apart)} cannot "
+            "both reach the rest and be reached by them; add edges that lead back"
+        )
 
 
 def _permuted(phases: Iterable[sparse.csr_array], order: list[int]) -> list[sparse.csr_array]:

@@ -21,7 +21,10 @@ def strengths_of(graph: nx.Graph, *, weighted: bool) -> sparse.csr_array:
             "try Topology.ring(n), or Topology.from_matrix(W) for a matrix"
         )
     if graph.is_directed():
-        raise ValueError("the graph is directed, but links work both ways; use .to_undirected()")
+        raise ValueError(
+            "the graph is directed, but links work both ways; use .to_undirected(), or "
+            "Topology.directed(graph) with the algorithm push_sum"
+        )
     if len(graph) == 0:
         raise ValueError("the graph is empty; add at least one node")
     n = named.size(len(graph))
@@ -37,6 +40,17 @@ def strengths_of(graph: nx.Graph, *, weighted: bool) -> sparse.csr_array:
     strengths = sparse.csr_array(half + half.T)
     strengths.eliminate_zeros()
     return strengths
+
+
+def pushed_shares(graph: nx.Graph, nodes: list[Any]) -> sparse.csr_array:
+    """``[receiver, sender]``: each agent splits its value evenly among itself and its arrows."""
+    n = named.size(len(nodes))
+    named.check_links(graph.number_of_edges())
+    index = {node: i for i, node in enumerate(nodes)}
+    arrows = {(index[b], index[a]) for a, b in nx.DiGraph(graph).edges if index[a] != index[b]}
+    receivers, senders = np.array(sorted(arrows), dtype=np.int64).reshape(-1, 2).T
+    shares = 1 / (1 + np.bincount(senders, minlength=n)[senders])
+    return sparse.csr_array((shares, (receivers, senders)), (n, n))
 
 
 def weigh(strengths: sparse.csr_array, rule: str) -> sparse.csr_array:

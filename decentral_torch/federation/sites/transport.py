@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
+from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.policy import Policy
 from decentral_torch.federation.sites.lockstep import Lockstep
 from decentral_torch.federation.sites.network import frames
@@ -17,7 +18,6 @@ from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.record import Record
 from decentral_torch.federation.sites.sequencer import Sequencer
 from decentral_torch.federation.transport import (
-    PARAMETERS,
     Follower,
     Label,
     Messages,
@@ -58,7 +58,8 @@ class SiteTransport(Transport):
     def width(self, rows: int) -> int:
         return 1 << 19
 
-    def restart(self, standing: Callable[[], Standing]) -> None:
+    def restart(self, standing: Callable[[], Standing], sends: Outgoing) -> None:
+        self._sends = sends
         self._optimizer = weakref.WeakMethod(standing)  # the links end with their last user
         self._lockstep.restart()
         self._paired = self.node.neighbours
@@ -109,7 +110,7 @@ class SiteTransport(Transport):
         ours = self._before
         position = (self._before.steps, frames.STEP)
         names = [self.node.names[peer] for peer in self.node.neighbours]
-        self._record("its parameters, unmasked", PARAMETERS, to=names, step=str(ours.steps + 1))
+        self._record("its parameters, unmasked", self._sends, to=names, step=str(ours.steps + 1))
         self._lockstep.open(position, self._header(label | (terms or {}), ours), ours.model)
         self._is_open = True
         self.node.calls.be_in_step(position)

@@ -106,7 +106,7 @@ class Call:
         job["x"], job["grad"], job["bad"] = place(part.x), place(part.grad), place(self._bad)
         job["buffer"] = place(state.get("first_moment", state.get("momentum_buffer")))
         job["spare"] = place(self._room(3, False))
-        self._lane(part, "psi", "reference_0", "dual" if shape.has_dual else "")
+        self._lane(part, "psi", f"reference_{part.lane}", "dual" if shape.has_dual else "")
         if shape.adaptive:
             self._lane(part, "second", "moment_reference", "moment_correction")
             job["moment"] = place(state["second_moment"])

@@ -1,13 +1,37 @@
 """A step's settings, as the kernel reads them."""
 
+from typing import NamedTuple
+
 from decentral_torch import prox
+from decentral_torch.gossip.mixing import Mixing
 from decentral_torch.step.gossip_scheme import GossipScheme
 from decentral_torch.step.inner import Adam
-from decentral_torch.step.kernels.job import Inner, Prox
+from decentral_torch.step.kernels.job import Inner, Prox, Weights
 from decentral_torch.step.sizes import StepSizes
 
 
-def inner_of(method: GossipScheme, sizes: StepSizes) -> Inner:
+class Numbers(NamedTuple):
+    inner: Inner
+    prox: Prox
+    weights: Weights
+    has_dual: bool
+
+
+def of_an_update(method: GossipScheme, sizes: StepSizes) -> Numbers:
+    damping = 1 / (1 + method.mixing.shift)
+    pull, gain = (damping * sum(p) for p in (method.plan.b, method.plan.c))
+    weights = Weights(sizes.dual_weight, pull, sizes.dual_gain * gain, -damping)
+    return Numbers(_inner(method, sizes), _prox(sizes), weights, sizes.has_dual)
+
+
+def of_mixing(mixing: Mixing, has_dual: bool) -> Numbers:
+    """NIDS at a step size of zero: ``X = M (X - U)``, and ``U`` takes in the difference."""
+    damping = 1 / (1 + mixing.shift)
+    weights = Weights(1.0, -damping, damping, 0.0)
+    return Numbers(Inner(0.0, 1.0), Prox(False, 0.0, 0.0, False), weights, has_dual)
+
+
+def _inner(method: GossipScheme, sizes: StepSizes) -> Inner:
     group, counters = sizes.group, sizes.counters
     inner = Inner(sizes.lr, sizes.grad_divisor)
     if isinstance(method.rule, Adam):
@@ -34,7 +58,7 @@ def inner_of(method: GossipScheme, sizes: StepSizes) -> Inner:
     )
 
 
-def prox_of(sizes: StepSizes) -> Prox:
+def _prox(sizes: StepSizes) -> Prox:
     operator = sizes.prox
     terms = {}
     if isinstance(operator, prox.L1):

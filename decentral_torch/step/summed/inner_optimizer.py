@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor, optim
 
 from decentral_torch import prox
 from decentral_torch.checks import needs_closure
+from decentral_torch.muon import Muon, StackedMuon
+from decentral_torch.step import groups as grouping
 from decentral_torch.step import proximal
 from decentral_torch.step.inner import Group, Sgd
 
@@ -18,6 +20,12 @@ ByName = dict[str, Any]
 _OURS = ("params", "names", "prox", "private", "weight_decay")
 # Their step for each entry is known, and a penalty's prox must use the same.
 _SCALED = (optim.Adam, optim.AdamW, optim.RMSprop)
+_ENTRYWISE = (
+    *(optim.SGD, *_SCALED, optim.Adagrad, optim.Adadelta, optim.Adamax),
+    *(optim.NAdam, optim.RAdam, optim.Rprop, optim.ASGD),
+)
+# For each class that has one, the class that steps ``[agents, ...]`` tensors as it would each row.
+STACKED: dict[type, Any] = {Muon: StackedMuon, **{cls: cls for cls in _ENTRYWISE}}
 
 
 class InnerClass:
@@ -27,7 +35,7 @@ class InnerClass:
         if not (isinstance(optimizer_class, type) and issubclass(optimizer_class, optim.Optimizer)):
             raise TypeError(f"optimizer_class must be a torch.optim class, got {optimizer_class!r}")
         if optimizer_class is optim.SparseAdam or options.get("differentiable"):
-            raise ValueError("a sum is dense and outside autograd; use Adam, not differentiable")
+            raise ValueError("a step is dense and outside autograd; use Adam, not differentiable")
         self.cls = optimizer_class
         self.options = {**options, "lr": float(lr) or 1.0}
         self.name = optimizer_class.__name__
@@ -36,6 +44,7 @@ class InnerClass:
         self.is_scaled = optimizer_class is not optim.SGD
 
     def check(self, group: Group) -> None:
+        grouping.check(group, self.is_scaled)
         if self.searches and (group["prox"] is not None or group.get("private")):
             raise ValueError(
                 f"{self.name} searches along one smooth loss, so it takes no prox and no private "
@@ -57,14 +66,18 @@ class InnerOptimizer:
 
     _optimizer: optim.Optimizer
     _names: list[str]
+    _stacked = False
 
-    def __init__(self, kind: InnerClass, states: ByName) -> None:
+    def __init__(self, kind: InnerClass, states: ByName, stacked: bool = False) -> None:
+        """If ``stacked``, the tensors have a row for each agent, and the class is in STACKED."""
         self._kind = kind
+        self._stacked = stacked
         self.states = states
         self._made_for: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_kind": self._kind, "states": self.states, "_made_for": None}
+        kept = {"_kind": self._kind, "_stacked": self._stacked, "states": self.states}
+        return kept | {"_made_for": None}
 
     def step(
         self, groups: list[Group], rows: dict[int, ByName], penalty: float, grads: Callable[[], Any]
@@ -99,14 +112,16 @@ class InnerOptimizer:
             self.states |= {name: inner.state[x] for name, x in tensors.items() if x in inner.state}
             if operator := proximal.resolve(ours["prox"]):
                 sizes = [self._size(ours, self.states.get(name, {}), penalty) for name in tensors]
-                sizes = [size[None] if isinstance(size, Tensor) else size for size in sizes]
-                operator.apply_([x[None] for x in tensors.values()], sizes)
+                operator.apply_(self._by_agent(tensors.values()), self._by_agent(sizes))
             for x in tensors.values():
                 x.grad = None
 
     def forget(self) -> None:
         self.states = {}
         self._made_for = None
+
+    def _by_agent(self, values: Iterable[Any]) -> list[Any]:
+        return [v[None] if isinstance(v, Tensor) and not self._stacked else v for v in values]
 
     def _inner(self, groups: list[Group], rows: dict[int, ByName]) -> optim.Optimizer:
         if self._made_for is rows:
@@ -115,7 +130,8 @@ class InnerOptimizer:
         if self._kind.searches and self._made_for and names != self._names:
             self.forget()  # its history is of another vector
         given = [{**_theirs(groups[i]), "params": list(each.values())} for i, each in rows.items()]
-        inner: optim.Optimizer = self._kind.cls(given, **self._kind.options)
+        cls = STACKED[self._kind.cls] if self._stacked else self._kind.cls
+        inner: optim.Optimizer = cls(given, **self._kind.options)
         if known := {i: self.states[name] for i, name in enumerate(names) if name in self.states}:
             fresh = inner.state_dict()
             inner.load_state_dict({**fresh, "state": fresh["state"] | known})

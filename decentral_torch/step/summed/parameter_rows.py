@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from decentral_torch.gossip.lies import Lies
 from decentral_torch.step.inner import Group
 from decentral_torch.step.state import BlockState
 from decentral_torch.step.summed.inner_optimizer import ByName
@@ -20,20 +21,20 @@ class ParameterRows:
         self.shared = [block for block in blocks if not groups[block.group].get("private")]
         self._private = [block for block in blocks if block not in self.shared]
         self._pieces = {state: dict(_pieces(state)) for state in self.shared}
-        self.first = _by_group(self.shared, 0)  # what the inner optimizer steps
+        self.first = by_group(self.shared, 0)  # what the inner optimizer steps
 
     @cached_property
     def private(self) -> list[dict[int, ByName]]:
         """The same for each agent's own optimizer; empty if nothing is private."""
         agents = len(self._private[0].x) if self._private else 0
-        return [_by_group(self._private, agent) for agent in range(agents)]
+        return [by_group(self._private, agent) for agent in range(agents)]
 
-    def numbers(self, gain: float, carries: bool) -> dict[str, Numbers]:
+    def numbers(self, gain: float, carries: bool, lies: Lies | None) -> dict[str, Numbers]:
         """The shared gradients, flat in the order of their memory."""
         found = {}
         for state, pieces in self._pieces.items():
             state.require(["carry"] if carries else [])
-            grads = state.block.grads
+            grads = lies.told(state.block.grads) if lies else state.block.grads
             carry = state.whole.state.get("carry")
             for name, cut in pieces.items():
                 found[name] = Numbers(grads[:, cut], gain, None if carry is None else carry[:, cut])
@@ -71,7 +72,7 @@ def _pieces(state: BlockState) -> Iterator[tuple[str, slice]]:
             yield f"{name}, part {i}", slice(*(cut.start + size * k // count for k in (i, i + 1)))
 
 
-def _by_group(blocks: list[BlockState], agent: int) -> dict[int, ByName]:
+def by_group(blocks: list[BlockState], agent: int | slice) -> dict[int, ByName]:
     found: dict[int, ByName] = {}
     for block in sorted(blocks, key=lambda block: block.group):
         tensors = block.block.split(block.x)

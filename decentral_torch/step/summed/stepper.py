@@ -244,7 +244,8 @@ class SummedStepper(Stepping):
             return loss, rows.own_gradients(0, 1 / scales.grad, shared=True), list(map(int, used))
         units = round((1 if scales.weight is None else scales.weight) / _WEIGHT_UNIT)
         weight = units * _WEIGHT_UNIT
-        given = rows.numbers(weight / scales.grad, carries=bool(self.method.bits) and not noised)
+        lies = self.method.faults.lies(agents, self.steps) if self.method.faults else None
+        given = rows.numbers(weight / scales.grad, bool(self.method.bits) and not noised, lies)
         for name, buffers in (columns := {} if noised else self._buffers()).items():
             given[name] = Numbers(torch.stack(buffers).flatten(1), weight, is_exact=True)
         terms = [
