@@ -26,7 +26,7 @@ def distances(*overrides, lr=None):
     errors = []
     while run.step < run.settings.steps and (not errors or errors[-1] > 1e-8):
         run.advance()
-        errors.append(pooled * (rows_of(run) - run.choice.solution).norm().item())
+        errors.append(pooled * (rows_of(run) - run.solution.x).norm().item())
     return errors
 
 

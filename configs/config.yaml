@@ -33,7 +33,15 @@ faults:
   link_loss: 0.0
   agent_absence: 0.0
   outages: []
+  liars: []
+  lie: sign
   seed: ${seed}
+clock:
+  compute: null
+  per_row: null
+  latency: null
+  bandwidth: null
+  slow: null
 privacy:
   epsilon: null
   delta: 1.0e-5
@@ -96,6 +104,14 @@ hydra:
           faults.link_loss      the chance that a link is down for a step
           faults.agent_absence  the chance that an agent sleeps through a step
           faults.outages        such as "[[3,100,200],[5,400,null]]": who, from, until
+          faults.liars          how many agents lie, or a list of them
+          faults.lie            sign or noise, in their messages; or labels (sign)
+        clock: simulated time, which is kept if any of these is given
+          clock.compute         an agent's seconds for a step
+          clock.per_row         its further seconds for each row of the batch
+          clock.latency         seconds that a message takes over a link, one way
+          clock.bandwidth       bits that an agent can send in a second, such as 50e6
+          clock.slow            such as "[[3,10]]": who, and how many times slower
         privacy: differential privacy for each row, which is off while epsilon is null
           privacy.epsilon       what the whole run may spend
           privacy.delta         keep it well under one over the number of rows (1e-5)
@@ -115,8 +131,9 @@ hydra:
         conventions       4; or 1 to 3, to read files and choose defaults as that release did
         hydra.run.dir     the run's folder; a new one under outputs/ by default
 
-      algorithm=auto is nids if a setting of gossip is given. Otherwise it is newton for a
-      table's linear model; summed between sites, in their rehearsal and with privacy; or nids.
+      algorithm=auto is nids if a setting of gossip is given, or tracked if nids cannot take
+      the optimizer. Otherwise it is newton for a table's linear model; summed between sites,
+      in their rehearsal, with privacy and with such an optimizer; or nids.
       A table with no lr and no optimizer has defaults of its own, which the log gives.
 
       Your own configs: --config-dir FOLDER. Hydra's flags: --hydra-help.

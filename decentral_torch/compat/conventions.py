@@ -24,6 +24,7 @@ class Conventions(Rules):
     rough_matrices: bool = True  # a sparse matrix that is nearly W is refused, as a dense is
     masked_set_up: bool = True  # sites announce no count, sum or rare value
     chosen_algorithm: bool = True  # the default was nids everywhere
+    averaging_rate: bool = True  # FedAvg's plain SGD has a rate of its own
 
 
 _NEW_IN = {
@@ -35,7 +36,7 @@ _NEW_IN = {
         *("joint_columns", "rough_matrices", "masked_set_up", "missing_numbers", "patients"),
         *("grades", "chosen_algorithm"),
     ),
-    4: ("disclosure_control", "rows_apart", "value_labels"),
+    4: ("disclosure_control", "rows_apart", "value_labels", "averaging_rate"),
 }
 _SINCE = {rule: number for number, rules in _NEW_IN.items() for rule in rules}
 

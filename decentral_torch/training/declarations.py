@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from decentral_torch import Rule
 from decentral_torch.training.choices import Config, target_of
 
 _Target = TypeVar("_Target", bound=Callable[..., Any])
@@ -115,12 +116,18 @@ class MethodTraits:
     pools_rows = False  # one agent gets all the rows
     averages = False  # agents take steps of their own, and then their models are averaged
     is_alone = False  # agents exchange nothing
+    tracks = False  # agents track the mean gradient, which needs enough rounds whatever the rows
+    takes_recipes = True  # our own choice of Adam suits it, for a table or a pretrained model
 
 
 _PACKAGE = "decentral_torch.training.methods"
 _GOSSIP = "optimizer.Optimizing"
+_RULE = "optimizer.Ruled"
 # Stored configs give these by name alone. Any other name is one of gossip's algorithms.
 _METHODS = {
+    "tracked": "optimizer.Tracking",
+    "push_sum": _RULE,
+    "clipped_gossip": _RULE,
     "summed": "summed.Summing",
     "newton": "newton.Newton",
     "centralized": "baselines.Centralized",
@@ -133,6 +140,8 @@ _METHODS = {
 
 def method_named(name: Any) -> type[MethodTraits]:
     home = _METHODS.get(name, _GOSSIP) if isinstance(name, str) else _GOSSIP
+    if is_a_rule(name):
+        home = _RULE
     return target_of({"_target_": f"{_PACKAGE}.{home}"})  # type: ignore[no-any-return]
 
 
@@ -142,7 +151,12 @@ def method_of(choice: Config) -> type[MethodTraits]:
         return method_named(choice.get("name"))
     target = target_of(choice)
     is_method = isinstance(target, type) and issubclass(target, MethodTraits)
-    return target if is_method else method_named(None)
+    return target if is_method else method_named(target)
+
+
+def is_a_rule(thing: Any) -> bool:
+    """An instance, or its class."""
+    return issubclass(thing if isinstance(thing, type) else type(thing), Rule)
 
 
 def methods_that_take(key: str) -> list[str]:

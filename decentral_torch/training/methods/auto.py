@@ -1,20 +1,19 @@
-"""``lr=auto`` and ``rounds=auto``: the theory applied to this run, and its reference solution."""
+"""``lr=auto`` and ``rounds=auto``: the theory applied to this run."""
 
-import copy
 import logging
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from decentral_torch import Algorithm, Topology, theory
 from decentral_torch.checks import MAX_ROUNDS
 from decentral_torch.federation import Outgoing
 from decentral_torch.tables.schema import totals
+from decentral_torch.training.methods.solution import Solution
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.tasks.regression import half_squared
 
@@ -32,19 +31,16 @@ class Choice:
     rounds: int
     curvature: theory.Curvature | None = None
     certificate: theory.Certificate | None = None  # only where this run meets its conditions
-    solution: Tensor | None = None
-    distance: float = 0.0
-    heterogeneity: float = 0.0
 
-    def bound(self, step: int) -> float | None:
+    def bound(self, step: int, solution: Solution | None) -> float | None:
         """On the distance to the solution."""
-        if self.certificate is None or self.certificate.rate is None:
+        if solution is None or self.certificate is None or self.certificate.rate is None:
             return None
-        known = {"distance": self.distance, "heterogeneity": self.heterogeneity}
+        known = {"distance": solution.distance, "heterogeneity": solution.heterogeneity}
         return math.sqrt(self.certificate.bound(step, **known))
 
 
-def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
+def choose(problem: Problem, algorithm: Any) -> Choice:
     settings = problem.settings
     sums = algorithm == "summed"
     if sums and settings.rounds is None:
@@ -82,7 +78,8 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
         lr = certificate.lr * (1 - momentum)
         if unsteady:  # the longest step is at the edge of stability, which these would cross
             lr = min(lr, (1 - momentum) / L)
-        how = "a step that is safe" if unsteady else "the longest step that the theory allows"
+        is_proved = not (unsteady or (settings.method.tracks and certificate.violations))
+        how = "the longest step that the theory allows" if is_proved else "a cautious step"
         log.info("lr=auto chose %.4g, %s for these constants", lr, how)
     choice = Choice(lr, rounds, curvature)
 
@@ -101,15 +98,6 @@ def choose(problem: Problem, algorithm: str | Algorithm) -> Choice:
     elif not sums:
         log.info("%s", certificate)
         choice.certificate = certificate
-    # Once an agent has left, the pooled solution is no longer the one to reach.
-    stay = all(back is not None for _, _, back in problem.faults.outages)
-    if (
-        settings.model.is_linear
-        and problem.task.is_quadratic
-        and stay
-        and not problem.federation.site
-    ):
-        _solve(problem, choice)
     return choice
 
 
@@ -190,37 +178,3 @@ def _extremes(own: list[theory.Curvature], problem: Problem) -> tuple[float, flo
     if not math.isfinite(high):
         raise ValueError("the loss curves too steeply for lr=auto; scale the rows, or give lr")
     return high, low if low > 2 * _FLAT else 0.0
-
-
-def _solve(problem: Problem, choice: Choice) -> None:
-    """Pooled proximal gradient to machine precision, where that is quick and the answer unique."""
-    data = problem.data
-    if data.features > 2000:
-        return
-    x, y = (each.double() for each in data.rows(slice(None)))
-    x = x.flatten(1)
-    x = torch.cat([x, torch.ones(len(x), 1)], dim=1) if data.details.intercept else x
-    scale = float(problem.weights.mean()) / len(x)
-    ridge = 2 * data.details.ridge
-    hessian = scale * x.T @ x + ridge * torch.eye(x.shape[1]).double()
-    pull = scale * x.T @ y
-    low, high = torch.linalg.eigvalsh(hessian)[[0, -1]].tolist()
-    if high > 1000 * low:
-        return
-    model = copy.deepcopy(problem.model).to("cpu", torch.float64)
-    params = list(model.parameters())
-    point = partial(nn.utils.parameters_to_vector, params)
-    start = point().detach()
-    optimizer = problem.optimizer([model], Topology.complete(1), 2 / (low + high))
-    with torch.no_grad():
-        for _ in range(math.ceil(20 * high / low) + 5):
-            grads = (hessian @ point() - pull).split([param.numel() for param in params])
-            for param, grad in zip(params, grads, strict=True):
-                param.grad = grad.view_as(param)
-            optimizer.step()
-    choice.solution = point().detach()
-    slopes = x * (x @ choice.solution - y).unsqueeze(1)
-    pairs = zip(problem.shards, problem.weights, strict=True)
-    grads = torch.stack([weight * slopes[shard].mean(0) for shard, weight in pairs])
-    choice.heterogeneity = float((grads - grads.mean(0)).norm())
-    choice.distance = math.sqrt(len(grads)) * float((start - choice.solution).norm())

@@ -5,10 +5,12 @@ back to the joint model. So masks, compression, lost sites and the count of byte
 """
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor, nn
 
 from decentral_torch import DecentralizedOptimizer, Replicas
@@ -29,13 +31,15 @@ CHANGE = Outgoing(
 class FedAvg(Stepped):
     """McMahan et al., 2017. The chosen agents' models are averaged in proportion to their rows."""
 
-    takes = (*Stepped.takes, "compression", "local_steps", "participation")
+    takes = (*Stepped.takes, "compression", "local_steps", "participation", "faults")
     refuses = (
-        *("rounds", "chebyshev", "lr=auto", "compression=int4", "faults"),
+        *("rounds", "chebyshev", "lr=auto", "compression=int4"),
         *("a prox", "LBFGS", "privacy.epsilon"),
     )
     uses_graph = False
     averages = True
+    takes_recipes = False
+    sends_as = "summed"
     server_lr = 1.0
 
     @classmethod
@@ -61,6 +65,7 @@ class FedAvg(Stepped):
             1.0,
             algorithm="summed",
             compression=settings.compression,
+            faults=replace(problem.faults, link_loss=0, agent_absence=0, outages=()),
             sites=federation,
             param_groups=[{"params": own, "private": True}] if own else [],
         )
@@ -71,23 +76,24 @@ class FedAvg(Stepped):
     def advance(self) -> None:
         """A round."""
         settings, agents, optimizer = self.settings, self.problem.agents, self.optimizer
-        present = np.setdiff1d(np.arange(len(self.problem.names)), list(optimizer.presence.away))
+        steps = range(self.step, min(self.step + settings.local_steps, settings.steps))
+        members = np.setdiff1d(np.arange(len(self.problem.names)), list(optimizer.presence.away))
+        present = np.setdiff1d(members, list(self.problem.faults.away(steps[-1])))
         rng = np.random.default_rng([settings.seed, optimizer.steps])
-        chosen = np.sort(rng.permutation(present)[: self._count])
-        weights = self.problem.weights * len(present)
+        drawn = rng.permutation(present)[: self._count]
+        self._chosen = chosen = np.intersect1d(drawn, self._within_reach(steps[-1]))
+        weights = self.problem.weights * len(members)
         ours = [agent - agents.start for agent in chosen.tolist() if agent in agents]
         optimizer.zero_grad()
         if ours:
-            self._train(
-                ours, range(self.step, min(self.step + settings.local_steps, settings.steps))
-            )
+            self._train(ours, steps)
         with torch.no_grad():
             for worker, i in zip(self._workers, ours, strict=False):
                 share = self.server_lr * weights[agents[i]] / self.problem.weights[chosen].sum()
                 self._report(worker, self.replicas[i], share)
-            self._end_round(
-                weights[agents.start : agents.stop] / self.problem.weights[present].sum()
-            )
+            if len(present):
+                shares = np.isin(agents, present) * weights[agents.start : agents.stop]
+                self._end_round(shares / self.problem.weights[present].sum())
         with self.problem.federation.sending(CHANGE):
             optimizer.step()
         self._count_steps()
@@ -96,9 +102,17 @@ class FedAvg(Stepped):
         super().restore(checkpoint)
         self._count_steps()
 
+    def away(self) -> frozenset[int]:
+        return self.problem.faults.away(self.step - 1)
+
+    def at_work(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.problem.names)), self._chosen)
+
     def identity(self) -> dict[str, str]:
         chosen = {key: str(value) for key, value in self.settings.config["algorithm"].items()}
         chosen |= {k: str(getattr(self.settings, k)) for k in ("local_steps", "participation")}
+        if self.problem.faults.any:
+            chosen["faults"] = repr(self.problem.faults)
         return super().identity() | chosen
 
     def chosen(self) -> dict[str, Any]:
@@ -106,6 +120,16 @@ class FedAvg(Stepped):
             "lr": self.settings.lr,
             "participation": self.settings.participation,
         }
+
+    def _within_reach(self, step: int) -> np.ndarray:
+        """The agents of the largest part of the graph that the faults leave."""
+        faults, links = self.problem.faults, self.problem.topology.links
+        if not faults.interrupts:
+            return np.arange(links.agents)
+        awake, up = faults.draw(step, links.agents, links.ends)
+        graph = sparse.csr_array((up[up], tuple(links.ends[:, up])), links.weights.shape)
+        part = sparse.csgraph.connected_components(graph, directed=False)[1]
+        return np.flatnonzero(awake & (part == np.bincount(part, awake).argmax()))
 
     def _with_state(self, model: nn.Module) -> tuple[nn.Module, list[str]]:
         """The model with any state as further parameters, and the names of an agent's own."""

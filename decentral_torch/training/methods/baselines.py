@@ -27,15 +27,17 @@ class Centralized(Optimizing):
 class Local(Optimizing):
     """Every parameter is private, and each agent has its own mean loss."""
 
-    takes = (*Stepped.takes, "prox")
-    refuses = ("lr=auto", "faults", "rounds=auto", "privacy.epsilon")
+    takes = (*Stepped.takes, "prox", "faults")
+    refuses = ("lr=auto", "rounds=auto", "privacy.epsilon")
     uses_graph = False
     is_alone = True
 
     @classmethod
     def create(cls, problem: Problem, algorithm: Any) -> Method:
         problem.weights = np.full_like(problem.weights, problem.weights.mean())
-        return cls(problem, "dgd" if problem.settings.can_gossip else "summed")
+        if problem.settings.can_gossip:
+            return cls(problem, "dgd")
+        return cls(problem, "tracked" if problem.faults.any else "summed")
 
     @classmethod
     def _sends_in_training(cls, settings: Settings) -> tuple[Outgoing, ...]:

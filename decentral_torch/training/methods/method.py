@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -76,6 +77,10 @@ class Method(MethodTraits, ABC):
     def away(self) -> frozenset[int]:
         """The agents that the scores leave out."""
         return frozenset()
+
+    def at_work(self) -> np.ndarray | None:
+        """For the clock: a mask of the agents that computed in the last ``advance``, if not all."""
+        return None
 
     def traffic(self) -> tuple[int, int] | None:
         """The rounds so far, and the bytes that this process's agents sent, if it counts them."""

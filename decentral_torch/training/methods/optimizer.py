@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import Algorithm, DecentralizedOptimizer, Topology
+from decentral_torch import Algorithm, DecentralizedOptimizer, Rule, Topology
 from decentral_torch.federation import Outgoing
 from decentral_torch.training.methods import auto
 from decentral_torch.training.methods.method import Method
+from decentral_torch.training.methods.solution import solution_of
 from decentral_torch.training.methods.weights import groups_without, reweighted
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.setup.settings import Settings
@@ -31,6 +32,11 @@ class Stepped(Method):
         *("private", "site_effects"),
     )
     optimizer: DecentralizedOptimizer
+    sends_as = "nids"  # the algorithm whose messages it sends
+
+    def __init__(self, problem: Problem, model: nn.Module | None = None) -> None:
+        super().__init__(problem, model)
+        self.solution = solution_of(problem)
 
     @classmethod
     def outgoing(cls, settings: Settings) -> tuple[Outgoing, ...]:
@@ -39,8 +45,7 @@ class Stepped(Method):
 
     @classmethod
     def _sends_in_training(cls, settings: Settings) -> tuple[Outgoing, ...]:
-        algorithm = "nids" if cls.uses_graph else "summed"
-        return DecentralizedOptimizer.sends(algorithm, bool(settings.privacy))
+        return DecentralizedOptimizer.sends(cls.sends_as, bool(settings.privacy))
 
     @torch.no_grad()
     def model(self) -> nn.Module:
@@ -74,7 +79,12 @@ class Stepped(Method):
         return self.optimizer.traffic.rounds, self.optimizer.traffic.bytes
 
     def measures(self, model: nn.Module) -> dict[str, Any]:
-        return {"consensus_error": self.optimizer.consensus_error()}
+        found = {"consensus_error": self.optimizer.consensus_error()}
+        if self.solution is not None:
+            point = nn.utils.parameters_to_vector(model.parameters()).cpu()
+            error = math.hypot(float((point - self.solution.x).norm()), found["consensus_error"])
+            found["distance"] = math.sqrt(len(self.problem.names)) * error
+        return found
 
     def chosen(self) -> dict[str, Any]:
         name, compression = self.settings.optimizer_class.__name__, self.settings.compression
@@ -93,7 +103,7 @@ class Optimizing(Stepped):
     def create(cls, problem: Problem, algorithm: Any) -> Method:
         return cls(problem, algorithm)
 
-    def __init__(self, problem: Problem, algorithm: str | Algorithm) -> None:
+    def __init__(self, problem: Problem, algorithm: str | Algorithm | Rule) -> None:
         self.problem = problem
         settings = problem.settings
         self.topology, federation = self._others()
@@ -163,15 +173,13 @@ class Optimizing(Stepped):
     def away(self) -> frozenset[int]:
         return self.optimizer.presence.away if self.problem.faults.outages else frozenset()
 
+    def at_work(self) -> np.ndarray:
+        return self.optimizer.presence.awake
+
     def measures(self, model: nn.Module) -> dict[str, Any]:
         found = super().measures(model)
-        if (solution := self.choice.solution) is not None:
-            point = nn.utils.parameters_to_vector(model.parameters()).cpu()
-            offset = float((point - solution).norm())
-            error = math.hypot(offset, found["consensus_error"])
-            found["distance"] = math.sqrt(self.topology.num_agents) * error
-            if (bound := self.choice.bound(self.step)) is not None:
-                found["distance_bound"] = bound
+        if (bound := self.choice.bound(self.step, self.solution)) is not None:
+            found["distance_bound"] = bound
         if away := self.away():
             groups = groups_without(self.topology, away)
             found["groups"] = [[self.problem.names[agent] for agent in group] for group in groups]
@@ -221,3 +229,16 @@ class Optimizing(Stepped):
         self.weights = mine.to(self.settings.device, self.settings.dtype)
         self.optimizer.penalty_scale = scale
         self._away = away
+
+
+class Tracking(Optimizing):
+    sends_as = "tracked"
+    tracks = True
+
+
+class Ruled(Optimizing):
+    """By a ``Rule``."""
+
+    refuses = ("lr=auto", "rounds=auto")
+    sends_as = "push_sum"
+    takes_recipes = False  # on unlike data, each agent's own Adam would move the solution

@@ -13,7 +13,8 @@ _AT_ONCE = 1 << 23  # activations in one pass
 
 
 class Summing(Optimizing):
-    takes = (*Stepped.takes, "prox", "compression")
+    takes = (*Stepped.takes, "prox", "compression", "faults")
+    sends_as = "summed"
     uses_graph = False
 
     def _differentiate(self) -> Tensor:

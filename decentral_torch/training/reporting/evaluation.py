@@ -89,6 +89,8 @@ class Evaluation:
         metrics = {"steps": method.step, "rounds": rounds, **self._of_the_total(model, guarded)}
         if rounds is None:
             metrics["bytes"] = None
+        if self.problem.clock:
+            metrics["simulated_seconds"] = self.problem.clock.seconds
         if is_joint:
             metrics |= method.measures(model)
         if final and not math.isfinite(metrics["loss"] + (metrics.get("consensus_error") or 0)):
@@ -103,9 +105,13 @@ class Evaluation:
         if method.is_direct:
             same = {"common": task.all_scores(common, self.tally["train"])[task.score]}
             agents = {name: each | same for name, each in agents.items()}
-        metrics |= over_agents(task, [agents[name] for name in present or agents if name in agents])
+        liars = [names[agent] for agent in self.problem.liars]
+        honest = [name for name in present or agents if name in agents and name not in liars]
+        metrics |= over_agents(task, [agents[name] for name in honest])
         if final:
             metrics |= {"score": task.score, "agent_scores": agents}
+            if liars:
+                metrics["liars"] = liars
             if federation.site:
                 metrics |= {"site": federation.site, "members": members}
             if absent := set(names) - (set(in_the_total) & set(present)):
@@ -198,8 +204,8 @@ class Evaluation:
                 return total | ({} if total["train"].any() else {"train": common["train"]}), found
 
     def _training_rows(self, every: bool) -> _Rows:
-        """Those of the agents that are there."""
-        if (away := self.method.away()) != self._away:
+        """Those of the honest agents that are there."""
+        if (away := self.method.away().union(self.problem.liars)) != self._away:
             batches = self.problem.batches
             kept = torch.from_numpy(~np.isin(batches.holder, list(away)))
             self._train = (batches.x[kept], batches.y[kept]) if away else (batches.x, batches.y)

@@ -13,13 +13,14 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
-from decentral_torch.training.reporting import events, pictures
+from decentral_torch.training.reporting import curves, events, pictures
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.findings import Findings
 from decentral_torch.training.reporting.summary import rows_name, summary
 from decentral_torch.training.tasks.classification import Answers, Classification, ranked
 
 _MOST_SITES = 40
+_GROUPS = ("topology", "algorithm", "partition", "prox", "optimizer", "faults", "clock")
 _TAGS = {
     "loss": "loss/train",
     "test_loss": "loss/test",
@@ -31,6 +32,7 @@ _TAGS = {
     "lr": "model/learning_rate",
     "rounds": "traffic/rounds",
     "bytes": "traffic/bytes",
+    "simulated_seconds": "traffic/simulated_seconds",
     "agents_up": "network/agents_up",
     "links_up": "network/links_up",
     "distance": "distance/to_solution",
@@ -54,6 +56,7 @@ class Report:
         self._tags["baseline"] = f"{score}/baseline"
         # Points that a crashed run logged after its last checkpoint are hidden.
         self._board = SummaryWriter(str(folder), purge_step=step + 1, max_queue=1000, flush_secs=5)
+        self._curves = curves.Writer(folder, score, step)
         if step == 0:
             classes = problem.encoding["classes"]
             names = problem.names
@@ -75,6 +78,7 @@ class Report:
     def record(self, metrics: dict[str, Any]) -> None:
         values = {**metrics, **self._method.curves()}
         step = metrics["steps"]
+        self._curves.add(metrics)
         if "distance" in values and not self._laid_out:
             chart = {"log10 of the distance and its bound": ["Multiline", ["log10_.*"]]}
             self._board.add_custom_scalars({"Certificate": chart})
@@ -95,7 +99,7 @@ class Report:
         chosen = self._choices | {key: getattr(settings, key) for key in plain}
         chosen |= {**self._method.chosen(), "agents": run.problem.topology.num_agents}
         chosen["batch_size"] = str(settings.batch_size or "full")
-        for group in ("topology", "algorithm", "partition", "prox", "optimizer", "faults"):
+        for group in _GROUPS:
             keys = settings.options if group == "optimizer" else settings.config.get(group) or {}
             chosen |= {f"{group}.{k}": v for k, v in keys.items() if isinstance(v, int | float)}
         final = {f"final/{key}": metrics[key] for key in self._tags if metrics.get(key) is not None}

@@ -62,6 +62,8 @@ def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
         facts["consensus error"] = f"{error:.3g}"
     if m["rounds"] is not None:
         facts["traffic"] = f"{m['rounds']:,} rounds, {m['bytes'] / 1e6:,.1f} MB"
+    if "simulated_seconds" in m:
+        facts["simulated time"] = f"{m['simulated_seconds']:,.2f} s"
     settings = run.problem.settings
     if settings.weight_decay and settings.config["weight_decay"] is None:
         facts["penalty"] = f"weight_decay={settings.weight_decay:.3g}; set 0 for none"
@@ -74,6 +76,8 @@ def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
         facts["distance to solution"] = f"{m['distance']:.3g}"
     if "members" in m:
         facts["the model of"] = listing(m["members"], _MOST_SITES)
+    if "liars" in m:
+        facts["liars"] = f"{listing(m['liars'])}, which the agents' scores leave out"
     if "absent" in m:
         facts["ended without"] = f"{listing(m['absent'])}, which the scores leave out"
     if len(m.get("groups", ())) > 1:

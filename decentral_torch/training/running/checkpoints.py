@@ -36,6 +36,8 @@ def save(method: Method, identity: Identity, folder: Path) -> None:
         if snapshot is not None:
             about = {"version": VERSION, "step": method.step, "identity": identity}
             about["conventions"] = method.settings.conventions
+            if clock := method.problem.clock:
+                about["clock"] = clock.times.tolist()
             _write({**about, **snapshot, "random": randoms}, folder)
 
 
@@ -71,10 +73,12 @@ def check(checkpoint: Checkpoint, method: Method, identity: Identity) -> None:
 def restore(method: Method, checkpoint: Checkpoint | None) -> None:
     """Every process calls it, also at a fresh start. Only the leader has the checkpoint."""
     agents, settings = method.problem.agents, method.settings
-    about = checkpoint and {key: checkpoint[key] for key in ("step", "random")}
+    about = checkpoint and {key: checkpoint.get(key) for key in ("step", "random", "clock")}
     if about := method.problem.federation.crew.deal(lambda rank: about):
         method.step = about["step"]
         method.restore(checkpoint)
+        if method.problem.clock and not method.is_direct:  # a fit is made again
+            method.problem.clock.times = np.array(about["clock"])
     privacy = method.problem.privacy
     saved = about["step"] if about else 0
     if privacy and (lost := privacy.ledger.spent - saved) > 0:

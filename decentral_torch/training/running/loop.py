@@ -25,6 +25,7 @@ from decentral_torch.training.running import checkpoints, outgoing, results, tor
 from decentral_torch.training.running.checkpoints import Identity
 from decentral_torch.training.running.endings import BAD_INPUT
 from decentral_torch.training.running.folder import claimed
+from decentral_torch.training.running.pace import ticking
 from decentral_torch.training.running.stopping import Stop, Stopped
 from decentral_torch.training.setup import terms
 from decentral_torch.training.setup.problem import Problem
@@ -117,7 +118,8 @@ def run_steps(
         before = method.step
         cut_off = None
         try:
-            method.advance()
+            with ticking(method):
+                method.advance()
         except FloatingPointError as error:
             fault = str(error).rpartition(";")[0] or error
             raise FloatingPointError(f"training diverged: {fault}; {method.remedy()}") from error

@@ -3,7 +3,7 @@
 from decentral_torch.federation import Outgoing
 from decentral_torch.training import methods
 from decentral_torch.training.choices import target_of
-from decentral_torch.training.declarations import method_named
+from decentral_torch.training.declarations import is_a_rule, method_named
 from decentral_torch.training.methods import Method, auto
 from decentral_torch.training.reporting import joint
 from decentral_torch.training.setup.algorithm import Chosen
@@ -27,6 +27,7 @@ def _of_the_method(settings: Settings, chosen: Chosen) -> tuple[Outgoing, ...]:
     if chosen.name is None:
         target = target_of(settings.config["algorithm"])
         # A user's function may return a method of any kind.
-        if target is not chosen.method and not target.__module__.startswith("decentral_torch."):
+        is_known = target is chosen.method or is_a_rule(target)
+        if not (is_known or target.__module__.startswith("decentral_torch.")):
             return getattr(target, "sends", Method.sends)
     return methods.in_full(chosen.method).outgoing(settings)

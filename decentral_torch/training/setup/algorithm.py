@@ -60,11 +60,13 @@ def _automatic(settings: Settings, asked: dict[str, str], are_sites: bool) -> tu
     """The name, and the reason."""
     if request := _first(asked, OF_GOSSIP):
         why = f"{request} is for gossip"
+        if not settings.suits_nids:
+            why += f", and nids cannot take {settings.optimizer_class.__name__}"
         if are_sites:
             why += "; so neighbours see each site's steps"
         if settings.privacy:
             why += "; so each agent adds all the noise"
-        return "nids", why
+        return "nids" if settings.suits_nids else "tracked", why
 
     obstacle = _first(asked, (*method_named("newton").refuses, "steps"))
     if settings.source.is_table and not obstacle:
@@ -77,7 +79,7 @@ def _automatic(settings: Settings, asked: dict[str, str], are_sites: bool) -> tu
         why = "the agents can then share the noise"
     elif not settings.can_gossip:
         name = "summed"
-        why = "gossip cannot take this optimizer or compression"
+        why = "nids cannot take this optimizer or compression"
     else:
         name = "nids"
         why = "the agents are not separate sites"
@@ -99,7 +101,7 @@ def _requests(settings: Settings, topology: Topology, faults: Faults, size: int)
         "rounds=auto": settings.rounds is None,
         "chebyshev": config["chebyshev"] is not None,
         "local_steps": settings.local_steps > 1,
-        "faults": faults.any,
+        "faults": faults.interrupts or (bool(faults.liars) and faults.lie != "labels"),
         "a changing graph": topology.period > 1,
         "compression": settings.compression is not None,
         "compression=int4": settings.compression == "int4",

@@ -20,6 +20,7 @@ PRIVATE_MUON_LR = 0.03  # a point better on images, and no better on tables
 SAMPLE_RATE = 0.1
 
 _RIPPLE = 0.01  # what a step leaves of the agents' disagreement
+_TRACKING_RIPPLE = 0.3
 _MOST_ROUNDS = 64
 
 
@@ -40,6 +41,26 @@ def rounds_for(topology: Topology, chebyshev: bool) -> int:
     else:
         rounds = math.log(_RIPPLE) / math.log1p(-low / 2)
     return min(math.ceil(rounds - 1e-6), _MOST_ROUNDS)
+
+
+def rounds_to_track(topology: Topology, chebyshev: bool) -> int:
+    """For ``tracked``. On a ring of 16 that is 6 Chebyshev rounds, and on ``exponential`` one."""
+    if topology.period > 1:
+        return min(topology.period, _MOST_ROUNDS)
+    low, high = topology.links.eigenvalues[[0, -1]]
+    if chebyshev:
+        rounds = 1.4 * (math.sqrt(high / low) - 1)
+    else:
+        rounds = math.log(_TRACKING_RIPPLE) / math.log1p(-low / 2)
+    return min(max(1, math.ceil(rounds - 1e-6)), _MOST_ROUNDS)
+
+
+def plain_sgd_lr(lr: float, features: int) -> float:
+    """In place of ``lr`` with a momentum of 0.9, which goes ten times as far.
+
+    Plain steps of that length overshoot on wide rows, whose loss curves more.
+    """
+    return max(lr, 10 * lr * min(1.0, math.sqrt(100 / features)))
 
 
 def eps(linear: bool, rows: int) -> float:

@@ -11,6 +11,7 @@ from decentral_torch.training import saved
 from decentral_torch.training.choices import build
 from decentral_torch.training.setup import algorithm, terms
 from decentral_torch.training.setup.algorithm import Chosen
+from decentral_torch.training.setup.clock import Clock
 from decentral_torch.training.setup.settings import Settings
 from decentral_torch.training.setup.split import Split
 
@@ -55,6 +56,7 @@ class Plan:
         self.rows = sum(self.sizes) if data.details.site_rows else data.length
         self.names = self.sites or list(map(str, self.topology.nodes))
         self.faults = settings.faults(self.names)
+        self.clock = Clock.of(settings, self.names)
         self.privacy = self._privacy() if settings.privacy else None
         # Privacy draws its own batches, from all the rows.
         self.batch_size = None if self.privacy else settings.batch_size
@@ -86,6 +88,7 @@ class Plan:
         self.sizes = [self.rows]
         self.names = ["0"]
         self.faults = Faults()
+        self.clock = self.clock and self.clock.pooled()
 
     def _privacy(self) -> Privacy:
         settings, details = self.settings, self.data.details
@@ -106,6 +109,9 @@ class Plan:
         """Now, since the optimizer comes only after the data have been agreed on."""
         settings, federation, policy = self.settings, self.federation, self.federation.policy
         faults = settings.faults(federation.names)
+        if faults.any or Clock.of(settings, federation.names):
+            what = "faults are" if faults.any else "the clock is"
+            raise ValueError(f"{what} simulated, and sites have real ones; leave those keys out")
         chosen = algorithm.choose(settings, topology, faults, are_sites=True)
         Privacy.check_policy(policy, settings.privacy or None, self._ledgers)
         policy.allow(*self._sends(settings, chosen, None))

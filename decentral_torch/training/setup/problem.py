@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentral_torch import DecentralizedOptimizer, Replicas, Topology, disclosure, memory
+from decentral_torch import DecentralizedOptimizer, Faults, Replicas, Topology, disclosure, memory
 from decentral_torch.federation import Federation
 from decentral_torch.training import saved, tasks
 from decentral_torch.training.choices import Config, described
@@ -33,6 +34,7 @@ class Problem(Plan):
         agents: the ``range`` of those that this process runs.
         model, task: the module that every agent starts from, and what its outputs mean.
         batches: the rows of the agents here. ``data`` has the source's, until training begins.
+        liars: the agents that the scores leave out, since they lie.
         prox, faults: as the config gives them, for a method that takes them.
         warnings: a list, which the closing summary prints.
     """
@@ -53,7 +55,7 @@ class Problem(Plan):
         self.gaps = details.gaps
         self.site_effects = self._has_site_effects()
         graph = self.topology if self.chosen.method.uses_graph else None
-        settings.complete(graph, self.rows, data.shape[0], bool(data.classes))
+        settings.complete(graph, self.rows, data.shape, bool(data.classes))
         # In proportion to its rows, so that the optimum is that of the pooled data.
         self.weights = np.array([self._scale * n * len(self.sizes) / self.rows for n in self.sizes])
         self.agents = self.federation.agents(self.topology)
@@ -67,6 +69,9 @@ class Problem(Plan):
         self.task = self._build_task(outputs)
         self.encoding = {"model": arguments, "classes": data.classes, **details.encoding}
         self.label_counts = label_counts(data, self.shards)
+        self.liars = self.faults.lying(len(self.names))
+        if self.liars and self.faults.lie == "labels":
+            self.faults = self._flip_labels()
         x, y = data.rows(np.concatenate(self.shards[self.agents.start : self.agents.stop]))
         self.batches = Batches(
             self.cast(x), self.targets(y), self.sizes, self.agents, settings.seed, self.batch_size
@@ -141,11 +146,27 @@ class Problem(Plan):
             found["site_effects"] = "True"
         if self.asked_private:
             found["private"] = str(self.asked_private)
+        if self.liars:
+            found["liars"] = f"{self.liars}, with the lie {config['faults']['lie']}"
+        if self.clock:
+            found["clock"] = str(self.clock.costs)
         if self.earlier:
             found["init"] = self.earlier.checksum()
         if self.federation.site:
             found["the site"] = self.federation.site
         return found
+
+    def _flip_labels(self) -> Faults:
+        """Mirror the liars' targets in their range. It gives the faults that remain."""
+        data = self.data
+        if data.y.ndim > 1:
+            raise ValueError("faults.lie=labels needs a class or a number in each row; choose sign")
+        if data.x_test is None:  # the scores would be of the wrong labels
+            raise ValueError("faults.lie=labels needs held-out rows to score on; choose sign")
+        rows = torch.from_numpy(np.concatenate([self.shards[agent] for agent in self.liars]))
+        ends = len(data.classes) - 1 if data.classes else data.y.min() + data.y.max()
+        data.y = data.y.index_put((rows,), ends - data.y[rows])
+        return replace(self.faults, liars=())
 
     def _min_count(self) -> int:
         """The fewest of the other sites' rows that a total may rest on; 1 if there is no rule."""

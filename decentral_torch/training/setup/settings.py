@@ -24,6 +24,7 @@ _SCHEDULES: dict[str, Callable[[float], float]] = {
 _SGD_LR = 0.05
 _GOSSIPS_OPTIMIZERS = torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop
 _PRIVACY = {"epsilon": None, "delta": 1e-5, "clip": 1.0, "colluders": 1, "seed": None}
+_NOT_FAULTS = ("seed", "lie")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -52,7 +53,7 @@ class Settings:
         self._read_plain_keys()
 
         self.has_no_optimizer = _leaves_the_optimizer_to_us(config)
-        is_free = self.has_no_optimizer and not self.method.averages
+        is_free = self.has_no_optimizer and self.method.takes_recipes
         self.for_table = is_free and self.source.is_table and self.rules.table_defaults
         self._has_own_defaults = self.for_table or self.model.recipe is not None
         self._has_recipe = is_free and (self._has_own_defaults or bool(self.privacy))
@@ -116,7 +117,13 @@ class Settings:
         rounds = self._given("rounds", 1)
         self.rounds = None if rounds == "auto" else whole("rounds", rounds, high=MAX_ROUNDS)
         self._own_rounds = self._has_own_defaults and self.config["rounds"] is None
+        inner = target_of(self.config["optimizer"])
+        is_auto = self.config["algorithm"].get("name") == "auto"
+        tracks = self.method.tracks or (is_auto and inner not in _GOSSIPS_OPTIMIZERS)
+        self._rounds_to_track = tracks and self.rounds is None and self.lr is not None
         is_chosen = self.rounds is None or self._own_rounds
+        if self._rounds_to_track:  # they follow from the graph, and need no look at the rows
+            self.rounds = 1
         self._chebyshev = flag("chebyshev", self._given("chebyshev", is_chosen))
         self.local_steps = whole("local_steps", self.config["local_steps"])
         compression = self.config.get("compression")
@@ -149,10 +156,14 @@ class Settings:
             )
 
     def complete(
-        self, topology: Topology | None, rows: int, features: int, classifies: bool
+        self, topology: Topology | None, rows: int, shape: Sequence[int], classifies: bool
     ) -> None:
         """Fill in the defaults that follow from the table's size, and from any gossip's graph."""
         is_linear = self.model.is_linear
+        has_plain_sgd = self.method.averages and self.has_no_optimizer and self.rules.averaging_rate
+        # A number's gradient has no bound, so its loss would run away at such a rate.
+        if has_plain_sgd and classifies and not self.model.recipe:
+            self.lr = defaults.plain_sgd_lr(_SGD_LR, math.prod(shape))
         prefers_adam = self.source.is_table or self.model.recipe or self.config["prox"]
         if self._has_recipe and not prefers_adam and (topology is None or self.method.pools_rows):
             self.optimizer_class = Muon
@@ -160,12 +171,14 @@ class Settings:
             self.lr = defaults.PRIVATE_MUON_LR
         if topology is None:
             self._chebyshev = bool(self.config["chebyshev"])
+        elif self._rounds_to_track:
+            self.rounds = defaults.rounds_to_track(topology, self.chebyshev(topology))
         elif self._own_rounds:
             self.rounds = defaults.rounds_for(topology, self.chebyshev(topology))
         if self.for_table and self.lr is not None and not self.privacy:
             self.options["eps"] = defaults.eps(is_linear, rows)
         if self.for_table and self.config["weight_decay"] is None and not self.config["prox"]:
-            self.weight_decay = defaults.weight_decay(is_linear, classifies, rows, features)
+            self.weight_decay = defaults.weight_decay(is_linear, classifies, rows, shape[0])
 
     def optional_keys(self) -> list[str]:
         """Those that were given, among the keys that only a method can put into effect."""
@@ -180,7 +193,9 @@ class Settings:
         given["local_steps"] = config["local_steps"] > 1
         given["participation"] = self.participation < 1
         faults = config.get("faults") or {}
-        given |= {f"faults.{key}": bool(faults[key]) for key in faults if key != "seed"}
+        given |= {f"faults.{key}": bool(faults[key]) for key in faults if key not in _NOT_FAULTS}
+        if faults.get("lie") == "labels":  # they are wrong under any method
+            given["faults.liars"] = False
         return [key for key, is_given in given.items() if is_given]
 
     def in_a_round(self, agents: int) -> int:
@@ -203,19 +218,28 @@ class Settings:
         return is_ring and bool(self.config["backend"].get("mend_ring", True))
 
     @property
+    def suits_nids(self) -> bool:
+        return self.optimizer_class in _GOSSIPS_OPTIMIZERS
+
+    @property
     def can_gossip(self) -> bool:
-        return self.optimizer_class in _GOSSIPS_OPTIMIZERS and self.compression != "int16"
+        return self.suits_nids and self.compression != "int16"
 
     def chebyshev(self, topology: Topology) -> bool:
         """``rounds=auto`` turns it on, where the graph allows."""
         return self._chebyshev and (topology.period == 1 or self.config["chebyshev"] is not None)
 
     def faults(self, names: Sequence[str]) -> Faults:
-        """An outage may name its agent as the data or the graph does."""
+        """They may name an agent as the data or the graph does."""
         given = dict(self.config.get("faults") or {})
         if isinstance(outages := given.get("outages"), list):
             given["outages"] = [_numbered(outage, names) for outage in outages]
-        return Faults(**given)
+        if isinstance(liars := given.get("liars"), list | str):
+            liars = liars if isinstance(liars, list) else [liars]
+            given["liars"] = [number_of(liar, names, "faults.liars") for liar in liars]
+        faults = Faults(**given)
+        faults.check(len(names))
+        return faults
 
     def lr_factor(self, step: int) -> float:
         """The schedule has no state but the step, so it resumes by itself."""
@@ -249,11 +273,18 @@ def _is_separable(prox: Config) -> bool:
 
 
 def _numbered(outage: Any, names: Sequence[str]) -> Any:
-    if not (isinstance(outage, list) and outage and isinstance(outage[0], str)):
+    if not (isinstance(outage, list) and outage):
         return outage
-    if outage[0] not in names:
-        raise unknown("agent in faults.outages", outage[0], names)
-    return [names.index(outage[0]), *outage[1:]]
+    return [number_of(outage[0], names, "faults.outages"), *outage[1:]]
+
+
+def number_of(agent: Any, names: Sequence[str], key: str) -> Any:
+    """Of an agent that ``key`` gives by its name, or by its number."""
+    if not isinstance(agent, str):
+        return agent
+    if agent not in names:
+        raise unknown(f"agent in {key}", agent, names)
+    return names.index(agent)
 
 
 def checked_device(name: str) -> torch.device:

@@ -15,13 +15,13 @@ _VERSION = 1
 # Each chooses these for itself. The graph is compared by its links, and not by its keys.
 _OWN = {
     *("backend", "resume", "device", "eval_every", "checkpoint_every", "topology"),
-    *("preview", "usual_steps"),
+    *("preview", "usual_steps", "clock"),
 }
 # Keys that came after the first records, which count as having had these values.
 _LATER = {"task": "decentral_torch.training.tasks.for_data", "data.min_count": "5"}
 _LATER |= {f"data.{key}": "None" for key in ("reference", "group", "exposure", "event")}
 _LATER |= {"data.predictors": "[]", "data.gaps": "fill", "site_effects": "False", "init": "None"}
-_LATER |= {"participation": "1.0", "private": "[]"}
+_LATER |= {"participation": "1.0", "private": "[]", "faults.liars": "[]", "faults.lie": "sign"}
 
 
 def shared(settings: Settings) -> dict[str, str]:
