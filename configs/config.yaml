@@ -95,7 +95,7 @@ hydra:
         resume            a run folder or a checkpoint to continue from
         init              a finished run, whose model and encoding this one starts from
         rounds            gossip rounds in each mixing (1), or auto
-        chebyshev         accelerate those rounds; on with rounds=auto
+        chebyshev         accelerate those rounds; on with rounds=auto, and with tracked
         local_steps       steps from one exchange to the next (1)
         participation     the share of the agents in a round of fedavg, fedprox or scaffold (1)
         private           layers that each agent keeps, such as [head.*]

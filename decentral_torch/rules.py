@@ -122,15 +122,18 @@ class ClippedGossip(Rule):
     """Of He, Karimireddy and Jaggi. A neighbour counts as if it were at most ``radius`` away.
 
     Args:
-        radius: by default each agent takes the distance of its farthest neighbour but ``suspects``.
-        suspects: how many of an agent's neighbours may lie, where there is no ``radius``.
+        radius: by default each agent takes the distance of its farthest neighbour that is no
+            suspect. It always trusts the nearest.
+        suspects: how many of the farthest may lie; by default half of them, rounded down.
     """
 
     refuses = ("chebyshev",)
 
-    def __init__(self, radius: float | None = None, suspects: int = 1) -> None:
+    def __init__(self, radius: float | None = None, suspects: int | None = None) -> None:
+        if radius is not None and suspects is not None:
+            raise ValueError("suspects is for choosing a radius, so give only one of them")
         self.radius = None if radius is None else real("radius", radius, positive=True)
-        self.suspects = whole("suspects", suspects, 0)
+        self.suspects = None if suspects is None else whole("suspects", suspects, 0)
 
     def step(self, agents: Agents) -> Tensor:
         x = agents.descend(agents.x, agents.gradient)
@@ -146,14 +149,14 @@ class ClippedGossip(Rule):
         """It keeps nothing about a link."""
 
     def _radii(self, agents: Agents, distances: Tensor) -> Tensor:
-        """For each link, its owner's. One that has no more links up than suspects takes the
-        nearest."""
+        """For each link, its owner's."""
         owners = agents.owners
         order = distances[:, 0].argsort(descending=True)
         order = order[owners[order].argsort(stable=True)]  # by owner, the farthest first
         firsts = torch.searchsorted(owners, owners)
         up = agents.total((agents.weights[:, 0] > 0).long())[owners]
-        return distances[order[firsts + (up - 1).clamp(0, self.suspects)]]
+        suspects = up // 2 if self.suspects is None else (up - 1).clamp(0, self.suspects)
+        return distances[order[firsts + suspects]]
 
 
 NAMED: dict[str, type[Rule]] = {"push_sum": PushSum, "clipped_gossip": ClippedGossip}

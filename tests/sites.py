@@ -57,7 +57,9 @@ class Roster:
 class Cable:
     """Forwards a loopback port. While it is cut, nothing passes and nothing says so."""
 
-    def __init__(self, port, delay=0, rate=None):
+    def __init__(self, port, delay=0, rate=None, uplinks=None):
+        """`uplinks` are a lock for each end, held by the cables that share that end's `rate`."""
+        self._uplinks = uplinks or (threading.Lock(), threading.Lock())
         self.delay, self.rate, self.whole = delay, rate, threading.Event()
         self.whole.set()
         self.carried = bytearray()
@@ -84,15 +86,17 @@ class Cable:
                     continue
                 far.settimeout(None)
                 self._sockets += [near, far]
-                for pair in ((near, far), (far, near)):
+                for pair in ((near, far, self._uplinks[0]), (far, near, self._uplinks[1])):
                     pair[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     threading.Thread(target=self._pump, args=pair, daemon=True).start()
 
-    def _pump(self, source, target):
+    def _pump(self, source, target, uplink):
         on_the_way = queue.SimpleQueue()
         threading.Thread(target=self._deliver, args=(on_the_way, target), daemon=True).start()
         with contextlib.suppress(OSError):
             while data := source.recv(1 << 16):
+                with uplink:
+                    time.sleep(len(data) / self.rate if self.rate else 0)
                 on_the_way.put((time.monotonic() + self.delay, data))
         on_the_way.put(None)
 
@@ -100,7 +104,6 @@ class Cable:
         with contextlib.suppress(OSError):
             for due, data in iter(on_the_way.get, None):
                 time.sleep(max(0, due - time.monotonic()))
-                time.sleep(len(data) / self.rate if self.rate else 0)
                 self.whole.wait()
                 self.carried += data[: max(0, (1 << 22) - len(self.carried))]
                 target.sendall(data)
@@ -182,15 +185,17 @@ def _train(folder, arguments, pause):
 class Group:
     """One trainer for each site, each in a folder of its own. `cables` puts one on every link."""
 
-    def __init__(self, folder, names, *arguments, cables=False, delay=0):
+    def __init__(self, folder, names, *arguments, cables=False, delay=0, rate=None):
         self.folder, self.roster = Path(folder), Roster(folder, names)
         self.arguments, self.processes, self.cables = arguments, {}, {}
-        self._all = []
+        self._all, uplinks = [], {name: threading.Lock() for name in names}
         for name in names:
             (self.folder / name).mkdir(exist_ok=True)
             ports = {}
             for other in (other for other in names if cables and other != name):
-                self.cables[name, other] = Cable(self.roster.ports[other], delay)
+                self.cables[name, other] = Cable(
+                    self.roster.ports[other], delay, rate, (uplinks[name], uplinks[other])
+                )
                 ports[other] = self.cables[name, other].port
             self.roster.write(f"{name}/roster.yaml", **ports)
 

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pytest
 import torch
@@ -13,6 +14,7 @@ from sites import Group, write_tables
 from test_sites_trainer import OWN
 from torch import nn
 
+import decentral_torch as dt
 from decentral_torch.training import Dataset, load_model, predict
 
 AGENTS = 5
@@ -61,10 +63,10 @@ class Paper:
     def sample(self, t, m):
         return np.random.default_rng([0, t]).permutation(AGENTS)[:m]
 
-    def fedprox(self, rounds, K, m, mu, lr=0.3):
+    def fedprox(self, rounds, K, m, mu, lr=0.3, reached=None):
         w = self.start
         for t in range(rounds):
-            S, models = self.sample(t, m), {}
+            S, models = reached(t) if reached else self.sample(t, m), {}
             for k in S:
                 models[k] = w
                 for _ in range(K):
@@ -110,13 +112,51 @@ def test_a_baseline_is_its_papers_recursion(words, count, expected, m, cli):
     close(vector("run"), expected(Paper(count), m), 1e-10)
 
 
+def test_a_round_is_of_the_largest_part_of_the_graph_that_the_faults_leave(cli):
+    faults, ends = dt.Faults(0.3, 0.2, [(4, 9, None)]), dt.Topology.ring(AGENTS).links.ends
+
+    def reached(t):
+        awake, up = faults.draw(3 * t + 2, AGENTS, ends)
+        graph = nx.empty_graph(np.flatnonzero(awake).tolist())
+        graph.add_edges_from(ends.T[up].tolist())
+        return max(nx.connected_components(graph), key=len)
+
+    words = [*command(), *FULL, "algorithm=fedavg", "local_steps=3", "faults.link_loss=0.3"]
+    words += ["faults.agent_absence=0.2", "faults.outages=[[4,9,null]]"]
+    cli(*words, "steps=6", folder="run")
+    assert cli(*words, "steps=18", "resume=run", folder="run")["absent"] == ["4"]
+    close(vector("run"), Paper(43).fedprox(6, 3, AGENTS, 0, reached=reached), 1e-10)
+    assert len({len(reached(t)) for t in range(6)}) > 1
+    assert "faults is" in cli.refusal(*words, "steps=19", "faults.seed=1", "resume=run")
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "muon"])
+def test_a_local_agent_sleeps_through_its_outage(optimizer, cli):
+    words = [*command(), *FULL, "algorithm=local", f"optimizer={optimizer}"]
+    cli(*words, "steps=3", folder="short")
+    cli(*words, "steps=6", "faults.outages=[[1,3,null]]")
+    close(vector(cli.folder, 1), vector("short", 1), 1e-12)
+    assert (vector(cli.folder, 2) - vector("short", 2)).abs().max() > 1e-3
+
+
+def test_fedavgs_default_rate_is_as_good_as_ours_and_an_older_run_keeps_its_own(cli):
+    words = ["partition=sorted", "steps=200", "eval_every=999"]
+    ours, theirs = cli(*words), cli(*words, "algorithm=fedavg")
+    older = cli(*words, "algorithm=fedavg", "conventions=3")
+    assert (theirs["lr"], older["lr"]) == (0.5, 0.05)
+    assert theirs["accuracy"] > ours["accuracy"] - 0.02 > older["accuracy"]
+    assert cli("steps=1", "algorithm=fedavg", "optimizer.momentum=0.9")["lr"] == 0.05
+
+
 def test_scaffold_reaches_the_pooled_optimum_of_unequal_agents_and_fedavg_does_not(cli):
     write_tables("tables", {"a": 15, "b": 40, "c": 90})
     common = ["data=table", "data.path=tables", "data.target=outcome", "model=linear"]
     cli(*common, folder="exact")
     common += [*FULL, "lr=0.1", "steps=600", "local_steps=10", "dtype=float64", "eval_every=999"]
+    faults = ["steps=1500", "faults.agent_absence=0.1", "faults.outages=[[a,50,100]]"]
+    cli(*common, "algorithm=scaffold", *faults, folder="faults")
     cli(*common, "algorithm=scaffold", folder="scaffold"), cli(*common, "algorithm=fedavg")
-    close(vector("scaffold"), vector("exact"), 1e-9)
+    close([vector("scaffold"), vector("faults")], [vector("exact")] * 2, 1e-9)
     assert (vector(cli.folder) - vector("exact")).abs().max() > 1e-4
 
 

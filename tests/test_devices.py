@@ -80,7 +80,7 @@ def test_mps_is_refused_by_name(cli):
 
 
 def test_a_step_on_a_queued_device_reads_two_numbers(monkeypatch):
-    monkeypatch.setattr("decentral_torch.step.stepper.is_queued", lambda tensor: True)
+    monkeypatch.setattr("decentral_torch.step.gossiping.is_queued", lambda tensor: True)
     models = [Point(torch.zeros(500_000)) for _ in range(4)]
     optimizer = dt.DecentralizedOptimizer(models, dt.Topology.ring(4), 0.1, algorithm="next")
     reads, item = [], torch.Tensor.item

@@ -114,6 +114,7 @@ class Shell:
         more = {
             "benchmarks.tuning": ["data.path=fashion"],
             "benchmarks.few_rounds": ["data.path=fashion"],
+            "benchmarks.few_exchanges": ["data.path=fashion"],
             "benchmarks.privacy": ["data.path=fashion", "--out=figures"],
             "benchmarks.distance": ["data.path=fashion"],
             "benchmarks.convolutions": ["data.path=fashion"],

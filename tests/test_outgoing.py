@@ -53,6 +53,8 @@ def method(name):
 RUNS = {
     "sums": [*TABLE, "steps=3"],
     "gossip": [*TABLE, "steps=3", "model=linear", "lr=auto"],
+    "tracked": [*TABLE, "steps=2", "optimizer=muon", "rounds=2"],
+    "a rule": [*TABLE, "steps=2", "algorithm=clipped_gossip"],
     "fedavg": [*TABLE, "steps=4", "algorithm=scaffold", "local_steps=2"],
     "local": [*TABLE, "steps=2", "algorithm=local"],
     "site effects": [*TABLE, "steps=2", "model=linear", "site_effects=true", "data.min_count=1"],

@@ -49,7 +49,7 @@ def script(site, moment, algorithm="summed", accumulate=1, every=None, epochs=6,
 
     first = score()
     for epoch in run.epochs(epochs):
-        if epoch == 2 and algorithm != "nids":
+        if epoch == 2 and algorithm not in ("nids", "tracked"):
             optimizer.add_param_group({"params": model[0].requires_grad_().parameters()})
             plateau.min_lrs.append(0)
         moment("epoch")
@@ -138,7 +138,7 @@ def test_the_script_of_those_tests_stops_early_and_lowers_its_rate(unbroken):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", ["summed", "fedavg", "nids"])
+@pytest.mark.parametrize("algorithm", ["summed", "fedavg", "nids", "tracked"])
 @pytest.mark.parametrize("names", ["ab", "abcd"])
 @pytest.mark.parametrize(("when", "nth"), [("step", 8), ("validation", 3), ("finished", 1)])
 def test_all_end_with_one_model_and_one_rate(algorithm, names, when, nth, tmp_path):
@@ -148,7 +148,7 @@ def test_all_end_with_one_model_and_one_rate(algorithm, names, when, nth, tmp_pa
     assert final < first / 2
 
 
-@pytest.mark.parametrize("algorithm", ["summed", "fedavg", "nids"])
+@pytest.mark.parametrize("algorithm", ["summed", "fedavg", "nids", "tracked"])
 def test_all_resume_from_their_checkpoints(algorithm, tmp_path, monkeypatch):
     monkeypatch.setattr("decentral_torch.scripts.checkpoints._REST", 0)
     _, saved = outcome(tmp_path / "run", crashing("abc", "scheduled", 3), algorithm=algorithm)

@@ -1,3 +1,3 @@
 _target_: decentral_torch.rules.ClippedGossip
 radius: null
-suspects: 1
+suspects: null

@@ -39,7 +39,8 @@ def _is_outline(node: Any) -> bool:
 
 
 def _raw(tensor: Tensor) -> Tensor:
-    return tensor.contiguous().view(-1).view(torch.uint8)
+    # A lone entry counts as contiguous whatever its stride, which a view as bytes refuses.
+    return tensor.contiguous().as_strided([tensor.numel()], [1]).view(torch.uint8)
 
 
 def to_bytes(tree: Any) -> bytes:

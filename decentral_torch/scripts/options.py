@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from decentral_torch import Privacy, algorithms, carrying
+from decentral_torch import Privacy, algorithms, carrying, rules
 from decentral_torch.checks import real, unknown
 
 _AVERAGING = ("fedavg", "fedprox")
+_BETWEEN_SITES = ("summed", *_AVERAGING, "tracked", "nids", "dgd", "clipped_gossip")
 _MU = 0.01
 
 
@@ -24,13 +25,12 @@ class Options:
         self.algorithm = algorithm
         self.averages = algorithm in _AVERAGING
         self.is_on_sums = self.averages or algorithm == "summed"
-        if not self.is_on_sums:
+        self.keeps_the_optimizer = True  # or else the engine has a form of its own of that class
+        if not self.is_on_sums and rules.resolve(algorithm) is None:
             try:
-                algorithms.resolve(algorithm)
+                self.keeps_the_optimizer = algorithms.resolve(algorithm).tracks
             except ValueError:
-                raise unknown(
-                    "algorithm", algorithm, ["summed", *_AVERAGING, "nids", "dgd"]
-                ) from None
+                raise unknown("algorithm", algorithm, _BETWEEN_SITES) from None
         kinds = ("int16", "int8") if self.is_on_sums else ("int8", "int4")
         if compression not in (None, *kinds):
             raise unknown(f"compression for {algorithm}", compression, kinds)

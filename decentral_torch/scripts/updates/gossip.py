@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
+from decentral_torch import DecentralizedOptimizer
 from decentral_torch.federation import FellBehind
 from decentral_torch.scripts.updates.base import Closure, Parts, Update, evaluated
 
@@ -43,8 +45,17 @@ class GossipUpdate(Update):
         if idle := private.difference(*self.parts.schedule.names()):
             groups.append({"params": sorted(idle), "private": True, "lr": 0.0})
         kind = type(self.optimizer)
-        algorithm = self.parts.options.algorithm
-        return {"algorithm": algorithm, "optimizer_class": kind, "param_groups": groups}
+        options = self.parts.options
+        found = {"algorithm": options.algorithm, "optimizer_class": kind, "param_groups": groups}
+        return found | self._arguments() if options.keeps_the_optimizer else found
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those of the script's optimizer, since a class may read some only when it is built."""
+        theirs, ours = (
+            inspect.signature(cls).parameters
+            for cls in (type(self.optimizer), DecentralizedOptimizer)
+        )
+        return {k: v for k, v in self.optimizer.defaults.items() if k in theirs and k not in ours}
 
     def _copy_settings(self) -> None:
         theirs = self.optimizer.param_groups

@@ -18,7 +18,7 @@ def in_full(traits: type[MethodTraits]) -> type[Method]:
 
 
 def for_problem(problem: Problem) -> Method:
-    """The config gives a name, or a ``_target_`` that for an ``Algorithm``, ``Rule`` or ``Method``."""
+    """The config gives a name, or a ``_target_`` for an algorithm, a rule or a ``Method``."""
     found: Any = problem.algorithm or build(problem.settings.config["algorithm"], problem=problem)
     if not isinstance(found, Method):
         kind = in_full(method_named(found))

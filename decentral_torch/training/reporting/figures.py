@@ -91,7 +91,7 @@ def _figure(curves: dict[str, np.ndarray], legend: str, cost: str, measure: Meas
         style |= {"linewidth": 1.2 + 2 * over, "markersize": 6 + 3 * over}
         axes.plot(x, y.mean(0), "o-" if i < 10 else "s--", markevery=[-1], **style)
         axes.fill_between(x, y.min(0), y.max(0), color=f"C{i}", alpha=0.12, linewidth=0)
-    _scale(axes, cost, measure)
+    _scale(axes, cost, measure, np.concatenate([curves[each][0, :, 0] for each in best]))
     # Many curves can be told apart only near their ends. The legend has those that are cut off.
     gap = ends[best[len(best) // 2]] - ends[best[0]]
     if len(best) > 8 and gap and not measure.is_logarithmic:
@@ -103,12 +103,12 @@ def _figure(curves: dict[str, np.ndarray], legend: str, cost: str, measure: Meas
     return figure
 
 
-def _scale(axes: Axes, cost: str, measure: Measure) -> None:
+def _scale(axes: Axes, cost: str, measure: Measure, costs: np.ndarray) -> None:
     _, title, unit = _COSTS[cost]
-    costs = [x for line in axes.lines if line.get_marker() != "None" for x in line.get_xdata()]  # type: ignore[union-attr]
+    costs = costs[costs > 0]
     if measure.is_logarithmic:  # over a plain axis, a linear rate is a straight line
         axes.set_yscale("log")
-    if costs and (not measure.is_logarithmic or max(costs) > 200 * min(costs)):
+    if costs.size and (not measure.is_logarithmic or costs.max() > 200 * costs.min()):
         axes.set_xscale("log")
         axes.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 3)), minor_formatter="")
     axes.xaxis.set_major_formatter(ticker.EngFormatter(unit))

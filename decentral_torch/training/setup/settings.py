@@ -120,8 +120,9 @@ class Settings:
         inner = target_of(self.config["optimizer"])
         is_auto = self.config["algorithm"].get("name") == "auto"
         tracks = self.method.tracks or (is_auto and inner not in _GOSSIPS_OPTIMIZERS)
-        self._rounds_to_track = tracks and self.rounds is None and self.lr is not None
-        is_chosen = self.rounds is None or self._own_rounds
+        tracks &= self.lr is not None  # lr=auto keeps to the theorem's conditions
+        self._rounds_to_track = tracks and self.rounds is None
+        is_chosen = self.rounds is None or self._own_rounds or tracks
         if self._rounds_to_track:  # they follow from the graph, and need no look at the rows
             self.rounds = 1
         self._chebyshev = flag("chebyshev", self._given("chebyshev", is_chosen))
@@ -226,7 +227,7 @@ class Settings:
         return self.suits_nids and self.compression != "int16"
 
     def chebyshev(self, topology: Topology) -> bool:
-        """``rounds=auto`` turns it on, where the graph allows."""
+        """``rounds=auto`` and ``tracked`` turn it on, where the graph allows."""
         return self._chebyshev and (topology.period == 1 or self.config["chebyshev"] is not None)
 
     def faults(self, names: Sequence[str]) -> Faults:
