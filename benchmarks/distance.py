@@ -20,7 +20,10 @@ STEPS = sized([35, 50, 70, 100, 140, 200, 280, 400, 560, 800, 1120], [2])
 GOSSIP = ("algorithm=nids", "chebyshev=true", "compression=int8")
 KINDS = {
     "sums": [(("experiment=few_rounds",), (0.02, 0.04))],
-    "gossip": [
+    "tracked": [
+        (("experiment=few_exchanges", f"rounds={rounds}"), (0.02, 0.04)) for rounds in (1, 2)
+    ],
+    "nids": [
         ((*GOSSIP, "optimizer=adam"), (0.005, 0.01, 0.02)),
         ((*GOSSIP, "optimizer=sgd"), (0.1, 0.2)),
         (("algorithm=dgd", "optimizer=adam", "compression=int8"), (0.005, 0.01)),
@@ -39,7 +42,7 @@ def fewest_steps(overrides, most):
 
 
 def best(kind, graph, batch):
-    found, steps = None, sized(101, 3) if kind == "sums" else STEPS[-1] + 1
+    found, steps = None, sized(141, 3) if kind != "nids" else STEPS[-1] + 1
     for settings, rates in KINDS[kind][: sized(None, 1)]:
         for lr in rates:
             overrides = (*TASK, *settings, f"lr={lr}", f"topology={graph}", f"batch_size={batch}")

@@ -16,7 +16,8 @@ def checksum(*tensors: Tensor) -> str:
     flat = (tensor.detach().reshape(-1) for tensor in tensors if tensor.numel())
     for piece in (piece for tensor in flat for piece in tensor.split(1 << 20)):
         # A copy, since numpy() would end the tensor's sharing.
-        total = zlib.crc32(piece.to("cpu", copy=True).view(torch.uint8).numpy().data, total)
+        copy = torch.empty(len(piece), dtype=piece.dtype, device="cpu").copy_(piece)
+        total = zlib.crc32(copy.view(torch.uint8).numpy().data, total)
     return f"checksum {total:08x}"
 
 

@@ -434,7 +434,7 @@ def test_a_box_holds_under_muon_and_a_nan_changes_nothing():
     assert torch.equal(stacked(replicas), before)
 
 
-FEW = ["experiment=few_exchanges", "steps=4", "batch_size=8", "model.hidden=[8]"]
+FEW = ["experiment=few_exchanges", "steps=4", "batch_size=8"]
 
 
 @pytest.mark.parametrize(
@@ -444,6 +444,7 @@ FEW = ["experiment=few_exchanges", "steps=4", "batch_size=8", "model.hidden=[8]"
         ("topology=exponential", 1, True),
         ("topology=one_peer", 4, False),
         ("rounds=2", 2, True),
+        ("model=cnn", 10, True),
         ("privacy.epsilon=3", 6, True),  # it takes no look at the rows
     ],
 )

@@ -83,6 +83,7 @@ class Model(_Declaration):
     Args:
         is_linear: it is an ``nn.Linear`` of the flattened row, so it has coefficients and an
             exact fit.
+        is_shallow: it bears agents that lie further apart, so ``tracked`` gives it fewer rounds.
         recipe: its own defaults for training, on any data.
         evaluations: how many a run makes, unless ``eval_every`` is given.
         glance: how many rows an evaluation looks at, before the last one.
@@ -94,6 +95,7 @@ class Model(_Declaration):
     """
 
     is_linear: bool = False
+    is_shallow: bool = False
     recipe: Recipe | None = None
     evaluations: int = 20
     glance: int = 2000

@@ -24,6 +24,7 @@ class Linear(nn.Linear):
         return F.linear(input.flatten(1), self.weight, self.bias)
 
 
+@Model(is_shallow=True)
 def mlp(
     shape: Sequence[int], outputs: int, hidden: int | Sequence[int], dropout: float
 ) -> nn.Module:

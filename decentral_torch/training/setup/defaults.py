@@ -20,7 +20,8 @@ PRIVATE_MUON_LR = 0.03  # a point better on images, and no better on tables
 SAMPLE_RATE = 0.1
 
 _RIPPLE = 0.01  # what a step leaves of the agents' disagreement
-_TRACKING_RIPPLE = 0.3
+_DEEP_RIPPLE = 0.04
+_SHALLOW_RIPPLE = 0.3
 _MOST_ROUNDS = 64
 
 
@@ -30,29 +31,27 @@ def recipe(model: Model, is_private: bool) -> Recipe:
     return model.recipe or (LINEAR if model.is_linear else NETWORK)
 
 
-def rounds_for(topology: Topology, chebyshev: bool) -> int:
+def rounds_for(topology: Topology, chebyshev: bool, ripple: float = _RIPPLE) -> int:
     if topology.period > 1:
         return min(topology.period, _MOST_ROUNDS)
     low, high = topology.links.eigenvalues[[0, -1]]
     if high - low < 1e-9 and chebyshev:
         return 1
     if chebyshev:
-        rounds = math.acosh(1 / _RIPPLE) / (2 * math.atanh(math.sqrt(low / high)))
+        rounds = math.acosh(1 / ripple) / (2 * math.atanh(math.sqrt(low / high)))
     else:
-        rounds = math.log(_RIPPLE) / math.log1p(-low / 2)
+        rounds = math.log(ripple) / math.log1p(-low / 2)
     return min(math.ceil(rounds - 1e-6), _MOST_ROUNDS)
 
 
-def rounds_to_track(topology: Topology, chebyshev: bool) -> int:
-    """For ``tracked``. On a ring of 16 that is 6 Chebyshev rounds, and on ``exponential`` one."""
-    if topology.period > 1:
-        return min(topology.period, _MOST_ROUNDS)
+def rounds_to_track(topology: Topology, chebyshev: bool, model: Model) -> int:
+    """On a ring of 16, that is 6 Chebyshev rounds for a shallow model, and 10 for another."""
+    if not (model.is_shallow or model.is_linear):
+        return rounds_for(topology, chebyshev, _DEEP_RIPPLE)
+    if not chebyshev:
+        return rounds_for(topology, chebyshev, _SHALLOW_RIPPLE)
     low, high = topology.links.eigenvalues[[0, -1]]
-    if chebyshev:
-        rounds = 1.4 * (math.sqrt(high / low) - 1)
-    else:
-        rounds = math.log(_TRACKING_RIPPLE) / math.log1p(-low / 2)
-    return min(max(1, math.ceil(rounds - 1e-6)), _MOST_ROUNDS)
+    return min(max(1, math.ceil(1.4 * (math.sqrt(high / low) - 1))), _MOST_ROUNDS)
 
 
 def plain_sgd_lr(lr: float, features: int) -> float:

@@ -173,7 +173,7 @@ class Settings:
         if topology is None:
             self._chebyshev = bool(self.config["chebyshev"])
         elif self._rounds_to_track:
-            self.rounds = defaults.rounds_to_track(topology, self.chebyshev(topology))
+            self.rounds = defaults.rounds_to_track(topology, self.chebyshev(topology), self.model)
         elif self._own_rounds:
             self.rounds = defaults.rounds_for(topology, self.chebyshev(topology))
         if self.for_table and self.lr is not None and not self.privacy:
