@@ -46,6 +46,7 @@ def simulated(overrides, compute, latency, bandwidth):
 if __name__ == "__main__":
     header("method", "links", "real (s)", "clock (s)", "ratio")
     for name, overrides in list(METHODS.items())[: sized(None, 1)]:
+        run_of(*overrides, *TASK).advance()  # so that no site has to compile a kernel
         compute = real(overrides) / STEPS
         for words, links in list(LINKS.items())[sized(0, -1) :]:
             found, said = real(overrides, *links), simulated(overrides, compute, *links)

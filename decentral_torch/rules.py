@@ -111,8 +111,8 @@ class PushSum(Rule):
         numerator, weight = agents.mix(numerator, weight)
         if weight.min() < _LEAST_WEIGHT:
             raise FloatingPointError(
-                "an agent has sent nearly all its weight away, since it hardly hears from the "
-                "others; let each agent be reached at all times"
+                "an agent's weight has vanished, as it does if that agent hardly hears from the "
+                "others, or hears a liar; let honest agents reach each one at all times"
             )
         agents.state["weight"] = weight
         return numerator / weight

@@ -17,7 +17,7 @@ from test_sites import NAMES, at_each
 
 import decentral_torch as dt
 from decentral_torch.checks import close
-from decentral_torch.sketches import sketch
+from decentral_torch.sketches import checksum, sketch
 
 
 def elsewhere(tensor):
@@ -107,3 +107,7 @@ def test_an_earlier_releases_run_still_refuses_an_edited_table(cli):
     keys = ["data=table", "data.path=t.csv", "data.target=days", "model=linear", *BY_SITE]
     checkpoint = STORED / "table-run-2/checkpoints/step-00000002.pt"
     assert "the data is" in cli.refusal(*keys, f"resume={checkpoint}")
+
+
+def test_a_lone_entry_with_a_stride_has_the_same_checksum():
+    assert checksum(torch.ones(3, 8)[:1, 0]) == checksum(torch.ones(1)) != checksum(torch.zeros(1))

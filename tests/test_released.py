@@ -18,6 +18,7 @@ from sites import Group, Roster, keys
 from test_checkpoints import identical
 from test_sites import NAMES, at_each
 from test_sites_trainer import LASSO, OWN, pooled_fit
+from test_tracked import resumed
 
 import decentral_torch as dt
 from decentral_torch.training import predict
@@ -227,3 +228,10 @@ def test_the_third_releases_stopped_sites_resume_though_a_policy_now_asks_for_mo
         assert group.finish("east") == [2]
     assert "a new run with conventions=3 does not keep" in group.output("east")
     identical(tmp_path / "north/newton", STORED / "newton-run-3", 1e-9)
+
+
+@pytest.mark.parametrize("algorithm", ["tracked", "push_sum"])
+def test_the_third_format_of_the_state_dict_resumes(algorithm):
+    snapshot, expected = torch.load(STORED / "snapshots-4.pt", weights_only=True)[algorithm]
+    assert snapshot["optimizer"]["version"] == 3
+    close(resumed(snapshot=snapshot, cls=torch.optim.Adam, algorithm=algorithm)[1], expected, 1e-9)

@@ -27,7 +27,8 @@ RING = dt.Topology.ring(6)
 
 
 class Normalised(optim.Optimizer):
-    """A user's class, whose step couples all of one agent's parameters."""
+    """A user's class, whose step couples all of one agent's parameters, and which keeps state in
+    its param groups, as Prodigy does."""
 
     def __init__(self, params, lr, beta=0.5):
         super().__init__(params, {"lr": lr, "beta": beta})
@@ -38,6 +39,8 @@ class Normalised(optim.Optimizer):
         for group, p in pairs:
             self.state[p]["mean"] = self.state[p].get("mean", 0) * group["beta"] + p.grad
         norm = sum(self.state[p]["mean"].square().sum() for _, p in pairs).sqrt()
+        first = self.param_groups[0]
+        norm = first["norm"] = (first.get("norm", 0.0) + float(norm)) / 2
         for group, p in pairs:
             p.sub_(self.state[p]["mean"] / (1 + norm), alpha=group["lr"])
 
@@ -209,14 +212,16 @@ def test_a_sleeper_keeps_its_parameters_and_its_moments(cls):
         close(before[0][1], after[0][1], 1e-6)
 
 
-@pytest.mark.parametrize("cls", [dt.Muon, Normalised])
-def test_private_layers_are_never_sent_and_take_their_own_gradients(cls):
+@pytest.mark.parametrize(
+    ("cls", "algorithm"), [(dt.Muon, "tracked"), (Normalised, "tracked"), (Normalised, "summed")]
+)
+def test_private_layers_are_never_sent_and_take_their_own_gradients(cls, algorithm):
     replicas = dt.Replicas(network(), 6)
     groups = [{"params": "5.*", "private": True}]
-    optimizer = tracked(replicas, optimizer_class=cls, param_groups=groups)
+    optimizer = tracked(replicas, optimizer_class=cls, param_groups=groups, algorithm=algorithm)
     advance(replicas, optimizer, [0])
     shared = sum(p.numel() for name, p in network().named_parameters() if name[0] != "5")
-    assert optimizer.traffic.bytes == 12 * 2 * shared * 8
+    assert optimizer.traffic.bytes == 12 * 2 * shared * 8 or algorithm == "summed"
     alone = network()
     loss_of(alone, *(each[4] for each in rows(0))).backward()
     cls(alone[5].parameters(), 0.05).step()

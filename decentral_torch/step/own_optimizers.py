@@ -30,8 +30,10 @@ class OwnOptimizers:
         """``states`` has each agent's, by parameter."""
         self._agents = len(states)
         self._stacked = kind.cls in STACKED
-        given = [_joined(states)] if self._stacked else states
-        self._inner = [InnerOptimizer(kind, each, self._stacked) for each in given]
+        if self._stacked:
+            self._inner = [InnerOptimizer(kind, _joined(states), stacked=True)]
+        else:
+            self._inner = [InnerOptimizer(kind, each, is_own=True) for each in states]
         self._blocks: list[BlockState] = []
         self._rows: list[dict[int, ByName]] = []
 

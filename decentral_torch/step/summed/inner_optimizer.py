@@ -66,17 +66,24 @@ class InnerOptimizer:
 
     _optimizer: optim.Optimizer
     _names: list[str]
-    _stacked = False
+    _stacked = _is_own = False
 
-    def __init__(self, kind: InnerClass, states: ByName, stacked: bool = False) -> None:
-        """If ``stacked``, the tensors have a row for each agent, and the class is in STACKED."""
+    def __init__(
+        self, kind: InnerClass, states: ByName, *, stacked: bool = False, is_own: bool = False
+    ) -> None:
+        """If ``stacked``, the tensors have a row for each agent, and the class is in STACKED.
+
+        If it ``is_own`` to one agent, the param groups are shared with other agents' optimizers.
+        So whatever it writes to them is kept in ``states`` instead.
+        """
         self._kind = kind
         self._stacked = stacked
+        self._is_own = is_own
         self.states = states
         self._made_for: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {"_kind": self._kind, "_stacked": self._stacked, "states": self.states}
+        kept = {name: getattr(self, name) for name in ("_kind", "_stacked", "_is_own", "states")}
         return kept | {"_made_for": None}
 
     def step(
@@ -87,8 +94,8 @@ class InnerOptimizer:
         kind = self._kind
         pairs = [(groups[i], theirs) for i, theirs in zip(rows, inner.param_groups, strict=True)]
         decays = "weight_decay" in kind.defaults
-        for ours, theirs in pairs:
-            theirs |= _theirs(ours)
+        for i, (ours, theirs) in zip(rows, pairs, strict=True):
+            theirs |= _theirs(ours) | self.states.pop(f"param group {i}", {})
             theirs |= {"weight_decay": ours["weight_decay"] * penalty} if decays else {}
 
         @torch.no_grad()
@@ -107,8 +114,15 @@ class InnerOptimizer:
         else:
             closure()
             inner.step()
-        for (ours, theirs), tensors in zip(pairs, rows.values(), strict=True):
-            ours |= _theirs(theirs)  # some keep their state there
+        for (ours, theirs), (i, tensors) in zip(pairs, rows.items(), strict=True):
+            # Some keep their state there.
+            written = {
+                k: v for k, v in _theirs(theirs).items() if k not in ours or v is not ours[k]
+            }
+            if not self._is_own:
+                ours |= written
+            elif written := {key: v for key, v in written.items() if key != "lr"}:
+                self.states[f"param group {i}"] = written
             self.states |= {name: inner.state[x] for name, x in tensors.items() if x in inner.state}
             if operator := proximal.resolve(ours["prox"]):
                 sizes = [self._size(ours, self.states.get(name, {}), penalty) for name in tensors]

@@ -93,7 +93,7 @@ class SummedStepper(Stepping):
         self._ahead = 0
         self._to_load = None
         own = copy.deepcopy(saved.get("private")) or [{} for _ in self.transport.agents]
-        self._private = [InnerOptimizer(self.method.kind, states) for states in own]
+        self._private = [InnerOptimizer(self.method.kind, states, is_own=True) for states in own]
         self._adopt(copy.deepcopy(saved.get("common", {})))
         self.layout.forget()
         self.transport.follow(self)

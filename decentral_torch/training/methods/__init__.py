@@ -28,6 +28,8 @@ def for_problem(problem: Problem) -> Method:
     name = f"the method {type(found).__name__}"
     if problem.privacy:
         raise ValueError(f"privacy.epsilon does not cover {name}")
+    if problem.clock and found.traffic() is None:
+        raise ValueError(f"the clock needs rounds and bytes, so give {name} a traffic()")
     _warn_of_ignored_keys(problem, found.takes, name, "if it reads one, list that in its `takes`")
     return found
 

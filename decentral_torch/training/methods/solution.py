@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.training.setup.problem import Problem
+from decentral_torch.training.tasks.classification import Classification
 
 _MOST_FEATURES = 2000
 _MOST_WORK = 1e10  # multiplications for a Hessian
@@ -24,7 +25,8 @@ class Solution(NamedTuple):
 def solution_of(problem: Problem) -> Solution | None:
     """By Newton's method, for a linear model with one output. ``None`` unless it is unique."""
     data, task = problem.data, problem.task
-    is_convex = problem.settings.model.is_linear and task.curvature and task.outputs == 1
+    is_known = task.is_quadratic or isinstance(task, Classification)
+    is_convex = problem.settings.model.is_linear and is_known and task.outputs == 1
     is_quick = data.features <= _MOST_FEATURES and data.length * data.features**2 <= _MOST_WORK
     # Once an agent has left, or where some lie or keep their own, it is not the one to reach.
     stay = all(back is not None for _, _, back in problem.faults.outages)

@@ -94,7 +94,7 @@ def _figure(curves: dict[str, np.ndarray], legend: str, cost: str, measure: Meas
     _scale(axes, cost, measure, np.concatenate([curves[each][0, :, 0] for each in best]))
     # Many curves can be told apart only near their ends. The legend has those that are cut off.
     gap = ends[best[len(best) // 2]] - ends[best[0]]
-    if len(best) > 8 and gap and not measure.is_logarithmic:
+    if len(best) > 12 and gap and not measure.is_logarithmic:
         axes.set_ylim(*sorted(ends[best[0]] + k * gap for k in (-0.4, 4.5)))
     if len(best) < len(curves):
         legend += f"\n(the best {len(best)})"

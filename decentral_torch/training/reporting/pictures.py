@@ -30,6 +30,10 @@ def graph_picture(topology: Topology, names: Sequence[str]) -> np.ndarray:
         places = np.array([layout[i] for i in range(len(names))])
         ends = np.stack([places[links.row], places[links.col]], axis=1)
         axes.add_collection(LineCollection(list(ends), colors="0.65", linewidths=1, zorder=1))
+        if topology.is_directed:
+            heads, tails = places[topology.links.arcs]
+            arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004}
+            axes.quiver(*tails.T, *(0.65 * (heads - tails)).T, color="0.5", headwidth=5, **arrows)
         axes.scatter(*places.T, s=300 if len(names) <= _NAMED else 40, c="#a6cee3", zorder=2)
         for name, place in zip(names if len(names) <= _NAMED else (), places, strict=False):
             axes.text(*place, name[:24], ha="center", va="center", fontsize=8)

@@ -25,7 +25,7 @@ def ticking(method: Method) -> Iterator[None]:
     rows, at_work = _batch_sizes(problem), method.at_work()
     if not method.is_direct:
         clock.compute(method.step - first, rows, at_work)
-    if rounds and problem.chosen.method.uses_graph:
+    if rounds and method.uses_graph:
         used = _arcs(problem, range(rounds_before, rounds_before + rounds), method.step - 1)
         size = sent / max(1, sum(arcs.shape[1] for arcs in used))
         for arcs in used:
