@@ -87,7 +87,5 @@ class Endings:
             from decentral_torch.training.reporting import sweep as table
 
             text = table.write(sweep, [table.Job(*job) for job in jobs])
-            print(
-                f"\n{text}\nThat is results.md in {sweep}, beside results.csv, curves.csv and the figures."
-            )
+            print(f"\n{text}\nThat is results.md in {sweep}, beside the CSVs and the figures.")
         shutil.rmtree(sweep / self._records, ignore_errors=True)
