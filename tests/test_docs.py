@@ -410,5 +410,5 @@ def test_every_public_name_is_documented():
         re.findall(r"\w+", " ".join(re.findall("`([^`]+)`", re.sub("(?s)```.*?```", "", text))))
     )
     modules = (dt, dt.prox, dt.algorithms, dt.theory, dt.federation, dt.fits, training)
-    modules += (dt.tables, dt.disclosure)
+    modules += (dt.tables, dt.disclosure, dt.rules)
     assert [name for module in modules for name in module.__all__ if name not in code] == []
