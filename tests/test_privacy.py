@@ -100,6 +100,8 @@ def is_normal(noise, variance):
         ({"compression": "int8", "agents": 16}, 16 / 15),
         ({"agents": 1}, 1),
         ({"algorithm": "nids"}, 4),
+        ({"algorithm": "tracked"}, 4),
+        ({"algorithm": "push_sum"}, 4),
         ({"algorithm": "dgd", "compression": "int8", "colluders": 0}, 4),
         ({"private": True}, 4),
     ],

@@ -299,5 +299,12 @@ def test_a_rule_has_a_row_in_a_sweep_and_resumes(cli):
     assert (own.algorithm, own.bytes, own.loss) == ("own", twin.bytes, pytest.approx(twin.loss))
     cli("--config-dir=own", "algorithm=own", *words, "resume=all/0/checkpoints/step-00000002.pt")
     identical("all/0", cli.folder)
-    assert "cannot take lr=auto" in cli.refusal("algorithm=push_sum", "lr=auto")
+    assert "ClippedGossip cannot take" in cli.refusal("algorithm=clipped_gossip", "rounds=auto")
     assert "push_sum" in cli.refusal("topology=directed_ring")
+
+
+def test_a_rule_gets_a_step_size_on_a_convex_problem_and_no_promise(cli):
+    words = ["data=elastic_net", "algorithm=push_sum", "topology=directed_ring", "agents=4"]
+    result = cli(*words, "steps=400", "schedule=cosine")
+    assert result["distance"] < 0.01 and "distance_bound" not in result
+    assert "the theory does not cover a rule" in cli.out

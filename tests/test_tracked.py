@@ -364,14 +364,16 @@ def test_it_stays_exact_when_a_site_leaves_or_returns(returns, fused, tmp_path):
     [("tracked", dt.Muon), ("tracked", optim.Adagrad), ("clipped_gossip", Normalised)],
 )
 def test_a_script_keeps_its_own_optimizer(algorithm, cls, tmp_path):
+    mixing = {"rounds": 2, "chebyshev": True} if cls is dt.Muon else {}
+
     def work(site):
         model = loops.network()
         optimizer = cls(model.parameters(), 0.02, **CLASSES[cls])
-        run = site.federate(model, optimizer, algorithm=algorithm)
+        run = site.federate(model, optimizer, algorithm=algorithm, **mixing)
         return train(run, model, optimizer, loops.loader(site.name), 8)
 
     replicas = dt.Replicas(loops.network(), 4)
-    settings = {"algorithm": algorithm, "optimizer_class": cls, **CLASSES[cls]}
+    settings = {"algorithm": algorithm, "optimizer_class": cls, **CLASSES[cls], **mixing}
     optimizer = tracked(replicas, dt.Topology.ring(4), 0.02, **settings)
     for _ in range(8):
         optimizer.zero_grad()

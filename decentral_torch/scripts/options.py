@@ -3,7 +3,7 @@
 from typing import Any
 
 from decentral_torch import Privacy, algorithms, carrying, rules
-from decentral_torch.checks import real, unknown
+from decentral_torch.checks import flag, real, unknown, whole
 
 _AVERAGING = ("fedavg", "fedprox")
 _BETWEEN_SITES = ("summed", *_AVERAGING, "tracked", "nids", "dgd", "clipped_gossip")
@@ -20,6 +20,8 @@ class Options:
         private: Any = (),
         privacy: Privacy | None = None,
         mu: float | None = None,
+        rounds: int = 1,
+        chebyshev: bool = False,
     ) -> None:
         self.carry = carrying.checked(carry)
         self.algorithm = algorithm
@@ -41,6 +43,9 @@ class Options:
         if mu is not None and algorithm != "fedprox":
             raise ValueError('mu is a setting of algorithm="fedprox"')
         self.mu = real("mu", _MU if mu is None else mu) if algorithm == "fedprox" else 0.0
+        self.mixing = {"rounds": whole("rounds", rounds), "chebyshev": flag("chebyshev", chebyshev)}
+        if self.is_on_sums and (rounds != 1 or chebyshev):
+            raise ValueError(f"rounds and chebyshev are for gossip, and {algorithm} makes sums")
         self.compression = compression
         self.private = private
         self.privacy = privacy

@@ -45,6 +45,8 @@ def federate(
     private: str | Iterable[str] = (),
     privacy: Privacy | None = None,
     mu: float | None = None,
+    rounds: int = 1,
+    chebyshev: bool = False,
     sites: Federation | None = None,
     folder: str | os.PathLike[str] | None = None,
 ) -> Run:
@@ -57,12 +59,13 @@ def federate(
         carry: dicts, and objects with a ``state_dict``, that are the same at every site, and that a
             site needs after a restart. Schedulers and a ``GradScaler`` are found without it.
         algorithm: ``"summed"`` takes the pooled rows' steps. ``"fedavg"`` and ``"fedprox"`` average
-            once an epoch. Any other is one of gossip's, such as ``"nids"``.
+            once an epoch. Any other is one of gossip's, such as ``"tracked"``.
         topology: a ``Topology``, a networkx graph, or a name such as ``"complete"``.
         compression: ``"int16"`` or ``"int8"``; under gossip, ``"int8"`` or ``"int4"``.
         private: names or patterns of the parameters that each site trains alone, and never sends.
         privacy: a ``Privacy``, whose ``backward`` then gives the gradients.
         mu: FedProx's pull toward the joint model; 0.01 by default.
+        rounds, chebyshev: under gossip, the exchanges in a step, and whether to accelerate them.
         sites: a ``Sites`` of your own, in place of the launcher's.
         folder: with those, where this site's checkpoints and curves go.
     """
@@ -76,7 +79,7 @@ def federate(
     if (library := type(optimizer).__module__.partition(".")[0]) in _WRAPPERS:
         raise TypeError(f"federate cannot take {type(optimizer).__name__}: {_WRAPPERS[library]}")
     own = {"carry": carry, "compression": compression, "private": private, "privacy": privacy}
-    options = Options(algorithm=algorithm, mu=mu, **own)
+    options = Options(algorithm=algorithm, mu=mu, rounds=rounds, chebyshev=chebyshev, **own)
     connection = Connection(sites, topology, folder)
     if connection.is_joint or privacy:
         return JointRun(connection, model, optimizer, options)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from decentral_torch.algorithms import Algorithm
-from decentral_torch.federation.transport import TRACKER
+from decentral_torch.federation.transport import TRACKER, Traffic
 from decentral_torch.gossip.gossip import Gossip, Rounds
 from decentral_torch.memory import large_matrix
 from decentral_torch.step.gossip_scheme import Exchanging
@@ -40,10 +40,12 @@ class TrackedScheme(AnyOptimizerScheme):
 
 
 class TrackedStepper(AnyOptimizerStepper[_Lanes]):
-    _lanes: _Lanes = {}  # noqa: RUF012
-
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_lanes": {}}
+
+    def restart(self, steps: int, traffic: Traffic, saved: dict[str, Any]) -> None:
+        self._lanes: _Lanes = {}
+        super().restart(steps, traffic, saved)
 
     def _settle(self, step: Step) -> _Lanes:
         self._count_updates(step)

@@ -47,6 +47,7 @@ class GossipUpdate(Update):
         kind = type(self.optimizer)
         options = self.parts.options
         found = {"algorithm": options.algorithm, "optimizer_class": kind, "param_groups": groups}
+        found |= options.mixing
         return found | self._arguments() if options.keeps_the_optimizer else found
 
     def _arguments(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from decentral_torch import Algorithm, Topology, theory
+from decentral_torch import Algorithm, Topology, rules, theory
 from decentral_torch.checks import MAX_ROUNDS
 from decentral_torch.federation import Outgoing
 from decentral_torch.tables.schema import totals
@@ -59,17 +59,18 @@ def choose(problem: Problem, algorithm: Any) -> Choice:
     )
     log.info("Smoothness %.4g and strong convexity %.4g, %s", L, mu, source)
     rounds = settings.rounds or _rounds(problem, algorithm, L, mu)
+    is_a_rule = rules.resolve(algorithm) is not None  # it gets one agent's step size
     certificate = theory.certify(
-        Topology.complete(1) if sums else problem.topology,
+        Topology.complete(1) if sums or is_a_rule else problem.topology,
         smoothness=L,
         strong_convexity=mu,
-        algorithm="nids" if settings.method.pools_rows or sums else algorithm,
+        algorithm="nids" if settings.method.pools_rows or sums or is_a_rule else algorithm,
         rounds=rounds,
         chebyshev=settings.chebyshev(problem.topology),
         composite=bool(problem.prox or settings.weight_decay),
         lr=settings.lr or None,
     )
-    unsteady = problem.faults.any or bool(settings.compression)
+    unsteady = problem.faults.any or bool(settings.compression) or is_a_rule
     lr = settings.lr
     momentum = settings.options.get("momentum", 0)
     if lr is None:
@@ -85,6 +86,7 @@ def choose(problem: Problem, algorithm: Any) -> Choice:
 
     departures = {
         "a model that is not linear": not settings.model.is_linear,
+        "a rule": is_a_rule,
         "minibatches": settings.batch_size is not None,
         "momentum or an adaptive optimizer": momentum
         or settings.optimizer_class is not torch.optim.SGD,

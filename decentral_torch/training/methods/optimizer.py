@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch import Algorithm, DecentralizedOptimizer, Rule, Topology
+from decentral_torch.checks import plural
 from decentral_torch.federation import Outgoing
 from decentral_torch.training.methods import auto
 from decentral_torch.training.methods.method import Method
@@ -235,10 +236,14 @@ class Tracking(Optimizing):
     sends_as = "tracked"
     tracks = True
 
+    def facts(self) -> dict[str, str]:
+        kind = plural("Chebyshev round" if self._chebyshev else "round", self.choice.rounds)
+        return {"mixing": f"{self.choice.rounds} {kind} in each exchange", **super().facts()}
+
 
 class Ruled(Optimizing):
     """By a ``Rule``."""
 
-    refuses = ("lr=auto", "rounds=auto")
+    refuses = ("rounds=auto",)
     sends_as = "push_sum"
     takes_recipes = False  # on unlike data, each agent's own Adam would move the solution

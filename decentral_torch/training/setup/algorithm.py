@@ -45,7 +45,7 @@ def choose(
         name, why = _automatic(settings, asked, are_sites)
         return Chosen(name, method_named(name), why)
     if obstacle := _first(asked, settings.method.refuses):
-        what = f"algorithm={name}" if name else f"the method {settings.method.__name__}"
+        what = f"algorithm={name}" if name else f"the method {target_of(choice).__name__}"
         raise ValueError(f"{what} cannot take {obstacle}; leave one of them out")
     return Chosen(name, settings.method)
 

@@ -85,11 +85,12 @@ class Clock:
         for parent, children in tree.items():
             heard = sorted([0.0, down[parent], ready[parent], *(up[child] for child in children)])
             self.times[parent] = heard[-1]
+            # The last to be heard is sent the others' parts, which cross with its own.
+            last = [child for child in children if up[child] == heard[-1] > heard[-2]]
             for child in children:
-                # The last to be heard crosses with the rest's parts, and need not wait for itself.
-                is_last = up[child] == heard[-1] > heard[-2]
-                start = max(heard[-2] if is_last else heard[-1], ready[child] + latency)
-                down[child] = start + sending * (1 if is_last else len(children)) + latency
+                start = max(heard[-2] if child in last else heard[-1], ready[child] + latency)
+                messages = 1 if child in last else len(children) - len(last)
+                down[child] = start + messages * sending + latency
 
     def _to_send(self, size: float) -> float:
         return 8 * size / self.costs.bandwidth
