@@ -146,6 +146,7 @@ def test_fedavgs_default_rate_is_as_good_as_ours_and_an_older_run_keeps_its_own(
     assert (theirs["lr"], older["lr"]) == (0.5, 0.05)
     assert theirs["accuracy"] > ours["accuracy"] - 0.02 > older["accuracy"]
     assert cli("steps=1", "algorithm=fedavg", "optimizer.momentum=0.9")["lr"] == 0.05
+    assert cli("steps=1", "algorithm=scaffold", "local_steps=4")["lr"] == 0.25
 
 
 def test_scaffold_reaches_the_pooled_optimum_of_unequal_agents_and_fedavg_does_not(cli):

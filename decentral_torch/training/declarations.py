@@ -83,7 +83,7 @@ class Model(_Declaration):
     Args:
         is_linear: it is an ``nn.Linear`` of the flattened row, so it has coefficients and an
             exact fit.
-        is_shallow: it bears agents that lie further apart, so ``tracked`` gives it fewer rounds.
+        is_shallow: it bears agents that lie further apart, so its defaults are less cautious.
         recipe: its own defaults for training, on any data.
         evaluations: how many a run makes, unless ``eval_every`` is given.
         glance: how many rows an evaluation looks at, before the last one.
@@ -117,6 +117,7 @@ class MethodTraits:
     uses_graph = True  # or else it only takes sums, so nothing of its training leaves unmasked
     pools_rows = False  # one agent gets all the rows
     averages = False  # agents take steps of their own, and then their models are averaged
+    fears_long_rounds = False  # its default rate must fall as its local steps grow
     is_alone = False  # agents exchange nothing
     tracks = False  # agents track the mean gradient, which needs enough rounds whatever the rows
     takes_recipes = True  # our own choice of Adam suits it, for a table or a pretrained model

@@ -197,6 +197,8 @@ class Scaffold(FedAvg):
     The joint control is added up anew in each round, so a lost sum or site leaves no lasting error.
     """
 
+    fears_long_rounds = True  # a control is of the last round, and goes stale
+
     def __init__(self, problem: Problem) -> None:
         given = problem.settings.config["algorithm"]["global_lr"]
         self.server_lr = real("algorithm.global_lr", given, positive=True)

@@ -54,12 +54,14 @@ def rounds_to_track(topology: Topology, chebyshev: bool, model: Model) -> int:
     return min(max(1, math.ceil(1.4 * (math.sqrt(high / low) - 1))), _MOST_ROUNDS)
 
 
-def plain_sgd_lr(lr: float, features: int) -> float:
+def plain_sgd_lr(lr: float, features: int, steps: int, model: Model) -> float:
     """In place of ``lr`` with a momentum of 0.9, which goes ten times as far.
 
-    Plain steps of that length overshoot on wide rows, whose loss curves more.
+    Plain steps of that length overshoot on wide rows, whose loss curves more. So do many
+    local ``steps`` with one correction.
     """
-    return max(lr, 10 * lr * min(1.0, math.sqrt(100 / features)))
+    caution = math.sqrt(steps) if model.is_shallow or model.is_linear else steps
+    return max(lr, 10 * lr * min(1.0, math.sqrt(100 / features)) / caution)
 
 
 def eps(linear: bool, rows: int) -> float:

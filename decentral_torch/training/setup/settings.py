@@ -164,7 +164,8 @@ class Settings:
         has_plain_sgd = self.method.averages and self.has_no_optimizer and self.rules.averaging_rate
         # A number's gradient has no bound, so its loss would run away at such a rate.
         if has_plain_sgd and classifies and not self.model.recipe:
-            self.lr = defaults.plain_sgd_lr(_SGD_LR, math.prod(shape))
+            steps = self.local_steps if self.method.fears_long_rounds else 1
+            self.lr = defaults.plain_sgd_lr(_SGD_LR, math.prod(shape), steps, self.model)
         prefers_adam = self.source.is_table or self.model.recipe or self.config["prox"]
         if self._has_recipe and not prefers_adam and (topology is None or self.method.pools_rows):
             self.optimizer_class = Muon
