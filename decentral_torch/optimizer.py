@@ -30,29 +30,19 @@ from decentral_torch.step import groups, joining, snapshots
 from decentral_torch.step import state_dict as stored
 from decentral_torch.step.base import Scales, Scheme, Stepping
 from decentral_torch.step.carried import Carried
-from decentral_torch.step.gossip_scheme import Exchanging, GossipScheme, NeighbourScheme
+from decentral_torch.step.choice import STEPPERS, scheme_for
+from decentral_torch.step.gossip_scheme import Exchanging, NeighbourScheme
 from decentral_torch.step.gossiping import TORN
-from decentral_torch.step.inner import defaults_of
 from decentral_torch.step.layout import Layout
 from decentral_torch.step.meeting import meet, state_bytes
 from decentral_torch.step.noised import Noised
 from decentral_torch.step.rules.scheme import RuleScheme
-from decentral_torch.step.rules.stepper import RuleStepper
-from decentral_torch.step.stepper import Stepper
-from decentral_torch.step.summed.inner_optimizer import InnerClass
-from decentral_torch.step.summed.scheme import SummedScheme, refuse_gossips
+from decentral_torch.step.summed.scheme import SummedScheme
 from decentral_torch.step.summed.stepper import GRADIENT, NOISY_GRADIENT, SummedStepper
-from decentral_torch.step.tracked import TrackedScheme, TrackedStepper
+from decentral_torch.step.tracked import TrackedScheme
 from decentral_torch.topology import Topology, as_topology
 
 __all__ = ["DecentralizedOptimizer"]
-
-_STEPPERS: dict[type[Scheme], Any] = {
-    GossipScheme: Stepper,
-    TrackedScheme: TrackedStepper,
-    RuleScheme: RuleStepper,
-    SummedScheme: SummedStepper,
-}
 
 
 class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
@@ -140,7 +130,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         how = Exchanging(
             topology, rounds, chebyshev, local_steps, compression, faults, lossy, fused
         )
-        self._method, defaults = _scheme(algorithm, how, optimizer_class, lr, defaults)
+        self._method, defaults = scheme_for(algorithm, how, optimizer_class, lr, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
         self._method.check(defaults)
         given = models
@@ -165,7 +155,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         if transport.wire:
             wrappers.refuse_synchronised(models[0], transport.wire.group)
         meet(sites, method, self._store, self.param_groups, transport.agents)
-        self._stepper: Stepping = _STEPPERS[type(method)](method, self._layout, sites, transport)
+        self._stepper: Stepping = STEPPERS[type(method)](method, self._layout, sites, transport)
         self._stepper.carried = Carried(self, carry)
         self._skip_spent_steps({})
 
@@ -471,26 +461,3 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         return average.Members(
             rows, private, stepper.federation, isinstance(self._method, SummedScheme)
         )
-
-
-def _scheme(
-    algorithm: Any, how: Exchanging, optimizer_class: Any, lr: float, options: dict[str, Any]
-) -> tuple[Scheme, dict[str, Any]]:
-    """With the inner optimizer's defaults."""
-    rule = rules.resolve(algorithm)
-    if rule is None and algorithm != "summed":
-        algorithm = algorithms.resolve(algorithm)
-        if not algorithm.tracks:
-            abc = GossipScheme(how, algorithm, optimizer_class)
-            return abc, defaults_of(optimizer_class, options)
-    kind = InnerClass(optimizer_class, lr, options)
-    scheme: Scheme
-    if rule is not None:
-        scheme = RuleScheme(how, rule, kind)
-    elif algorithm == "summed":
-        refuse_gossips(how.rounds, how.chebyshev, how.local_steps, how.faults)
-        place = how.faults, how.between_sites, how.fused
-        scheme = SummedScheme(how.topology, kind, how.compression, *place)
-    else:
-        scheme = TrackedScheme(how, algorithm, kind)
-    return scheme, dict(kind.defaults)

@@ -306,5 +306,17 @@ def test_a_rule_has_a_row_in_a_sweep_and_resumes(cli):
 def test_a_rule_gets_a_step_size_on_a_convex_problem_and_no_promise(cli):
     words = ["data=elastic_net", "algorithm=push_sum", "topology=directed_ring", "agents=4"]
     result = cli(*words, "steps=400", "schedule=cosine")
-    assert result["distance"] < 0.01 and "distance_bound" not in result
+    first = pd.read_csv(cli.folder / "curves.csv").distance[0]
+    assert result["distance"] < first / 10 and "distance_bound" not in result
     assert "the theory does not cover a rule" in cli.out
+
+
+@pytest.mark.parametrize("algorithm", ["tracked", "push_sum", "clipped_gossip", Tracking()])
+@pytest.mark.parametrize("compression", [None, "int4"])
+def test_a_lone_agent_takes_plain_steps(algorithm, compression):
+    alone = dt.Topology.directed_ring(1) if algorithm == "push_sum" else dt.Topology.ring(1)
+    X, optimizer = run(algorithm, alone, 5, momentum=0.5, compression=compression)
+    models = Quadratic(1).models()
+    plain = torch.optim.SGD(models[0].parameters(), 0.05, momentum=0.5)
+    close(X, Quadratic(1).run(models, plain, 5), 1e-14)
+    assert optimizer.traffic.rounds == 0

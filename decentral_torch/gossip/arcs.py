@@ -5,6 +5,7 @@ the rounded difference from it, so the rounding error vanishes as that value set
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,13 +45,14 @@ class Arcs:
         self._sources = np.searchsorted(stops, senders[self._in], "right")
         self._targets = np.searchsorted(stops, receivers[self._out], "right")
         self._rank = transport.blocks.index(mine)
-        self._links = links
+        self._link_of = links.link_of_arc
+        self._weights = lru_cache(64)(links.arc_weights)
 
     def start(
         self, vector: Tensor, phase: int, up: np.ndarray, estimates: tuple[Tensor, Tensor] | None
     ) -> Callable[[], Delivery]:
         """``up`` is for ``Links.ends``. ``estimates`` are what was heard and told before."""
-        weights = self._links.arc_weights(phase) * up[self._links.link_of_arc]
+        weights = self._weights(phase) * up[self._link_of]
         weights_in, weights_out = weights[self._in], weights[self._out]
         columns, bits = vector.shape[1], self._bits
         told = vector[self.tellers]

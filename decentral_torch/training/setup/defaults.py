@@ -60,7 +60,7 @@ def plain_sgd_lr(lr: float, features: int, steps: int, model: Model) -> float:
     Plain steps of that length overshoot on wide rows, whose loss curves more. So do many
     local ``steps`` with one correction.
     """
-    caution = math.sqrt(steps) if model.is_shallow or model.is_linear else steps
+    caution = math.sqrt(steps) if model.is_shallow or model.is_linear else steps**2
     return max(lr, 10 * lr * min(1.0, math.sqrt(100 / features)) / caution)
 
 

@@ -147,7 +147,7 @@ class Problem(Plan):
         if self.asked_private:
             found["private"] = str(self.asked_private)
         if self.liars:
-            found["liars"] = f"{self.liars}, with the lie {config['faults']['lie']}"
+            found["liars"] = f"{self.liars}, with the lie {self.faults.lie}"
         if self.clock:
             found["clock"] = str(self.clock.costs)
         if self.earlier:
