@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -17,6 +18,7 @@ from test_sites import NAMES, at_each, training
 from test_tracked import HARD, advance, leaves_and_returns, network, resumes_anywhere
 
 import decentral_torch as dt
+from decentral_torch.gossip.arcs import Arcs
 
 pytestmark = pytest.mark.filterwarnings("ignore:the agents start with different count")
 # Agents send to unlike numbers of others, so the weights do not stay at 1.
@@ -223,6 +225,16 @@ def test_sites_give_the_simulations_result(settings, tmp_path):
 @pytest.mark.parametrize("returns", [False, True])
 def test_it_stays_exact_when_a_site_leaves_or_returns(returns, tmp_path):
     assert leaves_and_returns(tmp_path, Tracking(), returns, compression="int8") < 1e-6
+
+
+def test_a_message_that_a_linked_neighbour_missed_leaves_both_estimates_alone():
+    """A site that has just returned may skip a step on a link that stays up."""
+    pair = dt.Topology.complete(2).links
+    transport = SimpleNamespace(agents=range(1), blocks=[range(1), range(1, 2)])
+    transport.post = lambda *_, **__: lambda: [1]
+    estimates = torch.zeros(1, 5), torch.zeros(1, 5)
+    delivery = Arcs(pair, transport, 8).start(torch.ones(1, 5), 0, np.ones(1), estimates)()
+    assert not (delivery.weights_out.any() or estimates[0].any() or estimates[1].any())
 
 
 def test_sites_refuse_a_rule_that_does_not_say_what_a_lost_link_means(tmp_path):

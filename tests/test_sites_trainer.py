@@ -160,7 +160,7 @@ def test_sites_and_their_rehearsal_choose_sums_and_announce_no_sum_or_count(cli,
     ("words", "chosen", "why"),
     [
         ([], "nids", "not separate sites"),
-        (["optimizer=muon"], "summed", "gossip cannot take"),
+        (["optimizer=muon"], "summed", "nids cannot take"),
         (["rounds=1", "data.path=tables"], "nids", "rounds is for gossip; so neighbours see"),
         (["faults.link_loss=0.1", "data.path=tables"], "nids", "faults is for gossip"),
         (["topology=one_peer", "data.path=tables"], "nids", "a changing graph"),

@@ -68,6 +68,7 @@ def test_every_config_runs(choice, cli, tmp_path, monkeypatch):
         "data=table": TABLE[1:],
         "partition=column": [*TABLE, "partition.column=hospital"],
         "topology=file": [f"topology.path={ROOT}/examples/links.csv"],
+        "topology=directed_ring": ["algorithm=push_sum"],
         "backend=gloo": ["backend.processes=1"],
         "algorithm=newton": [*TABLE, "model=linear"],
         "experiment=inference": TABLE[1:],

@@ -67,7 +67,7 @@ class Arcs:
             heard, told = estimates
             levels, scales = quantiser.quantise(message.sub_(told[sending]), bits)
             message = quantiser.pack(levels, scales, columns, bits)
-            told[sending] += quantiser.restore(levels, scales, columns)
+            change = quantiser.restore(levels, scales, columns)
 
         targets, sources = self._targets[sending], self._sources[hearing]
         letters = {int(peer): message[targets == peer] for peer in np.unique(targets)}
@@ -83,6 +83,9 @@ class Arcs:
             for peer in wait():  # links between sites work both ways
                 weights_in[self._sources == peer] = weights_out[self._targets == peer] = 0
                 del inbox[peer]
+            if bits:  # a neighbour may miss a step and keep its link, and then it heard nothing
+                arrived = np.flatnonzero(weights_out[sending])
+                told[sending[arrived]] += change[arrived]
             for peer, letter in inbox.items():
                 if bits:
                     parts = quantiser.unpack(letter, columns, bits, vector.dtype)

@@ -94,7 +94,7 @@ def _share(snapshot: Snapshot, agents: range, links: Links) -> Snapshot:
         state[key] = whole[key][ours]
     if "links" in whole:
         held = links_of(links, agents)
-        places = np.searchsorted(whole["links"]["held"], held)
+        places = np.searchsorted(np.asarray(whole["links"]["held"]), held)
         state["links"] = _some_links(whole["links"]["state"], held, places)
     return {"models": rows(snapshot["models"]), "optimizer": state}
 
