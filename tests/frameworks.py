@@ -7,6 +7,7 @@ import json
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 import torch
@@ -39,7 +40,11 @@ def crashes(site, settings):
     def moment(name):
         seen.append(name)
         if site in victims and (name, seen.count(name)) == (when, nth) and not Path(site).exists():
-            Path(site).touch(), os.kill(os.getpid(), signal.SIGKILL)
+            Path(site).touch()
+            # One that is still in the last sum would have to skip that step.
+            while not all(Path(each).exists() for each in victims):
+                time.sleep(0.01)
+            os.kill(os.getpid(), signal.SIGKILL)
 
     return moment
 
