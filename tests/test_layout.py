@@ -34,8 +34,9 @@ SITES += ["transport rehearsal", "check sites"]
 TABLES = ["encoded rules splits", "read", "schema", "disclosure", "design", "pipeline"]
 TRAINER = [
     *(
-        "choices",
+        "choices modes",
         "declarations",
+        "backbones",
         "pretrained resnet",
         "models files saved",
         "data",

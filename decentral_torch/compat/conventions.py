@@ -25,6 +25,8 @@ class Conventions(Rules):
     masked_set_up: bool = True  # sites announce no count, sum or rare value
     chosen_algorithm: bool = True  # the default was nids everywhere
     averaging_rate: bool = True  # FedAvg's plain SGD has a rate of its own
+    any_text_model: bool = True  # every head trains, and no real token is taken for padding
+    images_on_disk: bool = True  # a large folder is not held, and val/ beside test/ is used
 
 
 _NEW_IN = {
@@ -36,7 +38,14 @@ _NEW_IN = {
         *("joint_columns", "rough_matrices", "masked_set_up", "missing_numbers", "patients"),
         *("grades", "chosen_algorithm"),
     ),
-    4: ("disclosure_control", "rows_apart", "value_labels", "averaging_rate"),
+    4: (
+        "disclosure_control",
+        "rows_apart",
+        "value_labels",
+        "averaging_rate",
+        "any_text_model",
+        "images_on_disk",
+    ),
 }
 _SINCE = {rule: number for number, rules in _NEW_IN.items() for rule in rules}
 

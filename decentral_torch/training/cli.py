@@ -201,5 +201,9 @@ def _short(error: Exception) -> str:
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}; write key=value, with any odd text in quotes"
     if str(error).startswith("Could not override"):
-        return f"{str(error).splitlines()[0]} There is no such key; --help lists them"
+        first = str(error).splitlines()[0]
+        advice = "There is no such key; --help lists them"
+        if key := re.search(r"'(\w+\.[\w.]+)'", first):
+            advice += f". If only some choices of a sweep have it, write ++{key[1]}="
+        return f"{first} {advice}"
     return explain(error)

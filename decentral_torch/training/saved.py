@@ -33,8 +33,10 @@ def load_model(run: str | os.PathLike[str], agent: str | int | None = None) -> n
     """
     folder = Path(run)
     encoding = encoding_of(folder)
-    choice = config_of(folder)["model"]
-    model: nn.Module = build(choice, **encoding["model"])
+    config = config_of(folder)
+    choice = config["model"]
+    offered = {"conventions": config.get("conventions", 1), "is_restored": True}
+    model: nn.Module = build(choice, **encoding["model"], **offered)
     if "base" in encoding and encoding["base"] != model.base_checksum:
         key = Model.of(choice).base_keys[0]
         raise ValueError(

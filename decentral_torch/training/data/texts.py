@@ -8,10 +8,11 @@ import torch
 from decentral_torch.checks import unknown
 from decentral_torch.compat import conventions as known
 from decentral_torch.federation import Federation
+from decentral_torch.training.backbones.text import PADDING
 from decentral_torch.training.data import table as tables
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.declarations import Source
-from decentral_torch.training.pretrained import PADDING, Tokenizer
+from decentral_torch.training.pretrained import Tokenizer
 
 _TASKS = ("classification", "regression")
 

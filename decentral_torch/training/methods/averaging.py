@@ -17,6 +17,7 @@ from decentral_torch import DecentralizedOptimizer, Replicas
 from decentral_torch.checks import real
 from decentral_torch.federation import Outgoing
 from decentral_torch.training.methods.optimizer import Stepped
+from decentral_torch.training.methods.weights import shared_statistics, weigh_statistics
 from decentral_torch.training.setup.problem import Problem
 from decentral_torch.training.setup.settings import Settings
 
@@ -172,7 +173,10 @@ class FedAvg(Stepped):
     def _report(self, worker: nn.Module, replica: nn.Module, share: float) -> None:
         for x, y in zip(*(_named([m], self._shared) for m in (replica, worker)), strict=True):
             x.grad = torch.sub(x, y, out=x.grad).mul_(share)
+        own = shared_statistics(replica, self.problem.private)
+        joint = [each.clone() for each in own]
         _copy(worker, replica, self.problem.private)
+        weigh_statistics(own, joint, share / self.server_lr)
 
     def _count_steps(self) -> None:
         self.step = min(self.settings.steps, self.optimizer.steps * self.settings.local_steps)

@@ -1,13 +1,16 @@
 """Training on sums."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from decentral_torch.training.methods.optimizer import Optimizing, Stepped
+from decentral_torch.training.methods.weights import shared_statistics, weigh_statistics
 
 _AT_ONCE = 1 << 23  # activations in one pass
 
@@ -19,11 +22,30 @@ class Summing(Optimizing):
 
     def _differentiate(self) -> Tensor:
         """With the ridge in the loss, which a line search reads."""
-        loss = super()._differentiate()
+        with self._statistics_by_rows():
+            loss = super()._differentiate()
         if not self._ridge:
             return loss
         squares = sum(param.detach().square().sum() for param in self.replicas.parameters())
         return loss + self._ridge * self.optimizer.penalty_scale * squares
+
+    @contextmanager
+    def _statistics_by_rows(self) -> Iterator[None]:
+        problem = self.problem
+        if not self._has_unequal_statistics:
+            yield
+            return
+        each = [shared_statistics(replica, problem.private) for replica in self.replicas]
+        joint = [statistic.clone() for statistic in each[0]]
+        yield
+        mean = problem.weights.mean() * self.optimizer.penalty_scale
+        for own, weight in zip(each, self.weights.tolist(), strict=True):
+            weigh_statistics(own, joint, weight / mean)
+
+    @cached_property
+    def _has_unequal_statistics(self) -> bool:
+        problem = self.problem
+        return bool(np.ptp(problem.weights) and shared_statistics(problem.model, problem.private))
 
     def _pieces(self) -> Iterator[tuple[Any, Any, Tensor]]:
         x, y = self.batches.at(self.step)

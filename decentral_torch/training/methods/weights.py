@@ -3,9 +3,24 @@
 from collections.abc import Collection
 
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor, nn
 
 from decentral_torch import Topology
+from decentral_torch.naming import statistics
+
+
+def shared_statistics(model: nn.Module, private: Collection[str]) -> list[Tensor]:
+    """BatchNorm's means and variances."""
+    return [each for each in statistics(model, private).values() if each.is_floating_point()]
+
+
+@torch.no_grad()
+def weigh_statistics(own: list[Tensor], joint: list[Tensor], weight: float) -> None:
+    """A sum takes their plain mean, so an agent scales its move from the ``joint`` ones."""
+    for ours, before in zip(own, joint, strict=True):
+        ours.sub_(before).mul_(weight).add_(before)
 
 
 def groups_without(topology: Topology, away: Collection[int]) -> list[np.ndarray]:

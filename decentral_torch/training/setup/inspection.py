@@ -1,6 +1,7 @@
 """Building a model, and finding its size, its outputs, and the parameters that are set apart."""
 
 import contextlib
+import warnings
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.checks import listing
+from decentral_torch.training import modes
 from decentral_torch.training.choices import Config, accepts, build
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.setup.settings import Settings
@@ -26,7 +28,7 @@ def model_arguments(settings: Settings, data: Dataset) -> Config:
 
 def build_model(settings: Settings, arguments: Config) -> nn.Module:
     torch.manual_seed(settings.seed)
-    model = build(settings.config["model"], **arguments)
+    model = build(settings.config["model"], **arguments, conventions=settings.conventions)
     name = type(model).__name__
     if not isinstance(model, nn.Module):
         raise TypeError(f"model._target_ must return a torch.nn.Module, got {name}")
@@ -34,6 +36,7 @@ def build_model(settings: Settings, arguments: Config) -> nn.Module:
         raise TypeError(f"a model that is declared linear must be a torch.nn.Linear, got {name}")
     if settings.model.base_keys and not hasattr(model, "base_checksum"):
         raise TypeError(f"{name} declares base_keys, so it needs a text `base_checksum`")
+    modes.begin_training(model)
     return model.to(settings.device, settings.dtype)
 
 
@@ -42,7 +45,8 @@ def parameter_count(settings: Settings, arguments: Config) -> int:
     choice = settings.config["model"]
     if settings.model.base_keys:  # its base would be read twice
         return 0
-    with contextlib.suppress(Exception), torch.device("meta"):
+    with contextlib.suppress(Exception), torch.device("meta"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # such as that loading weights did nothing
         return sum(param.numel() for param in build(choice, **arguments).parameters())
     return 0
 
@@ -57,14 +61,14 @@ def try_model(model: nn.Module, row: Tensor) -> tuple[list[int], int]:
 
     hook = nn.modules.module.register_module_forward_hook(count)  # it sees a hidden base too
     try:
-        output = model.eval()(row)
+        with modes.evaluating(model):
+            output = model(row)
     except (IndexError, RuntimeError) as error:
         raise ValueError(
             f"the model cannot take rows of shape {list(row.shape[1:])}: {error}"
         ) from error
     finally:
         hook.remove()
-    model.train()
     if not isinstance(output, Tensor):
         raise TypeError(f"the model must return one tensor, got {type(output).__name__}")
     return list(output.shape[1:]), sum(sizes)

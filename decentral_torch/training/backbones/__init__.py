@@ -1,0 +1,1 @@
+"""Networks that others made or trained, and what it takes to open them."""
