@@ -18,11 +18,18 @@ defaults:
 agents: null
 steps: ${oc.select:usual_steps.${privacy.epsilon},200}
 usual_steps: {"None": 1500}  # while privacy.epsilon is null
+usual_size: 32  # of data=image_folder
 lr: ${optimizer.lr}
 batch_size: null
 seed: 0
 resume: null
 init: null
+evaluate: null
+validate: null
+early_stop: null
+class_weight: null
+augment: []
+workers: null
 rounds: null
 chebyshev: null
 local_steps: 1
@@ -94,6 +101,12 @@ hydra:
         seed              fixes the split, the graph, the start and the batches (0)
         resume            a run folder or a checkpoint to continue from
         init              a finished run, whose model and encoding this one starts from
+        evaluate          a finished run, to score on these rows with no training
+        validate          leave_site_out trains without each site in turn, and scores there
+        early_stop        evaluations to wait for a lower validation loss; it keeps the best model
+        class_weight      balanced, or a weight for each class, such as [1,10]
+        augment           such as [flip,crop]; also vflip, turn, rotate, zoom, contrast, noise
+        workers           processes that read rows from disk; up to 4, as the cores allow
         rounds            gossip rounds in each mixing (1), or auto
         chebyshev         accelerate those rounds; on with rounds=auto, and with tracked
         local_steps       steps from one exchange to the next (1)

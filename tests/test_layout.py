@@ -43,7 +43,7 @@ TRAINER = [
         "partitions tasks",
         "setup",
     ),
-    *("methods", "prediction reporting", "running", "cli"),
+    *("methods image_prediction", "prediction reporting", "running", "cli"),
 ]
 NETWORK = {"grpc", "socket", "ssl", "http", "urllib.request", "requests", "torch.distributed"}
 

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import imaging
 import numpy as np
 import pytest
 import torch
@@ -58,6 +59,11 @@ def test_every_config_runs(choice, cli, tmp_path, monkeypatch):
     files, more = tmp_path / "files", ["agents=4"]
     if choice in ("data=mnist", "data=fashion_mnist", "experiment=fashion_sorted"):
         trainer.write_idx(files)
+    elif choice in ("data=segmentation", "model=unet"):
+        imaging.write_masks(files), more.append("data=segmentation")
+    elif choice == "model=timm":
+        trainer.write_images(files), more.extend(["data=image_folder", "data.size=32"])
+        more.append(f"model.name={imaging.write_backbone(tmp_path)}")
     elif choice == "model=tanh_cnn":
         trainer.write_images(files), more.append("data=image_folder")
     elif choice == "data=cifar10":

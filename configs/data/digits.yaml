@@ -1,1 +1,2 @@
 _target_: decentral_torch.training.data.bundled.digits
+val_fraction: null

@@ -11,3 +11,4 @@ data:
   features: 40
   correlation: 0.8
   ridge: 20.0
+  val_fraction: null

@@ -1,7 +1,19 @@
 _target_: decentral_torch.training.data.images.image_folder
 path: ???
 by_site: false
-size: 32
+size: ${oc.select:usual_size,32}
 test_fraction: 0.2
+val_fraction: null
+group: null
+in_memory: null
 min_count: 5
 codebook: null
+# A table of file names and their labels, in place of a folder for each class.
+labels: null
+file: null
+target: null
+multilabel: null
+separator: null
+missing: null
+columns: null
+sheet: null

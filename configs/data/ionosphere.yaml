@@ -8,3 +8,4 @@ lr: auto
 data:
   _target_: decentral_torch.training.data.bundled.ionosphere
   scale: 1.0
+  val_fraction: null

@@ -5,6 +5,7 @@ columns: null
 task: null
 positive: null
 test_fraction: 0.2
+val_fraction: null
 min_count: 5
 codebook: null
 drop: []

@@ -13,6 +13,7 @@ data:
   task: null
   positive: null
   test_fraction: 0.2
+  val_fraction: null
   min_count: 5
   codebook: null
   missing: null

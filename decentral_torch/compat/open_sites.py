@@ -33,7 +33,7 @@ class OpenTable(SiteTable):
 
     @property
     def _rows(self) -> list[int]:
-        return [int((~self.test).sum()), int(self.test.sum())]
+        return [int((~self.test).sum()), int((self.test & ~self.validation).sum())]
 
     def outline(self) -> dict[str, Any]:
         totals.warn_if_few(self.site, self._rows[0])

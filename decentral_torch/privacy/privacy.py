@@ -174,10 +174,10 @@ class Privacy:
             for model, share in zip(models, shares, strict=False):
                 trained = ((n, p) for n, p in model.named_parameters() if p.requires_grad)
                 sums.append({name: torch.zeros_like(param) for name, param in trained})
-                for held, picked in _in_memory(rows, share, device):
+                for held, picked in _in_memory(rows, share):
                     count = sum(len(picks) for _, picks in picked)
                     loss_of_a_row = partial(_loss, model, loss, held)
-                    take = partial(taken, picked)
+                    take = partial(taken, picked, device=device)
                     total += self._clipper.add(model, loss_of_a_row, take, count, sums[-1])
         self._draw = Draw(sums, secret)
         return total / max(1, sum(map(len, drawn.values())))
@@ -271,7 +271,7 @@ def _paths(ledger: _Path | Sequence[_Path] | None) -> list[Path]:
 
 
 def _in_memory(
-    rows: DatasetRows | PrivateRows, drawn: dict[int, Tensor], device: torch.device
+    rows: DatasetRows | PrivateRows, drawn: dict[int, Tensor]
 ) -> Iterator[tuple[PrivateRows, list[tuple[list[Tensor], Tensor]]]]:
     """The agents' drawn rows, some at a time: tables, each with the places to take from it."""
     if isinstance(rows, PrivateRows):
@@ -279,7 +279,7 @@ def _in_memory(
         return
     for agent, picks in drawn.items():
         for some in rows.read(agent, picks):
-            yield some, [([each.to(device) for each in some.tables[0]], torch.arange(len(some)))]
+            yield some, [(some.tables[0], torch.arange(len(some)))]
 
 
 def _loss(model: nn.Module, loss: Any, rows: PrivateRows, row: Sequence[Tensor]) -> Tensor:

@@ -34,7 +34,9 @@ class PrivateRows:
         return x, y
 
 
-def taken(drawn: list[tuple[list[Tensor], Tensor]], places: Tensor) -> list[Tensor]:
+def taken(
+    drawn: list[tuple[list[Tensor], Tensor]], places: Tensor, device: torch.device
+) -> list[Tensor]:
     """``places`` rise, and count the rows that were drawn, agent after agent."""
     found = [each.new_empty(len(places), *each.shape[1:]) for each in drawn[0][0]]
     ends = torch.tensor([len(picks) for _, picks in drawn]).cumsum(0)
@@ -46,7 +48,7 @@ def taken(drawn: list[tuple[list[Tensor], Tensor]], places: Tensor) -> list[Tens
                 torch.index_select(each.detach(), 0, rows, out=out[start:stop])
         first += len(picks)
         start = stop
-    return found
+    return [each.to(device) for each in found]
 
 
 def plain(tree: Any) -> Any:

@@ -90,6 +90,7 @@ def encoded(
         ~train,
         sites,
         classes,
+        np.concatenate([each.validation for each in holders]),
         encoding=encoding,
         site_rows=totals.as_pairs(agreed.site_rows),
         min_count=options.min_count if isinstance(agreed, Vocabulary) and agreed.site_rows else 0,

@@ -50,6 +50,7 @@ class Encoded(Facts):
     held_out: np.ndarray  # marks rows, which had no part in the encoding
     sites: np.ndarray | None  # each row's
     classes: list[str] | None
+    validation: np.ndarray | None = None  # marks those of them that are no test rows
 
 
 def check_classes(count: int) -> None:

@@ -3,7 +3,7 @@
 import hashlib
 import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -33,6 +33,22 @@ def held_out_by_key(keys: Iterable[bytes], fraction: float, seed: int) -> np.nda
         raise ValueError(f"data.test_fraction must be below 1, got {fraction}")
     hashes = (hashlib.sha256(b"%d " % seed + key).digest() for key in keys)
     return np.array([int.from_bytes(each[:8], "big") < fraction * 2**64 for each in hashes], bool)
+
+
+def with_validation(
+    hold_out: Callable[[float], np.ndarray], test_fraction: float, val_fraction: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Marks all the rows that are held out, and those of them that are for validation.
+
+    A larger fraction marks the same rows and more, so the test rows do not depend on the second.
+    """
+    test = hold_out(test_fraction)
+    if not real("data.val_fraction", val_fraction):
+        return test, np.zeros_like(test)
+    if test_fraction + val_fraction >= 1:
+        raise ValueError(f"data.val_fraction={val_fraction} leaves no row to train on; lower it")
+    both = hold_out(test_fraction + val_fraction)
+    return both, both & ~test
 
 
 def numbered_repeats(contents: Iterable[bytes]) -> list[bytes]:

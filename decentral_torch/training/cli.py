@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
@@ -25,7 +27,18 @@ from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings,
 from decentral_torch.training.running.folder import default_folder
 
 _QUOTES = "'\""
-_TEXT = {"resume", "init", "model.name", "hydra.run.dir", "hydra.sweep.dir", "partition.column"}
+_TEXT = {
+    "resume",
+    "init",
+    "evaluate",
+    "data.labels",
+    "data.file",
+    "data.separator",
+    "model.name",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+    "partition.column",
+}
 _TEXT |= {f"data.{key}" for key in ("path", "target", "codebook", "sheet", "delimiter", "decimal")}
 _TEXT |= {f"data.{key}" for key in ("group", "event", "exposure", "text", "tokenizer")}
 _TEXT |= {f"topology.{key}" for key in ("path", "delimiter", "decimal")}
@@ -43,6 +56,7 @@ def main() -> None:
     typed = list(map(_without_password, sys.argv[1:]))
     sweep = any(map(_asks_for_sweep, typed))
     sys.argv[1:] = [quoted(argument, sweep) for argument in typed]
+    sys.argv[1:1] = _of_the_evaluated_run(typed)
     unsplit = [each for each in typed if quoted(each, sweep) != quoted(each, True)]
     endings = Endings()
     here = os.getcwd()
@@ -110,6 +124,25 @@ def _kept_apart(proxy: str) -> str:
     return proxy
 
 
+def _of_the_evaluated_run(typed: list[str]) -> list[str]:
+    """``evaluate=RUN`` takes the run's model, task and way of reading rows, unless given others."""
+    given = dict(argument.lstrip("+").partition("=")[::2] for argument in typed)
+    file = Path(given.get("evaluate", "").strip(_QUOTES), "config.yaml").expanduser()
+    if not (given.get("evaluate") and file.is_file()):
+        return []
+    config = yaml.safe_load(file.read_text(encoding="utf-8"))
+    data = config["data"]
+    if "test_fraction" in data:  # a user's own files, which the run has trained on
+        data["path"] = "???"
+    data |= {key: None for key in ("group", "codebook", "val_fraction") if key in data}
+    if data.get("by_site"):
+        data["by_site"] = False
+    groups = [each for each in ("model", "data", "task") if config.get(each) and each not in given]
+    for group in groups:
+        ConfigStore.instance().store("evaluated", config[group], group)
+    return [f"{group}=evaluated" for group in groups]
+
+
 def _asks_for_sweep(argument: str) -> bool:
     flag = argument == "-m" or (len(argument) > 2 and "--multirun".startswith(argument))
     return flag or bool(re.fullmatch(r"\+*hydra\.mode=\W*(RunMode\.)?MULTIRUN\W*", argument))
@@ -123,7 +156,7 @@ def quoted(argument: str, sweep: bool) -> str:
     if key.lstrip("+") in ("data.reference", "data.missing") and value[0] == "{":
         parts = re.split("(?<=}),(?={)", value) if sweep else [value]
         return f"{key}={','.join(map(_quote, parts))}"
-    is_list = key == "data.group" and value[:1] + value[-1:] == "[]"
+    is_list = key in ("data.group", "data.target") and value[:1] + value[-1:] == "[]"
     if key.lstrip("+") in _TEXT and not is_list:
         return f"{key}={','.join(map(_quote, value.split(',') if sweep else [value]))}"
     if key in _TEXT_LISTS and not (sweep and "],[" in value) and not {"['", '["'} & {value[:2]}:

@@ -23,6 +23,7 @@ class Recipe(NamedTuple):
     betas: tuple[float, float] = (0.9, 0.999)
     batch_size: int | str = 32
     dtype: str = "float32"
+    sample_rate: float = 0.1  # under privacy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +86,10 @@ class Model(_Declaration):
             exact fit.
         is_shallow: it bears agents that lie further apart, so its defaults are less cautious.
         recipe: its own defaults for training, on any data.
+        private_recipe: the same, under privacy.
+        has_fixed_features: the module's ``features(x)`` never trains, so it is computed once for
+            each row. ``forward`` must take either rows or their features, which are flat. Its
+            default penalty is that of scikit-learn's logistic regression.
         evaluations: how many a run makes, unless ``eval_every`` is given.
         glance: how many rows an evaluation looks at, before the last one.
         rows_at_once: in one pass of an evaluation. By default, as many as memory allows.
@@ -92,17 +97,26 @@ class Model(_Declaration):
         base_keys: the keys that say where a frozen base lies, which no run stores or sends. Sites
             may differ in them, and compare the module's ``base_checksum`` instead.
         exports: for each further file or folder in a finished run, ``write(module, path)``.
+        when: for a key of its config, the declaration that holds instead if that is true.
     """
 
     is_linear: bool = False
     is_shallow: bool = False
     recipe: Recipe | None = None
+    private_recipe: Recipe | None = None
+    has_fixed_features: bool = False
     evaluations: int = 20
     glance: int = 2000
     rows_at_once: int | None = None
     in_turn: bool = False
     base_keys: tuple[str, ...] = ()
     exports: dict[str, Callable[[Any, Path], None]] | None = None
+    when: "dict[str, Model] | None" = None
+
+    @classmethod
+    def of(cls, choice: Config) -> "Model":
+        found = super().of(choice)
+        return next((other for key, other in (found.when or {}).items() if choice.get(key)), found)
 
 
 class MethodTraits:
@@ -118,6 +132,8 @@ class MethodTraits:
     pools_rows = False  # one agent gets all the rows
     averages = False  # agents take steps of their own, and then their models are averaged
     fears_long_rounds = False  # its default rate must fall as its local steps grow
+    agents_agree = False  # between steps each has the joint model, but for private layers
+    only_scores = False  # it trains nothing, and every row is scored
     is_alone = False  # agents exchange nothing
     tracks = False  # agents track the mean gradient, which needs enough rounds whatever the rows
     takes_recipes = True  # our own choice of Adam suits it, for a table or a pretrained model
@@ -133,6 +149,7 @@ _METHODS = {
     "clipped_gossip": _RULE,
     "summed": "summed.Summing",
     "newton": "newton.Newton",
+    "evaluate": "scoring.Scoring",
     "centralized": "baselines.Centralized",
     "local": "baselines.Local",
     "fedavg": "averaging.FedAvg",

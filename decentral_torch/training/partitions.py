@@ -40,14 +40,16 @@ def dirichlet(data: Dataset, agents: int, seed: int, alpha: float) -> list[np.nd
 
 def by_column(data: Dataset, column: str) -> list[np.ndarray]:
     if data.details.sites is None:
-        raise ValueError(f"partition=column needs data=table, to read {column!r} from")
+        raise ValueError(
+            f"partition=column needs data=table or data.labels, to read {column!r} from"
+        )
     return rows_by_value(data.details.sites)
 
 
 def labels_of(data: Dataset, targets: Any = None) -> np.ndarray:
     """Each training row's class, or the decile of its target; or those of other rows."""
     train = _targets(data)
-    y = train if targets is None else (targets[:, 0] if targets.ndim > 1 else targets).numpy()
+    y = train if targets is None else _targets(data, targets)
     # Agents that were chosen by their times would bias a survival model.
     if data.details.task == "survival" or not len(train):
         return np.zeros(len(y), int)
@@ -67,5 +69,11 @@ def label_counts(data: Dataset, shards: list[np.ndarray], most: int = 400) -> np
     return np.histogram2d(holder, labels_of(data)[np.concatenate(shards)], cells, ranges)[0]
 
 
-def _targets(data: Dataset) -> np.ndarray:
-    return (data.y[:, 0] if data.y.ndim > 1 else data.y).numpy()
+def _targets(data: Dataset, y: Any = None) -> np.ndarray:
+    """A mask goes by its largest class but the background, and several labels by the first."""
+    y = (data.y if y is None else y).numpy()
+    if data.details.task == "segmentation":
+        return np.where(y[:, 1:].any(1), y[:, 1:].argmax(1) + 1, 0)
+    if data.details.task == "multilabel":
+        return np.asarray(y.argmax(1))
+    return np.asarray(y[:, 0] if y.ndim > 1 else y)

@@ -15,9 +15,9 @@ from decentral_torch.tables.read.cells import Table, label
 from decentral_torch.tables.read.files import from_frame, read_table
 from decentral_torch.tables.rules import Rules
 from decentral_torch.tables.schema import encoding as codec
-from decentral_torch.training import saved
+from decentral_torch.training import image_prediction, saved
 from decentral_torch.training.pretrained import Tokenizer
-from decentral_torch.training.tasks.classification import predicted_class
+from decentral_torch.training.tasks.classification import chances, predicted_class
 
 _READING = ("sheet", "delimiter", "decimal", "encoding", "missing", "columns")
 
@@ -30,11 +30,15 @@ def predict(
     site: str | None = None,
     **reading: Any,
 ) -> Any:
-    """A list with a class name or a number for each new row, from a run on a table or text.
+    """A list with a class name or a number for each new row.
 
     ``rows`` is a file or a pandas ``DataFrame``, or a list of texts. Every row under the header
     gets an answer, in order, even if its cells are empty. A value that training never saw gives a
     warning, and so does a missing number.
+
+    For images it is a file, a list of them or a folder. For any run that is not on a table it may
+    be a tensor or a torch ``Dataset``. Several labels give a list for each row, and segmentation
+    gives a mask of the file's own size.
 
     For counts the number is the one expected, and for survival the hazard relative to other rows'.
     With site effects, a row takes the intercept of ``site``, or else of the one that it names.
@@ -49,11 +53,14 @@ def predict(
         raise TypeError(f"predict() got an {fault}")
     folder = Path(run)
     record = saved.encoding_of(folder)
-    if "columns" not in record:
-        raise ValueError(f"{run} was not trained on data=table; use load_model(run)")
-    columns, classes = record["columns"], record["classes"]
+    classes = record["classes"]
     if flag("probabilities", probabilities) and not classes:
         raise ValueError(f"{run} predicts a number, so it has no probabilities")
+    if "columns" not in record:
+        if reading:
+            raise TypeError(f"{run} was not trained on a table, so leave out {listing(reading)}")
+        return image_prediction.answers(saved.load_model(run, site), record, rows, probabilities)
+    columns = record["columns"]
     reading = {"missing": record["missing"], **reading}
     if "text" in record and isinstance(rows, list | tuple | pd.Series):
         rows = pd.DataFrame({record["text"]["name"]: rows})
@@ -93,8 +100,7 @@ def predict(
         return (output[:, 0] * record["target"]["scale"] + record["target"]["mean"]).tolist()
     if not probabilities:
         return [str(classes[i]) for i in predicted_class(output).tolist()]
-    logits = output if output.shape[1] > 1 else torch.cat([torch.zeros_like(output), output], 1)
-    return pd.DataFrame(logits.softmax(1).numpy(), index, classes)
+    return pd.DataFrame(chances(output).numpy(), index, classes)
 
 
 def _tokens(folder: Path, record: dict[str, Any], table: Table) -> torch.Tensor:

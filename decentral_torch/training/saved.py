@@ -15,6 +15,7 @@ from decentral_torch.training.choices import build
 from decentral_torch.training.declarations import Model
 
 ENCODING_VERSION = 1
+UNRECORDED_CONVENTIONS = 3  # of a model whose arguments have none
 _SHIFTS = "site_effects.json"
 _SHIFTS_VERSION = 1
 _OWN = "private.pt"
@@ -26,6 +27,11 @@ def write_json(path: Path, value: Any) -> None:
         file.write(json.dumps(value, indent=2, ensure_ascii=False).encode() + b"\n")
 
 
+def write_config(folder: Path, config: dict[str, Any]) -> None:
+    with atomically(folder / "config.yaml") as file:
+        file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
+
+
 def load_model(run: str | os.PathLike[str], agent: str | int | None = None) -> nn.Module:
     """The average model of a finished run, in evaluation mode; or with an agent's private layers.
 
@@ -33,10 +39,9 @@ def load_model(run: str | os.PathLike[str], agent: str | int | None = None) -> n
     """
     folder = Path(run)
     encoding = encoding_of(folder)
-    config = config_of(folder)
-    choice = config["model"]
-    offered = {"conventions": config.get("conventions", 1), "is_restored": True}
-    model: nn.Module = build(choice, **encoding["model"], **offered)
+    choice = config_of(folder)["model"]
+    offered = {"conventions": UNRECORDED_CONVENTIONS, "is_restored": True}
+    model: nn.Module = build(choice, **offered | encoding["model"])
     if "base" in encoding and encoding["base"] != model.base_checksum:
         key = Model.of(choice).base_keys[0]
         raise ValueError(

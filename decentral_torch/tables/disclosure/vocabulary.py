@@ -97,7 +97,10 @@ class Vocabulary(Agreement):
 
     def _announce_rows(self, holders: LocalTables, federation: Federation) -> None:
         """Only now, or the change in them would tell which site had withheld rows."""
-        own = {s: [int((~h.test).sum()), int(h.test.sum())] for s, h in holders.items()}
+        own = {
+            s: [int((~h.test).sum()), int((h.test & ~h.validation).sum())]
+            for s, h in holders.items()
+        }
         for site, (rows, _) in own.items():
             federation.policy.check(min_rows=rows)
             totals.warn_if_few(site, rows or totals.FEW_ROWS)

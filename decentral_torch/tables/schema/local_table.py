@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from decentral_torch.tables.schema import encoding as codec
 from decentral_torch.tables.schema.kinds import are_whole
 from decentral_torch.tables.schema.options import TableOptions
 from decentral_torch.tables.schema.roles import Roles, check_target
-from decentral_torch.tables.splits import held_out, held_out_by_key
+from decentral_torch.tables.splits import held_out, held_out_by_key, with_validation
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,7 @@ class LocalTable:
     is_whole = True
     is_in_totals = True  # of the columns' counts and sums
     test: np.ndarray  # marks the held-out rows, from ``totals`` on
+    validation: np.ndarray  # and those of them that are for validation
 
     def __init__(self, rows: Any, options: TableOptions, site_column: str | None = None) -> None:
         self._options = options
@@ -120,7 +122,7 @@ class LocalTable:
 
     def totals(self, kinds: dict[str, str], classifies: bool) -> dict[str, Any]:
         """Sums for the columns of numbers, and each category's count for those of text."""
-        self.test = self._hold_out(classifies)
+        self._split(classifies)
         found = dict[str, Any]()
         for key, kind in kinds.items():
             train = self.content(key, kind)[~self.test]
@@ -154,13 +156,14 @@ class LocalTable:
     def keep(self, rows: np.ndarray, classifies: bool) -> None:
         """Only these of its rows, of which some are then held out."""
         self._narrow(rows)
-        self.test = self._hold_out(classifies)
+        self._split(classifies)
 
     def withhold(self, rows: np.ndarray) -> list[int]:
         """Leave these out, and give their numbers in the file. The others keep their sides."""
         numbers: list[int] = self._usable.index[self._usable][rows].tolist()
         self._narrow(~rows)
         self.test = self.test[~rows]
+        self.validation = self.validation[~rows]
         return numbers
 
     def drop_gaps(self, kinds: dict[str, str], classifies: bool) -> None:
@@ -223,11 +226,17 @@ class LocalTable:
         found |= {"order": order} if (order := self._orders[key]) and self.is_whole else {}
         return {**found, "once": once, "codes": name in self._codes}
 
-    def _hold_out(self, classifies: bool) -> np.ndarray:
+    def _split(self, classifies: bool) -> None:
+        fractions = self._options.test_fraction, self._options.val_fraction
+        self.test, self.validation = with_validation(
+            partial(self._hold_out, classifies), *fractions
+        )
+
+    def _hold_out(self, classifies: bool, fraction: float) -> np.ndarray:
         """A share of each site's rows, or else of each class's."""
         if self._keys is not None:
             keys = self._keys[self._usable.index[self._usable]]
-            return held_out_by_key(keys, self._options.test_fraction, self._options.seed)
+            return held_out_by_key(keys, fraction, self._options.seed)
         strata: Any = self.site_of
         # Under privacy, one row's class may not decide which others are trained on.
         if strata is None and classifies and not self._options.is_private:
@@ -236,7 +245,7 @@ class LocalTable:
                 names = [v if isinstance(v, str) else codec.class_name(v) for v in values]
                 strata = np.array(positive.sides_of(names, self._options.positive))[strata]
         strata = np.zeros(self._usable.sum()) if strata is None else strata
-        return held_out(strata, self._options.test_fraction, self._options.seed, self.role("group"))
+        return held_out(strata, fraction, self._options.seed, self.role("group"))
 
     def _sums(self, values: np.ndarray, rows: int) -> Sequence[float]:
         """With the gaps filled. Then come the median that fills them, and the extremes."""

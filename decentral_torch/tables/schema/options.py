@@ -1,7 +1,7 @@
 """``TableOptions``: what was asked of a table, checked and in one form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from decentral_torch import disclosure
@@ -43,6 +43,7 @@ class TableOptions:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    val_fraction: float = field(default=0.0, kw_only=True)
 
     is_private: bool = False
     may_fit: bool = False  # whether Newton's method may follow, whose totals need more rules

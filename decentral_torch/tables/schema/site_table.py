@@ -47,7 +47,7 @@ class SiteTable(LocalTable):
         self._usable = self._usable[self._usable]
         self.site = site
         self.site_of = np.full(len(self._usable), site)
-        self.test = self._hold_out(False)
+        self._split(False)
 
     def check_policy(self, policy: Policy) -> None:
         policy.check(
@@ -59,14 +59,12 @@ class SiteTable(LocalTable):
     def _key(self, name: str) -> str:
         return text.fold(name)
 
-    def _hold_out(self, classifies: bool) -> np.ndarray:
+    def _hold_out(self, classifies: bool, fraction: float) -> np.ndarray:
         rows = int(self._usable.sum())
         options = self._options
         if options.rows_are_apart:
-            return super()._hold_out(classifies)
-        return own_held_out(
-            self.site, rows, options.test_fraction, options.seed, self.role("group")
-        )
+            return super()._hold_out(classifies, fraction)
+        return own_held_out(self.site, rows, fraction, options.seed, self.role("group"))
 
 
 def site_files(folder: Path) -> dict[str, Path]:

@@ -1,33 +1,30 @@
-"""A folder of images, with one folder for each class."""
+"""``data=image_folder`` and ``data=segmentation``."""
 
-import logging
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-import torch
-
-from decentral_torch import memory
-from decentral_torch.checks import flag, listing, whole
+from decentral_torch.checks import flag, whole
 from decentral_torch.compat import conventions as known
 from decentral_torch.federation import Federation
-from decentral_torch.tables import check_classes, splits
-from decentral_torch.tables.schema import codebook as codebooks
+from decentral_torch.tables.read.cells import as_list
 from decentral_torch.tables.schema import totals
-from decentral_torch.training.data import dataset
-from decentral_torch.training.data.dataset import Dataset, standardised
-from decentral_torch.training.data.site_images import ImageOptions, Images, controlled, openly
+from decentral_torch.training.data import image_lists, image_sets
+from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.data.image_lists import Images
+from decentral_torch.training.data.site_images import ImageOptions
 from decentral_torch.training.declarations import Source
-from decentral_torch.training.files.pixels import SYSTEM, files_in, read_image
+from decentral_torch.training.files.labels import TableKeys
+from decentral_torch.training.files.pixels import subfolders
 
-log = logging.getLogger(__name__)
+_OWN_KEYS = ("path", "codebook", "in_memory", "group")
+_OF_THE_TABLE = ("labels", "file", "target", "separator", "missing", "columns", "sheet")
 
-_HELD_OUT = ("test", "val", "valid", "validation")
 
-
-@Source(own_keys=("path", "codebook"), has_codebook=True)
+@Source(own_keys=(*_OWN_KEYS, *_OF_THE_TABLE), has_codebook=True)
 def image_folder(
     path: str,
-    size: int,
+    size: Any,
     test_fraction: float,
     seed: int,
     by_site: bool = False,
@@ -36,71 +33,98 @@ def image_folder(
     min_count: int = totals.MIN_COUNT,
     codebook: str | None = None,
     is_private: bool = False,
+    *,
+    val_fraction: float | None = None,
+    group: Any = None,
+    in_memory: bool | None = None,
+    labels: str | None = None,
+    file: str | None = None,
+    target: Any = None,
+    multilabel: bool | None = None,
+    separator: str | None = None,
+    missing: Any = None,
+    columns: Any = None,
+    sheet: str | None = None,
+    earlier: dict[str, Any] | None = None,
+    partition_column: str | None = None,
 ) -> Dataset:
     """With ``by_site``, each of the folder's subfolders is one site's."""
-    root = Path(path).expanduser()
-    size = whole("data.size", size)
-    if not root.is_dir():
-        raise ValueError(f"there is no folder {root}; check data.path")
-    federation = federation or Federation()
     rules = known.of(conventions)
-    book = codebooks.given(codebook, is_private)
-    if book is not None and not (list(book) == ["class"] and book["class"].categories):
-        raise ValueError("a codebook of images has one column, as in `class: [cat, dog]`")
-    options = ImageOptions(
-        test_fraction, seed, whole("data.min_count", min_count), book, is_private, rules
+    earlier = earlier if earlier and "pixels" in earlier and rules.images_on_disk else None
+    book = image_sets.codebook_of(codebook, is_private, earlier)
+    if labels is None and (file or target or multilabel or separator):
+        raise ValueError(
+            "data.file, target, multilabel and separator are for a table; give data.labels"
+        )
+    multilabel = _optional_flag("data.multilabel", multilabel)
+    if earlier and labels and multilabel is None:
+        multilabel = "task" in earlier
+    in_memory = _optional_flag("data.in_memory", in_memory)
+    reading = {"missing": missing or (), "columns": as_list(columns), "sheet": sheet}
+    reading["apart"] = is_private
+    keys = TableKeys(
+        file, target, multilabel, separator, group, partition_column, reading, bool(book)
     )
-    if (site := federation.site) or flag("data.by_site", by_site):
-        roots = {site: root} if site else {each.name: each for each in _subfolders(root)}
-        totals.check_count(len(roots), root)
-        sites = {name: _read_folder(roots[name], size, rules) for name in sorted(roots)}
-        return (controlled if rules.masked_set_up or book else openly)(sites, options, federation)
-    images = _read_folder(root, size, rules)
-    if book:
-        return controlled({"": images}, options, Federation())
-    classes, y = np.unique(images.labels, return_inverse=True)
-    check_classes(len(classes))
-    test = images.test if images.test.any() else splits.held_out(y, test_fraction, seed)
-    x = images.scaled(images.is_grey)
-    return standardised(dataset.split(x, torch.from_numpy(y), test, classes=classes.tolist()))
+
+    def listed(root: Path) -> Images:
+        if labels is None:
+            return image_lists.in_class_folders(root, rules).grouped(group)
+        return image_lists.in_a_table(root, str(labels), keys)
+
+    federation = federation or Federation()
+    by_site = flag("data.by_site", by_site)
+    if partition_column and (by_site or federation.site or not labels):
+        raise ValueError("partition=column needs one data.labels for all the sites' images")
+    sites = image_sets.listed_by_site(path, lambda _: by_site, federation, listed)
+    least = whole("data.min_count", min_count)
+    options = ImageOptions(
+        test_fraction, val_fraction or 0, seed, least, book, is_private, rules, earlier
+    )
+    return image_sets.dataset_of(sites, options, federation, size, in_memory)
 
 
-def _read_folder(root: Path, size: int, rules: known.Conventions) -> Images:
-    folders = {folder.name.lower(): folder for folder in _subfolders(root)}
-    presplit = "train" in folders and set(folders) <= {"train", *_HELD_OUT}
-    roots = [folders[n] for n in ("train", *_HELD_OUT) if n in folders][:2] if presplit else [root]
-    files = [
-        (file, folder.name, top != roots[0])
-        for top in roots
-        for folder in _subfolders(top)
-        for file in files_in(folder, follow_links=rules.linked_folders)
-    ]
-    memory.require(30 * len(files) * size**2, f"{len(files):,} images", "lower data.size")
+@Source(own_keys=(*_OWN_KEYS, "ignore"), has_codebook=True)
+def segmentation(
+    path: str,
+    seed: int,
+    size: Any = None,
+    test_fraction: float = 0.2,
+    val_fraction: float | None = None,
+    by_site: bool | None = None,
+    ignore: Any = None,
+    group: Any = None,
+    in_memory: bool | None = None,
+    min_count: int = totals.MIN_COUNT,
+    codebook: str | None = None,
+    *,
+    federation: Federation | None = None,
+    is_private: bool = False,
+    earlier: dict[str, Any] | None = None,
+) -> Dataset:
+    """A folder whose subfolders each have images/ and masks/ is one of sites."""
+    earlier = earlier if earlier and "pixels" in earlier else None
+    book = image_sets.codebook_of(codebook, is_private, earlier)
+    federation = federation or Federation()
+    sites = image_sets.listed_by_site(
+        path,
+        partial(_is_of_sites, by_site),
+        federation,
+        lambda root: image_lists.with_masks(root).grouped(group),
+    )
+    least = whole("data.min_count", min_count)
+    rules = known.of(known.CURRENT)
+    options = ImageOptions(
+        test_fraction, val_fraction or 0, seed, least, book, is_private, rules, earlier
+    )
+    in_memory = _optional_flag("data.in_memory", in_memory)
+    return image_sets.dataset_of(sites, options, federation, size, in_memory, ignore)
 
-    images = [read_image(file, size, rules.deep_images) for file, _, _ in files]
-    if skipped := [f for (f, _, _), image in zip(files, images, strict=True) if image is None]:
-        names = listing(file.relative_to(root) for file in skipped)
-        log.warning("skipped %d files that are not readable images: %s", len(skipped), names)
-    kept = [entry for entry, image in zip(files, images, strict=True) if image is not None]
-    if not kept:
-        raise ValueError(f"{root} has no images in subfolders; put each class in a folder")
-    arrays = [image for image in images if image is not None]
-    if any(each.dtype == float for each in arrays):
-        memory.require(80 * len(arrays) * size**2, f"{len(arrays):,} images", "lower data.size")
-        if narrow := sum(each.dtype != float for each in arrays):
-            log.warning(
-                "%d images have 8 bits and the rest more; each has its type's range", narrow
-            )
-        wide = (each if each.dtype == float else each / 255 for each in arrays)
-        arrays = [np.broadcast_to(each, (size, size, 3)) for each in wide]
-    pixels = torch.from_numpy(np.stack(arrays))
-    _, labels, test = zip(*kept, strict=True)
-    found = Images(pixels.permute(0, 3, 1, 2), list(labels), np.array(test))
-    colour = "grey" if found.is_grey else "colour"
-    classes = len(set(labels))
-    log.info("Read %d %s images of %d classes, at %dx%d", len(labels), colour, classes, size, size)
-    return found
+
+def _is_of_sites(by_site: bool | None, root: Path) -> bool:
+    if by_site is not None:
+        return flag("data.by_site", by_site)
+    return not image_lists.has_masks(root) and any(map(image_lists.has_masks, subfolders(root)))
 
 
-def _subfolders(folder: Path) -> list[Path]:
-    return sorted(p for p in folder.iterdir() if p.is_dir() and not p.name.startswith(SYSTEM))
+def _optional_flag(name: str, value: Any) -> bool | None:
+    return None if value is None else flag(name, value)

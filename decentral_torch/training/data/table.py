@@ -33,6 +33,7 @@ def table(
     site_effects: bool = False,
     foresee: Callable[[str], None] | None = None,
     codebook: str | None = None,
+    val_fraction: float | None = None,
     **keys: Any,
 ) -> Dataset:
     """``keys`` are the other fields of ``TableOptions``. Those named here, the trainer offers."""
@@ -40,6 +41,7 @@ def table(
         raise unknown("key of data=table", strange[0], _KEYS)
     rules = known.of(conventions)
     keys |= {"is_private": is_private, "may_fit": may_fit, "site_effects": site_effects}
+    keys["val_fraction"] = val_fraction or 0.0
     options = tables.TableOptions(
         target, seed, codebook=codebook, earlier=earlier, rules=rules, **keys
     )

@@ -38,6 +38,7 @@ def text(
     is_private: bool = False,
     earlier: dict[str, Any] | None = None,
     foresee: Callable[[str], None] | None = None,
+    val_fraction: float | None = None,
     **keys: Any,
 ) -> Dataset:
     """``keys`` are those of ``data=table``."""
@@ -54,6 +55,7 @@ def text(
         is_private=is_private,
         earlier=earlier,
         foresee=foresee,
+        val_fraction=val_fraction,
         prose=str(text),
         tokenizer=_Unread() if foresee else Tokenizer(str(tokenizer), length),
     )

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentral_torch.training.data.dataset import Dataset, standardised
+from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.data.scaling import standardised
 from decentral_torch.training.declarations import Source
 
 _PUBLIC = Source(own_keys=("path", "download"), is_public=True)

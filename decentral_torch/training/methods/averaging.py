@@ -39,6 +39,7 @@ class FedAvg(Stepped):
     )
     uses_graph = False
     averages = True
+    agents_agree = True
     takes_recipes = False
     sends_as = "summed"
     server_lr = 1.0

@@ -29,7 +29,7 @@ class Newton(Method):
     refuses = (
         *("a task of your own", "a model that is not linear", "privacy.epsilon", "a wide table"),
         *("a prox other than L1", "lr or optimizer", "batch_size", "a schedule", "compression"),
-        *("penalize_bias", "private", *OF_GOSSIP),
+        *("penalize_bias", "private", "class_weight", "early_stop", "augment", *OF_GOSSIP),
     )
     is_direct = True
     uses_graph = False

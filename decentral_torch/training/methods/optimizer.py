@@ -161,7 +161,7 @@ class Optimizing(Stepped):
         if away != self._away:
             self._weigh(away)
         if privacy := optimizer.privacy:
-            privacy.backward(self.problem.task.loss, *self.batches.at(self.step))
+            privacy.backward(self.problem.task.loss, *self.batches.to_draw_from())
         optimizer.step(None if privacy else self._differentiate)
         self.step = optimizer.steps
         awake, up, _ = optimizer.presence

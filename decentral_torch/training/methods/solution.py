@@ -26,6 +26,7 @@ def solution_of(problem: Problem) -> Solution | None:
     """By Newton's method, for a linear model with one output. ``None`` unless it is unique."""
     data, task = problem.data, problem.task
     is_known = task.is_quadratic or isinstance(task, Classification)
+    is_known &= problem.settings.class_weight is None and not problem.settings.augment
     is_convex = problem.settings.model.is_linear and is_known and task.outputs == 1
     is_quick = data.features <= _MOST_FEATURES and data.length * data.features**2 <= _MOST_WORK
     # Once an agent has left, or where some lie or keep their own, it is not the one to reach.

@@ -19,6 +19,7 @@ class Summing(Optimizing):
     takes = (*Stepped.takes, "prox", "compression", "faults")
     sends_as = "summed"
     uses_graph = False
+    agents_agree = True
 
     def _differentiate(self) -> Tensor:
         """With the ridge in the loss, which a line search reads."""

@@ -4,7 +4,7 @@ Those are its site's, where rows have sites. Otherwise each test row is weighed,
 class, or tenth of the targets, counts as it does in the agent's training rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,14 @@ from torch import Tensor
 from decentral_torch.numbering import numbered
 from decentral_torch.training.methods import Method
 from decentral_torch.training.partitions import labels_of
-from decentral_torch.training.setup.problem import Problem
-from decentral_torch.training.tasks import Task
+from decentral_torch.training.reporting import outputs
+from decentral_torch.training.setup.feed import Rows
+from decentral_torch.training.tasks import Scored, Task
 
-_AT_ONCE = 1 << 23  # activations in one forward pass
+_AT_ONCE = 1 << 22  # rows, times the agents
 
+_Pair = tuple[float | None, float | None]
 Scores = dict[str, dict[str, float | None]]  # by agent, and then "common" and "own"
-
-
-def rows_at_once(problem: Problem, models: int) -> int:
-    return problem.settings.model.rows_at_once or max(1, _AT_ONCE // (problem.activations * models))
 
 
 def over_agents(task: Task, agents: list[dict[str, float | None]]) -> dict[str, float]:
@@ -39,10 +37,11 @@ def over_agents(task: Task, agents: list[dict[str, float | None]]) -> dict[str, 
 
 
 class AgentScores:
-    def __init__(self, method: Method, y: Tensor, least: int) -> None:
+    def __init__(self, method: Method, y: Tensor, least: int, trained_on: Tensor) -> None:
         """``y`` has the targets that are scored. An own score on under ``least`` rows is hidden."""
         self._method = method
         self._least = max(1, least)
+        self._trained_on = trained_on
         problem, data = method.problem, method.problem.data
         self._by_site = data.details.sites is not None
         if data.details.sites is not None:
@@ -57,38 +56,66 @@ class AgentScores:
         self._counts = sparse.csc_array((np.ones(len(places[0])), places), shape)
         self._strata = test[: len(y)]
 
-    def __call__(self, x: Tensor, y: Tensor, rows: Any, tally: Callable[..., Any]) -> Scores:
-        """On those ``rows`` of the test's. ``tally(model, x, y)`` is for a task like Cox's."""
-        method = self._method
-        problem = method.problem
-        strata = self._strata[rows]
-        replicas = method.replicas.eval()
-        task = problem.task
-        found: list[tuple[Any, Any]] = [(None, None)] * len(replicas)
-        if len(y) and task.rows_are_apart:
-            sums = np.zeros((4, len(replicas)))
-            sizes = np.bincount(strata)
-            count = rows_at_once(problem, len(replicas))
-            for start in range(0, len(y), count):
-                part, labels, kinds = (each[start : start + count] for each in (x, y, strata))
-                output = replicas(part.expand(len(replicas), *part.shape))
-                marks = task.marks(output, labels).double().cpu().numpy()
-                weights = self._counts[:, kinds].toarray() / sizes[kinds]
-                own = np.where(weights > 0, marks, 0) * weights  # a mark may be infinite
-                sums += [each.sum(1) for each in (marks, own, weights, weights > 0)]
-            found = [
-                (
-                    task.score_of(common / len(y)),
-                    task.score_of(own / weight) if n >= self._least else None,
-                )
-                for common, own, weight, n in sums.T.tolist()
-            ]
-        elif len(y):
-            for i, replica in enumerate(replicas):
-                own = torch.from_numpy(self._counts[[i]].toarray()[0, strata] > 0)
-                has_own = self._by_site and own.sum() >= self._least
-                common = None if method.is_direct else tally(replica, x, y)
-                found[i] = common, tally(replica, x[own], y[own]) if has_own else None
-        replicas.train()
+    def __call__(self, test: Rows, places: Any, joint: Scored) -> Scores:
+        """On the test rows at those ``places``. ``joint`` has the joint model's outputs."""
+        problem = self._method.problem
+        found = self._scores(test, self._strata[places], joint)
         pairs = zip(problem.agents, found, strict=True)
         return {problem.names[i]: {"common": common, "own": own} for i, (common, own) in pairs}
+
+    def on_validation(self, rows: Rows, joint: Scored) -> dict[str, float | None]:
+        problem = self._method.problem
+        found = self._scores(rows, np.zeros(len(rows), int), joint)
+        return {problem.names[i]: own[0] for i, own in zip(problem.agents, found, strict=True)}
+
+    def _scores(self, rows: Rows, strata: np.ndarray, joint: Scored) -> list[_Pair]:
+        method, task = self._method, self._method.problem.task
+        agents = len(method.replicas)
+        if not len(rows):
+            return [(None, None)] * agents
+        pieces: Iterable[Scored] = outputs.of_each(method.problem, method.replicas, rows)
+        if method.agents_agree and not method.problem.private:
+            count = max(1, _AT_ONCE // agents)
+            pairs = zip(joint.output.split(count), joint.y.split(count), strict=True)
+            pieces = (Scored(output[None], y) for output, y in pairs)
+        if task.rows_are_apart and task.score_is_a_mean:
+            return self._means(pieces, strata)
+        each, targets = zip(*pieces, strict=True)
+        return self._from_tallies(torch.cat(each, 1), torch.cat(targets), strata)
+
+    def _means(self, pieces: Iterable[Scored], strata: np.ndarray) -> list[_Pair]:
+        task = self._method.problem.task
+        sums = np.zeros((5, len(self._method.replicas)))
+        sizes = np.bincount(strata)
+        done = 0
+        for output, y in pieces:
+            counts = task.marked_rows(y).cpu().numpy()
+            kinds = strata[done : (done := done + len(y))][counts]
+            marks = task.marks(output, y).double().cpu().numpy()[:, counts]
+            weights = self._counts[:, kinds].toarray() / sizes[kinds]
+            own = np.where(weights > 0, marks, 0) * weights  # a mark may be infinite
+            parts = marks, np.ones_like(marks), own, weights, weights > 0
+            for total, part in zip(sums, parts, strict=True):
+                total += part.sum(1)
+        return [
+            (
+                task.score_of(common / rows) if rows else None,
+                task.score_of(own / weight) if n >= self._least else None,
+            )
+            for common, rows, own, weight, n in sums.T.tolist()
+        ]
+
+    def _from_tallies(self, outputs: Tensor, y: Tensor, strata: np.ndarray) -> list[_Pair]:
+        task = self._method.problem.task
+
+        def score(output: Tensor, y: Tensor) -> Any:
+            return task.scores(task.tally(output, y, True), self._trained_on)[task.score]
+
+        agents = len(self._method.replicas)
+        common = [score(output, y) for output in outputs] * (agents // len(outputs))
+        found = []
+        for i, output in enumerate(outputs.expand(agents, *outputs.shape[1:])):
+            own = torch.from_numpy(self._counts[[i]].toarray()[0, strata] > 0)
+            has_own = self._by_site and own.sum() >= self._least
+            found.append((common[i], score(output[own], y[own]) if has_own else None))
+        return found

@@ -14,7 +14,7 @@ Point = dict[str, float]
 def columns(score: str) -> list[str]:
     scores = [form.format(score) for form in ("{}", "mean_agent_{}", "worst_agent_{}")]
     costs = ["steps", "rounds", "bytes", "simulated_seconds"]
-    return [*costs, *scores, "loss", "test_loss", "consensus_error", "distance"]
+    return [*costs, *scores, "loss", "test_loss", "consensus_error", "distance", "val_loss"]
 
 
 def read(folder: Path) -> list[Point]:

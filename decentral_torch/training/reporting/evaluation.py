@@ -1,7 +1,6 @@
 """Scores of the joint model and of each agent's own. Every member must take part."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,13 @@ from decentral_torch.disclosure import Seats
 from decentral_torch.federation import Federation, PeerError, Unfinished
 from decentral_torch.training.methods import Method
 from decentral_torch.training.reporting import joint as joint_scores
-from decentral_torch.training.reporting.agents import AgentScores, Scores, over_agents, rows_at_once
+from decentral_torch.training.reporting import outputs
+from decentral_torch.training.reporting.agents import AgentScores, Scores, over_agents
 from decentral_torch.training.reporting.sites import SiteScores
 from decentral_torch.training.reporting.slope import Slope
+from decentral_torch.training.reporting.validation import Validation
+from decentral_torch.training.setup.feed import Rows
 from decentral_torch.training.tasks.task import Scored, Tally
-
-_Rows = tuple[Tensor, Tensor]
 
 
 class Evaluation:
@@ -26,7 +26,7 @@ class Evaluation:
 
     # From the last evaluation: the tally of all, and this process's targets and outputs.
     tally: Tally
-    answers: _Rows
+    answers: tuple[Tensor, Tensor]
     other_scores: list[str]  # the names of the task's, beyond the main one and the baseline
     warnings: list[str]  # of sites whose scores stand far out
     shifts: dict[str, list[float]]  # with site effects, what each site here adds to the outputs
@@ -38,42 +38,46 @@ class Evaluation:
         data = problem.data
         counted = data.details.site_rows or {}
         self.held_out = data.x_test is not None or any(held for _, held in counted.values())
+        own = problem.batches.rows
         if data.x_test is not None and data.y_test is not None:
-            self._test = problem.cast(data.x_test), problem.targets(data.y_test)
+            self.test = problem.feed.rows(data.x_test, data.y_test)
         elif self.held_out:  # a site too small to hold out a row adds nothing to those scores
-            self._test = problem.batches.x[:0], problem.batches.y[:0]
+            self.test = own[:0]
         elif data.details.sites is None and problem.federation.crew.size == 1:
-            self._test = problem.batches.x, problem.batches.y
+            self.test = own
         else:
-            x, y = data.rows(slice(None))
-            self._test = problem.cast(x), problem.targets(y)
+            self.test = problem.feed.rows(data.x, data.y)
+        self.validation = Validation(problem)
         # Privacy does not cover scores, so a site keeps them.
         self.is_local = bool(problem.privacy and problem.federation.site)
         self._least = 0 if problem.federation.site else data.details.min_count
         self._most = problem.settings.model.glance
-        self._glance = _few_of(len(self._test[1]), self._most)
-        self._agents = AgentScores(method, self._test[1], self._least)
+        self._glance = _few_of(len(self.test), self._most)
         self._away: frozenset[int] | None = None
-        targets = problem.batches.y if problem.federation.site else data.y
-        self._trained_on = self.task.spread(targets)
+        self._trained_on = self.task.spread(own.y if problem.federation.site else data.y)
+        self._agents = AgentScores(method, self.test.y, self._least, self._trained_on)
         self._slope = Slope.of(problem)
-        self._sites = SiteScores(problem, len(self._test[1]), self._least)
+        self._sites = SiteScores(problem, len(self.test), self._least)
 
     @torch.no_grad()
     def __call__(self, *, final: bool) -> tuple[dict[str, Any], nn.Module]:
         method, task, federation = self.method, self.task, self.problem.federation
         # Until the end no failure may hold training up, so a site scores its own model alone.
         is_joint = final or not federation.lossy
-        model = (method.model() if is_joint else method.replicas[0]).eval()
+        model = method.model() if is_joint else method.replicas[0]
         members = federation.members
         rows = slice(None) if final else self._glance
-        x, y = (each[rows] for each in self._test)
-        scored = Scored(self._outputs(model, x), y)
+        test = self.test[rows]
+        scored = outputs.scored(self.problem, model, test)
+        val = self.validation.rows
+        val = val if final else val[_few_of(len(val), self._most)]
+        validated = outputs.scored(self.problem, model, val) if len(val) else None
         rounds, sent = method.traffic() or (None, 0)
         own = {**self._training_sums(model, final), "bytes": sent}
         others = federation if is_joint and not self.is_local else Federation()
         parts = self._sites.parted(scored, rows) if task.is_within_sites else [scored]
         common = task.whole_tally(self._trained_on, parts, exact=others.size == others.crew.size)
+        common |= self.validation.tally(validated)
         about = f"the model of {listing(members, 256)}"
         try:
             if final and self.problem.min_count > 1:
@@ -101,13 +105,17 @@ class Evaluation:
         away = method.away()
         present = [name for agent, name in enumerate(names) if agent not in away]
         # A site's own scores stay with it.
-        agents = _merged(federation.crew, self._agents(x, y, rows, self._main_score))
+        agents = _merged(federation.crew, self._agents(test, rows, scored))
         if method.is_direct:
             same = {"common": task.all_scores(common, self.tally["train"])[task.score]}
             agents = {name: each | same for name, each in agents.items()}
         liars = [names[agent] for agent in self.problem.liars]
         honest = [name for name in present or agents if name in agents and name not in liars]
         metrics |= over_agents(task, [agents[name] for name in honest])
+        if final and validated and not (federation.site or self._least):
+            found = _merged(federation.crew, self._agents.on_validation(val, validated))
+            if scores := [found[name] for name in honest if found[name] is not None]:
+                metrics[f"mean_agent_val_{task.score}"] = sum(scores) / len(scores)
         if final:
             metrics |= {"score": task.score, "agent_scores": agents}
             if liars:
@@ -120,12 +128,13 @@ class Evaluation:
         return metrics, model
 
     def _training_sums(self, model: nn.Module, final: bool) -> dict[str, Any]:
-        x, y = self._training_rows(final)
-        count = len(self._train[1])
-        mean = self._loss(self._outputs(model, x), y) / max(1, len(y))
+        rows = self._training_rows(final)
+        count = len(self._train)
+        losses = self.task.row_losses(*outputs.scored(self.problem, model, rows))
+        mean = losses.double().sum().cpu() / max(1, len(rows))
         sums: dict[str, Any] = {"loss": mean * count, "count": count}
         if final and self._slope:
-            sums["slope"] = self._slope.totals(model, x, y)
+            sums["slope"] = self._slope.totals(model, *rows.feed.on_the_device(rows.x, rows.y))
         return sums
 
     def _of_the_total(self, model: nn.Module, guarded: joint_scores.Joint) -> dict[str, Any]:
@@ -147,6 +156,7 @@ class Evaluation:
             metrics["not_shown"] = guarded.notes
         if self.held_out and total["test_rows"]:
             metrics["test_loss"] = float(total["test_loss"] / total["test_rows"])
+        metrics |= self.validation.scores(total)
         if "slope" in total and self._slope:
             metrics["slope"] = self._slope.steepest(model, total["slope"])
         return metrics
@@ -180,7 +190,7 @@ class Evaluation:
         """The checks hold only for the sites that made them, so a loss of one starts them anew."""
         problem, is_direct = self.problem, self.method.is_direct
         federation = problem.federation
-        train = list(self._sites.trained_on.values()) or [problem.batches.y]
+        train = list(self._sites.trained_on.values()) or [problem.batches.rows.y]
         test = self._sites.of_each(scored) or [scored]
         if self.method.withheld():
             notes = ["joint scores, since the fit itself withheld rows that they would count"]
@@ -190,12 +200,14 @@ class Evaluation:
             others = federation if federation.site else Federation()
             seats = Seats(others, problem.min_count, "the scores", once=is_direct)
             try:
-                found = joint_scores.guarded(self.task, seats, train, test)
+                found = joint_scores.guarded(self.task, seats, train, test, self.validation.counts)
                 if found.tally is None:
                     return self._total(federation.crew, own, common, about), found
                 with federation.sending(joint_scores.SCORES):
                     same = bool(federation.site) and not is_direct
-                    total = self._total(federation, own, found.tally, about, same_members=same)
+                    tally = found.tally | self.validation.tally(None)
+                    tally |= {key: common[key] for key in Validation.KEYS if found.has_validation}
+                    total = self._total(federation, own, tally, about, same_members=same)
             except Unfinished as error:
                 if not error.is_safe:
                     raise
@@ -203,20 +215,17 @@ class Evaluation:
                 # Where the total of the training targets is hidden, our own stand in for it.
                 return total | ({} if total["train"].any() else {"train": common["train"]}), found
 
-    def _training_rows(self, every: bool) -> _Rows:
+    def _training_rows(self, every: bool) -> Rows:
         """Those of the honest agents that are there."""
         if (away := self.method.away().union(self.problem.liars)) != self._away:
             batches = self.problem.batches
-            kept = torch.from_numpy(~np.isin(batches.holder, list(away)))
-            self._train = (batches.x[kept], batches.y[kept]) if away else (batches.x, batches.y)
-            few = _few_of(len(self._train[1]), self._most // self.problem.federation.crew.size)
-            self._few = self._train[0][few], self._train[1][few]
+            self._train = (
+                batches.rows[~np.isin(batches.holder, list(away))] if away else batches.rows
+            )
+            few = _few_of(len(self._train), self._most // self.problem.federation.crew.size)
+            self._few = self._train[few]
             self._away = away
         return self._train if every else self._few
-
-    def _main_score(self, model: nn.Module, x: Tensor, y: Tensor) -> float | None:
-        tally = self.task.tally(self._outputs(model, x), y, True)
-        return self.task.scores(tally, self._trained_on)[self.task.score]  # type: ignore[no-any-return]
 
     def _shifts(self, model: Any) -> dict[str, list[float]]:
         """They stay out of the totals, where rows by their odds would show each site's rate."""
@@ -225,14 +234,6 @@ class Evaluation:
         pairs = zip(problem.agents, replicas, strict=True)
         own = {problem.names[i]: (each.bias - model.bias).tolist() for i, each in pairs}
         return _merged(problem.federation.crew, own)
-
-    def _outputs(self, model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        given = x if len(x) else self.problem.batches.x[:1]  # some models refuse an empty batch
-        parts = given.split(rows_at_once(self.problem, 1))
-        return torch.cat(list(map(model, parts)))[: len(x)]
-
-    def _loss(self, output: Tensor, y: Tensor) -> Tensor:
-        return self.task.loss(output, y, reduction="none").double().sum().cpu()
 
 
 def _merged(crew: Federation, ours: dict[str, Any]) -> dict[str, Any]:

@@ -33,7 +33,9 @@ class Findings:
 
 def of(method: Method, model: nn.Module) -> Findings:
     problem, declared = method.problem, method.settings.model
-    found = Findings(len(problem.batches.y) if problem.federation.site else sum(problem.sizes))
+    found = Findings(len(problem.batches.rows) if problem.federation.site else sum(problem.sizes))
+    if method.only_scores:
+        return found
     if declared.is_linear:
         found.files["coefficients.csv"] = partial(
             coefficients.write, model=model, encoding=problem.encoding, fit=method.fit

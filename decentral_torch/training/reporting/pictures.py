@@ -71,6 +71,50 @@ def roc_picture(ranks: np.ndarray, metrics: dict[str, Any], title: str) -> np.nd
         return _pixels(axes)
 
 
+def calibration_picture(curve: dict[str, list[float]], title: str) -> np.ndarray:
+    """With Wilson's 95% interval for each bin."""
+    predicted, observed, rows = (np.array(curve[key]) for key in ("predicted", "observed", "rows"))
+    pull = 1.96**2 / rows
+    middle = (observed + pull / 2) / (1 + pull)
+    half = np.sqrt(pull * observed * (1 - observed) + pull**2 / 4) / (1 + pull)
+    with _axes(_CARD) as axes:
+        axes.plot([0, 1], [0, 1], ":", c="0.5")
+        axes.vlines(predicted, middle - half, middle + half, alpha=0.4)
+        axes.plot(predicted, observed, "o-", ms=4)
+        axes.set(xlabel="predicted chance", ylabel="observed share", aspect="equal", title=title)
+        return _pixels(axes)
+
+
+def masks_picture(
+    images: Sequence[np.ndarray], masks: Sequence[np.ndarray], classes: Sequence[str]
+) -> np.ndarray:
+    """Images run from 0 to 1, with channels last. Each has a true and a predicted mask."""
+    import matplotlib
+    from matplotlib.patches import Patch
+
+    palette = matplotlib.colormaps["tab10" if len(classes) <= 11 else "tab20"]
+    with _axes((1.3 * len(images) + 2, 4.2)) as first:
+        figure = first.figure
+        first.remove()
+        grid = figure.subplots(
+            3, len(images), squeeze=False, subplot_kw={"xticks": [], "yticks": []}
+        )
+        for column, image, pair in zip(grid.T, images, masks, strict=True):
+            for axes in column:
+                axes.imshow(image.squeeze(), cmap="gray", vmin=0, vmax=1)
+            for axes, mask in zip(column[1:], pair, strict=True):
+                colours = palette((mask - 1) % palette.N)
+                colours[..., 3] = 0.7 * (mask > 0)
+                axes.imshow(colours, interpolation="nearest")
+        for axes, title in zip(grid[:, 0], ("image", "true", "predicted"), strict=True):
+            axes.set_ylabel(title)
+        shown = [int(each) for each in np.unique(np.concatenate(masks, None)) if each > 0][:16]
+        keys = [Patch(color=palette((i - 1) % palette.N), label=classes[i][:16]) for i in shown]
+        if keys:
+            figure.legend(handles=keys, loc="outside right center", frameon=False)
+        return _pixels(grid[0, 0])
+
+
 def confusion_picture(counts: np.ndarray, classes: Sequence[str], title: str) -> np.ndarray:
     names = [name[:24] for name in classes]
     places = range(len(classes))

@@ -9,21 +9,24 @@ from typing import Any
 import numpy as np
 import torch
 import yaml
+from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
-from decentral_torch.training.reporting import curves, events, pictures
+from decentral_torch.training.reporting import curves, events, masks, pictures
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.findings import Findings
 from decentral_torch.training.reporting.summary import rows_name, summary
-from decentral_torch.training.tasks.classification import Answers, Classification, ranked
+from decentral_torch.training.tasks.classification import Answers, Classification
+from decentral_torch.training.tasks.segmentation import Segmentation
 
 _MOST_SITES = 40
 _GROUPS = ("topology", "algorithm", "partition", "prox", "optimizer", "faults", "clock")
 _TAGS = {
     "loss": "loss/train",
     "test_loss": "loss/test",
+    "val_loss": "loss/validation",
     "auc": "two_classes/auc",
     "sensitivity": "two_classes/sensitivity",
     "specificity": "two_classes/specificity",
@@ -50,7 +53,11 @@ class Report:
         self._choices = choices
         self._earlier = list(folder.glob("events.out.tfevents.*"))
         problem, step, score = run.problem, run.method.step, run.task.score
-        self._tags = {score: f"{score}/average_model", **_TAGS}
+        self._tags = {
+            **_TAGS,
+            score: f"{score}/average_model",
+            f"val_{score}": f"{score}/validation",
+        }
         self._tags |= {f"{w}_agent_{score}": f"{score}/{w}_agent" for w in ("worst", "mean")}
         self._tags |= {f"{w}_own_{score}": f"{score}/{w}_on_own_rows" for w in ("worst", "mean")}
         self._tags["baseline"] = f"{score}/baseline"
@@ -90,10 +97,13 @@ class Report:
                 self._board.add_scalar(tag, value, step)
                 if key.startswith("distance") and value > 0:
                     self._board.add_scalar(f"log10_{tag}", math.log10(value), step)
+        for name, value in values.get(getattr(self._run.task, "by_class", ""), {}).items():
+            if value is not None:
+                self._board.add_scalar(f"{self._run.task.score}_by_class/{name}", value, step)
         shown = [key for key in ("loss", self._run.task.score) if metrics[key] is not None]
         self.bar.set_postfix({key: f"{metrics[key]:.4g}" for key in shown}, refresh=False)
 
-    def conclude(self, metrics: dict[str, Any], found: Findings) -> str:
+    def conclude(self, metrics: dict[str, Any], model: nn.Module, found: Findings) -> str:
         run, settings = self._run, self._method.settings
         plain = ("steps", "seed", "local_steps", "schedule", "weight_decay")
         chosen = self._choices | {key: getattr(settings, key) for key in plain}
@@ -112,6 +122,8 @@ class Report:
             self._board.add_scalar(tag, value, self._method.step)
         self._by_site(metrics.get("sites", {}))
         self._answers(metrics)
+        if isinstance(run.task, Segmentation) and len(run.test):
+            self._image("results/masks", masks.of_a_few(run.problem, model, run.test))
         for tag, picture in found.pictures.items():
             self._image(tag, picture)
         words = summary(run, metrics, self._folder, found)
@@ -131,6 +143,10 @@ class Report:
         y, output = run.answers
         if "auc" in metrics and isinstance(run.task, Classification):
             self._roc(title)
+        own = metrics.get("sites", {}).get(metrics.get("site"), {})
+        if curve := metrics.get("calibration") or own.get("calibration"):
+            where = "" if "calibration" in metrics else f" at {metrics['site']}"
+            self._image("results/calibration", pictures.calibration_picture(curve, title + where))
         if np.any(confusion := np.array(metrics.get("confusion", 0))):
             picture = pictures.confusion_picture(confusion, encoding["classes"], title)
             self._image("results/confusion", picture)
@@ -148,7 +164,7 @@ class Report:
         if "ranks" not in tally:
             y, output = run.answers
             answers = Answers.of(output, y)
-            counts = {"ranks": ranked(answers), "confusion": answers.confusion(2)}
+            counts = {"ranks": answers.ranked(), "confusion": answers.confusion(2)}
             tally = {key: torch.from_numpy(value) for key, value in counts.items()}
             tally |= {"train": run.tally["train"], "test": run.task.spread(y)}
             if site := run.problem.federation.site:

@@ -27,8 +27,9 @@ class SiteScores:
             return
         labels = details.sites[:0] if details.test_sites is None else details.test_sites[:scored]
         tested = {labels[rows[0]]: rows for rows in rows_by_value(labels) if len(rows)}
-        for number, rows in enumerate(rows_by_value(details.sites), 1):
-            site = details.sites[rows[0]]
+        trained = {details.sites[rows[0]]: rows for rows in rows_by_value(details.sites)}
+        trained |= {site: rows[:0] for site, rows in tested.items() if site not in trained}
+        for number, (site, rows) in enumerate(trained.items(), 1):
             self.trained_on[str(site)] = problem.data.y[rows]
             self._test_rows[str(site)] = own = tested.get(site, rows[:0])
             self._site_of[own] = number

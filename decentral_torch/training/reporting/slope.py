@@ -20,7 +20,7 @@ class Slope(NamedTuple):
         settings = problem.settings
         exact = settings.model.is_linear and settings.batch_size is None and problem.prox is None
         exact &= problem.task.rows_are_apart and not problem.site_effects
-        exact &= not (problem.privacy or problem.chosen.method.is_direct)
+        exact &= not (problem.privacy or problem.chosen.method.is_direct or settings.early_stop)
         if not exact or "columns" not in problem.encoding:
             return None
         return cls(problem.task.loss, settings.weight_decay, settings.penalize_bias)

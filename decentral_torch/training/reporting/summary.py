@@ -16,7 +16,9 @@ def summary(run: Evaluation, m: dict[str, Any], folder: Path, found: Findings) -
     if "site" in m:
         title += f", as the site {m['site']}"
     facts = _scores(run, m) | _training(run, m) | _start(m) | _privacy(run, m)
-    files = ["model.pt", "summary.json", *found.files]
+    files = ["summary.json", *found.files]
+    if not run.method.only_scores:
+        files.insert(0, "model.pt")
     if not run.method.is_direct:
         files.append("checkpoints")
     facts["files"] = f"{folder} ({', '.join(files)})"
@@ -28,6 +30,8 @@ def summary(run: Evaluation, m: dict[str, Any], folder: Path, found: Findings) -
 
 
 def rows_name(run: Evaluation) -> str:
+    if run.method.only_scores:
+        return "new"
     return "held-out" if run.held_out else "training"
 
 
@@ -38,13 +42,20 @@ def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
     def shown(prefix: str = "") -> str:
         return run.task.shown(score, m.get(prefix + score))
 
-    name = f"{rows_name(run)} {score}"
+    name = score if run.method.only_scores else f"{rows_name(run)} {score}"
     if has_private_layers:
         name += ", averaged"
     facts = {name: shown()}
     if not run.method.is_direct:
         facts[name] += f" (worst agent {shown('worst_agent_')})"
     facts |= run.task.facts(m, run.other_scores)
+    if run.method.only_scores and "trained on" in facts:
+        facts["scored on"] = facts.pop("trained on")
+    if "val_loss" in m:
+        parts = [f"{score} {shown('val_')}"] if f"val_{score}" in m else []
+        facts["validation"] = ", ".join([*parts, f"loss {m['val_loss']:.4g}"])
+    if "best_step" in m:
+        facts["best model"] = f"that of step {m['best_step']:,}, which is the one kept and scored"
     if has_private_layers:
         facts["the agents' mean"] = shown("mean_agent_")
     is_told_elsewhere = run.method.is_direct or "sites" in m
@@ -57,6 +68,8 @@ def _scores(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
 
 
 def _training(run: Evaluation, m: dict[str, Any]) -> dict[str, str]:
+    if run.method.only_scores:
+        return {"loss": f"{m['loss']:.4g}"}
     facts = {"training loss": f"{m['loss']:.4g}"}
     if (error := m.get("consensus_error")) is not None and not run.method.is_direct:
         facts["consensus error"] = f"{error:.3g}"
@@ -115,6 +128,7 @@ def _by_site(run: Evaluation, m: dict[str, Any]) -> list[str]:
     if not (sites := list(m.get("sites", {}).items())):
         return []
     keys = [run.task.score, "baseline", *run.other_scores]
+    keys = [key for key in keys if key not in run.task.minor_scores]
     few = 0 < len(m.get("class_counts", ())) <= 5
     titles = ["AUC" if key == "auc" else key for key in keys]
     table = [["site", "trained on", "scored on", *titles]]
@@ -127,6 +141,8 @@ def _by_site(run: Evaluation, m: dict[str, Any]) -> list[str]:
             run.task.shown(keys[0] if key == "baseline" else key, result.get(key)) for key in keys
         ]
         table.append([site, *rows, *shown])
+    if run.method.only_scores:
+        table = [[name, *rest] for name, _, *rest in table]
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     lines = ["  ".join(["", name.ljust(first), *map(str.rjust, r, widths)]) for name, *r in table]
     if (rest := len(sites) - _MOST_SITES) > 0:

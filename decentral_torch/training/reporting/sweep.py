@@ -15,16 +15,18 @@ from decentral_torch.disk import atomically
 from decentral_torch.training.reporting import curves, figures
 
 _SHARES = ("accuracy",)  # shown in percent
-_HIGHER = ("accuracy", "concordance")
+_HIGHER = ("accuracy", "concordance", "dice", "auc")
+_LOWER = ("rmse", "deviance")
 _SCORES = {
     "{}": "{}",
     "mean_agent_{}": "agents' mean",
     "worst_agent_{}": "worst",
     "mean_own_{}": "on their own rows",
     "worst_own_{}": "worst on its own",
+    "val_{}": "validation",
 }
 _OTHERS = (
-    *("auc", "loss", "test_loss", "consensus_error", "distance"),
+    *("auc", "loss", "test_loss", "val_loss", "best_step", "consensus_error", "distance"),
     *("steps", "rounds", "bytes", "seconds", "simulated_seconds"),
 )
 
@@ -61,7 +63,11 @@ def write(folder: Path, jobs: Sequence[Job]) -> str:
     varied = [key for key in given if len({run.keys.get(key) for run in runs}) > 1]
     scores = [name for name, _ in Counter(run.score for run in runs if run.score).most_common()]
     columns = [form.format(score) for score in scores for form in _SCORES] + [*_OTHERS, "epsilon"]
-    columns = [key for key in columns if any(run.summary.get(key) is not None for run in runs)]
+    columns = [
+        key
+        for key in dict.fromkeys(columns)
+        if any(run.summary.get(key) is not None for run in runs)
+    ]
     rows: list[list[Any]] = [[*varied, "status", *_titles(columns, varied), "folder", "error"]]
     for run in runs:
         results = ["failed" if run.error else "ok", *map(run.summary.get, columns)]
@@ -89,6 +95,7 @@ def _markdown(
             unit = (100, ".1f") if score in _SHARES else (1, ".4g")
             shown[form.format(score)] = title.format(_with_unit(score)), *unit
     shown |= {"auc": ("AUC", 1, ".3f"), "loss": ("loss", 1, ".3g"), "epsilon": ("ε", 1, ".3g")}
+    shown |= {"val_loss": ("validation loss", 1, ".3g")}
     shown |= {"distance": ("distance", 1, ".2g")}
     shown |= {"rounds": ("rounds", 1, ",.0f"), "bytes": ("MB", 1e-6, ",.1f")}
     shown |= {"simulated_seconds": ("simulated s", 1, ",.2f")}
@@ -103,10 +110,29 @@ def _markdown(
         )
     lines = ["| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |" for row in rows]
     lines += ["", "Each figure is the mean ± the standard deviation of the runs that finished.", ""]
+    if len(groups) > 1 and scores:
+        lines += [_choice(keys, groups, scores[0]), ""]
     for run in (run for runs in groups.values() for run in runs if run.error):
         which = " ".join(f"{key}={run.keys.get(key)}" for key in varied) or run.folder.name
         lines.append(f"- `{which}` failed: {run.error}")
     return "\n".join(lines).rstrip() + "\n"
+
+
+def _choice(keys: list[str], groups: Groups, score: str) -> str:
+    """Never by the test rows, whose scores would then flatter the choice."""
+    finished = {values: runs for values, runs in groups.items() if all(run.score for run in runs)}
+    is_known = score in (*_HIGHER, *_LOWER)
+    measures = {f"mean_agent_val_{score}": f"the agents' mean {score}", f"val_{score}": score}
+    for key, words in {**(measures if is_known else {}), "val_loss": "loss"}.items():
+        found: dict[Any, list[Any]] = {
+            values: [run.summary.get(key) for run in runs] for values, runs in finished.items()
+        }
+        if found and not any(None in each for each in found.values()):
+            choose = max if score in _HIGHER and key != "val_loss" else min
+            best = choose(found, key=lambda values: statistics.fmean(found[values]))
+            which = " ".join(f"{name}={value}" for name, value in zip(keys, best, strict=True))
+            return f"The best on the validation rows, by {words}, is `{which}`."
+    return "To choose among them, give data.val_fraction=0.1: the test rows would flatter a choice."
 
 
 def _with_unit(score: str) -> str:

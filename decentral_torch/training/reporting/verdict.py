@@ -14,7 +14,7 @@ _SETTLED = 1e-3  # the steepest slope of the loss, in standardised units
 def divergence(run: Evaluation, metrics: dict[str, Any]) -> str:
     """In words; empty unless the loss ended far above where any model can start."""
     idle = run.task.idle_loss(run.tally["train"])
-    if metrics["loss"] <= _DIVERGED * idle or not idle:
+    if metrics["loss"] <= _DIVERGED * idle or not idle or run.method.only_scores:
         return ""
     return (
         f"training diverged: the loss is {metrics['loss']:.3g}, where answering zero has "
@@ -38,12 +38,16 @@ def warnings(run: Evaluation, metrics: dict[str, Any], found: Findings) -> list[
 
 def _is_no_better(run: Evaluation, metrics: dict[str, Any]) -> bool:
     score, baseline = metrics[run.task.score], metrics["baseline"]
+    if run.problem.settings.class_weight and metrics.get("balanced_accuracy") is not None:
+        score, baseline = metrics["balanced_accuracy"], 1 / len(run.problem.encoding["classes"])
     if score is None or baseline is None:
         return False
     return bool(score <= baseline if run.task.higher_is_better else score >= baseline)
 
 
 def _remedy(run: Evaluation, metrics: dict[str, Any]) -> str:
+    if run.method.only_scores:
+        return run.method.remedy()
     if (metrics.get("auc") or 0) >= 0.65:
         return (
             "its AUC shows that it ranks the rows, so use predict(..., probabilities=True) with a "

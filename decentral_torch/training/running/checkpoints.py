@@ -16,6 +16,7 @@ from decentral_torch.checks import differences
 from decentral_torch.disk import atomically
 from decentral_torch.randomness import random_state, set_random_state
 from decentral_torch.training.methods import Method
+from decentral_torch.training.running.early_stop import EarlyStop
 from decentral_torch.training.running.folder import existing
 
 log = logging.getLogger(__name__)
@@ -27,10 +28,13 @@ Checkpoint = dict[str, Any]
 Identity = dict[str, str]  # what a run must share with a checkpoint, to resume from it
 
 
-def save(method: Method, identity: Identity, folder: Path) -> None:
+def save(
+    method: Method, identity: Identity, folder: Path, stopper: EarlyStop | None = None
+) -> None:
     agents, federation = method.problem.agents, method.problem.federation
     random = {"agents": [agents.start, agents.stop], **random_state(method.settings.device)}
     snapshot = method.snapshot()
+    best = stopper and stopper.snapshot()
     randoms = federation.crew.collect(random)
     with federation.together(OSError):
         if snapshot is not None:
@@ -38,6 +42,8 @@ def save(method: Method, identity: Identity, folder: Path) -> None:
             about["conventions"] = method.settings.conventions
             if clock := method.problem.clock:
                 about["clock"] = clock.times.tolist()
+            if best:
+                about["best"] = best
             _write({**about, **snapshot, "random": randoms}, folder)
 
 

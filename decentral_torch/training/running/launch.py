@@ -16,8 +16,9 @@ import torch.distributed as dist
 from decentral_torch.checks import explain, flag, real, unknown, whole
 from decentral_torch.federation import Federation, PeerError, Processes, Refusal, Sites
 from decentral_torch.training.declarations import Model, Source
+from decentral_torch.training.methods import scoring
 from decentral_torch.training.reporting.commands import print_any_text
-from decentral_torch.training.running import preview, torchrun
+from decentral_torch.training.running import folds, preview, torchrun
 from decentral_torch.training.running.endings import Ending
 from decentral_torch.training.running.loop import train
 from decentral_torch.training.running.stopping import Stopped
@@ -38,6 +39,10 @@ class Job(NamedTuple):
 def launch(config: Config, folder: Path, choices: dict[str, str]) -> Ending:
     for group, kind in (("model", Model), ("data", Source)):
         config = {**config, group: kind.of(config[group]).anchored(config[group])}
+    if config.get("evaluate"):
+        config = scoring.configured(config)
+    if config.get("validate"):
+        folds.check(config)
     backend = config["backend"]
     if backend["name"] not in _BACKENDS:
         raise unknown("backend", backend["name"], _BACKENDS)
@@ -109,7 +114,8 @@ def _in_group(job: Job, meet: Callable[[timedelta], tuple[Any, int, int]]) -> En
 def _train(job: Job, federation: Federation) -> Ending:
     try:
         with _logging(logging.INFO if federation.leads else logging.ERROR), federation:
-            train(job.config, job.folder, job.choices, federation)
+            run = folds.leave_each_site_out if job.config.get("validate") else train
+            run(job.config, job.folder, job.choices, federation)
     except Stopped as stopped:
         return Ending(128 + int(stopped.args[0]))
     except Refusal as error:

@@ -6,6 +6,8 @@ from decentral_torch.training.choices import target_of
 from decentral_torch.training.declarations import is_a_rule, method_named
 from decentral_torch.training.methods import Method, auto
 from decentral_torch.training.reporting import joint
+from decentral_torch.training.running import early_stop
+from decentral_torch.training.setup import class_weights
 from decentral_torch.training.setup.algorithm import Chosen
 from decentral_torch.training.setup.settings import Settings
 
@@ -18,6 +20,9 @@ def of_a_run(settings: Settings, chosen: Chosen, task: str | None) -> list[Outgo
     if chosen.why and chosen.method.is_direct:  # algorithm=auto may yet fall back on sums
         fallback = methods.in_full(method_named("summed"))
         found += [each.detailed(_TOO_WIDE) for each in fallback.outgoing(settings)]
+    found += class_weights.sends(settings)
+    if settings.early_stop:
+        found += early_stop.SENDS
     if settings.has_auto:
         found.append(auto.CURVATURE if settings.rules.masked_set_up else auto.OWN_CURVATURE)
     return found if settings.privacy else found + joint.sends(settings, task)

@@ -14,6 +14,12 @@ from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.findings import Findings
 
 
+def _on_the_host(state: dict[str, Any]) -> dict[str, Any]:
+    """In place, since a state dict has attributes of its own."""
+    state.update({name: each.cpu() for name, each in state.items() if torch.is_tensor(each)})
+    return state
+
+
 def own_layers(method: Method) -> dict[str, Any]:
     """Each agent's private parameters and their layers' buffers, on the crew's leader."""
     problem = method.problem
@@ -44,11 +50,17 @@ def write(
     metrics |= found.metrics
     metrics["withheld"] = problem.withheld + run.method.withheld()
     metrics["warnings"] = verdict.warnings(run, metrics, found)
+    if not run.method.only_scores:
+        _write_the_model(run, model, found, folder)
+    saved.write_json(folder / "summary.json", metrics)
+
+
+def _write_the_model(run: Evaluation, model: nn.Module, found: Findings, folder: Path) -> None:
+    problem = run.problem
     encoding = {"version": saved.ENCODING_VERSION, **problem.encoding}
     saved.write_json(folder / "encoding.json", encoding)
     with atomically(folder / "model.pt") as file:
-        torch.save(model.cpu().state_dict(), file)
+        torch.save(_on_the_host(model.state_dict()), file)
     for name, export in found.files.items():
         export(folder / name)
     saved.write_shifts(folder, run.shifts)
-    saved.write_json(folder / "summary.json", metrics)

@@ -53,7 +53,7 @@ def choose(
 def may_be_direct(settings: Settings) -> bool:
     """Before the rows and the graph are known, which may yet speak against an exact fit."""
     chosen = choose(settings, Topology.complete(1), Faults(), are_sites=True)
-    return chosen.method.is_direct
+    return chosen.method.is_direct and not chosen.method.only_scores
 
 
 def _automatic(settings: Settings, asked: dict[str, str], are_sites: bool) -> tuple[str, str]:
@@ -115,6 +115,9 @@ def _requests(settings: Settings, topology: Topology, faults: Faults, size: int)
         "a prox": penalty is not None,
         "a prox other than L1": penalty not in (None, prox.L1, prox.ElasticNet),
         "penalize_bias": settings.penalize_bias,
+        "class_weight": settings.class_weight is not None,
+        "early_stop": bool(settings.early_stop),
+        "augment": bool(settings.augment),
         "private": bool(settings.private),
         "privacy.epsilon": bool(settings.privacy),
         "a task of your own": not tasks.is_built_in(config.get("task")),

@@ -17,7 +17,6 @@ NETWORK = Recipe(0.01, (0.9, 0.999), 64, "float32")
 PRIVATE = Recipe(0.01, (0.5, 0.999), "full", "float32")
 PRIVATE_LINEAR = Recipe(0.02, (0.5, 0.999), "full", "float32")
 PRIVATE_MUON_LR = 0.03  # a point better on images, and no better on tables
-SAMPLE_RATE = 0.1
 
 _RIPPLE = 0.01  # what a step leaves of the agents' disagreement
 _DEEP_RIPPLE = 0.04
@@ -27,7 +26,7 @@ _MOST_ROUNDS = 64
 
 def recipe(model: Model, is_private: bool) -> Recipe:
     if is_private:
-        return PRIVATE_LINEAR if model.is_linear else PRIVATE
+        return model.private_recipe or (PRIVATE_LINEAR if model.is_linear else PRIVATE)
     return model.recipe or (LINEAR if model.is_linear else NETWORK)
 
 

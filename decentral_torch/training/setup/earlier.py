@@ -18,7 +18,9 @@ from decentral_torch.disk import atomically
 from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.sketches import checksum
 from decentral_torch.training import saved
+from decentral_torch.training.backbones.fixed import as_read
 from decentral_torch.training.choices import Config, described
+from decentral_torch.training.data import scaling
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.declarations import Model
 from decentral_torch.training.setup.settings import Settings
@@ -62,21 +64,22 @@ class Earlier:
         if then.get("features") != now.get("features"):
             odd = sorted(set(then.get("features", ())) ^ set(now.get("features", ())))
             raise self._misfit(f"its features differ, in {listing(odd) or 'order'}; {_SAME_ROWS}")
-        tasks = [each.get("task", {}).get("name") for each in (then, now)]
-        if tasks[0] != tasks[1] or bool(then["classes"]) != bool(data.classes):
+        if then.get("task", {}).get("name") != data.details.task or bool(then["classes"]) != bool(
+            data.classes
+        ):
             raise self._misfit("it had another task; repeat its data.task")
         if new := [name for name in data.classes or () if name not in then["classes"]]:
             raise self._misfit(f"it has no output for {listing(map(repr, new))}; {_SAME_ROWS}")
-        if data.classes:
+        if data.classes and data.classes != then["classes"]:
+            if data.details.task:
+                raise self._misfit(f"its classes were {listing(then['classes'])}")
             places = torch.tensor([then["classes"].index(name) for name in data.classes])
-            data.y = places[data.y]
+            for side, (x, y) in data.sides().items():
+                data.set_side(side, x, places[y])
             data.classes = then["classes"]
-            data.y_test = None if data.y_test is None else places[data.y_test]
-        if "pixels" in then and "pixels" in now:
-            data.x = self._rescaled(data.x, now["pixels"])
-            data.x_test = (
-                None if data.x_test is None else self._rescaled(data.x_test, now["pixels"])
-            )
+        if "pixels" in then and now.get("pixels", then["pixels"]) != then["pixels"]:
+            for side, (x, y) in data.sides().items():
+                data.set_side(side, self._rescaled(x, now["pixels"]), y)
             now["pixels"] = then["pixels"]
         if list(data.shape) != (shape := then["model"]["shape"]):
             raise self._misfit(f"its rows had shape {shape}, and these {list(data.shape)}")
@@ -138,14 +141,13 @@ class Earlier:
             policy.check(columns=[each["name"] for each in used if each])
 
     def _rescaled(self, x: torch.Tensor, now: dict[str, Any]) -> torch.Tensor:
-        def each_channel(values: list[float]) -> torch.Tensor:
-            return x.new_tensor(values)[:, None, None]
-
         then = self.encoding["pixels"]
-        x = x * each_channel(now["scale"]) + each_channel(now["mean"])
+        x = as_read(x, now)
         if len(then["mean"]) < x.shape[1] and (x - x[:, :1]).abs().max() < 1e-4:
             x = x[:, :1]  # grey, in three channels
-        return (x - each_channel(then["mean"])) / each_channel(then["scale"])
+        return scaling.standardise_(
+            x.expand(-1, max(x.shape[1], len(then["mean"])), -1, -1).clone(), then
+        )
 
     def _misfit(self, how: str) -> ValueError:
         return ValueError(f"cannot start from {self.name}: {how}")

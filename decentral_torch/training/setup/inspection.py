@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from decentral_torch.checks import listing
-from decentral_torch.training import modes
+from decentral_torch.training import modes, saved
 from decentral_torch.training.choices import Config, accepts, build
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.setup.settings import Settings
 
 
-def model_arguments(settings: Settings, data: Dataset) -> Config:
+def model_arguments(settings: Settings, data: Dataset, earlier: Config | None) -> Config:
     """What a model may ask for by name. A run stores these, to build it again."""
     choice = settings.config["model"]
     arguments: Config = {"shape": list(data.shape), "outputs": data.outputs}
@@ -23,12 +23,17 @@ def model_arguments(settings: Settings, data: Dataset) -> Config:
         arguments["bias"] = data.details.intercept
         if accepts(choice, "class_names"):
             arguments["class_names"] = data.classes
+        if accepts(choice, "pixels"):
+            arguments["pixels"] = data.details.encoding.get("pixels")
+        if accepts(choice, "conventions"):  # it must be built as it was when it was trained
+            then = earlier and earlier["model"].get("conventions", saved.UNRECORDED_CONVENTIONS)
+            arguments["conventions"] = then or settings.conventions
     return arguments
 
 
 def build_model(settings: Settings, arguments: Config) -> nn.Module:
     torch.manual_seed(settings.seed)
-    model = build(settings.config["model"], **arguments, conventions=settings.conventions)
+    model = build(settings.config["model"], **arguments)
     name = type(model).__name__
     if not isinstance(model, nn.Module):
         raise TypeError(f"model._target_ must return a torch.nn.Module, got {name}")
@@ -43,7 +48,7 @@ def build_model(settings: Settings, arguments: Config) -> nn.Module:
 def parameter_count(settings: Settings, arguments: Config) -> int:
     """Counted without allocating, where the model allows it."""
     choice = settings.config["model"]
-    if settings.model.base_keys:  # its base would be read twice
+    if settings.model.base_keys or accepts(choice, "is_restored"):  # it would be read twice
         return 0
     with contextlib.suppress(Exception), torch.device("meta"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as that loading weights did nothing

@@ -10,6 +10,7 @@ from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.sketches import random_sums
 from decentral_torch.tables.schema import totals
 from decentral_torch.training.data.dataset import Dataset
+from decentral_torch.training.data.stored import Stored, signatures
 from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -26,7 +27,9 @@ def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
     """They are this site's own. If every site has the same, they are partitioned instead."""
     site = str(federation.site)
     is_masked = settings.rules.masked_set_up or bool(settings.privacy)
-    kind = f"rows of shape {list(data.shape)} with the classes {data.classes}"
+    is_ragged = isinstance(data.x, Stored) and data.x.reader.may_be_ragged
+    shape = f"{len(data.shape)} dimensions" if is_ragged else f"shape {list(data.shape)}"
+    kind = f"rows of {shape} with the classes {data.classes}"
     rows = [data.length, 0 if data.y_test is None else len(data.y_test)]
     federation.policy.check(min_rows=rows[0])
     outline = SHAPE if is_masked else _OWN_SUMS
@@ -55,12 +58,13 @@ def declare(data: Dataset, federation: Federation, settings: Settings) -> None:
         return
     data.details.site_rows = site_rows
     data.details.sites = np.full(data.length, site)
+    data.details.val_sites = np.full(0 if data.y_val is None else len(data.y_val), site)
     data.details.test_sites = np.full(rows[1] or rows[0], site)
 
 
 def _have_the_same(data: Dataset, federation: Federation) -> bool:
     """Then each one's sums are the mean of all."""
-    sums = torch.cat([random_sums(data.x), random_sums(data.y)])
+    sums = torch.cat([random_sums(signatures(data.x)), random_sums(data.y)])
     mean = federation.total(sums, once="six random sums of the rows") / federation.size
     differs = ((sums - mean).abs() > 1e-6).any().long()
     return not federation.total(differs, once="whether the rows differ")

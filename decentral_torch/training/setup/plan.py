@@ -32,6 +32,7 @@ class Plan:
         folder: Path | None = None,
         sends: Sends = lambda *_: (),
         foresee: Callable[[str], None] | None = None,
+        without: int | None = None,
     ) -> None:
         """``resumed`` is the run that this one continues, and ``folder`` where it writes.
 
@@ -46,7 +47,7 @@ class Plan:
         if ledger := saved.beside(resumed, _LEDGER):  # a run in a new folder is charged in both
             self._ledgers.append(ledger)
 
-        split = Split(settings, federation, resumed, self._check_policy, foresee)
+        split = Split(settings, federation, resumed, self._check_policy, foresee, without)
         self.data = data = split.data
         self.earlier = split.earlier
         self.topology = split.topology

@@ -17,12 +17,15 @@ from decentral_torch.federation import Federation
 from decentral_torch.training import saved, tasks
 from decentral_torch.training.choices import Config, described
 from decentral_torch.training.partitions import label_counts
-from decentral_torch.training.setup import inspection, terms
+from decentral_torch.training.setup import class_weights, inspection, terms
 from decentral_torch.training.setup.batches import Batches
+from decentral_torch.training.setup.feed import Feed
 from decentral_torch.training.setup.plan import Plan, Sends
 from decentral_torch.training.setup.settings import Settings
 
 log = logging.getLogger(__name__)
+
+_AT_ONCE = 1 << 26  # activations of fixed features, few of which are held together
 
 
 class Problem(Plan):
@@ -46,8 +49,9 @@ class Problem(Plan):
         resumed: Path | None = None,
         folder: Path | None = None,
         sends: Sends = lambda *_: (),
+        without: int | None = None,
     ) -> None:
-        super().__init__(settings, federation, resumed, folder, sends)
+        super().__init__(settings, federation, resumed, folder, sends, without=without)
         data, details = self.data, self.data.details
         self.min_count = self._min_count()
         self.withheld = details.withheld
@@ -60,8 +64,10 @@ class Problem(Plan):
         self.weights = np.array([self._scale * n * len(self.sizes) / self.rows for n in self.sizes])
         self.agents = self.federation.agents(self.topology)
 
-        arguments = inspection.model_arguments(settings, data)
-        outputs = self._build_model(arguments)
+        arguments = inspection.model_arguments(
+            settings, data, self.earlier.encoding if self.earlier else None
+        )
+        outputs, features, at_once = self._build_model(arguments)
         self.spared, self.asked_private = inspection.sorted_parameters(self.model, settings)
         self.private = list(self.asked_private)
         if self.site_effects and "bias" not in self.private:
@@ -72,10 +78,10 @@ class Problem(Plan):
         self.liars = self.faults.lying(len(self.names))
         if self.liars and self.faults.lie == "labels":
             self.faults = self._flip_labels()
-        x, y = data.rows(np.concatenate(self.shards[self.agents.start : self.agents.stop]))
-        self.batches = Batches(
-            self.cast(x), self.targets(y), self.sizes, self.agents, settings.seed, self.batch_size
-        )
+        self.feed = Feed(settings, data, self.task, features, at_once)
+        own = torch.from_numpy(np.concatenate(self.shards[self.agents.start : self.agents.stop]))
+        rows = self.feed.rows(data.x[own], data.y[own], are_trained_on=True)
+        self.batches = Batches(rows, self.sizes, self.agents, settings.seed, self.batch_size)
 
     def backward(self, replicas: Replicas, x: Any, y: Any, weights: Tensor | None = None) -> Tensor:
         """Add the gradient of each agent's weighed loss to its replica, and return their sum."""
@@ -144,6 +150,9 @@ class Problem(Plan):
         }
         if self.site_effects:
             found["site_effects"] = "True"
+        for key in ("augment", "class_weight"):
+            if getattr(settings, key):
+                found[key] = str(getattr(settings, key))
         if self.asked_private:
             found["private"] = str(self.asked_private)
         if self.liars:
@@ -191,8 +200,8 @@ class Problem(Plan):
             )
         return True
 
-    def _build_model(self, arguments: Config) -> int:
-        """Returns how many outputs it gives for a row."""
+    def _build_model(self, arguments: Config) -> tuple[list[int], Any, int]:
+        """Returns the shape of a row's output, any fixed features, and how many rows they take."""
         data, settings, encoding = self.data, self.settings, self.data.details.encoding
         self.model_bytes = settings.dtype.itemsize * inspection.parameter_count(settings, arguments)
         self._step_bytes = 0
@@ -204,11 +213,14 @@ class Problem(Plan):
             self.federation.agree("the pretrained model", base)
         if self.earlier:
             self.earlier.load_into(self.model, encoding)
-        outputs, self.activations = inspection.try_model(self.model, self.cast(data.trial_row()))
-        if outputs not in ([data.outputs], [len(data.classes or "1")]):
-            raise ValueError(
-                f"the model gives {outputs} outputs a row, and this data needs [{data.outputs}]"
-            )
+        row = self.cast(data.trial_row())
+        outputs, self.activations = inspection.try_model(self.model, row)
+        at_once = max(1, min(64, _AT_ONCE // self.activations))
+        features: Any = None
+        if settings.model.has_fixed_features:
+            features = self.model.features
+            with torch.no_grad():
+                self.activations = inspection.try_model(self.model, features(row))[1]
 
         rows = sum(self.batch_size or self.sizes[agent] for agent in self.agents)
         parameters = sum(param.numel() for param in self.model.parameters())
@@ -217,16 +229,40 @@ class Problem(Plan):
             rows = 1
         elif settings.model.in_turn:
             rows //= len(self.agents)
-        numbers = 2 * rows * self.activations + data.length * data.features
+        numbers = 2 * rows * self.activations
+        if torch.is_tensor(data.x):
+            numbers += data.length * data.features
         self._step_bytes = settings.dtype.itemsize * numbers
         self.require_memory(0, "models and batches")
-        return outputs[0]
+        return outputs, features, at_once
 
-    def _build_task(self, outputs: int) -> tasks.Task:
-        task = tasks.chosen(self.settings.config.get("task"), self.data, outputs)
+    def _build_task(self, shape: list[int]) -> tasks.Task:
+        data = self.data
+        outputs = (
+            len(data.classes or "1") if shape[:1] == [len(data.classes or "1")] else data.outputs
+        )
+        task = tasks.chosen(self.settings.config.get("task"), data, outputs)
+        needed = [outputs, *data.shape[1:]] if data.task == "segmentation" else [outputs]
+        if shape != needed:
+            advice = "; use model=unet" if len(needed) > len(shape) else ""
+            raise ValueError(
+                f"the model gives {shape} outputs a row, and this data needs {needed}{advice}"
+            )
+        if self.settings.class_weight is not None:
+            self._weigh_classes(task)
         task.is_within_sites = self.site_effects
         if self.privacy and not task.rows_are_apart:
             raise ValueError("privacy.epsilon cannot cover this task, whose loss compares rows")
         if self.data.details.task and self.settings.has_auto:
             raise ValueError(f"lr=auto and rounds=auto cannot take data.task={self.data.task}")
         return task
+
+    def _weigh_classes(self, task: tasks.Task) -> None:
+        data = self.data
+        has_sites = data.details.site_rows is not None
+        sites = [data.y[shard] for shard in self.shards if len(shard)] if has_sites else []
+        others = self.federation if has_sites and self.federation.site else Federation()
+        given = self.settings.class_weight
+        class_weights.apply(
+            given, task, data.classes or (), sites or [data.y], others, self.min_count
+        )

@@ -11,6 +11,7 @@ import torch
 from decentral_torch import Faults, Muon, Topology
 from decentral_torch.checks import MAX_AGENTS, MAX_ROUNDS, check_device, flag, real, unknown, whole
 from decentral_torch.compat import conventions
+from decentral_torch.tables.read.cells import as_list
 from decentral_torch.training.choices import Config, factory, target_of
 from decentral_torch.training.declarations import Model, Recipe, Source, method_of
 from decentral_torch.training.setup import defaults
@@ -22,6 +23,7 @@ _SCHEDULES: dict[str, Callable[[float], float]] = {
     "trapezoid": lambda progress: min(1.0, (1 - progress) / 0.7),
 }
 _SGD_LR = 0.05
+_VAL_FRACTION = 0.1
 _GOSSIPS_OPTIMIZERS = torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop
 _PRIVACY = {"epsilon": None, "delta": 1e-5, "clip": 1.0, "colluders": 1, "seed": None}
 _NOT_FAULTS = ("seed", "lie")
@@ -51,6 +53,7 @@ class Settings:
         self.method = method_of(config["algorithm"])
         self.privacy = _privacy(config)  # the keywords of ``Privacy``, if it is on
         self._read_plain_keys()
+        self._read_keys_of_rows()
 
         self.has_no_optimizer = _leaves_the_optimizer_to_us(config)
         is_free = self.has_no_optimizer and self.method.takes_recipes
@@ -58,6 +61,7 @@ class Settings:
         self._has_own_defaults = self.for_table or self.model.recipe is not None
         self._has_recipe = is_free and (self._has_own_defaults or bool(self.privacy))
         recipe = defaults.recipe(self.model, bool(self.privacy))
+        self._sample_rate = recipe.sample_rate
         self._read_steps(recipe)
         self._read_exchanges()
         self._read_optimizer(recipe)
@@ -85,6 +89,28 @@ class Settings:
         self.checkpoint_every = whole("checkpoint_every", config["checkpoint_every"], 0)
         if self.privacy:  # the steps since the last checkpoint are lost for good in a crash
             self.checkpoint_every = min(self.checkpoint_every, math.ceil(self.steps / 20))
+
+    def _read_keys_of_rows(self) -> None:
+        config = self.config
+        self.augment = list(map(str, as_list(config.get("augment"))))
+        workers = config.get("workers")
+        self.workers = None if workers is None else whole("workers", workers, 0, 256)
+        self.class_weight = config.get("class_weight")
+        patience = config.get("early_stop")
+        self.early_stop = None if patience is None else whole("early_stop", patience)
+        fraction = config["data"].get("val_fraction")
+        usual = _VAL_FRACTION if self.early_stop else 0.0
+        self.val_fraction = usual if fraction is None else real("data.val_fraction", fraction)
+        if self.privacy and self.early_stop:
+            raise ValueError(
+                "early_stop chooses the model by the validation rows' exact losses, which "
+                "privacy.epsilon does not cover; leave one of them out"
+            )
+        if self.privacy and self.class_weight == "balanced":
+            raise ValueError(
+                "class_weight=balanced counts the rows of each class, which privacy.epsilon does "
+                "not cover; give the weights, as in class_weight=[1,10]"
+            )
 
     def _read_steps(self, recipe: Recipe) -> None:
         lr = self._given("lr", recipe.lr if self._has_recipe else _SGD_LR)
@@ -181,6 +207,9 @@ class Settings:
             self.options["eps"] = defaults.eps(is_linear, rows)
         if self.for_table and self.config["weight_decay"] is None and not self.config["prox"]:
             self.weight_decay = defaults.weight_decay(is_linear, classifies, rows, shape[0])
+        has_own_penalty = self.config["weight_decay"] is not None or self.config["prox"]
+        if self.model.has_fixed_features and not (has_own_penalty or self.privacy):
+            self.weight_decay = defaults.weight_decay(True, classifies, rows, 0)
 
     def optional_keys(self) -> list[str]:
         """Those that were given, among the keys that only a method can put into effect."""
@@ -206,7 +235,7 @@ class Settings:
     def sample_rate(self, rows: int, agents: int) -> float:
         """Under privacy, ``batch_size`` is how many rows an agent of the mean size expects."""
         if self.config["batch_size"] is None:
-            return defaults.SAMPLE_RATE
+            return self._sample_rate
         return min(1.0, (self.batch_size or rows) * agents / rows)
 
     @property

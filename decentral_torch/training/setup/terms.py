@@ -15,13 +15,15 @@ _VERSION = 1
 # Each chooses these for itself. The graph is compared by its links, and not by its keys.
 _OWN = {
     *("backend", "resume", "device", "eval_every", "checkpoint_every", "topology"),
-    *("preview", "usual_steps", "clock"),
+    *("preview", "usual_steps", "usual_size", "clock", "workers", "evaluate"),
 }
 # Keys that came after the first records, which count as having had these values.
 _LATER = {"task": "decentral_torch.training.tasks.for_data", "data.min_count": "5"}
 _LATER |= {f"data.{key}": "None" for key in ("reference", "group", "exposure", "event")}
 _LATER |= {"data.predictors": "[]", "data.gaps": "fill", "site_effects": "False", "init": "None"}
 _LATER |= {"participation": "1.0", "private": "[]", "faults.liars": "[]", "faults.lie": "sign"}
+_LATER |= dict.fromkeys(("class_weight", "early_stop", "validate", "data.val_fraction"), "None")
+_LATER |= {"augment": "[]", "data.multilabel": "None"}
 
 
 def shared(settings: Settings) -> dict[str, str]:
@@ -31,6 +33,8 @@ def shared(settings: Settings) -> dict[str, str]:
     own = _OWN | {f"data.{key}" for key in of_source}
     own |= {f"model.{key}" for key in settings.model.base_keys}
     found = {key: text for key, text in _flat(config, own) if _LATER.get(key) != text}
+    if settings.early_stop:  # the sites then meet at each evaluation
+        found["eval_every"] = str(settings.eval_every)
     if "init" in found:  # each has its own folder, or none
         found["init"] = "given (a site that lacks the run gives any name)"
     if found.get("privacy.epsilon") == "None":

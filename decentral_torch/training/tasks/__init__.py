@@ -6,7 +6,9 @@ from decentral_torch.training.choices import build, target_of
 from decentral_torch.training.data.dataset import Dataset
 from decentral_torch.training.tasks.classification import Classification
 from decentral_torch.training.tasks.count import Count
+from decentral_torch.training.tasks.multilabel import Multilabel
 from decentral_torch.training.tasks.regression import Regression
+from decentral_torch.training.tasks.segmentation import Segmentation
 from decentral_torch.training.tasks.survival import Survival
 from decentral_torch.training.tasks.task import Scored as Scored
 from decentral_torch.training.tasks.task import Task
@@ -16,6 +18,8 @@ _BUILT_IN: dict[str, type[Task]] = {
     "regression": Regression,
     "count": Count,
     "survival": Survival,
+    "multilabel": Multilabel,
+    "segmentation": Segmentation,
 }
 
 

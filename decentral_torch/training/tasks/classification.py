@@ -12,10 +12,9 @@ from torch import Tensor
 from decentral_torch.checks import listing
 from decentral_torch.disclosure import Seats
 from decentral_torch.training.data.dataset import Dataset
-from decentral_torch.training.tasks import ranks
-from decentral_torch.training.tasks.task import Scored, Tally, Task, mean_marks
+from decentral_torch.training.tasks import calibration, ranks
+from decentral_torch.training.tasks.task import Scored, Tally, Task, mean_marks, reduced
 
-BINS = 4096  # of the log odds, between sites with no disclosure control
 MOST_CONFUSED = 40  # classes
 _FAR_ACCURACY = 0.3
 _STEPS = 16  # of a row, to which a site rounds its placements
@@ -27,6 +26,12 @@ def logistic(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
 
 def predicted_class(output: Tensor) -> Tensor:
     return (output[..., 0] > 0).to(torch.int64) if output.shape[-1] == 1 else output.argmax(-1)
+
+
+def chances(output: Tensor) -> Tensor:
+    """Of each class."""
+    logits = output if output.shape[1] > 1 else torch.cat([torch.zeros_like(output), output], 1)
+    return logits.softmax(1)
 
 
 class Answers(NamedTuple):
@@ -42,6 +47,9 @@ class Answers(NamedTuple):
         parts = (y.long(), predicted_class(output), values.double())
         return cls(*(part.cpu().numpy() for part in parts))
 
+    def ranked(self, binned: bool = False) -> np.ndarray:
+        return ranks.ranked(self.values, self.truth, binned)
+
     def confusion(self, size: int) -> np.ndarray:
         """With a row for each true class."""
         return np.bincount(self.truth * size + self.classes, minlength=size**2).reshape(size, size)
@@ -50,7 +58,8 @@ class Answers(NamedTuple):
 class Classification(Task):
     score = "accuracy"
     higher_is_better = True
-    percentages = ("accuracy", "sensitivity", "specificity")
+    percentages = ("accuracy", "balanced_accuracy", "sensitivity", "specificity")
+    minor_scores = ("balanced_accuracy", "brier", "calibration_error")
 
     def __init__(self, data: Dataset, outputs: int) -> None:
         super().__init__(data, outputs)
@@ -59,6 +68,21 @@ class Classification(Task):
 
     def targets(self, y: Tensor) -> Tensor:
         return y.double() if self.outputs == 1 else y
+
+    def class_counts(self, y: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        return self.cells(y), self.cells(y)
+
+    def weigh(self, weights: Tensor) -> None:
+        """A batch's loss is not divided by its weights, so that all rows' losses add up."""
+        plain = self.loss
+
+        def loss(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
+            return reduced(
+                plain(output, y, reduction="none") * weights.to(output)[y.long()], reduction
+            )
+
+        self.loss = loss
+        self.curvature = self.curvature and self.curvature * float(weights.max())
 
     def marks(self, output: Tensor, y: Tensor) -> Tensor:
         return predicted_class(output) == y
@@ -72,10 +96,16 @@ class Classification(Task):
         found = {}
         if size <= MOST_CONFUSED:
             found["confusion"] = answers.confusion(size)
+        else:
+            found["right"] = np.bincount(
+                answers.truth[answers.truth == answers.classes], None, size
+            )
         if size == 2 and self.is_within_sites:
             found["placements"] = np.array(placements(answers))
         elif size == 2:
-            found["ranks"] = ranked(answers, not exact)
+            found["ranks"] = answers.ranked(not exact)
+        if size == 2 and (exact or not self.is_within_sites):
+            found |= calibration.tally(answers.values, answers.truth)
         return {key: torch.from_numpy(counts).double() for key, counts in found.items()}
 
     def cells(self, y: Tensor) -> np.ndarray:
@@ -99,7 +129,7 @@ class Classification(Task):
         if len(test) == 2:
             auc = -1.0
             if "ranks" in tally:
-                auc = area(tally["ranks"].numpy())
+                auc = ranks.area_of_counts(tally["ranks"].numpy())
             elif "rank_sum" in tally:
                 auc = ranks.area(float(tally["rank_sum"]), *test)
             elif "placements" in tally and all(test):
@@ -108,6 +138,10 @@ class Classification(Task):
             if "confusion" in tally:
                 right = tally["confusion"].diagonal().tolist()
                 found["specificity"], found["sensitivity"] = map(_share, right, test)
+            if auc >= 0:
+                found["auc_interval"] = ranks.interval(auc, *test)
+            found |= calibration.scores(tally)
+        found["balanced_accuracy"] = _balanced_accuracy(tally)
         for key, counts in (("class_counts", tally["train"].tolist()), ("test_class_counts", test)):
             found[key] = dict(zip(self._classes, map(int, counts), strict=True))
         return found
@@ -132,14 +166,22 @@ class Classification(Task):
         found = {"baseline": f"{baseline}, by always answering {commonest}"}
         if not counts:
             return found
+        if max(counts.values()) > 2 * min(counts.values()):
+            name = "balanced_accuracy"
+            found["balanced accuracy"] = self.shown(name, metrics.get(name))
         if "auc" in metrics:
             negative, positive = counts
             title = "AUC within sites" if self.is_within_sites else "AUC"
             found[title] = self.shown("auc", metrics["auc"])
+            if ends := metrics.get("auc_interval"):
+                found[title] += f" (95% interval {ends[0]:.3f} to {ends[1]:.3f})"
             for key, name in (("sensitivity", positive), ("specificity", negative)):
                 if tested:
                     share = self.shown(key, metrics[key])
                     found[key] = f"{share} of the {tested[name]:,} rows that are {name!r}"
+            if metrics.get("brier") is not None:
+                off, brier = metrics["calibration_error"], metrics["brier"]
+                found["calibration"] = f"chances are off by {off:.3f}; Brier score {brier:.3f}"
         found["trained on"] = listing((f"{n:,} of {name!r}" for name, n in counts.items()), 10)
         return found
 
@@ -169,6 +211,9 @@ def of_two_classes(
         sums = [round(placements(own) * _STEPS) / _STEPS for own in answers]
     tally = {key: torch.tensor(math.fsum(sums), dtype=torch.float64)}
     if not is_thin.any():
+        if bins:
+            odds, truths = [own.values for own in answers], [own.truth for own in answers]
+            tally |= calibration.joint_tally(odds, truths, bins, seats)
         return tally | {"confusion": _confusion(answers, 2)}, []
     rare = int(is_thin.argmax())
     if is_short[1 - rare]:
@@ -193,32 +238,20 @@ def _rare_answer(seats: Seats) -> str:
     return f"since under {seats.min_count} rows of some site's others get one of the answers"
 
 
-def ranked(answers: Answers, binned: bool = False) -> np.ndarray:
-    """``[2, levels]``: the negative and the positive rows at each level of the log odds, rising."""
-    if binned:
-        position = np.arcsinh(np.nan_to_num(answers.values)).clip(-6, 6) / 12 + 0.5
-        levels = (position * (BINS - 1)).round().astype(int)
-        count = BINS
-    else:
-        found, levels = np.unique(answers.values, return_inverse=True)
-        count = len(found)
-    return np.stack([np.bincount(levels[answers.truth == k], minlength=count) for k in (0, 1)])
-
-
 def placements(answers: Answers) -> float:
     """Over one site's positive rows, the sum of the shares of its negative rows that each outranks.
 
     Their mean over all sites is Janes and Pepe's adjusted AUC. It needs no site's count of events.
     """
-    own = area(ranked(answers))
+    own = ranks.area_of_counts(answers.ranked())
     return float(answers.truth.sum()) * (own if own >= 0 else 0.5)
 
 
-def area(counts: np.ndarray) -> float:
-    """The chance that a positive row outranks a negative one; -1 if either kind is absent."""
-    negative, positive = counts.astype(float)
-    pairs = negative.sum() * positive.sum()
-    return float(positive @ (negative.cumsum() - negative / 2) / pairs) if pairs else -1.0
+def _balanced_accuracy(tally: Tally) -> float | None:
+    """The mean recall of the classes that have rows."""
+    right = tally["confusion"].diagonal() if "confusion" in tally else tally.get("right")
+    rows = tally["test"]
+    return None if right is None or not rows.any() else float((right / rows)[rows > 0].mean())
 
 
 def _share(part: float, whole: float) -> float | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from decentral_torch.training.data.dataset import Dataset
-from decentral_torch.training.tasks.task import Tally, Task
+from decentral_torch.training.tasks.task import Tally, Task, reduced
 
 
 def half_deviance(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
@@ -15,7 +15,7 @@ def half_deviance(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
     count, exposure = y.unbind(-1)
     eta = output[..., 0]
     losses = torch.xlogy(count, count / exposure) - count * (eta + 1) + exposure * eta.exp()
-    return losses if reduction == "none" else getattr(losses, reduction)()
+    return reduced(losses, reduction)
 
 
 class Count(Task):

@@ -11,15 +11,14 @@ from torch import Tensor
 from decentral_torch.disclosure import Seats
 from decentral_torch.fits import cox_losses
 from decentral_torch.training.data.dataset import Dataset
-from decentral_torch.training.tasks.task import Scored, Tally, Task, added
+from decentral_torch.training.tasks.task import Scored, Tally, Task, added, reduced
 
 _BLUR = 0.1
 
 
 def partial_loss(output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
     """Cox's, among the rows that are given together."""
-    losses = cox_losses(output[:, 0], *y.unbind(1))
-    return losses if reduction == "none" else getattr(losses, reduction)()
+    return reduced(cox_losses(output[:, 0], *y.unbind(1)), reduction)
 
 
 class Survival(Task):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentral_torch.checks import listing
 from decentral_torch.disclosure import Seats
 from decentral_torch.training.data.dataset import Dataset
 
@@ -30,6 +31,10 @@ def added(tallies: Sequence[Tally]) -> Tally:
     return {key: torch.stack([each[key] for each in tallies]).sum(0) for key in tallies[0]}
 
 
+def reduced(losses: Tensor, reduction: str) -> Tensor:
+    return losses if reduction == "none" else getattr(losses, reduction)()
+
+
 class Task(ABC):
     """``outputs`` is how many numbers the model gives for a row."""
 
@@ -39,8 +44,10 @@ class Task(ABC):
     curvature: float | None = None  # the most that it curves as a function of the output
     is_quadratic = False
     rows_are_apart = True  # or else one's loss depends on others, and ``scores`` has the main one
+    score_is_a_mean = True  # of the marks. Or else, too, ``scores`` has it
     guess = "always answering the mean"  # what the baseline is
     percentages: tuple[str, ...] = ()  # the scores that are shown as such
+    minor_scores: tuple[str, ...] = ()  # those that the table of sites leaves out
     # Set where each site has its own intercept, so that only one site's outputs can be compared.
     is_within_sites = False
 
@@ -50,6 +57,27 @@ class Task(ABC):
     def targets(self, y: Tensor) -> Tensor:
         """As the loss takes them."""
         return y.double()
+
+    def class_counts(self, y: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
+        """For ``class_weight``: the rows that have each class, and how much of it they have."""
+        return None
+
+    def weigh(self, weights: Tensor) -> None:
+        raise NotImplementedError
+
+    def condensed(self, output: Tensor, y: Tensor) -> Scored:
+        """What the scores need of some rows. It is kept for all of them, so it must be small.
+
+        The methods below get this in place of the model's outputs, which may have the agent first.
+        """
+        return Scored(output, y)
+
+    def row_losses(self, output: Tensor, y: Tensor) -> Tensor:
+        return self.loss(output, y, reduction="none")
+
+    def marked_rows(self, y: Tensor) -> Tensor:
+        """Those that count in the mean mark."""
+        return torch.ones(len(y), dtype=torch.bool)
 
     @abstractmethod
     def marks(self, output: Tensor, y: Tensor) -> Tensor:
@@ -62,7 +90,7 @@ class Task(ABC):
         """What the loss and the main score need."""
         return {
             "test_rows": torch.tensor(len(y)),
-            "test_loss": self.loss(output, y, reduction="none").double().sum().cpu(),
+            "test_loss": self.row_losses(output, y).double().sum().cpu(),
             "marks": self.marks(output, y).double().sum().cpu(),
         }
 
@@ -143,6 +171,39 @@ class Task(ABC):
     def idle_loss(self, pooled_train: Tensor) -> float:
         """That of a model whose outputs are all zero; 0 if that says nothing."""
         return 0.0
+
+
+class TaskByClass(Task):
+    """Its main score is also given for each class. All its counts by class are in the tally."""
+
+    higher_is_better = True
+    by_class: str  # the name of those scores
+    first_class = 0
+
+    def __init__(self, data: Dataset, outputs: int) -> None:
+        super().__init__(data, outputs)
+        self.classes = list(data.classes or ())
+
+    def spread(self, y: Tensor) -> Tensor:
+        return torch.tensor([len(y)], dtype=torch.float64)
+
+    def cells(self, y: Tensor) -> np.ndarray:
+        return np.zeros(0, int)
+
+    def left_out(self, score: str, is_thin: np.ndarray, seats: Seats) -> list[str]:
+        if not is_thin.any():
+            return []
+        names = listing(np.array(self.classes[self.first_class :])[is_thin])
+        return [f"the {score} of {names}, also in the mean, for want of {seats.min_count} rows"]
+
+    def shown(self, name: str, value: float | None) -> str:
+        return "-" if value is None else f"{value:.3f}"
+
+    def facts(self, metrics: dict[str, Any], others: Sequence[str]) -> dict[str, str]:
+        each = (
+            f"{name}: {self.shown(self.score, own)}" for name, own in metrics[self.by_class].items()
+        )
+        return super().facts(metrics, others) | {"for each class": listing(each, 20)}
 
 
 def mean_marks(own: Tally, total: Tally) -> tuple[float, float] | None:

@@ -1,0 +1,1 @@
+_target_: decentral_torch.training.backbones.scattering.scattering
