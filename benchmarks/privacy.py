@@ -79,7 +79,7 @@ if __name__ == "__main__":
     overrides = [*options.overrides, *sized([], ["batch_size=2"])]
     if options.table:
         header("model", "accuracy (%)")
-        for model in ("mlp", "tanh_cnn"):
+        for model in ("mlp", "tanh_cnn", "scattering"):
             row(f"`{model}`", spread(scores("privacy.epsilon=3", f"model={model}", *overrides)))
     else:
         curves(overrides, options.out)

@@ -334,7 +334,11 @@ def lone_scores(seat):
     for total in seat.others("the scores") + seat.others("the model of"):
         counts += [total[key].sum(0) for key in ("ranks", "confusion") if key in total]
         counts += [total["test"]] if "confusion" in total else []
-    # The last check has the bins' counts, and then their rows' places.
+    # The sixth check has the bins' counts, and then their rows' places.
     if checks := seat.others("of the scores")[5:]:
-        counts.append(np.split(checks[-1][0], 3)[0])
+        counts.append(bins := np.split(checks[0][0], 3)[0])
+        if "chances" in total:  # two sets of edges would leave a few rows between them
+            counts.append(rows := total["chances"][0])
+            edges = np.setdiff1d(rows.cumsum(), total["confusion"].sum(0)[0])
+            counts.append(np.diff(np.union1d(edges, bins.cumsum())))
     return sum(int(((each > 0) & (each < 5)).sum()) for each in counts)

@@ -73,8 +73,8 @@ def write_backbone(folder, seed=0):
     network = timm.create_model("test_resnet")
     (place := Path(folder, "backbone")).mkdir()
     for name, tensor in network.state_dict().items():
-        if name.endswith(("running_mean", "bn2.weight", "bn3.weight")):
-            tensor.uniform_(0.1, 0.5)
+        if name.endswith(("running_var", "bn2.weight", "bn3.weight")):
+            tensor.uniform_(0.2, 0.5)
     safetensors.torch.save_file(network.state_dict(), place / "model.safetensors")
     config = {"architecture": "test_resnet", "pretrained_cfg": network.pretrained_cfg}
     (place / "config.json").write_text(json.dumps(config))

@@ -27,7 +27,7 @@ from curious import (
 import decentral_torch as dt
 from decentral_torch.disclosure import Seats, cells, screening
 from decentral_torch.fits import guarded, regression
-from decentral_torch.training.tasks import classification, ranks, survival
+from decentral_torch.training.tasks import calibration, classification, ranks, survival
 
 FIT = ["model=linear", "weight_decay=0", "data.test_fraction=0"]
 MODELS = [(f, e) for f in TARGETS for e in (False, True) if e or f != "cox"]
@@ -261,11 +261,18 @@ def test_a_networks_set_up_is_read_only_without_a_rule(seed, tmp_path, monkeypat
     assert read_the_set_up(seed, tmp_path) == {"cells"}
 
 
-@pytest.mark.parametrize("kind", ["bins", "answer", "class"])
+@pytest.mark.parametrize("kind", ["bins", "chances", "answer", "class"])
 def test_a_networks_scores_set_rows_apart_only_without_a_rule(kind, tmp_path, monkeypatch):
     assert [read_the_scores(seed, kind, tmp_path, monkeypatch) for seed in range(3)] == [0] * 3
     if kind == "bins":
         monkeypatch.setattr(ranks.Bins, "edges_to_remove", lambda b, _: np.zeros(b.size, bool))
+    elif kind == "chances":
+
+        def in_even_bins(odds, truths, *_):
+            sums = calibration.tally(np.concatenate(odds), np.concatenate(truths))
+            return {key: torch.from_numpy(each) for key, each in sums.items()}
+
+        monkeypatch.setattr(calibration, "joint_tally", in_even_bins)
     elif kind == "answer":
         monkeypatch.setattr(Seats, "are_thin", lambda _, counts: counts < 0)
     else:

@@ -101,7 +101,8 @@ class Shell:
         if not any(
             word.startswith(("hydra.run.dir", "resume", "--help", "--cfg")) for word in words
         ):
-            shutil.rmtree("outputs/latest", ignore_errors=True)
+            for earlier in ("outputs/latest", "multirun"):  # a sweep's is named by the second
+                shutil.rmtree(earlier, ignore_errors=True)
             words.append("hydra.run.dir=outputs/latest")
         assert self.cli.status(*words) == 0, self.cli.err
 

@@ -19,6 +19,7 @@ from test_trainer import events
 from decentral_torch.training import predict
 from decentral_torch.training.data.table import table
 from decentral_torch.training.tasks import classification as scores
+from decentral_torch.training.tasks import ranks
 
 STORED = Path(__file__).parent / "stored"
 BY_SITE = ["partition=column", "partition.column=site"]
@@ -140,7 +141,7 @@ def test_the_area_counts_ties_as_halves():
             metrics.roc_auc_score(truth, values),
         )
         for binned in (False, True):
-            assert scores.area(scores.ranked(answers, binned)) == pytest.approx(expected)
+            assert ranks.area_of_counts(answers.ranked(binned)) == pytest.approx(expected)
 
 
 def test_the_baseline_is_chosen_by_the_training_rows_and_scored_on_the_held_out_ones(cli, pictures):

@@ -100,7 +100,7 @@ def test_a_sweep_goes_on_after_a_job_fails(cli):
 def test_help_explains_every_plain_key(cli):
     assert cli.status("--help") == 0
     config = run_of().settings.config
-    del config["usual_steps"]  # which only `steps` reads
+    del config["usual_steps"], config["usual_size"]  # which only other keys read
     for key, value in config.items():
         assert (f"{key}: " if isinstance(value, dict) else f"  {key} ") in cli.out
 

@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from decentral_torch import proxies
-from decentral_torch.checks import explain, unknown
+from decentral_torch.checks import digest, explain, unknown
 from decentral_torch.training.reporting.commands import print_any_text
 from decentral_torch.training.running import torchrun
 from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed, Sweep
@@ -135,12 +135,13 @@ def _of_the_evaluated_run(typed: list[str]) -> list[str]:
     if "test_fraction" in data:  # a user's own files, which the run has trained on
         data["path"] = "???"
     data |= {key: None for key in ("group", "codebook", "val_fraction") if key in data}
-    if data.get("by_site"):
-        data["by_site"] = False
+    # The run's encoding has its columns, and the new rows may be laid out in another way.
+    data |= {key: usual for key, usual in (("drop", []), ("by_site", False)) if data.get(key)}
     groups = [each for each in ("model", "data", "task") if config.get(each) and each not in given]
+    name = f"of_run_{digest(str(config)):08x}"
     for group in groups:
-        ConfigStore.instance().store("evaluated", config[group], group)
-    return [f"{group}=evaluated" for group in groups]
+        ConfigStore.instance().store(name, config[group], group)
+    return [f"{group}={name}" for group in groups]
 
 
 def _asks_for_sweep(argument: str) -> bool:

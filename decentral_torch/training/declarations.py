@@ -24,6 +24,8 @@ class Recipe(NamedTuple):
     batch_size: int | str = 32
     dtype: str = "float32"
     sample_rate: float = 0.1  # under privacy
+    momentum: float | None = None  # if given, SGD with this takes the place of Adam
+    muon_lr: float | None = None  # if given, Muon at this rate does, under a method that takes it
 
 
 @dataclass(frozen=True, kw_only=True)

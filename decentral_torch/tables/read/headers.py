@@ -1,6 +1,7 @@
 """Finding a table's header among its rows, and what under it is no data."""
 
 import logging
+import re
 from collections import Counter
 from itertools import pairwise
 from typing import Any
@@ -96,7 +97,12 @@ def is_footer(cells: list[Any], header: list[Any]) -> bool:
 def _is_sparse_row(body: list[Any]) -> bool:
     """Whether a last row with one cell is data: a note stands first, and is like nothing above."""
     cells = body[-1][1]
-    return filled(cells) == 1 and (cells[0] == "" or any(r[0] == cells[0] for _, r in body[:-1]))
+    above = (_form(row[0]) for _, row in body[:-1])
+    return filled(cells) == 1 and (cells[0] == "" or _form(cells[0]) in above)
+
+
+def _form(cell: Any) -> str:
+    return re.sub(r"\d+", "0", label(cell))
 
 
 def named(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:

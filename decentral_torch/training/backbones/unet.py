@@ -10,7 +10,7 @@ from decentral_torch.training.backbones.hub import needed
 from decentral_torch.training.declarations import Model, Recipe
 
 
-@Model(recipe=Recipe(lr=0.005, batch_size=8), evaluations=10, glance=200, in_turn=True)
+@Model(recipe=Recipe(lr=0.01, batch_size=8, muon_lr=0.03), evaluations=10, glance=200, in_turn=True)
 class UNet(nn.Module):
     """It normalises each image by itself, so sites, small batches and privacy change nothing."""
 

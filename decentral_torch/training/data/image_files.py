@@ -95,7 +95,7 @@ def scanned(site: str, images: Images, how: Scanning, budget: float) -> tuple[Im
     shown = listing(
         f"{names.relative(images.files[i], images.root)} ({why})" for i, why in faults.items()
     )
-    if len(faults) == count or (images.masks is not None and 2 * len(faults) > count):
+    if len(faults) == count or (images.masks is not None and len(faults) > max(3, count / 5)):
         raise ValueError(
             f"{len(faults):,} of {count:,} files in {images.root} cannot be read: {shown}"
         )

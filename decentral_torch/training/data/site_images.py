@@ -210,8 +210,8 @@ def _check_values(values: list[int]) -> None:
     )
     if shades == ["255"] and numbers and not is_a_scale:
         raise ValueError(
-            f"the masks have 255 beside the classes {listing(numbers)}. If it marks pixels to leave "
-            "out, give data.ignore=255; if it is a class, list all of them in a data.codebook"
+            f"the masks have 255 beside the classes {listing(numbers)}. If it marks pixels to "
+            "leave out, give data.ignore=255; if it is a class, list them all in a data.codebook"
         )
     if shades and 1 in values and (not is_a_scale or len(numbers) < 8):
         raise ValueError(

@@ -217,7 +217,9 @@ def _opened(path: Path, paths: Sequence[str], keys: TableKeys) -> tuple[Table, s
     # A known heading tells the header from a title above it.
     for landmark in [keys.file] if keys.file else [*as_list(keys.target)[:1], *_OF_FILES]:
         try:
-            table = read_table(path, str(landmark), **(keys.reading or {}))
+            table = read_table(path, str(landmark), every_row=True, **(keys.reading or {}))
+            is_blank_or_header = (table.cells == "") | (table.cells == table.cells.columns)
+            table.cells = table.cells[~is_blank_or_header.all(axis=1)]
             file = table.find(keys.file, "data.file") if keys.file else _file_column(table, index)
             if index.find([file]) != [names.ABSENT] and names.is_image(file):
                 raise ValueError(f"{path} has no header; name its columns with data.columns=[...]")
@@ -240,6 +242,6 @@ def _file_column(table: Table, index: names.Index) -> str:
         is_named = text.fold(name) in _OF_FILES or bool(
             re.search("file|image|img|path", text.fold(name))
         )
-        return count > 0 and any(map(names.is_image, cells)), count > 0 and is_named, count
+        return any(map(names.is_image, cells)), count > 0 and is_named, count
 
     return str(max(table.cells, key=fit))

@@ -53,7 +53,7 @@ class Index:
         counts = Counter(_loose(name)[-1:] for name in set(names))
         for place, name in enumerate(names):
             if found[place] == ABSENT and counts[last := _loose(name)[-1:]] == 1:
-                found[place] = self._table(_loose)[1].get(last, ABSENT)
+                found[place] = max(ABSENT, self._table(_loose)[1].get(last, ABSENT))
         return found
 
     def _find(self, name: str) -> int:

@@ -105,8 +105,7 @@ class Feed:
         """Call what it returns for a batch of each part. With ``here``, no worker reads them."""
         augment = self.augment if augmented else None
         if not isinstance(rows.x, Stored):
-            given = [(rows.x[places], None, seed) for places, seed in parts]
-            reads = [Read(*augment(*each)) if augment else Read(each[0]) for each in given]
+            reads = [_changed(Read(rows.x[places]), augment, seed) for places, seed in parts]
             return lambda: self._batches(rows, parts, reads)
         numbers = [(rows.x.numbers[places], seed) for places, seed in parts]
         if here:
@@ -168,13 +167,12 @@ class Feed:
 
 
 def _read(reader: Reader, parts: Sequence[Part], augment: Augment | None) -> list[Read]:
-    found = []
-    for numbers, seed in parts:
-        x, masks, lost = reader.read(numbers, seed)
-        if augment:
-            x, masks = augment(x, masks, seed + 1)
-        found.append(Read(x, masks, lost))
-    return found
+    return [_changed(reader.read(numbers, seed), augment, seed) for numbers, seed in parts]
+
+
+def _changed(read: Read, augment: Augment | None, seed: int) -> Read:
+    """With other draws than the reader's own."""
+    return Read(*augment(read.x, read.masks, seed + 1), read.lost) if augment else read
 
 
 def _room_for(rows: int, like: Tensor) -> Tensor:

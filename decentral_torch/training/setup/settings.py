@@ -165,7 +165,16 @@ class Settings:
         self.options = {key: value for key, value in inner.keywords.items() if key != "lr"}
         if self.options.get("momentum", 0) is None:
             self.options["momentum"] = 0.0 if self.lr is None or self.method.averages else 0.9
-        if self._has_recipe and _is_separable(self.config["prox"]):
+        method = self.method
+        is_auto = self.config["algorithm"].get("name") == "auto"
+        takes_muon = is_auto or method.tracks or method.pools_rows or not method.uses_graph
+        if self._has_recipe and recipe.muon_lr and takes_muon and not self.config["prox"]:
+            self.optimizer_class = Muon
+            self.options = {}
+            self.lr = recipe.muon_lr
+        elif self._has_recipe and recipe.momentum is not None:
+            self.options["momentum"] = recipe.momentum
+        elif self._has_recipe and _is_separable(self.config["prox"]):
             self.optimizer_class = torch.optim.Adam
             self.options = {"betas": recipe.betas}
         elif self._has_recipe:  # a prox that Adam cannot take

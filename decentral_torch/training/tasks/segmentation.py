@@ -89,14 +89,19 @@ class Segmentation(TaskByClass):
         return found | {self.by_class: dict(zip(self.classes[1:], each, strict=True))}
 
     def _loss(self, output: Tensor, y: Tensor, reduction: str = "mean") -> Tensor:
-        """Dice's and the cross-entropy, added. An ignored pixel is background beyond doubt."""
+        """The cross-entropy, and Dice's over the classes that the image has, as in the score.
+
+        An ignored pixel is background beyond doubt.
+        """
         classes = torch.arange(output.shape[1], device=y.device).view(-1, *[1] * (y.ndim - 1))
         known, y = (y >= 0)[:, None], y.clamp(min=0)
         logs = output.where(known, _SURE * (classes == 0).to(output.dtype)).log_softmax(1)
-        dice = self._dice(logs.exp(), (y[:, None] == classes).to(output.dtype))
+        truth = (y[:, None] == classes).to(output.dtype)
+        has = truth[:, 1:].flatten(2).amax(2)
+        dice = (self._dice(logs.exp(), truth).flatten(1) * has).sum(1) / has.sum(1).clamp(min=1)
         weights = None if self._weights is None else self._weights.to(output)
         entropy = F.nll_loss(logs, y, weights, reduction="none")
-        return reduced(dice.flatten(1).mean(1) + entropy.flatten(1).mean(1), reduction)
+        return reduced(dice + entropy.flatten(1).mean(1), reduction)
 
 
 def _counts(masks: Tensor, size: int) -> Tensor:
