@@ -1,7 +1,7 @@
 """Training from image files: peak memory as the files grow, and a step against a plain loop's."""
 
 import itertools
-import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -24,14 +24,14 @@ TASK = ["data=image_folder", f"data.size={SIDE}", "model=cnn", "partition=iid"]
 
 
 def peak(folder, *words):
-    """Of the trainer's process, in MB."""
-    command = [sys.executable, "train.py", *TASK, f"data.path={folder}", "agents=4", *words]
+    """Of the trainer's process, in MB. `getrusage` would count this one's, which it inherits."""
+    code = "import decentral_torch.training.cli as cli; cli.main()"
+    code += "; print(open('/proc/self/status').read())"
+    command = [sys.executable, "-c", code, *TASK, f"data.path={folder}", "agents=4", *words]
     with tempfile.TemporaryDirectory() as out:
         command += [f"steps={sized(100, 2)}", f"hydra.run.dir={out}"]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return usage.ru_maxrss / 1024
+        said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return int(re.search(r"VmHWM:\s*(\d+)", said)[1]) / 1024
 
 
 def with_torchvision(folder):
@@ -93,4 +93,5 @@ if __name__ == "__main__":
         header("source", "agents", "workers", "plain loop", "trainer", "ratio")
         for agents, workers in ((1, 0), (1, 1), (4, 1)):
             compare(few, "`image_folder`", agents, workers)
-        compare(few, "`from_torch`", 1, 1, "data._target_=benchmarks.disk.from_torch")
+        for workers in (0, 1):
+            compare(few, "`from_torch`", 1, workers, "data._target_=benchmarks.disk.from_torch")

@@ -1,7 +1,8 @@
 """Searches the settings of `configs/tuned/` on seed 0. Name some of its files to search only those.
 
 One setting at a time is halved, doubled or switched, until no such move raises the agents' mean
-accuracy on Fashion-MNIST sorted by label. Words with `=` are Hydra overrides.
+accuracy on a tenth of Fashion-MNIST's training rows, which is set aside.
+Words with `=` are Hydra overrides.
 """
 
 import functools
@@ -12,7 +13,7 @@ from benchmarks import sized
 from benchmarks.runs import config_of, final, in_parallel
 from benchmarks.timing import header, row
 
-TASK = ("data=fashion_mnist", "partition=sorted")
+TASK = ("data=fashion_mnist", "partition=sorted", "data.val_fraction=0.1")
 NAMES = sorted(path.stem for path in Path(__file__).parent.parent.glob("configs/tuned/*.yaml"))
 
 
@@ -38,12 +39,12 @@ def search(name, more):
 
     @functools.cache
     def score(*words):
-        return 100 * final(*given, *words)["mean_agent_accuracy"]
+        return 100 * final(*given, *words).get("mean_agent_val_accuracy", 0)
 
     def at(point):
         return score(*(f"{key}={value}" for key, value in point.items()))
 
-    # A twentieth of a point is five test rows.
+    # A twentieth of a point is three rows.
     while better := next((each for each in neighbours(point) if at(each) > at(point) + 0.05), None):
         point = better
     return name, point, f"{at(point):.2f}", score.cache_info().currsize
@@ -52,6 +53,6 @@ def search(name, more):
 if __name__ == "__main__":
     more = [word for word in sys.argv[1:] if "=" in word]
     names = [word for word in sys.argv[1:] if "=" not in word] or sized(NAMES, ["fedprox_4_local"])
-    header("`tuned=`", "the best", "accuracy (%)", "runs")
+    header("`tuned=`", "the best", "on validation (%)", "runs")
     for found in in_parallel(search, [(name, more) for name in names]):
         row(*found)

@@ -44,7 +44,7 @@ def as_timm_takes_them(files, network):
 
 def test_a_frozen_base_gives_scikit_learns_fit_on_timms_own_features(files, cli):
     words = ["model.frozen=true", "algorithm=summed", "batch_size=full", "optimizer=adam", "lr=0.3"]
-    cli(*TIMM, *words, "steps=500", "eval_every=999")
+    cli(*TIMM, *words, "steps=1500", "eval_every=999")
     network = timm.create_model("local-dir:backbone", pretrained=True, num_classes=0).eval()
     features = network(as_timm_takes_them(files, network)).detach().numpy()
     theirs = LogisticRegression(tol=1e-9).fit(features, [file.parent.name for file in files])

@@ -14,6 +14,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import imaging
+import pandas as pd
 import pytest
 import sites
 import texts
@@ -41,7 +43,7 @@ NAMESPACES = {
 }
 
 # What these pages print comes from data or links for which the tests have only stand-ins.
-STAND_INS = ("connecting", "fine-tuning", "regression", "text")
+STAND_INS = ("connecting", "fine-tuning", "images", "regression", "text")
 NUMBER = r"(?<![\w.])[-<]?\d(?:[\d,.]*\d)?(?:e-\d+)?"
 
 
@@ -246,6 +248,13 @@ def test_the_page_runs(page, cli, monkeypatch, capsys):
     trainer.write_heart(Path("heart"))
     if page.stem == "fine-tuning":
         texts.write_language_model(Path("distilbert/distilgpt2"))
+    if page.stem == "images":
+        for site in SITES:
+            imaging.write_masks(f"scans/{site}", 10)
+        labels = imaging.write_labelled("xrays")
+        pd.DataFrame(labels, ["cyst", "edema", "mass"]).T.to_csv("labels.csv", index_label="file")
+        Path("timm").mkdir()
+        imaging.write_backbone(Path()).rename("timm/resnet18.a1_in1k")
     if page.stem == "text":
         Path("sentence-transformers").mkdir()
         texts.write_model(Path()).rename("sentence-transformers/all-MiniLM-L6-v2")

@@ -6,6 +6,8 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import imaging
+import pandas as pd
 import pytest
 import sites
 import torch
@@ -66,6 +68,10 @@ RUNS = {
     "last release": [*TABLE, "model=linear", "conventions=3"],
     "second release": [*TABLE, "steps=2", "model=linear", "lr=auto", "conventions=2"],
     "images": ["data=image_folder", "data.size=4", "data.path=../photos", "steps=2"],
+    "masks": ["data=segmentation", "data.path=../masks", "model.widths=[4,8]", "steps=2"],
+    "labels": ["data=image_folder", "data.path=../xrays", "data.labels=t.csv", "steps=2"],
+    "early stop": [*TABLE, "steps=4", "early_stop=1", "class_weight=balanced"],
+    "evaluate": [OWN, "evaluate=../first"],
     "text": ["data=text", "data.path=../texts.csv", "data.target=topic", "model.name=../bert"],
     "own rows": ["data._target_=test_outgoing.own_rows", "model=linear", "steps=2"],
     "own method": method("test_outgoing.Declared"),
@@ -153,10 +159,15 @@ def test_the_preview_lists_all_of_the_record_and_that_all_of_the_wire(
     kind, cli, tmp_path, monkeypatch
 ):
     write(cohort([70, 60, 50])), Path("book.yaml").write_text(BOOK)
-    if kind == "init":
+    if kind in ("init", "evaluate"):
         cli(*TABLE[:2], "data.path=tables", "steps=1", folder="first")
     elif kind == "images":
         trainer.write_images(Path("photos"))
+    elif kind == "masks":
+        imaging.write_masks("masks")
+    elif kind == "labels":
+        labels = imaging.write_labelled("xrays", 80)
+        pd.DataFrame(labels, list("xyz")).T.to_csv("xrays/t.csv", index_label="file")
     elif kind == "text":
         write_model(tmp_path), write_texts("texts.csv", 60)
     monkeypatch.setattr(sites, "_train", tapped)

@@ -69,6 +69,12 @@ def test_volumes_train_and_their_masks_come_back_with_the_files_axes(cli, pictur
     assert predict(cli.folder, files[1], probabilities=True)[0].shape == (3, 8, 12, 10)
 
 
+@pytest.mark.parametrize("method", ["centralized", "nids", "tracked", "fedavg", "local", "dgd"])
+def test_the_unets_defaults_suit_every_method(method, cli):
+    imaging.write_masks("set")
+    assert cli(*UNET, "agents=2", "steps=2", f"algorithm={method}")["worst_agent_dice"] > 0
+
+
 def test_an_ignored_pixel_has_no_part_in_the_loss_which_is_otherwise_monais():
     y = torch.from_numpy(np.stack([mask for _, mask in imaging.shapes(4, (8, 8), (1,))])).long()
     task = tasks.for_data(Dataset(torch.zeros(4, 1, 8, 8), y), 2)
@@ -136,6 +142,7 @@ def test_each_labels_auc_is_scikit_learns(by_site, margin, cli):
         tables.append(table.assign(file=f"set/{site}/" + table.file))
     (table := pd.concat(tables)).to_csv("labels.csv", index=False)
     words = ["data=image_folder", "data.path=set", "data.labels=labels.csv", "data.size=2"]
+    words.append("data.target=[cyst,edema, mass]")
     result = cli(*words, "data.test_fraction=0", f"data.by_site={by_site}", "agents=3", "steps=60")
     chances = predict(cli.folder, table.file, probabilities=True)
     known = {name: table[name].notna().values for name in NAMES}

@@ -110,7 +110,8 @@ def test_sites_stop_together_with_the_rehearsals_model(algorithm, cli, tmp_path)
         assert trainer.summary(Path(site, "run"))["best_step"] == rehearsal["best_step"] < 100
 
 
-@pytest.mark.parametrize("algorithm", ["summed", pytest.param("nids", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", ["summed", "nids"])
 def test_a_site_that_missed_the_best_model_is_given_it(algorithm, cli, tmp_path):
     write_sites()
     words = [*OVERFITS, "early_stop=99", f"algorithm={algorithm}", "steps=150", "backend.timeout=1"]
@@ -127,6 +128,25 @@ def test_a_site_that_missed_the_best_model_is_given_it(algorithm, cli, tmp_path)
         assert group.finish() == [0] * 4
     assert len({trainer.summary(Path(site, "run"))["best_step"] for site in "abcd"}) == 1
     for site in "bcd":
+        close(trainer.model(f"{site}/run"), trainer.model("a/run"), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", ["summed", "nids"])
+@pytest.mark.parametrize("saved", [(10, 10, 9), (10, 5, 10), (9, 12, 10), (10, 10, 10)])
+def test_sites_that_resume_from_unlike_steps_meet_again(algorithm, saved, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path), write_sites()
+    words = [*OVERFITS, "early_stop=3", f"algorithm={algorithm}", "data.path=../tables/{site}.csv"]
+    with Group(tmp_path, "abc", *words) as group:
+        for steps in set(saved):
+            for site in "abc":
+                group.start(site, f"steps={steps}", run=f"run{steps}")
+            assert group.finish() == [0] * 3
+        for site, steps in zip("abc", saved, strict=True):
+            Path(site, f"run{steps}/agreed.json").unlink()  # it has the other number of steps
+            group.start(site, f"resume=run{steps}")
+        assert group.finish() == [0] * 3, group.output("c")
+    for site in "bc":
         close(trainer.model(f"{site}/run"), trainer.model("a/run"), 0)
 
 

@@ -157,7 +157,7 @@ def quoted(argument: str, sweep: bool) -> str:
     if key.lstrip("+") in ("data.reference", "data.missing") and value[0] == "{":
         parts = re.split("(?<=}),(?={)", value) if sweep else [value]
         return f"{key}={','.join(map(_quote, parts))}"
-    is_list = key in ("data.group", "data.target") and value[:1] + value[-1:] == "[]"
+    is_list = key == "data.group" and value[:1] + value[-1:] == "[]"
     if key.lstrip("+") in _TEXT and not is_list:
         return f"{key}={','.join(map(_quote, value.split(',') if sweep else [value]))}"
     if key in _TEXT_LISTS and not (sweep and "],[" in value) and not {"['", '["'} & {value[:2]}:

@@ -56,6 +56,8 @@ def image_folder(
         raise ValueError(
             "data.file, target, multilabel and separator are for a table; give data.labels"
         )
+    if isinstance(target, str) and target[:1] + target[-1:] == "[]":  # as the command line gives it
+        target = [name.strip(" '\"") for name in target[1:-1].split(",")]
     multilabel = _optional_flag("data.multilabel", multilabel)
     if earlier and labels and multilabel is None:
         multilabel = "task" in earlier

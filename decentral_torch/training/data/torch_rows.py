@@ -142,8 +142,8 @@ class TorchRows(Reader):
             except Exception as error:  # the user's code may raise anything
                 return explain(error)[:100]
             x, y = self._collated([item])
-        flat = x.double().flatten()
-        signature = [float(flat.sum()), float(flat @ torch.linspace(-1, 1, len(flat)).double())]
+        flat = x.double().flatten().numpy()  # torch's sums would depend on its threads
+        signature = [float(flat.sum()), float((flat * np.linspace(-1, 1, len(flat))).sum())]
         if not (np.isfinite(signature).all() and y.isfinite().all()):
             return "it has a NaN or an infinity"
         if y[0].squeeze().ndim <= 1 and y.ndim < 4:

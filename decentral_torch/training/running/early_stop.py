@@ -31,8 +31,8 @@ _State = dict[str, Tensor]
 @dataclass
 class _Standing:
     checked: int = 0  # the step of the last validation
-    step: int = 0  # and of the best
-    loss: float | None = None
+    step: int = 0  # and of the best, if there is one
+    loss: float = 0.0
     rows: int = 0  # on which that rests
     waited: int = 0
 
@@ -58,15 +58,19 @@ class EarlyStop:
         return self._standing.waited >= self._patience
 
     def consider(self) -> None:
-        """Whether it is due follows from the step alone, since a site may have jumped to that."""
+        """Whether it is due follows from the step alone, since a site may have jumped to that.
+
+        So the sites also meet at a step from which they resume, though it was validated.
+        """
         method, settings = self._method, self._method.settings
         stride = settings.local_steps if method.averages else 1
-        if method.step % settings.eval_every >= stride and not method.is_done():
-            return
-        if method.step <= self._standing.checked:
+        is_due = method.step % settings.eval_every < stride or method.is_done()
+        if not (is_due and method.step):
             return
         try:
             self._learn_the_standing()
+            if method.step <= self._standing.checked:
+                return
             model = method.model()
             loss, rows = self._joint_loss(model)
         except (FellBehind, Unfinished) as error:
@@ -81,7 +85,7 @@ class EarlyStop:
             log.info(
                 "The sites have changed, so losses cannot be compared, and patience begins anew"
             )
-        if math.isfinite(loss) and (best.loss is None or loss < best.loss or best.rows != rows):
+        if math.isfinite(loss) and (loss < best.loss or best.rows != rows):
             self._standing = _Standing(method.step, method.step, loss, rows)
             self._keep(model)
         else:

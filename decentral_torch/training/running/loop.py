@@ -141,6 +141,8 @@ def run_steps(
     def is_done() -> bool:
         return method.is_done() or bool(stopper and stopper.has_run_out)
 
+    if stopper:
+        stopper.consider()
     while not is_done():
         before = method.step
         cut_off = None

@@ -206,7 +206,7 @@ class Settings:
             self.optimizer_class = Muon
             self.options = {}
             self.lr = defaults.PRIVATE_MUON_LR
-        if topology is None:
+        if topology is None or (self.method.pools_rows and not self.can_gossip):
             self._chebyshev = bool(self.config["chebyshev"])
         elif self._rounds_to_track:
             self.rounds = defaults.rounds_to_track(topology, self.chebyshev(topology), self.model)
