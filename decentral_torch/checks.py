@@ -113,7 +113,15 @@ def _close_words(a: str, b: str) -> bool:
 def explain(error: BaseException) -> str:
     """The error on one line, without what Hydra appends."""
     text = str(error).split("\n    full_key")[0].split("\nfull_key")[0]
+    if is_out_of_memory(error):
+        text = f"out of memory{f' ({text})' if text else ''}; use less data, or a smaller model"
     return " ".join(text.split()) or repr(error)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch's allocator on a CPU says so only in words."""
+    is_named = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+    return is_named or (isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error))
 
 
 def digest(value: Any) -> int:

@@ -4,6 +4,7 @@ import ctypes
 import math
 import mmap
 import os
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from torch import Tensor
 
 _CPU = torch.device("cpu")
 _HUGE_PAGE = 1 << 21
+# Threads and allocators reserve addresses that they never use, and some crash if they cannot.
+_SPARE_ADDRESSES = 512 << 20
 _CGROUPS = [  # version 2, and version 1
     ("/sys/fs/cgroup", "memory.max", "memory.current", ""),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -27,17 +30,35 @@ def shortfall(size: float, what: str, remedy: str, device: torch.device = _CPU) 
     """In words; empty if it fits. ``size`` is in bytes, for each of the processes on this host."""
     import psutil
 
+    under = ""
     if device.type == "cuda":
         free: float = torch.cuda.mem_get_info(device)[0]
     else:
         size *= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
         free = min(psutil.virtual_memory().available, _container_limit())
+        if (allowed := _process_limit()) < free:
+            free, under = allowed, " under ulimit"
     if size <= free:
         return ""
     return (
         f"{what} would need about {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
-        f"are free; {remedy}"
+        f"are free{under}; {remedy}"
     )
+
+
+def _process_limit() -> float:
+    """What is left under ``ulimit -v`` and ``ulimit -d``, which only Linux enforces."""
+    import psutil
+
+    left = math.inf
+    if sys.platform == "linux":
+        process = psutil.Process()
+        used = process.memory_info()
+        addresses = used.vms + _SPARE_ADDRESSES
+        for kind, taken in ((psutil.RLIMIT_AS, addresses), (psutil.RLIMIT_DATA, used.data)):
+            if (most := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                left = min(left, max(0, most - taken))
+    return left
 
 
 def _container_limit() -> float:

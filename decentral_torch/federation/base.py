@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from decentral_torch.checks import differences, digest, explain, listing
@@ -75,6 +76,19 @@ class Call:
 
 class Refusal(Exception):
     """Bad input, which every process of a crew knows of."""
+
+
+_ADDED_AS = {torch.bool: torch.int64, torch.float16: torch.float32}
+
+
+def _in_its_form(total: Tensor, own: Tensor) -> Tensor:
+    if own.dtype == torch.float16:
+        wide, total = total, total.half()
+        if (total.to_dense().isinf() & wide.to_dense().isfinite()).any():
+            raise OverflowError(
+                f"a total does not fit in {own.dtype}; give the numbers in a wider type"
+            )
+    return total.to_sparse() if own.is_sparse else total
 
 
 class Federation:
@@ -197,9 +211,10 @@ class Federation:
     ) -> Any:
         """The sum over ``members`` of a tensor, or of each of a list or dict, in its own type.
 
-        All must give the same ``about``. A total named by ``once`` waits for everyone, and a member
-        that returns is told it. Calls that repeat a name are told apart by their order. With
-        ``same_members``, it raises ``Unfinished`` unless all those of the last sum are in it.
+        Booleans are counted, as int64. All must give the same ``about``. A total named by ``once``
+        waits for everyone, and a member that returns is told it. Calls that repeat a name are told
+        apart by their order. With ``same_members``, it raises ``Unfinished`` unless all those of
+        the last sum are in it.
         """
         given = [tensors] if isinstance(tensors, Tensor) else tensors
         flat = list(given.values() if isinstance(given, Mapping) else given)
@@ -209,9 +224,9 @@ class Federation:
         forms = [f"{n}: {t.dtype}{list(t.shape)}" for n, t in zip(names, flat, strict=True)]
         summary = listing(forms, 3) + f" (checksum {digest(forms):08x})"
         call = Call({"the call": f"a total of {summary}", "about": about}, continues=same_members)
-        sent = [each.to_dense() if self.size > 1 else each for each in flat]
-        pairs = zip(self._total(sent, call, once), flat, strict=True)
-        sums = [total.to_sparse() if own.is_sparse else total for total, own in pairs]
+        sent = [each.to(_ADDED_AS.get(each.dtype, each.dtype)) for each in flat]
+        sent = [each.to_dense() if self.size > 1 else each for each in sent]
+        sums = list(map(_in_its_form, self._total(sent, call, once), flat))
         if isinstance(tensors, Mapping):
             return dict(zip(tensors, sums, strict=True))
         return sums[0] if isinstance(tensors, Tensor) else sums

@@ -132,7 +132,7 @@ def _floats(digits: np.ndarray, lowest: int) -> np.ndarray:
 def _whole_numbers(digits: np.ndarray, dtype: torch.dtype) -> Tensor:
     values = digits[0].astype(np.int64) | digits[1].astype(np.int64) << 32
     exact = torch.from_numpy(values)
-    fits = dtype == torch.bool or torch.equal(exact.to(dtype).long(), exact)
+    fits = torch.equal(exact.to(dtype).long(), exact)
     if not fits or (digits[2].astype(np.int32) != values >> 63).any():
         raise OverflowError(f"a total does not fit in {dtype}; give the numbers in a wider type")
     return exact.to(dtype)

@@ -1,5 +1,6 @@
-"""All that a fit sends: totals, each of which waits for every member."""
+"""All that a fit sends: a seal and then totals, each of which waits for every member."""
 
+import hashlib
 import itertools
 from typing import Any
 
@@ -11,10 +12,16 @@ from decentral_torch.disclosure import Seats
 from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.fits.guarded import WithoutSiteTerms
 from decentral_torch.fits.likelihood import Likelihood
+from decentral_torch.fits.rows import Rows
 from decentral_torch.fits.solver import Totals
 
 COUNTS = Outgoing(
     "its numbers of rows, events and groups, and each term's sum and sum of squares",
+)
+SEAL = Outgoing(
+    "a checksum of its rows under its secret key, which only it can check",
+    "announcement",
+    exact=False,
 )
 DERIVATIVES = Outgoing(
     "its likelihood, and the first and second derivatives of it",
@@ -36,6 +43,21 @@ class Pool:
         )
         self.sums = self.numbers = 0
         self.sums_before = 0  # of the checks for rows to withhold
+
+    def seal(self, rows: Rows) -> None:
+        """A site that returns is told totals of its old rows, so it must still hold those."""
+        federation = self._federation
+        if federation.site is None:
+            return
+        summary = hashlib.sha256()
+        for values in (rows.x, rows.y, rows.time, rows.exposure, rows.site, rows.group):
+            for column in values.reshape(len(values), values.shape[1:].numel()).T:
+                summary.update(column.detach().cpu().contiguous().numpy())
+        own = federation.secret(b"the rows of a fit " + summary.digest()).hex()
+        topics = (f"the data in fit {count}" for count in itertools.count(1))
+        topic = next(each for each in topics if each not in federation.agreed)
+        with federation.sending(SEAL):
+            federation.announce(topic, {federation.site: own})
 
     def seats(self, min_count: int) -> Seats:
         return Seats(self._federation, min_count, f"fit {self._fit}", about=self._about)

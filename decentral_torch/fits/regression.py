@@ -21,7 +21,7 @@ from decentral_torch.fits.rows import Rows, checked
 from decentral_torch.fits.solver import Penalty, Solution, Totals
 
 MOST_COEFFICIENTS = 500  # a sum has half the square of it
-SENDS = pool.COUNTS, pool.DERIVATIVES
+SENDS = pool.SEAL, pool.COUNTS, pool.DERIVATIVES
 
 _Asked = Likelihood | guarded.WithoutSiteTerms
 
@@ -100,6 +100,7 @@ def newton(
     causes = list[str]()
     if screen:
         federation.policy.check(min_count=min_count)
+    totals.seal(rows)
     if screen and min_count > 1:
         seats = totals.seats(min_count)
         given = len(rows.y)

@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from decentral_torch import proxies
-from decentral_torch.checks import digest, explain, unknown
+from decentral_torch.checks import digest, explain, is_out_of_memory, unknown
 from decentral_torch.training.reporting.commands import print_any_text
 from decentral_torch.training.running import torchrun
 from decentral_torch.training.running.endings import BAD_INPUT, Ending, Endings, JobsFailed, Sweep
@@ -78,7 +78,9 @@ def main() -> None:
                 ending = Ending.of(error, 2)
             except Exception as error:
                 ending = Ending(1, (explain(error),))
-                raise
+                if not is_out_of_memory(error):
+                    raise
+                ending = Ending.of(error, 2)
             finally:
                 if is_kept:
                     endings.record(job, ending)

@@ -10,7 +10,7 @@ import yaml
 from torch import nn
 
 from decentral_torch.checks import unknown
-from decentral_torch.disk import atomically
+from decentral_torch.disk import atomically, read_json
 from decentral_torch.training.choices import build
 from decentral_torch.training.declarations import Model
 
@@ -71,13 +71,17 @@ def beside(source: Path | None, name: str) -> Path | None:
 
 
 def config_of(folder: Path) -> dict[str, Any]:
-    return dict(yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8")))
+    path = folder / "config.yaml"
+    try:
+        return dict(yaml.safe_load(path.read_text(encoding="utf-8")))
+    except (yaml.YAMLError, TypeError, ValueError):
+        raise ValueError(f"{path} is cut off or damaged; put back a copy of it") from None
 
 
 def encoding_of(folder: Path) -> dict[str, Any]:
     if not (folder / "model.pt").is_file():
         raise ValueError(f"{folder} has no model.pt; give the folder of a finished run")
-    record: dict[str, Any] = json.loads((folder / "encoding.json").read_text(encoding="utf-8"))
+    record: dict[str, Any] = read_json(folder / "encoding.json")
     if record["version"] != ENCODING_VERSION:
         raise ValueError(f"{folder} has format {record['version']}; upgrade decentral-torch")
     return record
@@ -93,7 +97,7 @@ def write_shifts(folder: Path, shifts: dict[str, list[float]]) -> None:
 def shifts_of(folder: Path) -> dict[str, list[float]]:
     if not (folder / _SHIFTS).is_file():
         return {}
-    record = json.loads((folder / _SHIFTS).read_text(encoding="utf-8"))
+    record = read_json(folder / _SHIFTS)
     if record["version"] != _SHIFTS_VERSION:
         raise ValueError(f"{folder / _SHIFTS} is of a later release; upgrade decentral-torch")
     return dict(record["shifts"])

@@ -8,6 +8,7 @@ from decentral_torch.federation.sites.keys import Key
 from decentral_torch.federation.sites.masks import Masks
 from decentral_torch.federation.sites.membership.announcements import Announcements
 from decentral_torch.federation.sites.membership.blobs import BlobStore
+from decentral_torch.federation.sites.membership.twins import Twins
 from decentral_torch.federation.sites.network import frames
 from decentral_torch.federation.sites.network.frames import BadMessage, Frame, Kind, Position
 from decentral_torch.federation.sites.network.neighbours import Neighbours
@@ -27,6 +28,7 @@ class Node(Neighbours):
         self.masks = Masks(roster, me, key)
         self.calls = Calls(self, self.masks)
         self.blobs = BlobStore(self)
+        self._twins = Twins(self)
         self.position: Position | None = None  # the last that was opened, once gossip has begun
         self.fresh = True  # no step has used a link since this site was last alone
         self.listen()
@@ -63,8 +65,13 @@ class Node(Neighbours):
                 self.calls.links_changed()
 
     def receive(self, session: Session, frame: Frame) -> None:
-        if not self.is_chosen(session):
+        if frame.kind is Kind.TWIN and session.hello:
+            self._twins.receive(session, frame)
+        elif not self.is_chosen(session):
             self._greet(session, frame)
+        elif frame.kind is Kind.WAITING:
+            self.check_sites([frame.body["site"], *frame.body["whom"]])
+            self.broadcast(self.waits.take(frame.body))
         elif frame.kind is Kind.FACTS:
             self.broadcast(self.facts.take(frame.body))
         elif frame.kind in frames.OF_CALLS:
@@ -88,6 +95,8 @@ class Node(Neighbours):
         we_choose = self.names[self.me].casefold() < self.names[peer].casefold()
         if frame.kind is not Kind.HELLO and (frame.kind is not Kind.ACCEPT or we_choose):
             super().receive(session, frame)
+        if self._twins.turns_away(session):
+            return
         current = self.sessions.get(peer)
         if self.closed or (we_choose and current and current.ended is None):
             self.end(session, "there is a link already")

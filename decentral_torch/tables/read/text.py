@@ -98,6 +98,8 @@ def split_rows(text: str, delimiter: str, empty_from: float = math.inf) -> list[
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows: list[Row] = []
     line = 1
+    # Split at a delimiter that it lacks, a wide row is one long cell.
+    usual_limit = csv.field_size_limit(max(csv.field_size_limit(), _longest_line(text)))
     try:
         for raw in reader:
             if reader.line_num > line and _swallows_rows(raw, delimiter, rows):
@@ -114,7 +116,13 @@ def split_rows(text: str, delimiter: str, empty_from: float = math.inf) -> list[
         raise ValueError(
             f"row {line} cannot be read ({error}); check its quotation marks"
         ) from None
+    finally:
+        csv.field_size_limit(usual_limit)
     return rows
+
+
+def _longest_line(text: str) -> int:
+    return max(map(len, io.StringIO(text)), default=0)
 
 
 def clean(cell: str) -> str:

@@ -3,7 +3,6 @@
 import csv
 import io
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -17,14 +16,11 @@ from torch import nn
 from decentral_torch.disk import atomically
 from decentral_torch.fits import Fit
 from decentral_torch.tables.schema import encoding as codec
+from decentral_torch.training.reporting import cells
 
 _Term = tuple[str, str, np.ndarray]  # its name, what it is compared with, and each output's value
 _INTERCEPT = "(intercept)"
 _RATIOS = {"count": "rate_ratio", "survival": "hazard_ratio"}
-# What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
-_NOT_TEXT = re.compile(
-    r"(?i)[\W\d_]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d[\d\W]*$"
-)
 
 
 def write(path: Path, model: nn.Module, encoding: dict[str, Any], fit: Fit | None) -> None:
@@ -45,7 +41,7 @@ def write(path: Path, model: nn.Module, encoding: dict[str, Any], fit: Fit | Non
             value, error, low, high, p, note = found.get((output, i - len(terms)), unknown)
             with np.errstate(over="ignore"):
                 ratios = list(np.exp([value, low, high])) if ratio else []
-            texts = [_as_text(each) for each in (term, reference, outcome)]
+            texts = [cells.as_text(each) for each in (term, reference, outcome)]
             numbers = [value, *ratios[:1]], [error, low, high, p, *ratios[1:]]
             early, late = (["" if math.isnan(n) else float(n) + 0.0 for n in e] for e in numbers)
             writer.writerow(
@@ -113,8 +109,3 @@ def _terms(model: nn.Module, encoding: dict[str, Any]) -> Iterator[_Term]:
     if encoding.get("task", {}).get("name") != "survival":
         yield _INTERCEPT, "", unit * intercept + shift
     yield from terms
-
-
-def _as_text(cell: str) -> str:
-    cell = re.sub(r";(?=\s*[\"=+\-@])", ";'", cell)  # where a semicolon parts the cells
-    return f"'{cell}" if _NOT_TEXT.match(cell) else cell

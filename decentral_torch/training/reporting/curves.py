@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from decentral_torch.disk import atomically
+from decentral_torch.disk import atomically, writing
 
 FILE = "curves.csv"
 Point = dict[str, float]
@@ -43,7 +43,7 @@ class Writer:
 
     def add(self, metrics: dict[str, Any]) -> None:
         if self._is_begun:
-            with self._path.open("ab") as file:
+            with writing(self._path), self._path.open("ab") as file:
                 file.write(self._lines([metrics]))
             return
         # A finished run that is resumed scores its last step again.

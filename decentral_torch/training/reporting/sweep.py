@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -11,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from decentral_torch.disk import atomically
-from decentral_torch.training.reporting import curves, figures
+from decentral_torch.disk import atomically, read_json
+from decentral_torch.training.reporting import cells, curves, figures
 
 _SHARES = ("accuracy",)  # shown in percent
 _HIGHER = ("accuracy", "concordance", "dice", "auc")
@@ -47,7 +46,7 @@ class _Run:
         self.error = "; ".join(job.errors)
         path = self.folder / "summary.json"
         has_result = path.is_file() and not self.error  # a preview has none
-        self.summary = json.loads(path.read_text(encoding="utf-8")) if has_result else {}
+        self.summary = read_json(path) if has_result else {}
         self.curve = curves.read(self.folder) if has_result else []
         self.score = self.summary.get("score")
         self.summary["epsilon"] = self.summary.get("privacy", {}).get("epsilon")
@@ -108,13 +107,13 @@ def _markdown(
         rows.append(
             [*values, count, *(_spread(runs, key, *each[1:]) for key, each in shown.items())]
         )
-    lines = ["| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |" for row in rows]
+    lines = ["| " + " | ".join(map(cells.in_markdown, row)) + " |" for row in rows]
     lines += ["", "Each figure is the mean ± the standard deviation of the runs that finished.", ""]
     if len(groups) > 1 and scores:
         lines += [_choice(keys, groups, scores[0]), ""]
     for run in (run for runs in groups.values() for run in runs if run.error):
         which = " ".join(f"{key}={run.keys.get(key)}" for key in varied) or run.folder.name
-        lines.append(f"- `{which}` failed: {run.error}")
+        lines.append(f"- {cells.as_code(which)} failed: {cells.in_markdown(run.error)}")
     return "\n".join(lines).rstrip() + "\n"
 
 
@@ -131,7 +130,7 @@ def _choice(keys: list[str], groups: Groups, score: str) -> str:
             choose = max if score in _HIGHER and key != "val_loss" else min
             best = choose(found, key=lambda values: statistics.fmean(found[values]))
             which = " ".join(f"{name}={value}" for name, value in zip(keys, best, strict=True))
-            return f"The best on the validation rows, by {words}, is `{which}`."
+            return f"The best on the validation rows, by {words}, is {cells.as_code(which)}."
     return "To choose among them, give data.val_fraction=0.1: the test rows would flatter a choice."
 
 
@@ -167,7 +166,7 @@ def _titles(columns: list[str], varied: list[str]) -> list[str]:
 
 def _csv(rows: list[list[Any]]) -> str:
     table = io.StringIO()
-    csv.writer(table).writerows(rows)
+    csv.writer(table).writerows(map(cells.as_value, row) for row in rows)
     return table.getvalue()
 
 

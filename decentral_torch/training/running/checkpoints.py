@@ -109,11 +109,8 @@ def _candidates(source: Path) -> list[Path]:
 def _write(checkpoint: Checkpoint, folder: Path) -> None:
     path = folder / "checkpoints" / f"step-{checkpoint['step']:08d}.pt"
     path.parent.mkdir(exist_ok=True)
-    try:
-        with atomically(path) as file:
-            torch.save(checkpoint, file)
-    except RuntimeError as error:  # how torch.save reports a full disk
-        raise OSError(f"could not write {path}; is the disk full? ({error})") from error
+    with atomically(path) as file:
+        torch.save(checkpoint, file)
     earlier = [each for step, each in existing(folder).items() if step <= checkpoint["step"]]
     for stale in [*earlier[_KEPT:], *path.parent.glob("*.partial")]:
         stale.unlink()

@@ -18,7 +18,7 @@ from decentral_torch.checks import explain
 from decentral_torch.disk import atomically
 
 # What bad input raises, as opposed to a fault in the program.
-BAD_INPUT = (ValueError, TypeError, OSError, HydraException, OmegaConfBaseException)
+BAD_INPUT = (ValueError, TypeError, OSError, MemoryError, HydraException, OmegaConfBaseException)
 
 
 class Ending(NamedTuple):

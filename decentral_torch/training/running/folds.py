@@ -1,12 +1,12 @@
 """``validate=leave_site_out``: a run without each site in turn, scored on that site's rows."""
 
-import json
 import logging
 import statistics
 from pathlib import Path
 from typing import Any
 
 from decentral_torch.checks import unknown
+from decentral_torch.disk import read_json
 from decentral_torch.federation import Federation
 from decentral_torch.training import saved
 from decentral_torch.training.choices import Config
@@ -56,7 +56,7 @@ def leave_each_site_out(
             own.mkdir(exist_ok=True)
         train(config | {"resume": resume}, own, choices, federation, without=agent)
         if federation.leads:
-            summaries[name] = json.loads((own / "summary.json").read_text(encoding="utf-8"))
+            summaries[name] = read_json(own / "summary.json")
     if federation.leads:
         saved.write_json(folder / "summary.json", found := _summary(summaries))
         log.info("%s", _words(found, folder))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import pickle
 from pathlib import Path
@@ -14,7 +13,7 @@ from hydra.errors import InstantiationException
 from torch import nn
 
 from decentral_torch.checks import differences, digest, explain, listing
-from decentral_torch.disk import atomically
+from decentral_torch.disk import atomically, read_json
 from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.sketches import checksum
 from decentral_torch.training import saved
@@ -197,7 +196,7 @@ def _read(folder: Path) -> dict[str, Any]:
     start |= {"state": state, "private": list(private)}
     summary = {"privacy": config.get("privacy") or {}}  # the most that it can have spent
     if (path := folder / "summary.json").exists():
-        summary = json.loads(path.read_text(encoding="utf-8"))
+        summary = read_json(path)
     elif config.get("init"):
         raise ValueError("it has no summary.json, so what was spent before it is unknown")
     spent = summary.get("init", {"epsilon": 0.0, "delta": 0.0, "all_private": True})

@@ -1,11 +1,11 @@
 """What the members of a federation must agree on before they begin, and the record of it."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from decentral_torch.compat import conventions
+from decentral_torch.disk import read_json
 from decentral_torch.training import saved
 from decentral_torch.training.choices import Config
 from decentral_torch.training.setup.settings import Settings
@@ -46,7 +46,7 @@ def remembered(source: Path | None) -> dict[str, Any]:
     """With it, a run that is resumed need not wait for a site that is gone to speak again."""
     if (path := saved.beside(source, _FILE)) is None:
         return {}
-    record = json.loads(path.read_text(encoding="utf-8"))
+    record = read_json(path, "delete it, and the other sites will tell this one again")
     if record["version"] != _VERSION:
         raise ValueError(f"{path} is of a later release; upgrade decentral-torch")
     return dict(record["agreed"])

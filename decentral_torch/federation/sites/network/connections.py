@@ -1,6 +1,7 @@
 """A site's end of its connections: it listens, keeps calling, and knows why a call fails."""
 
 import logging
+import secrets
 import threading
 import time
 import zlib
@@ -36,6 +37,7 @@ class ConnectionManager:
     ) -> None:
         self.names = [e.name for e in roster]
         self.me = me
+        self.copy = secrets.token_hex(8)  # tells this from another that runs with the same key
         self.neighbours = list(neighbours)
         self.roster = roster
         self._key = key
@@ -80,7 +82,8 @@ class ConnectionManager:
             return None
         session = Session(peer, self.changed, self.names[peer], self.timeout)
         session.role = inbound, is_check
-        session.send(frames.encode(Kind.HELLO, version=frames.VERSION, check=self.is_check))
+        hello = {"version": frames.VERSION, "check": self.is_check, "copy": self.copy}
+        session.send(frames.encode(Kind.HELLO, **hello))
         with self.changed:
             for earlier in [s for s in self._opened if (s.peer, s.role) == (peer, session.role)]:
                 if not self.is_chosen(earlier):

@@ -46,6 +46,8 @@ class Kind(enum.IntEnum):
     WISH = 24
     GOODS = 25
     BUNDLE = 26  # several small frames, each after its length; pace.py opens it
+    WAITING = 27  # whom a site waits for, as in waits.py
+    TWIN = 28  # about a second copy of a site, as in membership/twins.py
 
 
 _KINDS = {kind.value: kind for kind in Kind}
@@ -82,6 +84,8 @@ _FIELDS: dict[Kind, dict[str, Any]] = {
     Kind.ROSTER: {"sites": [(str, int, bool)]},
     Kind.OFFER: {"name": str},
     Kind.WISH: {"name": str},
+    Kind.WAITING: {"site": int, "serial": int, "whom": _SITES, "seconds": float},
+    Kind.TWIN: {"what": str, "copy": str},
     Kind.ECHO: {"size": int},
     Kind.FIGURES: {"figures": (float, float, float)},
 }

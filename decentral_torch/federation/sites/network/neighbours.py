@@ -10,10 +10,12 @@ from decentral_torch.federation.sites.network.connections import ConnectionManag
 from decentral_torch.federation.sites.network.frames import BadMessage
 from decentral_torch.federation.sites.network.roster import Entry
 from decentral_torch.federation.sites.network.session import Session
+from decentral_torch.federation.sites.network.waits import Waits
 
 log = logging.getLogger(__name__)
 
-_FIRST_NOTICE, _LATER_NOTICES = 5, 60  # seconds of waiting
+_FIRST_WORD = 2  # seconds of waiting, after which the others are told
+_FIRST_NOTICE, _LATER_NOTICES = 5, 60  # and the log
 
 
 class Neighbours(ConnectionManager):
@@ -23,6 +25,8 @@ class Neighbours(ConnectionManager):
         super().__init__(roster, me, neighbours, key, timeout)
         self.sessions: dict[int, Session] = {}
         self.interrupted = False
+        self.refusal = ""  # why a neighbour will have nothing to do with us
+        self.waits = Waits(me)
 
     def live(self) -> list[Session]:
         return [session for session in self.sessions.values() if session.ended is None]
@@ -34,18 +38,34 @@ class Neighbours(ConnectionManager):
         """
         started = told = time.monotonic()
         last = ""
-        while not done():
-            now = time.monotonic()
-            idle = now - max([started, *(session.pace.moved for session in self.live())])
-            if idle >= most or (self.interrupted and now - started >= 1) or self.closed:
-                return False
-            if min(idle, now - told) >= _FIRST_NOTICE:
-                text = self.described(whom()) or "the others"
-                if text != last or now - told >= _LATER_NOTICES:
-                    log.warning("waiting for %s", text)
-                    last, told = text, now
-            self.changed.wait(min(0.2, most))
-        return True
+        said: list[int] = []
+        due: float = _FIRST_WORD
+        try:
+            while not done():
+                if self.refusal:
+                    raise ValueError(self.refusal)
+                now = time.monotonic()
+                waited = now - started
+                idle = now - max([started, *(session.pace.moved for session in self.live())])
+                if idle >= most or (self.interrupted and waited >= 1) or self.closed:
+                    return False
+                # Ever more rarely, since enough bytes would look like a transfer that gets on.
+                if waited >= _FIRST_WORD and ((awaited := whom()) != said or waited >= due):
+                    said, due = awaited, 2 * waited
+                    self.broadcast(self.waits.say(said, 2 * waited))
+                if min(idle, now - told) >= _FIRST_NOTICE:
+                    text = self.described(self._causes(whom())) or "the others"
+                    if text != last or now - told >= _LATER_NOTICES:
+                        log.warning("waiting for %s, after %.0f s", text, waited)
+                        last, told = text, now
+                self.changed.wait(min(0.2, most))
+            return True
+        finally:
+            if said:
+                self.broadcast(self.waits.say([], 0))
+
+    def _causes(self, awaited: list[int]) -> list[int]:
+        return self.waits.causes(awaited, list(filter(self.needs_a_call, self.neighbours)))
 
     def check_sites(self, named: Sequence[int]) -> None:
         if not all(0 <= site < len(self.names) for site in named):

@@ -4,6 +4,7 @@ It goes as far as seeing the site's certificate, and sends nothing of ours but a
 """
 
 import http.client
+import ipaddress
 import math
 import os
 import socket
@@ -11,6 +12,7 @@ import ssl
 import time
 import urllib.request
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from cryptography import x509
@@ -56,8 +58,7 @@ class Router:
             return _try(entry, self._roster, None, patience)
         except Trouble as direct:
             usual = urllib.request.getproxies_environment().get("https")
-            is_exempt = urllib.request.proxy_bypass_environment(str(entry.address))  # type: ignore[attr-defined]
-            if not usual or is_exempt or not isinstance(direct, Unreachable):
+            if not usual or _is_exempt(str(entry.address)) or not isinstance(direct, Unreachable):
                 names = [n for n in sorted(os.environ) if n.lower() in _VARIABLES and os.environ[n]]
                 unused = (
                     f". The proxy in {' and '.join(names)} was not used; backend.proxy names one"
@@ -77,6 +78,19 @@ class Router:
             self._refusal = str(error)
             self._until = time.monotonic() + _AFTER_A_WRONG_PASSWORD
             raise
+
+
+def _is_exempt(address: str) -> bool:
+    """By ``no_proxy``. As in curl, a network covers a host that is given in numbers."""
+    rules = urllib.request.getproxies_environment().get("no", "").replace(",", " ").split()
+    host = address.rpartition(":")[0].strip("[]")
+    for rule in rules:
+        with suppress(ValueError):
+            network = ipaddress.ip_network(rule.replace("[", "").replace("]", ""), strict=False)
+            if ipaddress.ip_address(host) in network:
+                return True
+    names = {"no": ",".join(rule.removeprefix("*") for rule in rules)}
+    return "*" in rules or bool(urllib.request.proxy_bypass_environment(address, names))  # type: ignore[attr-defined]
 
 
 def _try(entry: Entry, roster: Sequence[Entry], proxy: Proxy | None, patience: float) -> Route:

@@ -53,6 +53,11 @@ class Session:
         self.has_left = False  # the neighbour said goodbye
         self._waiting = self._owed = 0
 
+    @property
+    def copy(self) -> str:
+        """Which running copy of the neighbour this is."""
+        return str((self.hello or {}).get("copy"))
+
     def send(self, raw: bytes) -> None:
         if self.ended is None:
             self.pace.send(raw)
