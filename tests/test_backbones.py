@@ -15,6 +15,7 @@ import trainer
 from PIL import Image
 from scipy import ndimage
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
 from test_trainer import run_of
 from torch import nn
 
@@ -43,16 +44,22 @@ def as_timm_takes_them(files, network):
 
 
 def test_a_frozen_base_gives_scikit_learns_fit_on_timms_own_features(files, cli):
-    words = ["model.frozen=true", "algorithm=summed", "batch_size=full", "optimizer=adam", "lr=0.3"]
-    cli(*TIMM, *words, "steps=1500", "eval_every=999")
+    words = ["model.frozen=true", "algorithm=summed", "batch_size=full", "optimizer=adam"]
+    cli(*TIMM, *words, "lr=0.1", "schedule=cosine", "steps=1000", "eval_every=999")
     network = timm.create_model("local-dir:backbone", pretrained=True, num_classes=0).eval()
-    features = network(as_timm_takes_them(files, network)).detach().numpy()
-    theirs = LogisticRegression(tol=1e-9).fit(features, [file.parent.name for file in files])
+    features = network(as_timm_takes_them(files, network)).detach().double().numpy()
+    labels = [file.parent.name for file in files]
+    theirs = LogisticRegression(tol=1e-9, solver="newton-cg").fit(features, labels)
+    ours = copy.copy(theirs)
+    ours.coef_, ours.intercept_ = (w.double().numpy() for w in trainer.model(cli.folder).values())
     found = predict(cli.folder, files, probabilities=True).values
-    assert (
-        found == pytest.approx(theirs.predict_proba(features), abs=2e-3)
-        and np.ptp(found[:, 0]) > 0.05
-    )
+    assert found == pytest.approx(ours.predict_proba(features), abs=1e-4)
+
+    def objective(fit):  # which is nearly flat along the intercept, so the weights may differ
+        loss = log_loss(labels, fit.predict_proba(features), normalize=False)
+        return loss + np.square(fit.coef_).sum() / 2
+
+    assert objective(theirs) <= objective(ours) < 1.01 * objective(theirs)
     assert list(trainer.model(cli.folder)) == ["head.weight", "head.bias"]
     shutil.rmtree("backbone"), imaging.write_backbone(".", seed=1)
     with pytest.raises(ValueError, match="are not those"):
