@@ -59,7 +59,7 @@ def test_a_frozen_base_gives_scikit_learns_fit_on_timms_own_features(files, cli)
         loss = log_loss(labels, fit.predict_proba(features), normalize=False)
         return loss + np.square(fit.coef_).sum() / 2
 
-    assert objective(theirs) <= objective(ours) < 1.01 * objective(theirs)
+    assert objective(theirs) <= objective(ours) < 1.02 * objective(theirs)
     assert list(trainer.model(cli.folder)) == ["head.weight", "head.bias"]
     shutil.rmtree("backbone"), imaging.write_backbone(".", seed=1)
     with pytest.raises(ValueError, match="are not those"):

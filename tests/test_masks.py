@@ -259,7 +259,8 @@ def test_a_gap_among_zeros_is_unknown_and_so_is_a_code_that_is_named(table):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda t: t.assign(age=range(40, 80)), "say which columns"),
+        (lambda t: t.assign(age=range(40, 80)), "say which columns.*'age' has '40' on row 2"),
+        (lambda t: t[["file"]].assign(label=None), "'label' of t.csv has no labels"),
         (lambda t: t.assign(file="x" + t.file), "no cell of t.csv names one of the images"),
         (lambda t: t[["file"]].assign(size=np.arange(40) / 7), "fractions"),
         (lambda t: t.rename(columns=t.iloc[0].to_dict())[1:].iloc[:, :2], "no header"),

@@ -97,7 +97,7 @@ def tapped(*arguments, train=sites._train):
         return flush(lockstep, *rest)
 
     def send(session, raw, send=Session.send):
-        note(raw), send(session, raw)
+        note(bytes(raw)), send(session, raw)
 
     Session.send, Lockstep._flush = send, flush
     train(*arguments)

@@ -24,6 +24,7 @@ import decentral_torch as dt
 from decentral_torch.federation.sites.sums import payloads
 from decentral_torch.privacy.secret import Secret
 from decentral_torch.step.noised import Noised
+from decentral_torch.step.summed.rounding import Rounded
 
 # ruff: noqa: F811
 SIZE, ROWS = 20_000, 10
@@ -213,6 +214,7 @@ def own_noises(monkeypatch):
         return words
 
     monkeypatch.setattr(payloads.Sum, "own", own)
+    monkeypatch.setattr(Rounded, "release", lambda _: None)
     return found
 
 

@@ -224,7 +224,9 @@ def test_the_kernel_gives_the_plain_forms_bits(dtype, bits):
             numbers = passes.Numbers(rows, 0.3, carry if bits < 32 else None)
             words = np.empty(5003, f"<i{bits // 8}")
             marks = passes.to_words(numbers, 1e-5, 2.0**59, words, fused)
-            values, more = passes.to_numbers(words, 1e-5, dtype, fused)
+            values, more = passes.to_numbers(
+                words, 1e-5, torch.empty(len(words), dtype=dtype), fused
+            )
             found.append([words.tolist(), marks, values.tolist(), more])
         assert found[0] == found[1]
         assert (marks.fits, marks[:2] == more[:2]) == (spoil == 1, bits == 64)

@@ -209,7 +209,7 @@ def striking(monkeypatch, name, nth, strike, after=False):
         nodes[node.names[node.me]] = node
 
     def sending(session, raw):
-        node = nodes.get(name)
+        node, raw = nodes.get(name), bytes(raw)
         is_ours = armed.is_set() and session._changed is node.changed
         if not (is_ours and raw[0] in (Kind.HERE, Kind.PARCEL, Kind.PIECE) and next(count) == nth):
             return send(session, raw)

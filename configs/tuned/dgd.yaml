@@ -1,4 +1,4 @@
 # @package _global_
 defaults:
   - override /algorithm: dgd
-lr: 0.003125
+lr: 0.00625

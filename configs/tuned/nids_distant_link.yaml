@@ -4,4 +4,4 @@ defaults:
 rounds: 1
 chebyshev: true
 compression: int4
-lr: 0.05
+lr: 0.025

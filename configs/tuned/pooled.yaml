@@ -1,4 +1,4 @@
 # @package _global_
 defaults:
   - override /algorithm: centralized
-lr: 0.1
+lr: 0.05

@@ -2,4 +2,4 @@
 defaults:
   - override /algorithm: centralized
   - override /optimizer: adam
-lr: 0.01
+lr: 0.005

@@ -3,5 +3,5 @@ defaults:
   - override /algorithm: scaffold
 local_steps: 15
 compression: int16
-lr: 0.1
-algorithm: {global_lr: 2.0}
+lr: 0.05
+algorithm: {global_lr: 4.0}

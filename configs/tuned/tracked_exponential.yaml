@@ -9,3 +9,4 @@ rounds: auto
 compression: int8
 schedule: trapezoid
 warmup: 5
+lr: 0.015

@@ -239,7 +239,12 @@ class Federation:
         found: list[Any] = list(terms)
         cost = Traffic()
         while due := {i: term for i, term in enumerate(found) if isinstance(term, Term)}:
-            sums = iter(self._add(list(due.values()), call))
+            try:
+                sums = iter(self._add(list(due.values()), call))
+            except Unfinished as error:
+                # These numbers have been in a total already, if only in narrower words.
+                error.is_safe &= not (cost.rounds or (call.is_step and call.continues))
+                raise
             cost.rounds += 1
             for i, term in due.items():
                 cost.bytes += term.size

@@ -35,6 +35,9 @@ class Term(ABC):
     def fill(self, absent: int) -> None:  # noqa: B027
         """For a sum that lacks so many members. Before it, only the words' shapes may be known."""
 
+    def release(self) -> None:  # noqa: B027
+        """Its words have been taken. It need not keep them, if it can make them again."""
+
     @abstractmethod
     def read(self, total: Words) -> Tensor | Term:
         """The total of the numbers, or else the same numbers in wider words."""
@@ -45,6 +48,7 @@ def filled(terms: Iterable[Term], absent: int = 0) -> Iterator[np.ndarray]:
     for term in terms:
         term.fill(absent)
         yield from term.words
+        term.release()
 
 
 class Counts(Term):

@@ -27,6 +27,11 @@ def padded(count: int) -> int:
     return -(-count // 8) * 8
 
 
+def outline(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that take no memory, for words of which only the form is needed."""
+    return np.ndarray(shape, dtype, bytes(8), strides=(0,) * len(shape))
+
+
 def packed(words: Words) -> Any:
     if isinstance(words, _Views):
         return words.data

@@ -21,6 +21,7 @@ class ParameterRows:
         self.shared = [block for block in blocks if not groups[block.group].get("private")]
         self._private = [block for block in blocks if block not in self.shared]
         self._pieces = {state: dict(_pieces(state)) for state in self.shared}
+        self._means: dict[BlockState, Tensor] = {}  # of the sum that is under way
         self.first = by_group(self.shared, 0)  # what the inner optimizer steps
 
     @cached_property
@@ -36,16 +37,18 @@ class ParameterRows:
             state.require(["carry"] if carries else [])
             grads = lies.told(state.block.grads) if lies else state.block.grads
             carry = state.whole.state.get("carry")
-            for name, cut in pieces.items():
-                found[name] = Numbers(grads[:, cut], gain, None if carry is None else carry[:, cut])
+            out = self._means[state] = torch.empty_like(state.x[:1])
+            for name, (cut, width) in pieces.items():
+                own = None if carry is None else carry[:, cut]
+                found[name] = Numbers(grads[:, cut], gain, own, width=width, out=out[0, cut])
         return found
 
     def means(self, totals: dict[str, Tensor], weight: float) -> ByName:
         """Each parameter's, from the totals of those numbers."""
         found: ByName = {}
         for state, pieces in self._pieces.items():
-            row = torch.empty_like(state.x[:1])
-            for name, cut in pieces.items():
+            row = self._means.pop(state)
+            for name, (cut, _) in pieces.items():
                 torch.div(totals[name], weight, out=row[0, cut])
             found |= {name: each[0] for name, each in state.block.split(row).items()}
         return found
@@ -64,12 +67,18 @@ class ParameterRows:
             block.write_parameters()
 
 
-def _pieces(state: BlockState) -> Iterator[tuple[str, slice]]:
-    for name, cut in state.block.cuts.items():
+def _pieces(state: BlockState) -> Iterator[tuple[str, tuple[slice, int]]]:
+    """Each has whole rows of its parameter, as that lies in memory, and comes with their width."""
+    for name, *axes in state.block.arrangement:
+        cut = state.block.cuts[name]
         size = cut.stop - cut.start
-        count = -(-size // _PIECE)
+        width = max((stride for _, stride in axes), default=1)
+        width = width if width <= _PIECE else 1
+        rows = size // width
+        count = min(rows, -(-size // _PIECE))
         for i in range(count):
-            yield f"{name}, part {i}", slice(*(cut.start + size * k // count for k in (i, i + 1)))
+            ends = (cut.start + rows * k // count * width for k in (i, i + 1))
+            yield f"{name}, part {i}", (slice(*ends), width)
 
 
 def by_group(blocks: list[BlockState], agent: int | slice) -> dict[int, ByName]:

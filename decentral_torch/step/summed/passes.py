@@ -22,10 +22,18 @@ class Numbers(NamedTuple):
     gain: float = 1.0
     carry: Tensor | None = None
     is_exact: bool = False
+    width: int = 1  # of the matrix that each row is
+    out: Tensor | None = None  # a place for the total, which spares a copy of the model
 
     @property
     def dtype(self) -> torch.dtype:
         return torch.promote_types(self.rows.dtype, torch.float32)
+
+    def room(self) -> Tensor:
+        """For the total, on the host."""
+        if self.out is not None and self.out.is_cpu and self.out.dtype == self.dtype:
+            return self.out
+        return torch.empty(self.rows.shape[1], dtype=self.dtype, device="cpu")
 
     def wide(self) -> Wide:
         rows = self.rows.to(self.dtype)
@@ -42,7 +50,7 @@ class Marks(NamedTuple):
 
 def to_words(numbers: Numbers, step: float, limit: float, words: np.ndarray, fused: bool) -> Marks:
     """Each row in whole steps, added up."""
-    rows, gain, carry, _ = numbers
+    rows, gain, carry, *_ = numbers
     if fused and (kernel := _kernel_for(rows)):
         return _run(kernel, rows, carry, words, (gain, step, limit), reads=False)
     total = torch.empty_like(rows[0], dtype=torch.int64)
@@ -63,10 +71,8 @@ def to_words(numbers: Numbers, step: float, limit: float, words: np.ndarray, fus
     return _marks(steps)._replace(fits=bool(fits))
 
 
-def to_numbers(
-    words: np.ndarray, step: float, dtype: torch.dtype, fused: bool
-) -> tuple[Tensor, Marks]:
-    values = torch.empty(1, len(words), dtype=dtype)
+def to_numbers(words: np.ndarray, step: float, out: Tensor, fused: bool) -> tuple[Tensor, Marks]:
+    values = out[None]
     if fused and (kernel := _kernel_for(values)):
         return values[0], _run(kernel, values, None, words, (1, step, 0), reads=True)
     with np.errstate(over="ignore"):

@@ -13,14 +13,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentral_torch.checks import digest
 from decentral_torch.federation import words
-from decentral_torch.federation.terms import SMALL, Term
+from decentral_torch.federation.terms import SMALL, Term, Wide
 from decentral_torch.step.noised import Noised
-from decentral_torch.step.summed import passes
+from decentral_torch.step.summed import lines, passes
+from decentral_torch.step.summed.lines import Lines
 from decentral_torch.step.summed.passes import Numbers
 
 _FIRST_STEP = 2.0**-24  # for 32 bits, before any total is known
-_LEAST_STEPS = 1 << 14  # that the largest entry of a 32-bit total must span
+_LEAST_STEPS = 1 << 14  # that a 32-bit total must span; with no compression, each of its lines
+_WISHED_STEPS = 1 << 16  # with fewer in a line, later totals take 64 bits
+_FINER = 2.0**-25  # the step of 64 bits, against that of 32
+_SURVEYED = 1 << 18  # entries with no grid, past which a survey costs less than wide words do
+_MOST_SURVEYED = 8  # agents whose survey is near enough to their total for 8 bits
+_ROOM_OVER_A_BOUND = 1.1  # for the agents' rounding errors
 _SCALES = 1e-280, 1e280
 _IN_A_DEVIATION = {8: 4.25, 16: 16, 32: 256}  # steps, under privacy
 _MOST_NOISY = 24  # agents whose noise fits in 8 bits
@@ -50,17 +57,47 @@ class Grids:
         self._may_fuse = fused
         self._fuses = False
         self.scales: dict[str, float] = {}  # the recent largest entry of each tensor's totals
+        self.lines: dict[str, Lines] = {}
 
-    def term(self, name: str, numbers: Numbers) -> Term:
+    def state(self) -> dict[str, Any]:
+        sizes = {name: each.sizes for name, each in self.lines.items()}
+        return {"scales": dict(self.scales), "lines": sizes}
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.scales = {name: float(v) for name, v in state.get("scales", {}).items()}
+        self.lines = {name: Lines.of(v.cpu()) for name, v in state.get("lines", {}).items()}
+
+    def checksum(self) -> int:
+        least = [(name, each.least) for name, each in self.lines.items()]
+        return digest(sorted(self.scales.items()) + sorted(least))
+
+    def survey(self, given: dict[str, Numbers]) -> tuple[list[str], Term] | None:
+        """For a large model's first step: the agents' largest entries, to bound the totals."""
+        new = {n: each for n, each in given.items() if n not in self.scales and not each.is_exact}
+        if sum(each.rows.shape[1] for each in new.values()) <= _SURVEYED:
+            return None
+        peaks = [each.rows.abs().amax(1).cpu().double() * abs(each.gain) for each in new.values()]
+        return list(new), Wide(torch.stack(peaks, 1), exact=True)
+
+    def term(self, name: str, numbers: Numbers, bound: float | None = None) -> Term:
         # A small model would not repay loading the kernel.
         self._fuses |= self._may_fuse and numbers.rows.numel() > passes.PIECE
         form = self._format(numbers)
         scale = self.scales.get(name)
-        if scale is not None:
-            return Rounded(numbers, form.step(scale), form.bits, self._limit, self._fuses)
-        if self._bits and not numbers.is_exact:
-            return Rounded(numbers, _FIRST_STEP, 32, self._limit, self._fuses)
-        return numbers.wide()
+        if bound is not None:
+            form = _FORMATS[16] if form.bits == 8 and self._agents > _MOST_SURVEYED else form
+            scale = _usable(bound * _ROOM_OVER_A_BOUND / form.room if math.isfinite(bound) else 1)
+        if scale is None:
+            if self._bits and not numbers.is_exact:
+                return Rounded(numbers, _FIRST_STEP, 32, self._limit, self._fuses)
+            return numbers.wide()
+        step = form.step(scale)
+        if not self._has_lines(numbers):
+            return Rounded(numbers, step, form.bits, self._limit, self._fuses)
+        known = self.lines.get(name)
+        if known and known.least < _WISHED_STEPS * step:
+            return Rounded(numbers, step * _FINER, 64, self._limit, self._fuses)
+        return Lined(known, numbers, step, 32, self._limit, self._fuses)
 
     def noisy_term(self, numbers: Numbers, noised: Noised) -> Term:
         """The grid follows from the noise alone, and is fine enough to leave it Gaussian."""
@@ -77,17 +114,27 @@ class Grids:
             peak <= torch.finfo(each[3].dtype).max for peak, each in zip(peaks, sums, strict=True)
         ):
             return False
-        for (name, numbers, term, _), peak in zip(sums, peaks, strict=True):
+        for (name, numbers, term, total), peak in zip(sums, peaks, strict=True):
+            if self._has_lines(numbers):
+                found = getattr(term, "learnt", None)
+                self.lines[name] = found or lines.learnt(self.lines.get(name), total, numbers.width)
             change = getattr(term, "change", self._format(numbers).decay)
             # A tensor that has had no gradient yet will likely get one like the others'.
             if scale := max(peak, self.scales.get(name, 0.0) * change) or max(peaks):
-                self.scales[name] = min(max(scale, _SCALES[0]), _SCALES[1])
+                self.scales[name] = _usable(scale)
         return True
+
+    def _has_lines(self, numbers: Numbers) -> bool:
+        return not self._bits and self._format(numbers).bits == 32
 
     def _format(self, numbers: Numbers) -> Format:
         if self._bits and not numbers.is_exact:
             return _FORMATS[self._bits if numbers.rows.shape[1] > SMALL else 32]
         return _FORMATS[64 if numbers.is_exact or numbers.dtype == torch.float64 else 32]
+
+
+def _usable(scale: float) -> float:
+    return min(max(scale, _SCALES[0]), _SCALES[1])
 
 
 class Rounded(Term):
@@ -111,7 +158,7 @@ class Rounded(Term):
         numbers = self._numbers
         if broken:
             return numbers.rows.new_full(steps.shape, math.nan, dtype=numbers.dtype)
-        values, marks = passes.to_numbers(steps, self._step, numbers.dtype, self._fused)
+        values, marks = passes.to_numbers(steps, self._step, numbers.room(), self._fused)
         if not misfit and steps.itemsize < 8 and checksum != marks.checksum:
             self._make_room(16 * steps.itemsize)
             return self
@@ -125,19 +172,55 @@ class Rounded(Term):
     def fill(self, absent: int) -> None:
         if self._is_filled:
             return
-        steps, notes = self.words
+        self.words = steps, notes = [np.empty(part.shape, part.dtype) for part in self.words]
         rows = self._numbers.rows
         self._is_filled = True
         marks = passes.to_words(self._numbers, self._step, self._limit, steps, self._fused)
         broken = not marks.fits and not bool(rows.isfinite().all())
         vanished = self._refines and self._first_bits >= 32 and not marks.peak and bool(rows.any())
-        notes[:] = marks.checksum, broken, not marks.fits, vanished
+        notes[:] = marks.checksum, broken, not marks.fits, vanished or self._loses_a_line()
         if not marks.fits:
             steps[:], notes[:1] = words.scrambled([steps, notes[:1]])
 
+    def release(self) -> None:
+        if self._numbers.carry is None:  # which a second rounding would take in twice
+            self._make_room(8 * self.words[0].itemsize)
+
+    def _loses_a_line(self) -> bool:
+        return False
+
     def _make_room(self, bits: int) -> None:
-        self.words = [np.empty(self._numbers.rows.shape[1], f"<i{bits // 8}"), np.empty(4, "<i8")]
+        size = self._numbers.rows.shape[1]
+        self.words = [words.outline((size,), f"<i{bits // 8}"), words.outline((4,), "<i8")]
         self._is_filled = False
+
+
+class Lined(Rounded):
+    """It is sent again on a finer grid, if a row or a column is too small for this one."""
+
+    learnt: Lines | None = None
+
+    def __init__(self, known: Lines | None, *rest: Any) -> None:
+        super().__init__(*rest)
+        self._known = known
+
+    def read(self, total: words.Words) -> Tensor | Term:
+        found = super().read(total)
+        _, broken, _, vanished = total[1]
+        if isinstance(found, Term) or broken:
+            return found
+        now = lines.learnt(self._known, found, self._numbers.width)
+        if now.least < _LEAST_STEPS * self._step or (vanished and now.has_unseen):
+            return Rounded(self._numbers, self._step * _FINER, 64, self._limit, self._fused)
+        self.learnt = now
+        return found
+
+    def _loses_a_line(self) -> bool:
+        """Which would show on the finer grid, and on this one is nothing."""
+        numbers = self._numbers
+        step = self._step / (abs(numbers.gain) or 1)
+        ends = step * _FINER, step / 2
+        return lines.any_unseen_between(self._known, numbers.rows, numbers.width, *ends)
 
 
 class Noisy(Rounded):

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from decentral_torch.agents.average import warn_of_a_blend
-from decentral_torch.checks import digest
 from decentral_torch.federation.base import Behind, Call, Federation, Unfinished
 from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.terms import Counts, Wide
@@ -44,7 +43,10 @@ _CHECK_EVERY = 100  # steps between looks at whether all still hold the same bit
 
 GRADIENT = Outgoing(
     "its batch's gradient, loss and BatchNorm statistics",
-    details=("in each step. No disclosure rule covers these totals, and they can show rows",),
+    details=(
+        "in each step. No disclosure rule covers these totals, and they can show rows",
+        "for a large model, first the largest entry of each part of its gradient",
+    ),
 )
 NOISY_GRADIENT = Outgoing(
     "its rows' clipped gradients with noise, and its count of steps spent",
@@ -157,7 +159,6 @@ class SummedStepper(Stepping):
         columns = self.layout.store.columns
         used = [any(p.grad is not None for p in columns[name]) for name in names]
         used = [] if scales.noised else used
-        may_repeat = not (scales.noised or call.continues)
         while True:
             try:
                 with self._sending(scales):
@@ -166,7 +167,7 @@ class SummedStepper(Stepping):
                 self._set_statistics()
                 raise
             except Unfinished as error:
-                if error.is_safe and may_repeat:
+                if error.is_safe and not scales.noised:
                     continue
                 self.steps += 1 + self._unsaved
                 raise
@@ -185,7 +186,7 @@ class SummedStepper(Stepping):
             block.read_parameters()
         self._unsaved = 0
         terms = terms | {"the step": str(self.steps + 1), "what is trained": self.layout.label}
-        terms["the earlier totals"] = f"checksum {digest(sorted(self.grids.scales.items())):08x}"
+        terms["the earlier totals"] = f"checksum {self.grids.checksum():08x}"
         return Call(terms, is_step=True)
 
     def _sending(self, scales: Scales) -> AbstractContextManager[None]:
@@ -248,10 +249,11 @@ class SummedStepper(Stepping):
         given = rows.numbers(weight / scales.grad, bool(self.method.bits) and not noised, lies)
         for name, buffers in (columns := {} if noised else self._buffers()).items():
             given[name] = Numbers(torch.stack(buffers).flatten(1), weight, is_exact=True)
-        terms = [
-            self.grids.noisy_term(numbers, noised) if noised else self.grids.term(name, numbers)
-            for name, numbers in given.items()
-        ]
+        bounds = {} if noised else self._bounds(given, call)
+        if noised:
+            terms = [self.grids.noisy_term(numbers, noised) for numbers in given.values()]
+        else:
+            terms = [self.grids.term(name, each, bounds.get(name)) for name, each in given.items()]
         losses = [] if loss is None else [torch.as_tensor(loss).detach().cpu().double().sum()]
         batches = {} if noised or scales.weight is None else self._buffers(whole=True)
         others = [*losses, *(torch.stack(each).sum().cpu().double() for each in batches.values())]
@@ -261,7 +263,8 @@ class SummedStepper(Stepping):
         flags += self._fingerprint(call)
         wide = [Wide(torch.stack(others)[None] * weight)] if others else []
 
-        counted, *sums = self._add([Counts([*flags, *used, *budget]), *terms, *wide], call)
+        main = replace(call, continues=True) if bounds else call
+        counted, *sums = self._add([Counts([*flags, *used, *budget]), *terms, *wide], main)
         members, units, overflowed, is_broken, are_unlike, *prints = counted[: len(flags)].tolist()
         weight = units * _WEIGHT_UNIT or 1.0
         if noised:
@@ -288,6 +291,13 @@ class SummedStepper(Stepping):
         self._statistics |= {name: n.round() for name, n in zip(batches, means, strict=True)}
         self._set_statistics()
         return loss, rows.means(named, weight), counted[len(flags) :][: len(used)].tolist()
+
+    def _bounds(self, given: dict[str, Numbers], call: Call) -> dict[str, float]:
+        """On the totals that have no grid yet, if they are worth a sum of their own."""
+        if (survey := self.grids.survey(given)) is None:
+            return {}
+        names, term = survey
+        return dict(zip(names, self._add([term], call)[0].tolist(), strict=True))
 
     def _follow_ledgers(self, noised: Noised, behind: int, spent: int, call: Call) -> None:
         """Steps that a crash undid are skipped only now, when all hold the newest model."""
@@ -352,12 +362,12 @@ class SummedStepper(Stepping):
 
     def _common(self) -> dict[str, Any]:
         """The statistics are the last means: the buffers may hold this site's own batch by now."""
-        found = {"inner": self._shared.states, "scales": dict(self.grids.scales)}
+        found = {"inner": self._shared.states, **self.grids.state()}
         return {**found, "statistics": self._statistics, "away": sorted(self.presence.away)}
 
     def _adopt(self, common: dict[str, Any]) -> None:
         self._shared = InnerOptimizer(self.method.kind, common.get("inner", {}))
-        self.grids.scales = {name: float(v) for name, v in common.get("scales", {}).items()}
+        self.grids.load(common)
         self._statistics = common.get("statistics", {})
         self._note(frozenset(common.get("away", ())))
 

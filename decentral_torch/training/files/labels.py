@@ -126,11 +126,14 @@ class LabelTable:
         if len(others) == 1 or len(named) == 1:
             return named or others
         flags = _YES | _NO | {"", "-1"}
-        if others and all(set(self._flags(name)) <= flags for name in others):
+        odd = {name: (cells := self._flags(name))[~cells.isin(flags)] for name in others}
+        why = [f"{n!r} has {v.iloc[0]!r} on row {v.index[0]}" for n, v in odd.items() if len(v)]
+        if others and not why:
             return others
         raise ValueError(
             f"say which columns of {self._path} have the labels, with data.target=[...]; it has "
             f"{listing(self._table.cells, 30)}"
+            + (f". Not all are 0 or 1, since {why[0]}" if why else "")
         )
 
     def _flags(self, name: str, literal: bool = False) -> pd.Series:
@@ -163,6 +166,8 @@ class LabelTable:
         cells = self._table.labels(name).map(text.whole_code)
         different = cells.unique().tolist()
         present = [each for each in different if each]
+        if not present:
+            raise ValueError(f"the column {name!r} of {self._path} has no labels")
         if all(map(numbers.is_number, present)) and any("." in each for each in present):
             raise ValueError(f"the column {name!r} has fractions, and a label is a class")
         separator = self._keys.separator or self._separator(different)

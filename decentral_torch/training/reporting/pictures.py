@@ -92,7 +92,9 @@ def masks_picture(
     import matplotlib
     from matplotlib.patches import Patch
 
-    palette = matplotlib.colormaps["tab10" if len(classes) <= 11 else "tab20"]
+    usual: Any = matplotlib.colormaps["tab10" if len(classes) <= 10 else "tab20"]
+    # Grey would not show on a grey image.
+    palette = matplotlib.colors.ListedColormap([rgb for rgb in usual.colors if np.ptp(rgb)])
     with _axes((1.3 * len(images) + 2, 4.2)) as first:
         figure = first.figure
         first.remove()

@@ -13,7 +13,7 @@ from typing import Any
 from decentral_torch.federation.sites.masks import Masks
 from decentral_torch.federation.sites.membership.views import Report, View
 from decentral_torch.federation.sites.network import frames
-from decentral_torch.federation.sites.network.frames import BadMessage, Frame, Kind
+from decentral_torch.federation.sites.network.frames import BadMessage, Frame, Kind, Piece
 from decentral_torch.federation.sites.network.neighbours import Neighbours
 from decentral_torch.federation.sites.network.session import Session
 
@@ -96,11 +96,10 @@ class RollCall:
 
     def follow(self, peer: int, data: Any) -> None:
         data = memoryview(data)
-        kind = bytes([Kind.PIECE])
         most = frames.PIECE
-        self._send(peer, (kind + data[i : i + most] for i in range(0, len(data), most)))
+        self._send(peer, (Piece(data[i : i + most]) for i in range(0, len(data), most)))
 
-    def _send(self, peer: int, messages: Iterable[bytes]) -> None:
+    def _send(self, peer: int, messages: Iterable[bytes | Piece]) -> None:
         session = self._node.sessions[peer]
         for raw in messages if any(session is each for each, _ in self._reported) else ():
             session.send(raw)

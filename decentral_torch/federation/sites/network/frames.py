@@ -95,6 +95,19 @@ class BadMessage(Exception):
     """What a neighbour sent cannot be used. The text completes "it sent ..."."""
 
 
+class Piece:
+    """A ``PIECE`` frame that is copied out of its parcel only when the link has room for it."""
+
+    def __init__(self, data: memoryview) -> None:
+        self._data = data
+
+    def __len__(self) -> int:
+        return 1 + len(self._data)
+
+    def __bytes__(self) -> bytes:
+        return bytes([Kind.PIECE]) + self._data
+
+
 class Frame(NamedTuple):
     kind: Kind
     body: Any

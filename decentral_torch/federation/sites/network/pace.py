@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from decentral_torch.federation.sites.network.frames import MAX_BYTES, BadMessage, Kind
+from decentral_torch.federation.sites.network.frames import MAX_BYTES, BadMessage, Kind, Piece
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +35,8 @@ class Pace:
         self._queueing = min(1.0, timeout / 8)
         self.moved = 0.0  # when a transfer last got on, in either direction
         self.queued = 0
-        self._events: queue.SimpleQueue[bytes | Kind | None] = queue.SimpleQueue()
-        self._frames: deque[bytes] = deque()
+        self._events: queue.SimpleQueue[bytes | Piece | Kind | None] = queue.SimpleQueue()
+        self._frames: deque[bytes | Piece] = deque()
         self._start = 0  # of what is left of the first frame
         self._window = 4.0 * _NARROWEST
         self._quickest = math.inf
@@ -44,7 +44,7 @@ class Pace:
         self._questions: deque[tuple[float, int, int]] = deque()  # when, and two of those counts
         self._transfer: tuple[float, int, float] | None = None  # since, from, and its next report
 
-    def send(self, raw: bytes) -> None:
+    def send(self, raw: bytes | Piece) -> None:
         self._events.put(raw)
 
     def answer(self) -> None:
@@ -68,7 +68,7 @@ class Pace:
                 yield _ANSWER
             elif event is Kind.ANSWER:
                 yield from self._answered()
-            elif isinstance(event, bytes):
+            elif isinstance(event, bytes | Piece):
                 self._frames.append(event)
                 self.queued += len(event)
 
@@ -100,7 +100,7 @@ class Pace:
     def _next(self) -> bytes | None:
         if not self._frames:
             return None
-        frame = self._frames[0]
+        frame = self._frames[0] = bytes(self._frames[0])
         start = self._start
         room = self._window - (self._sent - self._arrived)
         share = int(self._window / 4) + 1

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from decentral_torch.federation.sites.network.frames import Frame, Kind, Position
+import numpy as np
+
+from decentral_torch.federation.sites.network.frames import BadMessage, Frame, Kind, Piece, Position
 from decentral_torch.federation.sites.network.pace import Pace
 
 _MOST_WAITING = 64 << 20  # bytes; past it we stop answering, and past twice that, reading
@@ -18,7 +20,7 @@ class Parcel:
     """A message of any size, which comes in pieces."""
 
     about: dict[str, Any]
-    pieces: list[Any] = field(default_factory=list)
+    data: Any = field(default_factory=bytearray)
     arrived: int = 0
     is_dropped: bool = False  # some piece was not kept
 
@@ -26,11 +28,20 @@ class Parcel:
     def is_whole(self) -> bool:
         return bool(self.arrived == self.about["size"]) and not self.is_dropped
 
-    @property
-    def data(self) -> Any:
-        if len(self.pieces) != 1:
-            self.pieces = [b"".join(self.pieces)]
-        return self.pieces[0]
+    def reserve(self) -> None:
+        """Once its size is known to be right. One block is handed back whole when it is freed."""
+        self.data = memoryview(np.empty(self.about["size"], np.uint8))  # type: ignore[arg-type]
+
+    def add(self, piece: Any) -> None:
+        start, self.arrived = self.arrived, self.arrived + len(piece)
+        if self.arrived > self.about["size"]:
+            raise BadMessage("more bytes than it had announced")
+        if not self.is_dropped:
+            self.data[start : self.arrived] = piece
+
+    def drop(self) -> None:
+        self.data = bytearray()
+        self.is_dropped = True
 
 
 class Session:
@@ -58,7 +69,7 @@ class Session:
         """Which running copy of the neighbour this is."""
         return str((self.hello or {}).get("copy"))
 
-    def send(self, raw: bytes) -> None:
+    def send(self, raw: bytes | Piece) -> None:
         if self.ended is None:
             self.pace.send(raw)
 

@@ -162,24 +162,29 @@ class Calls:
         if frame.kind is Kind.PARCEL:
             session.parcel = Parcel(frame.body)
         elif session.parcel and session.parcel.arrived < session.parcel.about["size"]:
-            session.parcel.pieces.append(frame.body)
-            session.parcel.arrived += len(frame.body)
+            session.parcel.add(frame.body)
         else:
             raise BadMessage("a piece of nothing")
         parcel, turn = session.parcel, self._turn
         about = parcel.about
-        if parcel.arrived > about["size"]:
-            raise BadMessage("more bytes than it had announced")
+        if about["size"] < 0:
+            raise BadMessage("a size below zero")
         session.parcel = None if parcel.arrived == about["size"] else parcel
         is_due = turn and turn.view and turn.result is None and about["turn"] == self._turns
         if not (turn and is_due and self._roll_call.is_current(about)):
-            parcel.pieces = []
-            parcel.is_dropped = True
+            parcel.drop()
             return
         if about["what"] == "part" or (about["what"] == "outcome" and not about["fault"][0]):
             turn.payload.check(parcel)
+            if frame.kind is Kind.PARCEL and turn.payload.is_masked:
+                parcel.reserve()
+        if about["what"] == "outcome" and not about["fault"][0]:
+            self._forget_the_last()
         if about["what"] == "part" and about["view"] in turn.attempts:
-            turn.attempts[about["view"]].heard[session.peer] = parcel
+            attempt = turn.attempts[about["view"]]
+            attempt.heard[session.peer] = parcel
+            if attempt.heard.keys() >= set(attempt.view.branches):
+                self._forget_the_last()
         elif about["what"] == "outcome" and parcel.is_whole:
             self._node.check_sites(about["members"] + about["present"])
             said = {key: about[key] for key in frames.PARCELS["outcome"]}
@@ -308,12 +313,14 @@ class Calls:
     def _pass_on(self, turn: Turn, attempt: Attempt, unheard: list[int]) -> None:
         crossed, start = attempt.sent or (None, attempt.own)
         peers = [p for p in attempt.view.branches if p not in unheard and crossed in (None, p)]
-        value: Any = turn.payload.joined(start, [attempt.heard[peer].data for peer in peers])
+        parts = [attempt.heard[peer].data for peer in peers]
+        value: Any = turn.payload.joined(start, parts) if unheard else None
         view = attempt.view
         with self._node.changed:
             if view is not self._roll_call.view or turn.result is not None:
                 return
-            if not unheard:
+            if not unheard:  # under the lock, no fault can ask for the parts again
+                value = turn.payload.joined(start, parts, spends=True)
                 total = [self.mark[0] + 1, view.epoch], attempt.members, view.sites, ["", ""]
                 self._conclude(turn, Outcome(*total, turn.payload.packed(value)), crossed)
             elif unheard[0] in self._waiting:
@@ -345,6 +352,11 @@ class Calls:
             elif self._step and tuple(here["at"]) < self._step:
                 self.stand_aside()
         self._shutdown.release(self.mark)
+
+    def _forget_the_last(self) -> None:
+        """All who are here have gone past it, and it may be as large as the model."""
+        self.last = self.last._replace(data=b"")
+        self._before = []
 
     def _lacks_the_last(self, peer: int) -> bool:
         here = self._waiting[peer]

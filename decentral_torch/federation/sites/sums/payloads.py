@@ -71,7 +71,7 @@ class Sum:
         self._terms = terms
         self._size = len(node.names)
         self._sending = sending
-        self._like = [part for term in terms for part in term.words]
+        self._like = [words.outline(p.shape, p.dtype) for term in terms for p in term.words]
 
     def own(self, attempt: Attempt, earlier: Any, use: Any, ready: Any = None) -> words.Words:
         """What we put in. ``earlier`` gives the attempt in another view.
@@ -81,7 +81,7 @@ class Sum:
         """
         verdict = attempt.verdict
         pieces = []
-        start: Iterable[np.ndarray] = map(np.zeros_like, self._like)
+        start: Iterable[np.ndarray] = self._like
         if verdict is None or verdict.view is None:
             if self._me in attempt.members:
                 self._sending(attempt.members)
@@ -103,8 +103,12 @@ class Sum:
                 ready(masked, done)
         return words.added(masked, pieces) if pieces else masked
 
-    def joined(self, ours: words.Words, theirs: Sequence[Any]) -> words.Words:
-        return words.added(ours, [(1, data) for data in theirs]) if theirs else ours
+    def joined(self, ours: words.Words, theirs: Sequence[Any], spends: bool = False) -> words.Words:
+        """If it ``spends`` theirs, it overwrites the first."""
+        if not theirs:
+            return ours
+        into = np.frombuffer(theirs[0], np.uint8) if spends else None
+        return words.added(ours, [(1, data) for data in theirs], into)
 
     def packed(self, value: words.Words) -> Any:
         return words.packed(value)
@@ -128,7 +132,7 @@ class Gathering:
     def own(self, attempt: Attempt, earlier: Any, use: Any, ready: Any) -> dict[str, Any]:
         return {self._me: self._value}
 
-    def joined(self, ours: dict[str, Any], theirs: Sequence[Any]) -> dict[str, Any]:
+    def joined(self, ours: dict[str, Any], theirs: Sequence[Any], **_: Any) -> dict[str, Any]:
         return {site: each for data in theirs for site, each in self.read(data).items()} | ours
 
     def packed(self, value: dict[str, Any]) -> bytes:
