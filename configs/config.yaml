@@ -16,7 +16,7 @@ defaults:
 
 # hydra.help.template explains these keys. A null is chosen by the trainer.
 agents: null
-steps: ${oc.select:usual_steps.${privacy.epsilon},200}
+steps: ${oc.select:usual_steps.${privacy.epsilon},${oc.select:usual_steps.private,200}}
 usual_steps: {"None": 1500}  # while privacy.epsilon is null
 usual_size: 32  # of data=image_folder
 lr: ${optimizer.lr}

@@ -21,7 +21,7 @@ _MOST_SIDE = 128
 
 @Model(
     recipe=Recipe(lr=0.002, batch_size=64),
-    private_recipe=Recipe(4.5, batch_size="full", sample_rate=0.2, momentum=0.9),
+    private_recipe=Recipe(2.0, batch_size="full", sample_rate=0.2, momentum=0.9),
     has_fixed_features=True,
     is_shallow=True,
 )
