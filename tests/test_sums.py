@@ -396,7 +396,7 @@ def test_a_site_that_is_behind_adds_no_old_model_to_an_average(roster):
     def work(i, sites):
         optimizer = summed(model := Point(torch.zeros(1)), sites=sites, topology=RING)
         model.x.grad = torch.ones(1)
-        optimizer.step()
+        optimizer.step(), ahead.wait(30)  # a first step would wait a whole timeout for d
         if i == 3:
             sites.connect().node.calls.stand_aside()
         else:

@@ -47,7 +47,9 @@ class SummedScheme(Scheme):
         self.kind.check(group)
 
     def agent_copies(self, group: Group) -> float:
-        return bool(self.bits) + 3 / self.agents  # the rounding errors, and one inner state
+        """The rounding errors, and one inner state. A site in a ring holds four messages too."""
+        messages = 4 * (self.bits or 32) / 32 if self.between_sites else 0
+        return bool(self.bits) + 3 / self.agents + messages
 
 
 def refuse_gossips(rounds: Any, chebyshev: Any, local_steps: Any, faults: Any) -> None:

@@ -382,7 +382,7 @@ class Calls:
     def _awaited(self, turn: Turn) -> list[int]:
         if (view := self._roll_call.view) is None:
             return self._roll_call.missing()
-        if attempt := turn.attempts.get(view.id):
+        if not turn.short_since and (attempt := turn.attempts.get(view.id)):
             return [site for peer in attempt.unheard() for site in view.beyond(peer)]
         return [site for site in range(len(self._node.names)) if site not in view.sites]
 
