@@ -45,10 +45,11 @@ def until(condition, seconds=60):
 @pytest.mark.parametrize("twin", ["a", "d"])
 def test_a_second_copy_is_refused_and_the_first_keeps_its_links(twin, roster, log):
     path = roster.write("hidden.yaml", **{twin: None})
-    is_refused = threading.Event()
+    are_linked, is_refused = threading.Barrier(4), threading.Event()
 
     def work(i, sites):
         sites.total(torch.ones(()))
+        until(lambda: len(sites.connect().node.live()) == 2), are_linked.wait(60)
         if NAMES[i] == twin:
             try:
                 with (
@@ -64,6 +65,18 @@ def test_a_second_copy_is_refused_and_the_first_keeps_its_links(twin, roster, lo
         return sites.total(torch.tensor(10.0**i)).item()
 
     assert succeeded(at_each(roster, work, path=path)) == [1111] * 4
+
+
+def test_the_first_copy_does_not_stop_when_a_later_one_holds_a_link(roster, log):
+    path = roster.write("hidden.yaml", a=None)
+
+    b, later, first = (dt.Sites(path, name, roster.key(name)) for name in "baa")
+    with b, later, first:
+        later.connect().node.copy = "9"  # before b listens
+        until(b.connect().node.live)
+        node = first.connect().node
+        until(lambda: "it has a link to another copy" in log.text)
+        assert not node.refusal
 
 
 @pytest.mark.parametrize("algorithm", ["summed", "nids"])

@@ -1,4 +1,4 @@
-"""Two copies of one site. The one that has the link keeps it, and the other is told to stop.
+"""Two copies of one site. The one that has a link keeps it, and the later one stops when it is told.
 
 A copy that died may seem linked until the timeout. So the newcomer is told only after the linked
 one has answered a question that was asked when the newcomer came.
@@ -26,7 +26,7 @@ class Twins:
         if current is None or current.ended is not None or current.copy == session.copy:
             return False
         if self._proven.get(session.peer) == (current, session.copy):
-            session.send(frames.encode(Kind.TWIN, what="stop", copy=session.copy))
+            session.send(frames.encode(Kind.TWIN, what="taken", copy=current.copy))
             node.changed.wait_for(lambda: session.ended, 1)  # so that it reads this
         else:
             current.send(frames.encode(Kind.TWIN, what="question", copy=session.copy))
@@ -42,9 +42,10 @@ class Twins:
         elif what == "answer" and self._proven.get(session.peer) != (session, copy):
             self._proven[session.peer] = session, copy
             log.warning("turned away a second copy of %s, since the first is still running", peer)
-        elif what == "stop" and copy == node.copy:
+        elif what == "taken" and copy < node.copy:
             node.refusal = (
                 f"another copy of {me} is running, and is linked to {peer}; stop that one first. "
                 f"If you started no other, someone else has {me}'s key"
             )
+        if what == "taken":
             node.end(session, "it has a link to another copy of this site")

@@ -37,7 +37,8 @@ class ConnectionManager:
     ) -> None:
         self.names = [e.name for e in roster]
         self.me = me
-        self.copy = secrets.token_hex(8)  # tells this from another that runs with the same key
+        # It tells this from another that runs with the same key. The earlier one sorts first.
+        self.copy = f"{time.time_ns():020d}-{secrets.token_hex(8)}"
         self.neighbours = list(neighbours)
         self.roster = roster
         self._key = key
