@@ -57,6 +57,8 @@ def site(rosters, name, layers, compression):
 
 
 if __name__ == "__main__":
+    from benchmarks.large_models import site  # so that the sites can import what they run
+
     layers = int(sys.argv[1]) if sys.argv[1:] else sized(20, 2)
     header("numbers sent", "each site's peak, in models", "the first step's bytes, in later steps")
     for compression in sized((None, "int16", "int8"), (None,)):

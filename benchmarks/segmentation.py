@@ -46,7 +46,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         task = [
             "data=segmentation",
-            f"data.path={write_scenes(f'{folder}/scenes', sized(2500, 20))}",
+            f"data.path={write_scenes(f'{folder}/scenes', sized(2500, 60))}",
         ]
         task += [word for word in sys.argv[1:] if "=" in word]
         against_the_rehearsal(task, Path(folder)) if "--sites" in sys.argv else against_pooled(task)

@@ -306,6 +306,7 @@ def test_the_printed_numbers_are_those_of_the_whole_run(page, words, lines, cli)
     for language, code in blocks(page)[:-2] if page.stem == "extending" else ():
         if not write_named_file(code) and language == "python":
             exec(code, {})
+    shutil.copytree(ROOT / "examples", "examples")
     fixed = ["privacy.seed=0"] if any("epsilon" in word for word in words) else []
     with started([*trainer.TRAIN, *words, *fixed]) as process:
         assert missing(lines, finish(process, seconds=900), within(8, share=0.03)) == []

@@ -11,6 +11,7 @@ from decentral_torch import Topology
 from decentral_torch.federation import Federation, Policy, Sites
 from decentral_torch.training import methods
 from decentral_torch.training.choices import Config, accepts
+from decentral_torch.training.data import image_sets
 from decentral_torch.training.running import outgoing
 from decentral_torch.training.setup import algorithm, terms
 from decentral_torch.training.setup.plan import Plan
@@ -42,6 +43,10 @@ class _Unconnected(Federation):
 
     def introduce(self, settings: Mapping[str, str], topology: Any, remembered: Any) -> None:
         self.topology = topology
+
+    def announce(self, topic: str, words: dict[str, Any], *, exact: bool = True) -> dict[str, Any]:
+        # What else images send is known only once they are read, and our own size serves for that.
+        return words if self._outgoing is image_sets.SIZE else self.gather(words)
 
     def gather(self, value: Any) -> NoReturn:
         self.policy.require_checked()

@@ -1,4 +1,4 @@
-"""Two copies of one site. The one that has a link keeps it, and the later one stops when it is told.
+"""Two copies of one site. The one that has a link keeps it, and the later one is told to stop.
 
 A copy that died may seem linked until the timeout. So the newcomer is told only after the linked
 one has answered a question that was asked when the newcomer came.
