@@ -45,11 +45,10 @@ def sends(settings: Settings, task: str | None) -> list[Outgoing]:
     details = []
     if may_be_classes:
         details += [_OF_CLASSES, _OF_TWO_CLASSES]
+    others = {"survival": _OF_SURVIVAL, "multilabel": _OF_LABELS, "segmentation": _OF_MASKS}
     if task is None and not settings.source.is_table:
         details += [_OF_LABELS, _OF_MASKS]
-    elif task in (
-        others := {"survival": _OF_SURVIVAL, "multilabel": _OF_LABELS, "segmentation": _OF_MASKS}
-    ):
+    elif task in others:
         details.append(others[task])
     has_ranks = (may_be_classes and not settings.site_effects) or task == "multilabel"
     if (
@@ -84,9 +83,9 @@ def guarded(
     few = f"under {seats.min_count} rows"
     if rows.any():
         return Joint(None, [], [f"joint scores, since some site's others score or train on {few}"])
-    notes = (
-        [f"scores on the validation rows, since some site's others have {few}"] if of_val else []
-    )
+    notes = []
+    if of_val:
+        notes.append(f"scores on the validation rows, since some site's others have {few}")
     tally = added([task.marked(*own) for own in test])
     tally["train"] = torch.stack([task.spread(y) for y in train]).sum(0)
     if of_train:
