@@ -84,6 +84,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         privacy: a ``Privacy``, whose ``backward`` then gives the gradients.
         carry: dicts, and objects with a ``state_dict``, that are the same at every site. On sums a
             site that has fallen behind is given theirs, as it is the learning rates and schedulers.
+        deadline: sets that of ``sites``, for sums.
         fused: ``False`` keeps to tensor operations, where a compiled kernel could make the step.
         **defaults: for ``optimizer_class``, such as ``momentum`` or ``betas``.
     """
@@ -117,6 +118,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         fused: bool | None = None,
         privacy: Privacy | None = None,
         carry: Any = (),
+        deadline: float | None = None,
         **defaults: Any,
     ) -> None:
         real("lr", lr)
@@ -151,6 +153,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         sites.policy.allow(*self.sends(algorithm, privacy is not None))
         if privacy is not None:
             self._keep_private(privacy, sites, models[0] is given)
+        if deadline is not None:
+            sites.deadline = real("deadline", deadline, positive=True)
+        if sites.deadline and not isinstance(method, SummedScheme):
+            raise ValueError("a deadline is for sums, and gossip waits for each neighbour")
         transport = sites.transport(method.topology, len(models), timeout)
         if transport.wire:
             wrappers.refuse_synchronised(models[0], transport.wire.group)

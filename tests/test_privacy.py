@@ -205,16 +205,14 @@ def at_a_site(i, sites, folder, **settings):
 
 def own_noises(monkeypatch):
     """Each site's words in the last sum that it put any in, in the units of its gradient."""
-    found, fill = {}, payloads.Sum.own
+    found, fill = {}, Rounded._fill
 
-    def own(load, *arguments):
-        words = fill(load, *arguments)
-        for term in (term for term in load._terms if hasattr(term, "_noised")):
-            found[load._me] = torch.tensor(term.words[0] * term._step)
-        return words
+    def filling(term):
+        fill(term)
+        if hasattr(term, "_noised"):
+            found[term._noised._federation.rank] = torch.tensor(term.words[0] * term._step)
 
-    monkeypatch.setattr(payloads.Sum, "own", own)
-    monkeypatch.setattr(Rounded, "release", lambda _: None)
+    monkeypatch.setattr(Rounded, "_fill", filling)
     return found
 
 

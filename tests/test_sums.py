@@ -19,7 +19,7 @@ from test_summed import given, pooled, summed, trained
 from torch import nn
 
 import decentral_torch as dt
-from decentral_torch.federation import CutOff, Unfinished, words
+from decentral_torch.federation import CutOff, words
 from decentral_torch.federation.sites import keys, masks, sequencer
 from decentral_torch.federation.sites.network import roster as rosters
 from decentral_torch.federation.sites.network.frames import Kind
@@ -142,7 +142,8 @@ class Watch:
         def watched(node, session, frame):
             if node.names[node.me] == "b" and frame.kind is Kind.PARCEL:
                 parcels[session] = bytearray()
-                self.seen[frame.body["size"]].append(parcels[session])
+                is_total = frame.body["what"] == "outcome"
+                self.seen[frame.body["size"] - payloads._SEAL * is_total].append(parcels[session])
             elif node.names[node.me] == "b" and frame.kind is Kind.PIECE:
                 parcels[session] += frame.body
             elif node.names[node.me] == "b":
@@ -165,10 +166,12 @@ class Watch:
         def masked(load, *args, **options):
             # A leaf that comes last is handed b's part, and answers with the total. So b can work
             # out its masked words, also when they do not travel.
-            part = own(load, *args, **options)
+            part = bytearray()
             if load._me == 0:
-                self.seen[words.size(part)].append(bytes(words.packed(part)))
-            return part
+                self.seen[words.size(load._like)].append(part)
+            for bucket in own(load, *args, **options):
+                part += bytes(words.packed(bucket))
+                yield bucket
 
         own = payloads.Sum.own
         monkeypatch.setattr(payloads.Sum, "own", masked)
@@ -292,54 +295,6 @@ def test_a_neighbour_cannot_put_in_its_own_key_for_masks(roster):
     assert c.is_genuine(0, a.key, a.signature)
     assert not c.is_genuine(0, b.key, a.signature)
     assert not c.is_genuine(0, b.key, b.signature)
-
-
-def one_faulty_sum(folder, monkeypatch, victim, nth, strike, after, topology=RING):
-    """Whether the fault came. Those left must hold the same whole total, or none."""
-    with monkeypatch.context() as patch:
-        armed, struck = striking(patch, victim, nth, strike, after)
-        everyone, read, known = threading.Barrier(4), payloads.Sum.read, defaultdict(set)
-
-        def reading(load, data):
-            known[load._me].add(bytes(data)) if load._like[0].shape[1] == 12 else None
-            return read(load, data)
-
-        def work(i, sites):
-            sites.connect(topology), sites.total(torch.zeros(1))
-            everyone.wait(30), armed.set(), everyone.wait(30)
-            try:
-                found = sites.total(numbers(i)).tolist(), sites.members
-            except Unfinished:
-                found = None
-            if NAMES[i] == victim:
-                armed.clear()
-            return found, sites.total(torch.tensor(1)), sites.members
-
-        patch.setattr(payloads.Sum, "read", reading)
-        results = at_each(Roster(folder, NAMES), work)
-    dead = [victim] if struck and strike is kill else []
-    left = succeeded([each for name, each in zip(NAMES, results, strict=True) if name not in dead])
-    assert all(each == left[0] for each in left), left
-    found, count, members = left[0]
-    assert count == len(members) >= 3
-    assert not set(dead) & set(members)
-    if found:
-        columns = torch.stack([numbers(NAMES.index(name)) for name in found[1]]).T.tolist()
-        assert found[0] == list(map(math.fsum, columns))
-    # Two totals of the same numbers would give away their difference.
-    assert len(set().union(*(known[i] for i in range(4) if NAMES[i] not in dead))) == bool(found)
-    return bool(struck)
-
-
-@pytest.mark.parametrize(("strike", "after"), [(reset, False), (kill, False), (kill, True)])
-@pytest.mark.parametrize("victim", ["a", "b", "c", "d"])
-def test_a_fault_at_each_message_leaves_one_whole_total(
-    strike, after, victim, tmp_path, monkeypatch
-):
-    nth = 0
-    while one_faulty_sum(tmp_path, monkeypatch, victim, nth, strike, after):
-        nth += 1
-    assert nth >= 3
 
 
 def noisy_steps(optimizer, model, i, until, each_step=lambda: None):

@@ -50,6 +50,11 @@ def allow_sum(policy: Policy, members: int) -> None:
         raise TooFew(str(error)) from None
 
 
+def quorum(sites: int, policy: Policy) -> int:
+    """For a sum: a majority, and three to hide among."""
+    return min(sites, max(3, sites // 2 + 1, policy.min_sites))
+
+
 class Unfinished(PeerError):
     """A fault broke a sum. All that are left raise this, and may go on with other numbers.
 
@@ -99,6 +104,7 @@ class Federation:
         members: the names of those in the last ``total``.
         site: whose rows this process holds; ``None`` if it can read everyone's.
         lossy: whether members may leave and return.
+        deadline: the seconds after which a sum goes on without a member that is stuck.
         policy: a site's own rules, which others have none of.
         agreed: what was announced, by topic, where a member that returns will need it.
         declared: what this member has said that it may send, each after its site's name.
@@ -107,6 +113,7 @@ class Federation:
 
     site: str | None = None
     lossy = False
+    deadline: float | None = None
     most_colluders: float = math.inf  # who learn no more from a sum than its total
     declared: tuple[tuple[str | None, Outgoing], ...] = ()
     sends: tuple[Outgoing, ...] = (SETTINGS,)
@@ -137,6 +144,11 @@ class Federation:
         A kind of federation that does not say so is taken for separate sites.
         """
         return type(self) is Federation
+
+    @property
+    def waits(self) -> dict[str, float]:
+        """The seconds that this site has waited so far, by the site that came last to each sum."""
+        return {}
 
     def declare(self, *outgoing: Outgoing, site: str | None = None) -> None:
         """Check against the policy, and log, what may be sent. A rehearsal names the ``site``.

@@ -14,6 +14,7 @@ from decentral_torch.federation import words
 from decentral_torch.federation.words import Words
 
 SMALL = 1024  # entries; a tensor of no more is summed exactly
+_AT_ONCE = 1 << 16  # digits, for the cache's sake
 # The digits of a long integer, and the power of two that its lowest stands for.
 _WHOLE = (3, 0)
 _SINGLE = (10, -160)
@@ -32,11 +33,9 @@ class Term(ABC):
         """Of its words on a link, in bytes."""
         return words.size(self.words)
 
-    def fill(self, absent: int) -> None:  # noqa: B027
-        """For a sum that lacks so many members. Before it, only the words' shapes may be known."""
-
-    def release(self) -> None:  # noqa: B027
-        """Its words have been taken. It need not keep them, if it can make them again."""
+    def filled(self, absent: int) -> Iterator[np.ndarray]:
+        """Its words, for a sum that lacks so many members. ``words`` may have only their shapes."""
+        return iter(self.words)
 
     @abstractmethod
     def read(self, total: Words) -> Tensor | Term:
@@ -46,9 +45,7 @@ class Term(ABC):
 def filled(terms: Iterable[Term], absent: int = 0) -> Iterator[np.ndarray]:
     """The first can leave while the rest are made."""
     for term in terms:
-        term.fill(absent)
-        yield from term.words
-        term.release()
+        yield from term.filled(absent)
 
 
 class Counts(Term):
@@ -71,41 +68,54 @@ class Wide(Term):
         self._rows = rows = rows.detach()
         real = torch.view_as_real(rows.resolve_conj()) if rows.is_complex() else rows
         self._shape = real.shape[1:]
-        flat = real.reshape(len(real), real.shape[1:].numel())
+        self._flat = flat = real.reshape(len(real), real.shape[1:].numel())
+        size = flat.shape[1]
         whole_range = _DOUBLE if real.dtype == torch.float64 else _SINGLE
-        form = whole_range if exact or flat.shape[1] <= SMALL else _LARGE
-        count, self._lowest = form if real.is_floating_point() else _WHOLE
-        digits = np.zeros((count, flat.shape[1]), np.int64)
-        broken = False
-        misfit = False
-        for row in flat if flat.numel() else ():
-            if not row.is_floating_point():
-                whole = row.to("cpu", torch.int64, copy=True).numpy()
-                digits[:2] += whole & 0xFFFFFFFF, whole >> 32
-                continue
-            values = row.to("cpu", torch.float64, copy=True).numpy()
-            largest = float(np.abs(values).max())
-            if not math.isfinite(largest):
-                broken = True
-            elif form is _LARGE and largest and not _LARGE_RANGE[0] <= largest < _LARGE_RANGE[1]:
-                misfit = True
-            else:
-                _add_digits(digits, values, self._lowest, largest)
-        own = [words.carried(digits)]
-        flags = np.array([broken, misfit], "<i4")
-        self.words = [*(words.scrambled(own) if flags.any() else own), flags]
+        form = whole_range if exact or size <= SMALL else _LARGE
+        self._count, self._lowest = form if real.is_floating_point() else _WHOLE
+        self._peaks = [0.0] * len(flat)
+        if size and flat.is_floating_point():
+            self._peaks = torch.maximum(flat.amax(1), -flat.amin(1)).tolist()
+        is_broken = not all(map(math.isfinite, self._peaks))
+        low, high = _LARGE_RANGE if form is _LARGE else (0, math.inf)
+        is_misfit = not all(low <= peak < high for peak in self._peaks if 0 < peak < math.inf)
+        width = max(SMALL, _AT_ONCE // self._count)
+        self._cuts = [slice(i, min(size, i + width)) for i in range(0, size or 1, width)]
+        self.words = [words.outline((self._count, c.stop - c.start), "<u4") for c in self._cuts]
+        self.words.append(np.array([is_broken, is_misfit], "<i4"))
+
+    def filled(self, absent: int) -> Iterator[np.ndarray]:
+        *outlines, flags = self.words
+        for cut, outline in zip(self._cuts, outlines, strict=True):
+            yield words.scrambled([outline])[0] if flags.any() else self._digits(cut)
+        yield flags
 
     def read(self, total: Words) -> Tensor | Term:
-        digits, (broken, misfit) = total
+        *parts, (broken, misfit) = total
         rows = self._rows
         if broken:
             return rows.new_full(rows.shape[1:], math.nan)
         if misfit:
             return Wide(rows, exact=True)
-        if not (rows.is_floating_point() or rows.is_complex()):
-            return _whole_numbers(digits, rows.dtype).view(self._shape).to(rows.device)
-        values = torch.from_numpy(_floats(digits, self._lowest)).view(self._shape)
-        return (torch.view_as_complex(values) if rows.is_complex() else values).to(rows)
+        values = torch.empty(self._flat.shape[1], dtype=self._flat.dtype, device="cpu")
+        for cut, digits in zip(self._cuts, parts, strict=True):
+            if values.is_floating_point():
+                values[cut] = torch.from_numpy(_floats(digits, self._lowest))
+            else:
+                values[cut] = _whole_numbers(digits, rows.dtype)
+        values = values.view(self._shape)
+        return (torch.view_as_complex(values) if rows.is_complex() else values).to(rows.device)
+
+    def _digits(self, cut: slice) -> np.ndarray:
+        digits = np.zeros((self._count, cut.stop - cut.start), np.int64)
+        for row, peak in zip(self._flat[:, cut], self._peaks, strict=True):
+            if row.is_floating_point():
+                values = row.to("cpu", torch.float64, copy=True).numpy()
+                _add_digits(digits, values, self._lowest, peak)
+            else:
+                whole = row.to("cpu", torch.int64, copy=True).numpy()
+                digits[:2] += whole & 0xFFFFFFFF, whole >> 32
+        return words.carried(digits)
 
 
 def _add_digits(digits: np.ndarray, values: np.ndarray, lowest: int, largest: float) -> None:
@@ -114,9 +124,13 @@ def _add_digits(digits: np.ndarray, values: np.ndarray, lowest: int, largest: fl
         if not values.any():
             break
         power = lowest + 32 * place
-        digit = (np.trunc if place else np.rint)(np.ldexp(values, -power))
-        values -= np.ldexp(digit, power)
+        digit = (np.trunc if place else np.rint)(_times_two_to(values, -power))
+        values -= _times_two_to(digit, power)
         digits[place] += digit.astype(np.int64)
+
+
+def _times_two_to(values: np.ndarray, power: int) -> np.ndarray:
+    return values * 2.0**power if abs(power) < 1000 else np.ldexp(values, power)  # which is slow
 
 
 def _floats(digits: np.ndarray, lowest: int) -> np.ndarray:
@@ -126,7 +140,7 @@ def _floats(digits: np.ndarray, lowest: int) -> np.ndarray:
     total, dropped = np.zeros((2, digits.shape[1]))
     with np.errstate(over="ignore", invalid="ignore"):
         for place in np.flatnonzero(digits.any(1)):
-            term = np.ldexp(digits[place].astype(float), lowest + 32 * int(place))
+            term = _times_two_to(digits[place].astype(float), lowest + 32 * int(place))
             before = total
             total = total + term
             dropped += before - (total - term)

@@ -7,7 +7,7 @@ import torch
 
 from decentral_torch.checks import close
 from decentral_torch.federation.sites.network.frames import Position
-from decentral_torch.federation.sites.sums.calls import Outcome
+from decentral_torch.federation.sites.sums.attempts import Outcome
 from decentral_torch.federation.transport import Label
 
 _LARGEST = 1 << 14  # bytes

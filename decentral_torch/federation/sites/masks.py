@@ -17,6 +17,7 @@ from decentral_torch.federation.sites.network.roster import Entry
 Stream = Callable[[int], bytes]  # gives its next so many bytes
 
 _EACH_WAY = 16  # partners on either side, in a circle of the members: up to 33, every other
+_ZEROS = memoryview(bytes(2 << 20))
 _SIGNED = ec.ECDSA(hashes.SHA256())
 
 
@@ -67,7 +68,7 @@ class Masks:
 
 def _stream(key: bytes) -> Stream:
     cipher = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
-    return lambda size: cipher.update(bytes(size))
+    return lambda size: cipher.update(_ZEROS[:size] if size <= len(_ZEROS) else bytes(size))
 
 
 def fingerprint(value: Any) -> str:

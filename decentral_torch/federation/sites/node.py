@@ -64,6 +64,12 @@ class Node(Neighbours):
                 self.fresh |= not any(each.in_use for each in self.live())
                 self.calls.links_changed()
 
+    def cut_as_late(self, sites: Sequence[int]) -> None:
+        for session in self.live():
+            if session.peer in sites:
+                self.late.add(session.peer)
+                self.end(session, "is left out until its next call", logging.INFO)
+
     def receive(self, session: Session, frame: Frame) -> None:
         if frame.kind is Kind.TWIN and session.hello:
             self._twins.receive(session, frame)
@@ -103,6 +109,9 @@ class Node(Neighbours):
         elif we_choose or frame.kind is Kind.ACCEPT:
             if current:
                 self.end(current, "it connected anew")
+            if session.hello and session.hello.get("is_late"):
+                self.calls.be_late()
+            self.late.discard(peer)
             self.sessions[peer] = session
             self.troubles.pop(peer, None)
             log.info("Linked to %s", self.names[peer])

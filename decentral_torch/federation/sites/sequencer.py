@@ -23,6 +23,7 @@ from decentral_torch.federation.base import (
     PeerError,
     Unfinished,
     allow_sum,
+    quorum,
 )
 from decentral_torch.federation.outgoing import SETTINGS
 from decentral_torch.federation.policy import Policy
@@ -32,7 +33,7 @@ from decentral_torch.federation.sites.network.frames import Position
 from decentral_torch.federation.sites.network.session import Parcel
 from decentral_torch.federation.sites.node import Node
 from decentral_torch.federation.sites.record import Record
-from decentral_torch.federation.sites.sums.calls import Outcome, Turn
+from decentral_torch.federation.sites.sums.attempts import Outcome, Turn
 from decentral_torch.federation.sites.sums.payloads import Gathering, Payload
 from decentral_torch.federation.transport import COMMON_STATE, OWN_MODEL, Follower, Label
 
@@ -54,6 +55,7 @@ class Sequencer:
         self._patience = patience
         self._policy = policy
         self._record = record
+        self.deadline: float | None = None
         self._once = 0
         self._answers = Answers()
         self._left_out = ""  # who was, and why, if that was the last thing to happen
@@ -96,11 +98,12 @@ class Sequencer:
         at = follower.steps, -1 - node.me
         while at[1] < 0:
             payload = Gathering(node.names, node.names[node.me], 0)
-            turn = self._turn(call, payload, at)
+            turn = self._turn(call, at)
+            turn.deadline = None
             turn.patience = patience
             turn.grace = GRACE if node.calls.last.present else min(node.timeout, patience)
             turn.is_over = lambda _: False
-            result = self._run(turn)
+            result = self._run(turn, payload)
             if isinstance(result, Outcome):
                 _checked(result)
                 at = at[0], 1
@@ -123,11 +126,11 @@ class Sequencer:
         self._once += 1
         everyone = list(range(len(self._node.names)))
         while not is_known():
-            turn = Turn(call, payload, [-1, self._once], len(everyone), patience, everyone, 0)
+            turn = Turn(call, [-1, self._once], len(everyone), patience, everyone, 0)
             turn.is_over = lambda _: is_known()
             if follower := self._rejoiner():
                 turn.state = partial(self._state, follower, self._next())
-            result = self._node.calls.run(turn)
+            result = self._node.calls.run(turn, payload)
             # With the same members and numbers, a second total is the first.
             if isinstance(result, Outcome) and result.fault[0] in ("", "disagreement"):
                 return _checked(result)
@@ -146,10 +149,10 @@ class Sequencer:
                 return known
             if follower := self._follower():
                 follower.arrive()
-            turn = self._turn(call, payload, at)
+            turn = self._turn(call, at)
             if majority and not payload.is_masked and 2 * majority > len(self._node.names):
                 turn.quorum = min(turn.quorum, majority)  # plain data need no three to hide among
-            result = self._run(turn)
+            result = self._run(turn, payload)
             if isinstance(result, Outcome):
                 self.position = at
                 if is_total and not (result.fault[0] or self._show or self._rejoiner()):
@@ -192,9 +195,9 @@ class Sequencer:
         log.warning("%s", self._left_out)
         return len(most)
 
-    def _run(self, turn: Turn) -> Outcome | Parcel | None:
+    def _run(self, turn: Turn, payload: Payload) -> Outcome | Parcel | None:
         try:
-            return self._node.calls.run(turn)
+            return self._node.calls.run(turn, payload)
         except CutOff as error:
             if turn.view and turn.short_since and not self._node.interrupted:
                 allow_sum(self._policy, len(turn.view.sites))  # then the rule is the cause
@@ -202,18 +205,20 @@ class Sequencer:
                 raise CutOff(f"{error}; {self._left_out}") from None
             raise
 
-    def _turn(self, call: Call, payload: Payload, at: Position) -> Turn:
+    def _turn(self, call: Call, at: Position) -> Turn:
         node, last, show = self._node, self._node.calls.last, self._show
         sites = len(node.names)
-        # Each part of a split goes on gossiping. Sums need a majority, and three to hide among.
-        quorum = 2 if show else min(sites, max(3, sites // 2 + 1, self._policy.min_sites))
+        needed = (
+            2 if show else quorum(sites, self._policy)
+        )  # each part of a split goes on gossiping
         grace = GRACE if show or node.calls.mark[0] else node.timeout
         expected = last.present or list(range(sites))
-        turn = Turn(call, payload, list(at), quorum, self._patience, expected, grace)
+        turn = Turn(call, list(at), needed, self._patience, expected, grace)
+        turn.deadline = None if show else self.deadline
         if show:
 
             def is_passed(view: View | None) -> bool:
-                return show(at) and view is not None and len(view.sites) < quorum
+                return show(at) and view is not None and len(view.sites) < needed
 
             turn.is_over = is_passed
         if follower := self._rejoiner() or self._follower():
@@ -306,6 +311,11 @@ def _checked(outcome: Outcome) -> Outcome:
     kind, text = outcome.fault
     if kind == "disagreement":
         raise ValueError(f"the sites disagree: {text}")
+    if kind == "unlike":
+        raise PeerError(
+            f"{text} hold different totals from the last sum, so some site has a faulty machine or "
+            "altered code; find it, and resume from a checkpoint"
+        )
     if kind:
         error = Unfinished(f"a sum could not be finished, since {text}")
         error.is_safe = kind == "safe"

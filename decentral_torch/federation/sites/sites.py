@@ -16,7 +16,15 @@ from torch import Tensor
 
 from decentral_torch.checks import close, differences, digest, listing, real
 from decentral_torch.federation import outgoing, trees
-from decentral_torch.federation.base import Call, Federation, PeerError, Said, Unfinished, allow_sum
+from decentral_torch.federation.base import (
+    Call,
+    Federation,
+    PeerError,
+    Said,
+    Unfinished,
+    allow_sum,
+    quorum,
+)
 from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.policy import Policy
 from decentral_torch.federation.sites.membership import blobs
@@ -48,6 +56,8 @@ class Sites(Federation):
         wait: seconds to wait for the other sites. By default, a day at the start, and ten
             timeouts once this site is cut off from all its neighbours.
         timeout: the seconds of silence after which a link counts as broken; 60, or the optimizer's.
+        deadline: on sums, the seconds after which a quorum goes on without a site that is linked
+            but stuck. All must give the same. By default they wait for it.
         policy: a YAML file of rules that this site keeps, whatever is asked of it. One beside the
             key, as ``north.policy.yaml`` is beside ``north.key``, always holds too.
         record: a file that gets a line for each thing that this site sends.
@@ -69,6 +79,7 @@ class Sites(Federation):
         *,
         wait: float | None = None,
         timeout: float | None = None,
+        deadline: float | None = None,
         policy: str | os.PathLike[str] | None = None,
         record: str | os.PathLike[str] | None = None,
         listen: str | int | None = None,
@@ -78,6 +89,7 @@ class Sites(Federation):
 
         self._wait = None if wait is None else real("wait", wait, positive=True)
         self._timeout = _TIMEOUT if timeout is None else real("timeout", timeout, positive=True)
+        self.deadline = None if deadline is None else real("deadline", deadline, positive=True)
         self.site = str(site)
         self._roster, self._key = read_as(roster, self.site, key, listen, proxy)
         super().__init__(list(self._roster), list(self._roster).index(self.site))
@@ -112,6 +124,11 @@ class Sites(Federation):
     @property
     def crew(self) -> Federation:
         return Federation()
+
+    @property
+    def waits(self) -> dict[str, float]:
+        node = self._links and self._links.node
+        return {node.names[site]: each for site, each in node.calls.waited.items()} if node else {}
 
     def secret(self, purpose: bytes) -> bytes:
         from decentral_torch.federation.sites import keys
@@ -161,6 +178,7 @@ class Sites(Federation):
             patience = self._wait or _TIMEOUTS_ALONE * timeout
             self._links = SiteTransport(node, topology.links, patience, self.policy, self._record)
             self._links.start_wait = self._wait or _START_WAIT
+        self._links.sequencer.deadline = self.deadline
         return self._links
 
     def introduce(
@@ -324,6 +342,8 @@ class Sites(Federation):
             raise ValueError("these sites have an optimizer already; close() them before the next")
         if self._links and self._links.graph != topology.links.summary:
             raise ValueError("these sites are linked in another graph; close() them first")
+        if self.deadline and quorum(self.size, self.policy) == self.size:
+            log.warning("a sum needs all %d sites, so the deadline can leave none out", self.size)
         return self.connect(topology, timeout)
 
     def interrupt(self) -> None:

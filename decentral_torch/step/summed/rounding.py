@@ -7,6 +7,7 @@ then sent again in wider words.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -169,9 +170,14 @@ class Rounded(Term):
         self.peak = marks.peak * self._step
         return values.to(numbers.rows.device)
 
-    def fill(self, absent: int) -> None:
-        if self._is_filled:
-            return
+    def filled(self, absent: int) -> Iterator[np.ndarray]:
+        if not self._is_filled:
+            self._fill()
+        yield from self.words
+        if self._numbers.carry is None:  # which a second rounding would take in twice
+            self._make_room(8 * self.words[0].itemsize)
+
+    def _fill(self) -> None:
         self.words = steps, notes = [np.empty(part.shape, part.dtype) for part in self.words]
         rows = self._numbers.rows
         self._is_filled = True
@@ -181,10 +187,6 @@ class Rounded(Term):
         notes[:] = marks.checksum, broken, not marks.fits, vanished or self._loses_a_line()
         if not marks.fits:
             steps[:], notes[:1] = words.scrambled([steps, notes[:1]])
-
-    def release(self) -> None:
-        if self._numbers.carry is None:  # which a second rounding would take in twice
-            self._make_room(8 * self.words[0].itemsize)
 
     def _loses_a_line(self) -> bool:
         return False
@@ -233,9 +235,9 @@ class Noisy(Rounded):
         self._noised = noised
         self._absent = -1
 
-    def fill(self, absent: int) -> None:
+    def filled(self, absent: int) -> Iterator[np.ndarray]:
         if absent > self._absent:
             self._noised.cover(absent)
             self._absent = absent
             self._is_filled = False
-        super().fill(absent)
+        return super().filled(absent)

@@ -94,10 +94,12 @@ class RollCall:
         about = {"epoch": self.epoch, "view": self.view.id, "size": size}
         self._send(peer, [frames.encode(kind, **about, **words)])
 
-    def follow(self, peer: int, data: Any) -> None:
+    def follow(self, peer: int, data: Any, cut: bool = True) -> list[Piece]:
         data = memoryview(data)
-        most = frames.PIECE
-        self._send(peer, (Piece(data[i : i + most]) for i in range(0, len(data), most)))
+        most = frames.PIECE if cut else len(data) or 1
+        pieces = [Piece(data[i : i + most]) for i in range(0, len(data), most)]
+        self._send(peer, pieces)
+        return pieces
 
     def _send(self, peer: int, messages: Iterable[bytes | Piece]) -> None:
         session = self._node.sessions[peer]

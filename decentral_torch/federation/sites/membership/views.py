@@ -70,6 +70,7 @@ class View:
         heard = [(s, *each) for s in tried for each in tried[s]["heard"] if each[0] in lost]
         # Whether those who stayed, even together, know nothing of its total.
         is_hidden = bool(lost.difference(*(sites for _, _, sites, _ in heard))) and last["is_first"]
+        is_hidden &= not any(r["has_glimpsed"] for r in self._reports if r["mark"] == self.front)
         if is_hidden and not all(site in tried and tried[site]["sent"] for site in stayed):
             return None  # each side lacks words that the other never sent
         pieces: dict[int, list[int]] = {}

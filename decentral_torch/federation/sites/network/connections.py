@@ -51,6 +51,7 @@ class ConnectionManager:
             for peer in neighbours
             if not roster[peer].address
         }
+        self.late: set[int] = set()  # neighbours to be told so in our next greeting
         self._opened: set[Session] = set()
         self._router = routes.Router(roster, roster[me].proxy)
         self._server = None
@@ -84,6 +85,7 @@ class ConnectionManager:
         session = Session(peer, self.changed, self.names[peer], self.timeout)
         session.role = inbound, is_check
         hello = {"version": frames.VERSION, "check": self.is_check, "copy": self.copy}
+        hello["is_late"] = peer in self.late
         session.send(frames.encode(Kind.HELLO, **hello))
         with self.changed:
             for earlier in [s for s in self._opened if (s.peer, s.role) == (peer, session.role)]:

@@ -48,12 +48,14 @@ class Kind(enum.IntEnum):
     BUNDLE = 26  # several small frames, each after its length; pace.py opens it
     WAITING = 27  # whom a site waits for, as in waits.py
     TWIN = 28  # about a second copy of a site, as in membership/twins.py
+    LATE = 29  # who missed a deadline, as in membership/deadline.py
 
 
 _KINDS = {kind.value: kind for kind in Kind}
 _RAW = (Kind.NUMBERS, Kind.PIECE, Kind.FILLER, Kind.GOODS)
+_PIECE_START = bytes([Kind.PIECE]).ljust(8, b"\0")  # so that its words are aligned in memory
 MARKS = (Kind.AFTER, Kind.MODEL, Kind.HEADER)
-OF_CALLS = (Kind.PARCEL, Kind.REPORT, Kind.HERE, Kind.PIECE, Kind.DONE)
+OF_CALLS = (Kind.PARCEL, Kind.REPORT, Kind.HERE, Kind.PIECE, Kind.DONE, Kind.LATE)
 OF_BLOBS = (Kind.OFFER, Kind.WISH, Kind.GOODS)
 
 # A list of one stands for any number of those, and a tuple for one of each.
@@ -76,15 +78,17 @@ _FIELDS: dict[Kind, dict[str, Any]] = {
     Kind.AFTER: {"at": list},
     Kind.MODEL: {"at": list},
     Kind.HEADER: {"at": list, "terms": dict, "counters": list, "trains": str, "hops": list},
-    Kind.REPORT: {**_REPORT, "views": [str], "stint": str, "mark": _PAIR, "tried": dict},
+    Kind.REPORT: {**_REPORT, "views": [str], "stint": str, "mark": _PAIR, "tried": dict}
+    | {"has_glimpsed": bool},
     Kind.HERE: {**_IN_VIEW, "turn": int, "mark": _PAIR, "at": _PAIR, "terms": dict}
-    | {"follows": bool, "is_guest": bool},
-    Kind.PARCEL: {**_IN_VIEW, "turn": int, "what": str},
+    | {"follows": bool, "is_guest": bool, "last": (_PAIR, _SITES, int)},
+    Kind.PARCEL: {**_IN_VIEW, "turn": int, "what": str, "latest": int, "ago": float},
     Kind.DONE: {"mark": _PAIR, "leaving": bool},
     Kind.ROSTER: {"sites": [(str, int, bool)]},
     Kind.OFFER: {"name": str},
     Kind.WISH: {"name": str},
     Kind.WAITING: {"site": int, "serial": int, "whom": _SITES, "seconds": float},
+    Kind.LATE: {"sites": _SITES, "epoch": int, "seconds": float},
     Kind.TWIN: {"what": str, "copy": str},
     Kind.ECHO: {"size": int},
     Kind.FIGURES: {"figures": (float, float, float)},
@@ -99,13 +103,24 @@ class Piece:
     """A ``PIECE`` frame that is copied out of its parcel only when the link has room for it."""
 
     def __init__(self, data: memoryview) -> None:
-        self._data = data
+        self._data: memoryview | bytes = data
+        self._size = len(_PIECE_START) + len(data)
 
     def __len__(self) -> int:
-        return 1 + len(self._data)
+        return self._size
 
     def __bytes__(self) -> bytes:
-        return bytes([Kind.PIECE]) + self._data
+        data = self._data
+        return data if isinstance(data, bytes) else _PIECE_START + data
+
+    def take(self) -> bytes:
+        """Its bytes, for the last time."""
+        raw, self._data = bytes(self), b""
+        return raw
+
+    def detach(self) -> None:
+        """Its parcel is about to be overwritten."""
+        self._data = bytes(self)
 
 
 class Frame(NamedTuple):
@@ -134,7 +149,9 @@ def decode(raw: bytes) -> Frame:
     if not raw or (kind := _KINDS.get(raw[0])) is None:
         raise BadMessage("a message of no known kind")
     if kind in _RAW:
-        return Frame(kind, memoryview(raw)[1:], len(raw))
+        return Frame(
+            kind, memoryview(raw)[len(_PIECE_START) if kind is Kind.PIECE else 1 :], len(raw)
+        )
     try:
         body = json.loads(raw[1:], parse_float=_finite, parse_constant=_finite)
     except (ValueError, RecursionError):

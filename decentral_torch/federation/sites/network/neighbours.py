@@ -2,8 +2,10 @@
 
 import itertools
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import closing
 
 from decentral_torch.federation.sites.keys import Key
 from decentral_torch.federation.sites.network.connections import ConnectionManager
@@ -36,36 +38,11 @@ class Neighbours(ConnectionManager):
 
         The log says whom we are waiting for, and why.
         """
-        started = told = time.monotonic()
-        last = ""
-        said: list[int] = []
-        due: float = _FIRST_WORD
-        try:
-            while not done():
-                if self.refusal:
-                    raise ValueError(self.refusal)
-                now = time.monotonic()
-                waited = now - started
-                idle = now - max([started, *(session.pace.moved for session in self.live())])
-                if idle >= most or (self.interrupted and waited >= 1) or self.closed:
-                    return False
-                # Ever more rarely, since enough bytes would look like a transfer that gets on.
-                if waited >= _FIRST_WORD and ((awaited := whom()) != said or waited >= due):
-                    said, due = awaited, 2 * waited
-                    self.broadcast(self.waits.say(said, 2 * waited))
-                if min(idle, now - told) >= _FIRST_NOTICE:
-                    text = self.described(self._causes(whom())) or "the others"
-                    if text != last or now - told >= _LATER_NOTICES:
-                        log.warning("waiting for %s, after %.0f s", text, waited)
-                        last, told = text, now
-                self.changed.wait(min(0.2, most))
-            return True
-        finally:
-            if said:
-                self.broadcast(self.waits.say([], 0))
+        with closing(Vigil(self, whom)) as vigil:
+            return vigil.until(done, most)
 
-    def _causes(self, awaited: list[int]) -> list[int]:
-        return self.waits.causes(awaited, list(filter(self.needs_a_call, self.neighbours)))
+    def cut_as_late(self, sites: Sequence[int]) -> None:
+        raise NotImplementedError
 
     def check_sites(self, named: Sequence[int]) -> None:
         if not all(0 <= site < len(self.names) for site in named):
@@ -80,3 +57,54 @@ class Neighbours(ConnectionManager):
 
     def needs_a_call(self, peer: int) -> bool:
         return peer not in self.sessions or self.sessions[peer].ended is not None
+
+
+class Vigil:
+    """One wait as the others and the log are told of it. It may be broken by spells of work."""
+
+    def __init__(
+        self, node: Neighbours, whom: Callable[[], list[int]], deadline: float | None = None
+    ) -> None:
+        self._node = node
+        self._whom = whom
+        self.started = self._told = time.monotonic()
+        self._first_word = self._due = min(_FIRST_WORD, (deadline or math.inf) / 4)
+        self._said: list[int] = []
+        self._notice = ""
+
+    def idle(self, since: float = 0.0) -> float:
+        """The seconds since then, since it began, or since a transfer last got on."""
+        moved = (session.pace.moved for session in self._node.live())
+        return time.monotonic() - max([since, self.started, *moved])
+
+    def until(self, done: Callable[[], object], most: float) -> bool:
+        node = self._node
+        while not done():
+            if node.refusal:
+                raise ValueError(node.refusal)
+            idle, waited = self.idle(), time.monotonic() - self.started
+            if idle >= most or (node.interrupted and waited >= 1) or node.closed:
+                return False
+            self._tell(waited, idle)
+            node.changed.wait(min(0.2, most, self._first_word))
+        return True
+
+    def close(self) -> None:
+        if self._said:
+            self._node.broadcast(self._node.waits.say([], 0))
+
+    def _tell(self, waited: float, idle: float) -> None:
+        node = self._node
+        # Ever more rarely, since enough bytes would look like a transfer that gets on.
+        if waited >= self._first_word and (
+            (awaited := self._whom()) != self._said or waited >= self._due
+        ):
+            self._said, self._due = awaited, 2 * waited
+            node.broadcast(node.waits.say(awaited, 2 * waited))
+        now = time.monotonic()
+        if min(idle, now - self._told) >= _FIRST_NOTICE:
+            unlinked = list(filter(node.needs_a_call, node.neighbours))
+            text = node.described(node.waits.causes(self._whom(), unlinked)) or "the others"
+            if text != self._notice or now - self._told >= _LATER_NOTICES:
+                log.warning("waiting for %s, after %.0f s", text, waited)
+                self._notice, self._told = text, now

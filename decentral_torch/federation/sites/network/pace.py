@@ -100,7 +100,8 @@ class Pace:
     def _next(self) -> bytes | None:
         if not self._frames:
             return None
-        frame = self._frames[0] = bytes(self._frames[0])
+        first = self._frames[0]
+        frame = self._frames[0] = first.take() if isinstance(first, Piece) else first
         start = self._start
         room = self._window - (self._sent - self._arrived)
         share = int(self._window / 4) + 1

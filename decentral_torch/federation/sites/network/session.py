@@ -2,11 +2,9 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from decentral_torch.federation.sites.network.frames import BadMessage, Frame, Kind, Piece, Position
 from decentral_torch.federation.sites.network.pace import Pace
@@ -23,24 +21,52 @@ class Parcel:
     data: Any = field(default_factory=bytearray)
     arrived: int = 0
     is_dropped: bool = False  # some piece was not kept
+    _edges: Sequence[int] = ()  # of its buckets, if each piece is one
+    _pieces: list[Any] = field(default_factory=list)
+    _keeps: bool = True  # a bucket that has been taken
 
     @property
     def is_whole(self) -> bool:
         return bool(self.arrived == self.about["size"]) and not self.is_dropped
 
-    def reserve(self) -> None:
-        """Once its size is known to be right. One block is handed back whole when it is freed."""
-        self.data = memoryview(np.empty(self.about["size"], np.uint8))  # type: ignore[arg-type]
+    @property
+    def is_held(self) -> bool:
+        return self.is_whole and self._keeps
+
+    @property
+    def buckets(self) -> int:
+        """How many have arrived."""
+        return len(self._pieces) if self._edges else int(self.is_whole)
+
+    def come_in_buckets(self, edges: Sequence[int], keeps: bool) -> None:
+        self._edges = edges
+        self._keeps = keeps
+
+    def bucket(self, index: int) -> Any:
+        return self._pieces[index] if self._edges else self.data
+
+    def take(self, index: int) -> Any:
+        found = self.bucket(index)
+        if not self._keeps:
+            self._pieces[index] = None
+        return found
 
     def add(self, piece: Any) -> None:
         start, self.arrived = self.arrived, self.arrived + len(piece)
         if self.arrived > self.about["size"]:
             raise BadMessage("more bytes than it had announced")
-        if not self.is_dropped:
+        if self.is_dropped:
+            return
+        if not self._edges:
             self.data[start : self.arrived] = piece
+        elif self.arrived == self._edges[len(self._pieces) + 1]:
+            self._pieces.append(piece)
+        else:
+            raise BadMessage("a piece that is no whole bucket")
 
     def drop(self) -> None:
         self.data = bytearray()
+        self._pieces = []
         self.is_dropped = True
 
 

@@ -30,6 +30,12 @@ class Waits:
         self._said[site] = serial, whom, time.monotonic() + seconds
         return [frames.encode(Kind.WAITING, site=site, serial=serial, whom=whom, seconds=seconds)]
 
+    def waiting(self, within: float) -> set[int]:
+        """The sites that wait, or that stopped waiting within so many seconds."""
+        now = time.monotonic()
+        said = self._said.items()
+        return {site for site, (_, whom, until) in said if now < until + (0 if whom else within)}
+
     def causes(self, awaited: Iterable[int], unlinked: Collection[int]) -> list[int]:
         """Those at the end of each chain of waiting sites. It ends too at one that is unlinked."""
         now = time.monotonic()

@@ -1,67 +1,42 @@
 """A call that needs everyone, with no leader. It ends in one outcome for all who are left.
 
-On entering it, a site tells its neighbours in the tree. Once it has the parts of all but one, it
-sends that one their sum with its own. Whoever has them all has the total, and passes it back.
-
+On entering it, a site tells its neighbours in the tree, and ``passage.py`` then moves the numbers.
 Outcomes are counted by a mark. A site that is one behind is given the outcome that it lacks,
 and one that is further behind is told where to jump.
 """
 
 from __future__ import annotations
 
-import contextlib
+import logging
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections import defaultdict
+from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from decentral_torch.checks import close, differences
 from decentral_torch.federation.base import Call, CutOff, PeerError
 from decentral_torch.federation.sites.masks import Masks
+from decentral_torch.federation.sites.membership.deadline import Deadline
 from decentral_torch.federation.sites.membership.roll_call import RollCall
 from decentral_torch.federation.sites.membership.shutdown import Shutdown
 from decentral_torch.federation.sites.membership.views import View
 from decentral_torch.federation.sites.network import frames
 from decentral_torch.federation.sites.network.frames import BadMessage, Frame, Kind, Position
-from decentral_torch.federation.sites.network.neighbours import Neighbours
+from decentral_torch.federation.sites.network.neighbours import Neighbours, Vigil
 from decentral_torch.federation.sites.network.session import Parcel, Session
-from decentral_torch.federation.sites.sums.payloads import Attempt, Payload
+from decentral_torch.federation.sites.sums.attempts import Arrival, Attempt, Outcome, Turn
+from decentral_torch.federation.sites.sums.passage import Passage, Work
+from decentral_torch.federation.sites.sums.payloads import Payload, has_relay
 
-
-class Outcome(NamedTuple):
-    mark: list[int]  # how many there have been, and the epoch of this one
-    members: list[int]  # whose numbers are in it
-    present: list[int]  # who was there
-    fault: list[str]  # its kind and its text; both empty for a total
-    data: Any = b""
-
-
-@dataclass
-class Turn:
-    """A call that this site has entered, and the rules for it."""
-
-    call: Call
-    payload: Payload
-    at: list[int]
-    quorum: int
-    patience: float  # without a quorum
-    expected: list[int]  # if any of these is not there, wait ``grace`` seconds for it
-    grace: float
-    admitted: set[int] | None = None
-    # For a neighbour that jumps from that position.
-    state: Callable[[int, list[int]], tuple[Any, bytes]] | None = None
-    is_over: Callable[[View | None], object] = lambda _: False  # asked whenever we wake
-    # What becomes of it.
-    attempts: dict[str, Attempt] = field(default_factory=dict)
-    view: View | None = None  # the last in which we said that we are here
-    short_since: float | None = None
-    result: Outcome | Parcel | None = None  # a parcel says where to jump
+log = logging.getLogger(__name__)
 
 
 class Calls:
     """It changes only under the node's lock. Only the training thread enters calls."""
+
+    _payload: Payload  # of the turn
 
     def __init__(self, node: Neighbours, masks: Masks) -> None:
         self._node = node
@@ -78,27 +53,48 @@ class Calls:
         self._is_guest = False  # we jumped, and have been in no call since
         self._step: Position | None = None
         self._shutdown = Shutdown(node)
+        self._deadline = Deadline(node)
+        self._is_late = False  # we were told so, and the training thread has not woken since
+        self._passage: Passage | None = None
+        self._seal = 0  # of the last total
+        self._damage = ""
+        self.waited = defaultdict[int, float](
+            float
+        )  # seconds, by the site that came last to a call
 
-    def run(self, turn: Turn) -> Outcome | Parcel | None:
+    def run(self, turn: Turn, payload: Payload) -> Outcome | Parcel | None:
         """``None`` if it ``is_over``. Large sums are made with the lock released."""
         node = self._node
-        due = list[Callable[[], None]]()
+        due = list[Work]()
+        vigil = Vigil(node, partial(self._awaited, turn), turn.deadline)
+        turn.latest = Arrival(vigil.started, node.me)
 
         def is_ready() -> object:
+            if self._damage:
+                raise PeerError(self._damage)
+            if self._is_late:
+                self._roll_call.admitted, self._is_late = turn.admitted, False
+            if turn.deadline and vigil.idle(turn.view_since) >= turn.deadline:
+                self._enforce(turn, turn.deadline)
             self._roll_call.refresh()
             due[:] = filter(None, [self._next(turn) if turn.result is None else None])
             return turn.result is not None or due
 
         try:
             with node.changed:
-                self._turn = turn
+                self._turn, self._payload, self._damage = turn, payload, ""
                 self._roll_call.admitted = turn.admitted
+                self._deadline.missed_by = set()
             while turn.result is None:
                 with node.changed:
-                    if not node.wait(is_ready, partial(self._awaited, turn), math.inf):
+                    if not vigil.until(is_ready, math.inf):
                         raise CutOff(f"{node.names[node.me]} stopped waiting for the others")
                 for work in due:
-                    work()
+                    with suppress(_Needless):
+                        work()
+            for site in self._deadline.missed_by or {turn.latest.site} - {node.me}:
+                missed = turn.deadline if self._deadline.missed_by else None
+                self.waited[site] += missed or turn.latest.time - vigil.started
             return turn.result
         except _Over:
             return None
@@ -107,7 +103,16 @@ class Calls:
             raise
         finally:
             with node.changed:
-                self._turn = None
+                vigil.close()
+                self._turn = self._passage = None
+                del self._payload
+
+    def be_late(self) -> None:
+        """The others have gone on. Any thread may say so."""
+        if not self._is_late:
+            log.warning("this site missed the deadline, so the others went on without it")
+            self._is_late = True
+            self._roll_call.stand_aside()
 
     def stand_aside(self) -> None:
         """Until our next call or step. Nobody waits for us, or for what we began."""
@@ -152,6 +157,8 @@ class Calls:
             self._roll_call.receive(session, frame)
         elif frame.kind is Kind.DONE:
             self._shutdown.receive(peer, body)
+        elif frame.kind is Kind.LATE:
+            self._deadline.take(body)
         elif frame.kind is Kind.HERE:
             self._waiting |= {peer: body} if self._roll_call.is_current(body) else {}
         else:
@@ -170,31 +177,62 @@ class Calls:
         if about["size"] < 0:
             raise BadMessage("a size below zero")
         session.parcel = None if parcel.arrived == about["size"] else parcel
+        self._node.check_sites([about["latest"]])
+        is_total = about["what"] == "outcome" and not about["fault"][0]
+        if turn and is_total and about["mark"][0] == self.mark[0] + 1:
+            turn.has_glimpsed |= parcel.arrived > 0
         is_due = turn and turn.view and turn.result is None and about["turn"] == self._turns
-        if not (turn and is_due and self._roll_call.is_current(about)):
-            parcel.drop()
+        if turn and is_due and self._roll_call.is_current(about):
+            self._use(turn, parcel, session.peer, is_new=frame.kind is Kind.PARCEL)
             return
-        if about["what"] == "part" or (about["what"] == "outcome" and not about["fault"][0]):
-            turn.payload.check(parcel)
-            if frame.kind is Kind.PARCEL and turn.payload.is_masked:
-                parcel.reserve()
-        if about["what"] == "outcome" and not about["fault"][0]:
-            self._forget_the_last()
+        parcel.drop()
+        if turn and about["what"] == "part" and about["view"] in turn.attempts and parcel.arrived:
+            turn.attempts[about["view"]].too_late.add(session.peer)
+
+    def _use(self, turn: Turn, parcel: Parcel, peer: int, is_new: bool) -> None:
+        about, passage = parcel.about, self._passage
+        is_total = about["what"] == "outcome" and not about["fault"][0]
+        passage = passage if passage and is_total and passage.attempt.target == peer else None
+        if about["what"] == "part" or is_total:
+            if is_new:
+                self._payload.expect(parcel, passage.tally.room if passage else None)
+                turn.latest = max(turn.latest, Arrival.told(about))
+            if parcel.is_whole:
+                self._payload.check(parcel)
         if about["what"] == "part" and about["view"] in turn.attempts:
             attempt = turn.attempts[about["view"]]
-            attempt.heard[session.peer] = parcel
+            if (
+                peer not in attempt.view.branches
+                or attempt.heard.setdefault(peer, parcel) is not parcel
+            ):
+                raise BadMessage("a part that was not asked for")
             if attempt.heard.keys() >= set(attempt.view.branches):
                 self._forget_the_last()
-        elif about["what"] == "outcome" and parcel.is_whole:
+        elif about["what"] == "outcome":
             self._node.check_sites(about["members"] + about["present"])
             said = {key: about[key] for key in frames.PARCELS["outcome"]}
-            self._conclude(turn, Outcome(**said, data=parcel.data), session.peer)
+            if is_total:
+                self._forget_the_last()
+            if passage and self._payload.is_masked and parcel.arrived:
+                passage.pass_back(said, parcel.data, parcel.arrived)
+            if parcel.is_whole:
+                self._accept(turn, Outcome(**said, data=parcel.data), peer)
         elif about["what"] == "jump" and parcel.is_whole:
             turn.result = parcel
             self.mark = about["mark"]
             self._is_guest = True
 
-    def _next(self, turn: Turn) -> Callable[[], None] | None:
+    def _accept(self, turn: Turn, outcome: Outcome, peer: int) -> None:
+        is_sealed = has_relay(outcome.present) and not outcome.fault[0]
+        if is_sealed and not self._payload.is_intact(outcome.data):
+            self._damage = (
+                f"the total that {self._node.names[peer]} passed on is not the one that was added "
+                "up; that site, or one beyond it, has a faulty machine or altered code"
+            )
+        else:
+            self._conclude(turn, outcome, peer)
+
+    def _next(self, turn: Turn) -> Work | None:
         """Do what can be done now, and give any long work."""
         if turn.is_over(view := self._roll_call.view):
             raise _Over
@@ -208,31 +246,54 @@ class Calls:
         matching, fault = self._meet(turn)
         if not can_end or (attempt := turn.attempts.get(view.id)) is None:
             return None
+        mark = [self.mark[0] + 1, view.epoch]
         if fault := fault or _hopeless(turn.call, attempt):
-            self._conclude(turn, Outcome([self.mark[0] + 1, view.epoch], [], view.sites, fault))
+            self._conclude(turn, Outcome(mark, [], view.sites, fault))
             return None
-        unheard = attempt.unheard()
-        if attempt.own is None:
-            return partial(self._prepare, turn, attempt)
-        if not unheard or (len(unheard) == 1 and not attempt.sent and unheard[0] in matching):
-            return partial(self._pass_on, turn, attempt, unheard)
-        return None
+        passage = self._passage = self._passage or self._begin_passage(turn, attempt)
+        passage.send_on(matching)
+        if final := passage.final():
+            data, end = passage.tally.total(final)
+            about = {"mark": mark, "members": attempt.members, "present": view.sites}
+            passage.pass_back(about | {"fault": ["", ""]}, data, end)
+            if final == passage.tally.count:
+                outcome = Outcome(mark, attempt.members, view.sites, ["", ""], data)
+                self._conclude(turn, outcome, attempt.target)
+                return None
+        return passage.work()
+
+    def _begin_passage(self, turn: Turn, attempt: Attempt) -> Passage:
+        def earlier(name: str) -> Attempt:
+            with self._node.changed:
+                if turn.result is not None:
+                    raise _Needless
+                return self._attempt(turn, name)
+
+        tally = self._payload.tally(attempt, earlier, [self.mark[0], turn.at])
+        return Passage(attempt, tally, self._roll_call, self._begin_parcel)
+
+    def _enforce(self, turn: Turn, seconds: float) -> None:
+        roll_call = self._roll_call
+        sites = roll_call.view.sites if roll_call.view else roll_call.missing()
+        self._deadline.enforce(sites, turn.quorum, roll_call.epoch, seconds)
 
     def _enter(self, turn: Turn, view: View) -> None:
-        turn.view = view
+        turn.view, turn.view_since = view, time.monotonic()
+        self._passage = None
         self._turns += 1
         if len(view.sites) >= turn.quorum and self.mark >= view.front:
             attempt = self._attempt(turn, view.id)
             attempt.asked = {peer: self._node.sessions[peer] for peer in view.branches}
         ours = {"turn": self._turns, "mark": self.mark, "at": turn.at, "terms": turn.call.terms}
         ours |= {"follows": turn.state is not None, "is_guest": self._is_guest}
+        ours["last"] = self._last_total()
         for peer in view.branches:
             self._roll_call.say(peer, Kind.HERE, 0, **ours)
 
     def _attempt(self, turn: Turn, name: str) -> Attempt:
         if name not in turn.attempts:
             view = self._roll_call.views[name]
-            verdict = view.verdict if turn.payload.is_masked and view.front == self.mark else None
+            verdict = view.verdict if self._payload.is_masked and view.front == self.mark else None
             verdict = verdict if verdict and verdict.at == turn.at else None
             members = self.last.members if turn.call.continues else view.sites
             turn.attempts[name] = Attempt(view, verdict.members if verdict else members, verdict)
@@ -242,7 +303,7 @@ class Calls:
         """Whether the call may end in this view."""
         node = self._node
         has_quorum = len(view.sites) >= turn.quorum
-        if has_quorum and set(turn.expected) <= set(view.sites):
+        if has_quorum and set(turn.expected) - self._deadline.missed_by <= set(view.sites):
             turn.short_since = None
             return True
         turn.short_since = turn.short_since or time.monotonic()
@@ -274,6 +335,8 @@ class Calls:
                 state, data = state_for(peer, here["at"]) if state_for else (None, b"")
                 where = {"mark": self.mark, "at": turn.at, "is_step": turn.call.is_step}
                 self._reply(peer, "jump", data, state=state, **where)
+            elif _are_unlike(self._last_total(), here["last"]):
+                fault = ["unlike", f"{names[self._node.me]} and {names[peer]}"]
             elif not (found := differences(turn.call.terms, here["terms"], *places)[:1000]):
                 matching.append(peer)
             elif self._is_guest and not turn.call.is_void:
@@ -282,56 +345,13 @@ class Calls:
                 fault = ["disagreement", found]
         return matching, fault
 
-    def _prepare(self, turn: Turn, attempt: Attempt) -> None:
-        use = [self.mark[0], turn.at]
-
-        def earlier(name: str) -> Attempt:
-            with self._node.changed:
-                return self._attempt(turn, name) if turn.result is None else _give_up()
-
-        def ready(value: Any, done: int) -> None:
-            """A leaf sends its first words while it makes the rest."""
-            with self._node.changed:
-                if attempt.view is self._roll_call.view and turn.result is None:
-                    (peer,) = attempt.view.branches
-                    if attempt.sent or peer in self._meet(turn)[0]:
-                        self._send_part(turn, attempt, peer, value, done)
-
-        is_leaf = len(attempt.view.branches) == 1
-        with contextlib.suppress(_Over):
-            attempt.own = turn.payload.own(attempt, earlier, use, ready if is_leaf else None)
-
-    def _send_part(self, turn: Turn, attempt: Attempt, peer: int, value: Any, end: Any) -> None:
-        data = turn.payload.packed(value)
-        if not attempt.sent:
-            attempt.sent = (peer, value)
-            about = {"turn": self._waiting[peer]["turn"]}
-            self._roll_call.say(peer, Kind.PARCEL, len(data), what="part", **about)
-        self._roll_call.follow(peer, memoryview(data)[attempt.bytes_sent : end])
-        attempt.bytes_sent = end
-
-    def _pass_on(self, turn: Turn, attempt: Attempt, unheard: list[int]) -> None:
-        crossed, start = attempt.sent or (None, attempt.own)
-        peers = [p for p in attempt.view.branches if p not in unheard and crossed in (None, p)]
-        parts = [attempt.heard[peer].data for peer in peers]
-        value: Any = turn.payload.joined(start, parts) if unheard else None
-        view = attempt.view
-        with self._node.changed:
-            if view is not self._roll_call.view or turn.result is not None:
-                return
-            if not unheard:  # under the lock, no fault can ask for the parts again
-                value = turn.payload.joined(start, parts, spends=True)
-                total = [self.mark[0] + 1, view.epoch], attempt.members, view.sites, ["", ""]
-                self._conclude(turn, Outcome(*total, turn.payload.packed(value)), crossed)
-            elif unheard[0] in self._waiting:
-                self._send_part(turn, attempt, unheard[0], value, None)
-
     def _conclude(self, turn: Turn, outcome: Outcome, known_to: int | None = None) -> None:
         self._before = [self.mark, turn.at]
         self._ended = time.monotonic()
         self._is_guest = False
         self._terms = turn.call.terms
         turn.result = self.last = outcome
+        self._seal = 0 if outcome.fault[0] else self._payload.seal(outcome.data)
         self.branches = len(turn.view.branches) if turn.view else 0
         self.mark = outcome.mark
         view = self._roll_call.view
@@ -365,19 +385,32 @@ class Calls:
         is_its_fault = self.last.fault[0] and peer in self.last.present
         return bool(is_its_fault) or close(here["terms"], self._terms)
 
+    def _last_total(self) -> list[Any]:
+        return [self.last.mark, self.last.present, self._seal]
+
     def _reply(self, peer: int, what: str, data: Any, **about: Any) -> None:
-        turn = self._waiting.pop(peer)["turn"]
-        self._roll_call.say(peer, Kind.PARCEL, len(data), what=what, turn=turn, **about)
+        self._begin_parcel(peer, what, len(data), **about)
         self._roll_call.follow(peer, data)
+
+    def _begin_parcel(self, peer: int, what: str, size: int, **about: Any) -> None:
+        """Any but a part ends that neighbour's wait."""
+        if here := self._waiting.get(peer) if what == "part" else self._waiting.pop(peer, None):
+            latest = self._turn.latest if self._turn else Arrival(0.0, peer)
+            about |= {"turn": here["turn"], **latest.words()}
+            self._roll_call.say(peer, Kind.PARCEL, size, what=what, **about)
 
     def _standing(self) -> dict[str, Any]:
         turn = self._turn
         tried = {}
-        if turn and turn.result is None and turn.payload.is_masked and turn.attempts:
+        if turn and turn.result is None and self._payload.is_masked and turn.attempts:
             reports = [attempt.report() for attempt in turn.attempts.values()]
             tried = max(reports, key=lambda each: (each["is_begun"], each["epoch"]))
             tried |= {"mark": self.mark, "at": turn.at}
-        return {"mark": self.mark, "tried": tried}
+        return {
+            "mark": self.mark,
+            "tried": tried,
+            "has_glimpsed": bool(turn and turn.has_glimpsed),
+        }
 
     def _awaited(self, turn: Turn) -> list[int]:
         if (view := self._roll_call.view) is None:
@@ -391,8 +424,13 @@ class _Over(Exception):
     """The call is needed no longer."""
 
 
-def _give_up() -> Attempt:
-    raise _Over
+class _Needless(Exception):
+    """The outcome came while we were at work."""
+
+
+def _are_unlike(ours: list[Any], theirs: list[Any]) -> bool:
+    """Whether two sites took different totals from the same call."""
+    return ours[:2] == theirs[:2] and ours[2] != theirs[2]
 
 
 def _hopeless(call: Call, attempt: Attempt) -> list[str]:
