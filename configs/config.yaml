@@ -34,6 +34,7 @@ rounds: null
 chebyshev: null
 local_steps: 1
 participation: 1.0
+balance: false
 private: []
 compression: null
 faults:
@@ -111,6 +112,7 @@ hydra:
         chebyshev         accelerate those rounds; on with rounds=auto, and with tracked
         local_steps       steps from one exchange to the next (1)
         participation     the share of the agents in a round of fedavg, fedprox or scaffold (1)
+        balance           on sums, a slow site takes smaller batches and keeps its weight (false)
         private           layers that each agent keeps, such as [head.*]
         compression       int8 or int4 for gossip's messages; int16 or int8 for a sum's
         faults: simulated ones, which are all off by default

@@ -17,7 +17,8 @@ from decentral_torch import algorithms, carrying, rules
 from decentral_torch.agents import average, wrappers
 from decentral_torch.agents.store import store_of
 from decentral_torch.agents.structure import as_models
-from decentral_torch.checks import real
+from decentral_torch.balance import check_balance
+from decentral_torch.checks import flag, real, whole
 from decentral_torch.compat import aliases
 from decentral_torch.eager import eager
 from decentral_torch.faults import Faults
@@ -84,6 +85,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         privacy: a ``Privacy``, whose ``backward`` then gives the gradients.
         carry: dicts, and objects with a ``state_dict``, that are the same at every site. On sums a
             site that has fallen behind is given theirs, as it is the learning rates and schedulers.
+        balance: on sums, ``batch_size`` then gives a slow member fewer rows.
         deadline: sets that of ``sites``, for sums.
         fused: ``False`` keeps to tensor operations, where a compiled kernel could make the step.
         **defaults: for ``optimizer_class``, such as ``momentum`` or ``betas``.
@@ -118,6 +120,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         fused: bool | None = None,
         privacy: Privacy | None = None,
         carry: Any = (),
+        balance: bool = False,
         deadline: float | None = None,
         **defaults: Any,
     ) -> None:
@@ -135,6 +138,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         self._method, defaults = scheme_for(algorithm, how, optimizer_class, lr, defaults)
         defaults.update(lr=lr, prox=prox, weight_decay=weight_decay)
         self._method.check(defaults)
+        if flag("balance", balance):
+            check_balance(algorithm, self._method.searches, privacy)
+            self._method.balances = True
         given = models
         models = as_models(models)
         self._store = store_of(models)
@@ -207,6 +213,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
         return self._stepper.fused
 
     @property
+    def warnings(self) -> list[str]:
+        """On sums, what the log has said of gradients and losses that stood far out."""
+        return self._stepper.warnings
+
+    @property
     def presence(self) -> Presence:
         """Which agents and links were up in the last step."""
         return self._stepper.presence
@@ -253,6 +264,28 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Joinable):
             evaluate()
             self._update()
         return losses[0]
+
+    @eager
+    def backward_and_step(self, loss: Tensor) -> None:
+        """``loss.backward()`` and then ``step()``, with the same result.
+
+        On sums between sites, a large model's gradients begin to leave during the backward pass.
+        """
+        if self.privacy:
+            raise ValueError("with privacy, call privacy.backward and then step")
+        if self._optimizer_step_pre_hooks or _global_optimizer_pre_hooks:  # they may read them
+            Stepping.backward_and_step(
+                self._stepper, loss, self.step, self.param_groups, self.state
+            )
+        else:
+            self._stepper.backward_and_step(loss, self.step, self.param_groups, self.state)
+
+    def batch_size(self, usual: int) -> int:
+        """How many rows to put in the next batch: ``usual``, or with ``balance`` perhaps fewer.
+
+        Draw them at random, and take the mean of their losses.
+        """
+        return self._stepper.batch_size(whole("the usual batch size", usual))
 
     @eager
     def sum_gradients(

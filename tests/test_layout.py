@@ -20,12 +20,19 @@ PACKAGE = ROOT / "decentral_torch"
 HELPERS = [
     "lazy",
     "checks",
-    "carrying disk eager memory naming numbering proxies randomness sketches typed_yaml",
+    "balance carrying disk eager memory naming numbering proxies randomness sketches typed_yaml",
 ]
 # A part may import only from earlier ones.
 LIBRARY = [
     *("compat.aliases", *HELPERS, "rules", "topology algorithms prox faults muon", "federation"),
-    *("agents gossip", "privacy", "disclosure", "fits", "replicas step", "optimizer theory"),
+    *(
+        "agents gossip",
+        "privacy",
+        "disclosure",
+        "fits",
+        "replicas step",
+        "optimizer theory",
+    ),
     *("tables", "compat", "training scripts", "lightning transformers"),
 ]
 SITES = ["keys record", "network", "masks", "membership", "sums", "answers node"]

@@ -8,3 +8,4 @@ proxy: null
 mend_ring: true  # if two neighbours in it lack an address
 timeout: 60
 wait: null
+deadline: null  # seconds after which a sum goes on without a site that is stuck

@@ -6,6 +6,7 @@ import json
 import logging
 import math
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -114,6 +115,7 @@ class Federation:
     site: str | None = None
     lossy = False
     deadline: float | None = None
+    seconds_in_sums = 0.0
     most_colluders: float = math.inf  # who learn no more from a sum than its total
     declared: tuple[tuple[str | None, Outgoing], ...] = ()
     sends: tuple[Outgoing, ...] = (SETTINGS,)
@@ -149,6 +151,11 @@ class Federation:
     def waits(self) -> dict[str, float]:
         """The seconds that this site has waited so far, by the site that came last to each sum."""
         return {}
+
+    @property
+    def quorum(self) -> int:
+        """How many members a sum needs."""
+        return quorum(self.size, self.policy) if self.lossy else self.size
 
     def declare(self, *outgoing: Outgoing, site: str | None = None) -> None:
         """Check against the policy, and log, what may be sent. A rehearsal names the ``site``.
@@ -252,7 +259,7 @@ class Federation:
         cost = Traffic()
         while due := {i: term for i, term in enumerate(found) if isinstance(term, Term)}:
             try:
-                sums = iter(self._add(list(due.values()), call))
+                sums = iter(self._timed_add(list(due.values()), call))
             except Unfinished as error:
                 # These numbers have been in a total already, if only in narrower words.
                 error.is_safe &= not (cost.rounds or (call.is_step and call.continues))
@@ -263,6 +270,13 @@ class Federation:
                 found[i] = term.read([next(sums) for _ in term.words])
             call = replace(call, continues=True)
         return found, cost
+
+    def _timed_add(self, terms: list[Term], call: Call) -> Words:
+        started = time.perf_counter()
+        try:
+            return self._add(terms, call)
+        finally:
+            self.seconds_in_sums += time.perf_counter() - started
 
     def _add(self, terms: list[Term], call: Call) -> Words:
         return list(filled(terms))

@@ -41,6 +41,8 @@ def step_values(update: Update, names: list[str]) -> dict[str, float]:
     values["sites/present"] = float(present.sum())
     if len(names) <= 32:
         values |= {f"sites/{name}": float(up) for name, up in zip(names, present, strict=True)}
+    waits = update.engine.federation.waits
+    values |= {f"seconds_waited_for/{name}": seconds for name, seconds in waits.items()}
     if losses := update.watch.losses:
         scalers = update.parts.schedule.scalers
         scale = scalers[0].get_scale() if len(scalers) == 1 else 1.0

@@ -13,8 +13,8 @@ from typing import Any
 
 import torch
 
+from decentral_torch.scripts.cutting import rows_in
 from decentral_torch.scripts.frameworks import ONE_PROCESS, OWN_CLOCK, OWN_STEPS, Joining, refusal
-from decentral_torch.scripts.loaders import rows_in
 from decentral_torch.scripts.member import Member
 
 

@@ -56,7 +56,8 @@ class Joining:
         """The first loader's share holds for any later one, since schedules were made for it."""
         assert self.connection
         federation = self.connection.federation
-        cycle = loaders.Cycle(loader, self._rows, federation)
+        batch_size = self._batch_size if self.options.balance else None
+        cycle = loaders.Cycle(loader, self._rows, federation, batch_size)
         if self.feed is None:
             with federation.sending(loaders.ROWS):
                 totals = federation.total(cycle.counts, once="the rows and batches")
@@ -82,6 +83,9 @@ class Joining:
         if self.options.averages:
             self.member.go(self.member.progress.place._replace(passes=2))
             self.member.update.end_pass()
+
+    def _batch_size(self, usual: int) -> int:
+        return self.member.update.engine.batch_size(usual) if self.member else usual
 
 
 class Feed:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from decentral_torch.checks import whole
 from decentral_torch.federation import Federation, Outgoing
+from decentral_torch.scripts.cutting import FewerRows, Size, cut, rows_in
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +29,10 @@ class Share(NamedTuple):
 class Cycle:
     """A loader's batches without end. One epoch goes on where the last stopped."""
 
-    def __init__(self, loader: Any, rows: int | None, federation: Federation) -> None:
+    def __init__(
+        self, loader: Any, rows: int | None, federation: Federation, batch_size: Size | None = None
+    ) -> None:
+        """``batch_size`` says how many of a batch's rows to take."""
         if isinstance(loader, Iterator):
             raise TypeError(
                 "run.batches takes a DataLoader, or anything else that can be gone through again; "
@@ -39,6 +43,13 @@ class Cycle:
         if not (self.rows and self.length):
             raise ValueError("this site's loader has no batches; check its data, and drop_last")
         federation.policy.check(min_rows=self.rows)
+        self._source = loader
+        self._batch_size = batch_size
+        if batch_size and _has_plain_batches(loader):  # whose other rows need not be read
+            self._source = copy.copy(loader)
+            fewer = FewerRows(loader.batch_sampler, batch_size)
+            vars(self._source).update(batch_sampler=fewer, _iterator=None)
+            self._batch_size = None
         self._batches: Iterator[Any] | None = None
         self._drawn = 0  # from that iterator
         self._passes = 0
@@ -71,7 +82,7 @@ class Cycle:
             assert self._batches is not None
             for batch in self._batches:
                 self._drawn += 1
-                return batch
+                return cut(batch, self._batch_size) if self._batch_size else batch
             self._passes += 1
             self._begin(0)
         raise ValueError("this site's loader gave no batch; it must be able to start again")
@@ -85,7 +96,7 @@ class Cycle:
             self._batches = None
 
     def _begin(self, skipped: int) -> None:
-        loader = self.loader
+        loader = self._source
         self._drawn = skipped
         if hasattr(loader, "set_epoch"):  # Accelerate's, which shuffles by it
             loader.set_epoch(self._passes)
@@ -95,16 +106,6 @@ class Cycle:
             vars(loader).update(batch_sampler=rest, persistent_workers=False)
             skipped = 0
         self._batches = itertools.islice(iter(loader), skipped, None)
-
-
-def rows_in(batch: Any) -> int | None:
-    """The first dimension of its first tensor."""
-    if shape := getattr(batch, "shape", None):
-        return int(shape[0])
-    parts = batch.values() if isinstance(batch, Mapping) else batch
-    if isinstance(batch, Mapping | list | tuple):
-        return next((rows for rows in map(rows_in, parts) if rows is not None), None)
-    return None
 
 
 def _has_plain_batches(loader: Any) -> bool:

@@ -197,7 +197,6 @@ class Member:
     def _resume(self, saved: dict[str, Any]) -> None:
         """From the checkpoint, and then from the others if they are further on."""
         engine = self.update.engine
-        size = self.federation.size
         if saved:
             self._handover.load_state_dict(saved["script"])
             engine.load_state_dict(saved["optimizer"])
@@ -211,9 +210,7 @@ class Member:
             if not ending:
                 raise
         self._handover.hold()
-        self.connection.note_start(
-            min(size, max(3, size // 2 + 1)) if self.options.is_on_sums else 2
-        )
+        self.connection.note_start(self.federation.quorum if self.options.is_on_sums else 2)
         if ending:
             log.warning(
                 "the run in %s has finished, and the script goes on from its end; for a new run, "

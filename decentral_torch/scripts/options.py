@@ -22,6 +22,8 @@ class Options:
         mu: float | None = None,
         rounds: int = 1,
         chebyshev: bool = False,
+        balance: bool = False,
+        deadline: float | None = None,
     ) -> None:
         self.carry = carrying.checked(carry)
         self.algorithm = algorithm
@@ -46,6 +48,10 @@ class Options:
         self.mixing = {"rounds": whole("rounds", rounds), "chebyshev": flag("chebyshev", chebyshev)}
         if self.is_on_sums and (rounds != 1 or chebyshev):
             raise ValueError(f"rounds and chebyshev are for gossip, and {algorithm} makes sums")
+        self.balance = flag("balance", balance)
+        if balance and self.averages:
+            raise ValueError(f"balance needs a sum in every step, which {algorithm} does not make")
+        self.deadline = None if deadline is None else real("deadline", deadline, positive=True)
         self.compression = compression
         self.private = private
         self.privacy = privacy

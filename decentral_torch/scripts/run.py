@@ -47,6 +47,8 @@ def federate(
     mu: float | None = None,
     rounds: int = 1,
     chebyshev: bool = False,
+    balance: bool = False,
+    deadline: float | None = None,
     sites: Federation | None = None,
     folder: str | os.PathLike[str] | None = None,
 ) -> Run:
@@ -66,6 +68,8 @@ def federate(
         privacy: a ``Privacy``, whose ``backward`` then gives the gradients.
         mu: FedProx's pull toward the joint model; 0.01 by default.
         rounds, chebyshev: under gossip, the exchanges in a step, and whether to accelerate them.
+        balance: ``run.batches`` gives a slow site fewer rows in each. Its loss must be their mean.
+        deadline: the seconds after which a sum goes on without a site that is stuck.
         sites: a ``Sites`` of your own, in place of the launcher's.
         folder: with those, where this site's checkpoints and curves go.
     """
@@ -79,6 +83,7 @@ def federate(
     if (library := type(optimizer).__module__.partition(".")[0]) in _WRAPPERS:
         raise TypeError(f"federate cannot take {type(optimizer).__name__}: {_WRAPPERS[library]}")
     own = {"carry": carry, "compression": compression, "private": private, "privacy": privacy}
+    own |= {"balance": balance, "deadline": deadline}
     options = Options(algorithm=algorithm, mu=mu, rounds=rounds, chebyshev=chebyshev, **own)
     connection = Connection(sites, topology, folder)
     if connection.is_joint or privacy:
@@ -218,8 +223,9 @@ class JointRun(Run):
         for asked in self._asked:
             if asked.cycle.loader is loader:
                 return asked
+        batch_size = member.update.engine.batch_size if member.options.balance else None
         cycle = next((each for each in self._cycles if each.loader is loader), None)
-        cycle = cycle or loaders.Cycle(loader, rows, member.federation)
+        cycle = cycle or loaders.Cycle(loader, rows, member.federation, batch_size)
         number = len(self._asked)
         share = member.share_of(cycle, self._lengths.get(number))
         if not member.options.averages:

@@ -1,9 +1,11 @@
 """What gossip and sums have in common, as the optimizer sees them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from decentral_torch.federation.base import Federation
 from decentral_torch.federation.transport import Traffic, Transport
@@ -29,6 +31,7 @@ class Scheme(ABC):
     """What stays fixed for an optimizer's life."""
 
     settings: dict[str, str]  # equal for optimizers that can share a state, or be peers
+    balances = False
     searches = False  # a step evaluates the closure itself, as often as it needs
 
     def __init__(self, topology: Topology, between_sites: bool) -> None:
@@ -87,6 +90,20 @@ class Stepping(ABC):
     @abstractmethod
     def step(self, groups: list[Group], states: States, scales: Scales, closure: Any) -> None:
         """Only a scheme that ``searches`` is given the ``closure``."""
+
+    def backward_and_step(
+        self, loss: Tensor, step: Callable[[], Any], groups: list[Group], states: States
+    ) -> None:
+        """``step`` is the optimizer's."""
+        loss.backward()
+        step()
+
+    def batch_size(self, usual: int) -> int:
+        return usual
+
+    @property
+    def warnings(self) -> list[str]:
+        return []
 
     def extras(self) -> dict[str, Any]:
         """For the state dict, beyond ``optimizer.state``."""

@@ -47,6 +47,7 @@ def meet(
     settings |= {f"the frozen {name}": text for name, text in ours.items() if name in store.columns}
     settings["the memory formats"] = f"checksum {digest(_formats(store, private)):08x}"
     settings |= {"deadline": str(federation.deadline)} if federation.deadline else {}
+    settings |= {"balance": "on"} if method.balances else {}
     federation.agree("the optimizer", settings)
     _warn_of(unlike)
 

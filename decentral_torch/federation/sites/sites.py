@@ -23,12 +23,12 @@ from decentral_torch.federation.base import (
     Said,
     Unfinished,
     allow_sum,
-    quorum,
 )
 from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.policy import Policy
 from decentral_torch.federation.sites.membership import blobs
 from decentral_torch.federation.sites.network.frames import BadMessage
+from decentral_torch.federation.sites.network.waits import HoldUps
 from decentral_torch.federation.sites.record import Record
 from decentral_torch.federation.sites.sums.payloads import Gathering, Sum
 from decentral_torch.federation.terms import Term, Wide
@@ -102,6 +102,7 @@ class Sites(Federation):
         self._remembered: Mapping[str, Said] = {}
         self._uses = Counter[str]()  # of each name that a total had as ``once``
         self._was_warned = False
+        self._hold_ups = HoldUps()
 
     @staticmethod
     def names_in(roster: str | os.PathLike[str], site: str) -> list[str]:
@@ -271,6 +272,7 @@ class Sites(Federation):
             log.warning("%s and %s alone are in this sum, so each can tell the other's", *members)
             self._was_warned = True
         self.members = members
+        self._hold_ups.note(self.waits)
         return payload.read(outcome.data)
 
     def _once(self, tensors: list[Tensor], call: Call, topic: str) -> list[Tensor]:
@@ -342,7 +344,7 @@ class Sites(Federation):
             raise ValueError("these sites have an optimizer already; close() them before the next")
         if self._links and self._links.graph != topology.links.summary:
             raise ValueError("these sites are linked in another graph; close() them first")
-        if self.deadline and quorum(self.size, self.policy) == self.size:
+        if self.deadline and self.quorum == self.size:
             log.warning("a sum needs all %d sites, so the deadline can leave none out", self.size)
         return self.connect(topology, timeout)
 

@@ -59,6 +59,7 @@ class Update:
         if isinstance(model, Sequence | nn.ModuleList):  # which would be taken for several agents
             raise TypeError("federate takes one module; put a list's modules in an nn.ModuleDict")
         own = {"compression": parts.options.compression, "privacy": self.privacy, **place}
+        own |= {"balance": parts.options.balance, "deadline": parts.options.deadline}
         self.engine = DecentralizedOptimizer(model, lr=1.0, **own, **self._settings())
         self.watch = GradientWatch(parts.weights.parameters.values())
 

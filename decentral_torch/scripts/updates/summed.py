@@ -29,10 +29,12 @@ class SummedUpdate(Update):
     def __init__(self, parts: Parts, **place: Any) -> None:
         self._searches = needs_closure(type(parts.schedule.optimizer))
         options = parts.options
-        if self._searches and (options.privacy or options.compression or parts.weights.private):
+        if self._searches and (
+            options.privacy or options.compression or options.balance or parts.weights.private
+        ):
             raise ValueError(
                 f"{type(parts.schedule.optimizer).__name__} searches along one exact loss, so it "
-                "takes no privacy, compression or private parameters"
+                "takes no privacy, compression, balance or private parameters"
             )
         super().__init__(parts, **place)
         self.watch.on_read = None if self.privacy else self._sum

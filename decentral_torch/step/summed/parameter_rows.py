@@ -1,7 +1,8 @@
 """The blocks' matrices, cut by parameter."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,12 +16,25 @@ from decentral_torch.step.summed.passes import Numbers
 _PIECE = 1 << 19  # entries on one grid; the first can leave while the next are rounded
 
 
+class _Piece(NamedTuple):
+    """Whole rows of a parameter, as that lies in memory."""
+
+    name: str
+    parameter: str
+    state: BlockState
+    cut: slice
+    width: int
+
+
 class ParameterRows:
-    def __init__(self, blocks: list[BlockState], groups: list[Group]) -> None:
+    def __init__(self, blocks: list[BlockState], groups: list[Group], order: Iterable[str]) -> None:
+        """``order`` has the parameters' names as the model does."""
         self.blocks = blocks
         self.shared = [block for block in blocks if not groups[block.group].get("private")]
         self._private = [block for block in blocks if block not in self.shared]
-        self._pieces = {state: dict(_pieces(state)) for state in self.shared}
+        self._pieces = [piece for state in self.shared for piece in _pieces(state)]
+        places = {name: place for place, name in enumerate(order)}
+        self._pieces.sort(key=lambda piece: -places[piece.parameter])  # as a backward pass goes
         self._means: dict[BlockState, Tensor] = {}  # of the sum that is under way
         self.first = by_group(self.shared, 0)  # what the inner optimizer steps
 
@@ -30,26 +44,30 @@ class ParameterRows:
         agents = len(self._private[0].x) if self._private else 0
         return [by_group(self._private, agent) for agent in range(agents)]
 
-    def numbers(self, gain: float, carries: bool, lies: Lies | None) -> dict[str, Numbers]:
+    def numbers(
+        self, gain: float, carries: bool, lies: Lies | None, wait_for: Callable[[str], None]
+    ) -> dict[str, Numbers]:
         """The shared gradients, flat in the order of their memory."""
-        found = {}
-        for state, pieces in self._pieces.items():
+        grads = {}
+        for state in self.shared:
             state.require(["carry"] if carries else [])
-            grads = lies.told(state.block.grads) if lies else state.block.grads
+            grads[state] = lies.told(state.block.grads) if lies else state.block.grads
+            self._means[state] = torch.empty_like(state.x[:1])
+        found = {}
+        for name, parameter, state, cut, width in self._pieces:
             carry = state.whole.state.get("carry")
-            out = self._means[state] = torch.empty_like(state.x[:1])
-            for name, (cut, width) in pieces.items():
-                own = None if carry is None else carry[:, cut]
-                found[name] = Numbers(grads[:, cut], gain, own, width=width, out=out[0, cut])
+            own = grads[state][:, cut], gain, None if carry is None else carry[:, cut]
+            out, wait = self._means[state][0, cut], partial(wait_for, parameter)
+            found[name] = Numbers(*own, width=width, out=out, wait=wait)
         return found
 
     def means(self, totals: dict[str, Tensor], weight: float) -> ByName:
         """Each parameter's, from the totals of those numbers."""
         found: ByName = {}
-        for state, pieces in self._pieces.items():
+        for piece in self._pieces:
+            torch.div(totals[piece.name], weight, out=self._means[piece.state][0, piece.cut])
+        for state in self.shared:
             row = self._means.pop(state)
-            for name, (cut, _) in pieces.items():
-                torch.div(totals[name], weight, out=row[0, cut])
             found |= {name: each[0] for name, each in state.block.split(row).items()}
         return found
 
@@ -67,8 +85,7 @@ class ParameterRows:
             block.write_parameters()
 
 
-def _pieces(state: BlockState) -> Iterator[tuple[str, tuple[slice, int]]]:
-    """Each has whole rows of its parameter, as that lies in memory, and comes with their width."""
+def _pieces(state: BlockState) -> Iterator[_Piece]:
     for name, *axes in state.block.arrangement:
         cut = state.block.cuts[name]
         size = cut.stop - cut.start
@@ -78,7 +95,7 @@ def _pieces(state: BlockState) -> Iterator[tuple[str, tuple[slice, int]]]:
         count = min(rows, -(-size // _PIECE))
         for i in range(count):
             ends = (cut.start + rows * k // count * width for k in (i, i + 1))
-            yield f"{name}, part {i}", (slice(*ends), width)
+            yield _Piece(f"{name}, part {i}", name, state, slice(*ends), width)
 
 
 def by_group(blocks: list[BlockState], agent: int | slice) -> dict[int, ByName]:

@@ -1,5 +1,6 @@
 """From numbers to words, and back: in tensor operations, or with the same bits by the kernel."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Numbers(NamedTuple):
     is_exact: bool = False
     width: int = 1  # of the matrix that each row is
     out: Tensor | None = None  # a place for the total, which spares a copy of the model
+    wait: Callable[[], None] = lambda: None  # until a backward pass has finished the rows
 
     @property
     def dtype(self) -> torch.dtype:
@@ -36,6 +38,7 @@ class Numbers(NamedTuple):
         return torch.empty(self.rows.shape[1], dtype=self.dtype, device="cpu")
 
     def wide(self) -> Wide:
+        self.wait()
         rows = self.rows.to(self.dtype)
         return Wide(rows if self.gain == 1 else rows * self.gain)
 

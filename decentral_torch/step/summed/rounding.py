@@ -49,6 +49,23 @@ _FORMATS = {8: Format(8, 2, 0.8), 16: Format(16, 16, 0.9), 32: Format(32, 16, 0.
 _FORMATS[64] = Format(64, 2**11, 0.99)
 
 
+class Total(NamedTuple):
+    name: str
+    numbers: Numbers
+    term: Term
+    values: Tensor
+    peak: float  # its largest entry
+
+    @classmethod
+    def of(cls, name: str, numbers: Numbers, term: Term, values: Tensor) -> Total:
+        peak = getattr(term, "peak", 0.0) or float(values.abs().max())
+        return cls(name, numbers, term, values, peak)
+
+    @property
+    def is_finite(self) -> bool:
+        return self.peak <= torch.finfo(self.values.dtype).max
+
+
 class Grids:
     def __init__(self, bits: int | None, agents: int, fused: bool) -> None:
         # Past that many agents, their rounding errors alone would fill 8 bits.
@@ -77,6 +94,8 @@ class Grids:
         new = {n: each for n, each in given.items() if n not in self.scales and not each.is_exact}
         if sum(each.rows.shape[1] for each in new.values()) <= _SURVEYED:
             return None
+        for each in new.values():
+            each.wait()
         peaks = [each.rows.abs().amax(1).cpu().double() * abs(each.gain) for each in new.values()]
         return list(new), Wide(torch.stack(peaks, 1), exact=True)
 
@@ -108,22 +127,17 @@ class Grids:
         step = noised.deviation / _IN_A_DEVIATION[bits]
         return Noisy(noised, numbers, step, bits, self._limit, self._fuses)
 
-    def learn(self, sums: list[tuple[str, Numbers, Term, Tensor]]) -> bool:
-        """Whether the totals are finite. Each operation here rounds alike on any machine."""
-        peaks = [getattr(term, "peak", 0.0) or float(total.abs().max()) for *_, term, total in sums]
-        if not all(
-            peak <= torch.finfo(each[3].dtype).max for peak, each in zip(peaks, sums, strict=True)
-        ):
-            return False
-        for (name, numbers, term, total), peak in zip(sums, peaks, strict=True):
+    def learn(self, totals: list[Total]) -> None:
+        """Each operation here rounds alike on any machine."""
+        largest = max((each.peak for each in totals), default=0.0)
+        for name, numbers, term, total, peak in totals:
             if self._has_lines(numbers):
                 found = getattr(term, "learnt", None)
                 self.lines[name] = found or lines.learnt(self.lines.get(name), total, numbers.width)
             change = getattr(term, "change", self._format(numbers).decay)
             # A tensor that has had no gradient yet will likely get one like the others'.
-            if scale := max(peak, self.scales.get(name, 0.0) * change) or max(peaks):
+            if scale := max(peak, self.scales.get(name, 0.0) * change) or largest:
                 self.scales[name] = _usable(scale)
-        return True
 
     def _has_lines(self, numbers: Numbers) -> bool:
         return not self._bits and self._format(numbers).bits == 32
@@ -178,6 +192,7 @@ class Rounded(Term):
             self._make_room(8 * self.words[0].itemsize)
 
     def _fill(self) -> None:
+        self._numbers.wait()
         self.words = steps, notes = [np.empty(part.shape, part.dtype) for part in self.words]
         rows = self._numbers.rows
         self._is_filled = True

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import logging
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -16,12 +15,12 @@ import torch
 from torch import Tensor
 
 from decentral_torch.agents.average import warn_of_a_blend
+from decentral_torch.balance import Balance
 from decentral_torch.federation.base import Behind, Call, Federation, Unfinished
 from decentral_torch.federation.outgoing import Outgoing
 from decentral_torch.federation.terms import Counts, Wide
 from decentral_torch.federation.transport import Label, Traffic, Transport
 from decentral_torch.gossip.presence import Presence
-from decentral_torch.naming import statistics
 from decentral_torch.sketches import are_all_equal, fingerprint
 from decentral_torch.step import groups as grouping
 from decentral_torch.step.base import Scales, Stepping
@@ -31,14 +30,18 @@ from decentral_torch.step.noised import Noised
 from decentral_torch.step.screen import screen_gradients
 from decentral_torch.step.state import BlockState
 from decentral_torch.step.summed.inner_optimizer import ByName, InnerOptimizer
+from decentral_torch.step.summed.outliers import Outliers
+from decentral_torch.step.summed.overlap import Backward, LastCounts, Overlap
 from decentral_torch.step.summed.parameter_rows import ParameterRows
 from decentral_torch.step.summed.passes import Numbers
-from decentral_torch.step.summed.rounding import Grids
+from decentral_torch.step.summed.rounding import Grids, Total
 from decentral_torch.step.summed.scheme import SummedScheme
+from decentral_torch.step.summed.statistics import Statistics
 
 log = logging.getLogger(__name__)
 
 _WEIGHT_UNIT = 2.0**-44  # so that weights add up exactly
+_WORTH_OVERLAP = 1 << 20  # parameters
 _CHECK_EVERY = 100  # steps between looks at whether all still hold the same bits
 
 GRADIENT = Outgoing(
@@ -46,6 +49,7 @@ GRADIENT = Outgoing(
     details=(
         "in each step. No disclosure rule covers these totals, and they can show rows",
         "for a large model, first the largest entry of each part of its gradient",
+        "with `balance`, how long its steps take, which every site sees",
     ),
 )
 NOISY_GRADIENT = Outgoing(
@@ -64,7 +68,7 @@ class SummedStepper(Stepping):
     version = 2
     _rows: ParameterRows
     _checked: str | None  # what was trained when all were last seen to hold the same bits
-    _statistics: dict[str, Tensor]
+    _backward: Backward | None = None  # that this step is to make
     _ahead = 0  # the step whose state we hold, while a loop that counts for itself gets there
     _to_load: Any = None  # again when the loop arrives, since it steps its schedulers on the way
     _unsaved: int  # steps to skip after this one, which some member's ledger has been charged
@@ -75,22 +79,29 @@ class SummedStepper(Stepping):
         super().__init__(layout, federation, transport)
         self.method = method
         self.grids = Grids(method.bits, method.agents, method.fuses)
+        self.outliers = Outliers()
+        self.balance: Balance | None = None
+        if method.balances and federation.size > 1:
+            in_sums = partial(getattr, federation, "seconds_in_sums")
+            self.balance = Balance(federation.size, federation.rank, in_sums)
+        self._buffers = Statistics(layout.store)
+        self._overlap = Overlap()
         self.restart(0, Traffic(), {})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_rows": ParameterRows([], []), "carried": None}
+        return {**vars(self), "_rows": ParameterRows([], [], []), "carried": None}
 
     def blocks(self, groups: list[Group], states: States) -> list[BlockState]:
         blocks = self.layout.blocks(groups, states, 0, 1 << 62)
         if blocks is not self._rows.blocks:
-            self._rows = ParameterRows(blocks, groups)
-        self._private_names = grouping.private_names(groups)
+            self._rows = ParameterRows(blocks, groups, self.layout.store.columns)
+        self._buffers.private = grouping.private_names(groups)
         return blocks
 
     def restart(self, steps: int, traffic: Traffic, saved: dict[str, Any]) -> None:
         self.steps = steps
         self.traffic = traffic
-        self._rows = ParameterRows([], [])
+        self._rows = ParameterRows([], [], [])
         self._checked = None
         self._ahead = 0
         self._to_load = None
@@ -107,9 +118,10 @@ class SummedStepper(Stepping):
         return super().common_state() | self._common()
 
     def take_state(self, state: Any) -> None:
+        self._finish()
         super().take_state(state)
         self._adopt(state)
-        self._set_statistics()
+        self._buffers.put_back()
         self._checked = self.layout.label
         self._ahead = self.steps
         self._to_load = None if self.has_rejoined else state["carried"]
@@ -150,6 +162,31 @@ class SummedStepper(Stepping):
             pass
         self.steps += 1 + self._unsaved
 
+    def backward_and_step(
+        self, loss: Tensor, step: Callable[[], Any], groups: list[Group], states: States
+    ) -> None:
+        blocks = self.blocks(groups, states)
+        is_large = sum(block.x.numel() for block in blocks) > _WORTH_OVERLAP
+        if not (is_large and self.federation.site and blocks == self._rows.shared):
+            return super().backward_and_step(loss, step, groups, states)
+        self.layout.store.gradients()
+        columns = self.layout.store.columns
+        params = {n: columns[n][0] for b in blocks for n in b.block.names}
+        trained = {name: param for name, param in params.items() if param.requires_grad}
+        self._backward = backward = Backward(loss, trained, self._overlap)
+        try:
+            step()
+        finally:
+            self._backward = None
+            backward.finish()
+
+    def batch_size(self, usual: int) -> int:
+        return self.balance.batch_size(usual) if self.balance else usual
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.outliers.warnings.values())
+
     def sum_gradients(
         self, groups: list[Group], states: States, scales: Scales, loss: Any, call: Call
     ) -> Any:
@@ -164,7 +201,7 @@ class SummedStepper(Stepping):
                 with self._sending(scales):
                     loss, means, users = self._means(scales, loss, call, used)
             except FloatingPointError:
-                self._set_statistics()
+                self._buffers.put_back()
                 raise
             except Unfinished as error:
                 if error.is_safe and not scales.noised:
@@ -244,53 +281,104 @@ class SummedStepper(Stepping):
                 raise _Skip
             return loss, rows.own_gradients(0, 1 / scales.grad, shared=True), list(map(int, used))
         units = round((1 if scales.weight is None else scales.weight) / _WEIGHT_UNIT)
-        weight = units * _WEIGHT_UNIT
+        own_weight = units * _WEIGHT_UNIT
         lies = self.method.faults.lies(agents, self.steps) if self.method.faults else None
-        given = rows.numbers(weight / scales.grad, bool(self.method.bits) and not noised, lies)
-        for name, buffers in (columns := {} if noised else self._buffers()).items():
-            given[name] = Numbers(torch.stack(buffers).flatten(1), weight, is_exact=True)
-        bounds = {} if noised else self._bounds(given, call)
-        if noised:
-            terms = [self.grids.noisy_term(numbers, noised) for numbers in given.values()]
-        else:
-            terms = [self.grids.term(name, each, bounds.get(name)) for name, each in given.items()]
+        carries = bool(self.method.bits) and not noised
+        gradients = rows.numbers(own_weight / scales.grad, carries, lies, self._wait_for)
+        buffers = {} if noised else self._buffers.numbers(own_weight)
+        batches = {} if noised or scales.weight is None else self._buffers.batches()
         losses = [] if loss is None else [torch.as_tensor(loss).detach().cpu().double().sum()]
-        batches = {} if noised or scales.weight is None else self._buffers(whole=True)
-        others = [*losses, *(torch.stack(each).sum().cpu().double() for each in batches.values())]
+        scalars = [*losses, *batches.values()]
         is_broken = not all(grads[b].isfinite().all() for b in grads if b not in rows.shared)
-        budget = [bool(noised.unsaved), noised.is_spent] if noised else []
-        flags = [len(agents), units * len(agents), scales.overflowed, is_broken]
-        flags += self._fingerprint(call)
-        wide = [Wide(torch.stack(others)[None] * weight)] if others else []
+        counts = {
+            "flags": [len(agents), units * len(agents), scales.overflowed, is_broken],
+            "prints": self._fingerprint(call),
+            "used": used,
+            "budget": [bool(noised.unsaved), noised.is_spent] if noised else [],
+            "times": self.balance.told() if self.balance else [],
+        }
+        weighed = [own_weight * each for each in scalars]
+        totals, summed, counted = self._add_up(gradients | buffers, weighed, counts, noised, call)
 
-        main = replace(call, continues=True) if bounds else call
-        counted, *sums = self._add([Counts([*flags, *used, *budget]), *terms, *wide], main)
-        members, units, overflowed, is_broken, are_unlike, *prints = counted[: len(flags)].tolist()
+        members, units, overflowed, broken = counted["flags"]
         weight = units * _WEIGHT_UNIT or 1.0
+        if self.balance:
+            self.balance.learn(counted["times"], self._backward.seconds if self._backward else 0)
         if noised:
-            behind, spent = counted[-2:].tolist()
-            self._follow_ledgers(noised, behind, spent, call)
+            self._follow_ledgers(noised, counted["budget"], call)
         if overflowed:
             raise _Skip
-        totals = list(zip(given, given.values(), terms, sums, strict=False))
-        if is_broken or (losses and not math.isfinite(sums[-1][0])) or not self.grids.learn(totals):
+        is_finite = (
+            all(each.is_finite for each in totals) and summed[: len(losses)].isfinite().all()
+        )
+        if broken or not is_finite:
             screen_gradients(list(grads.values()), agents, False, [])
             raise FloatingPointError(
                 "a gradient, loss or BatchNorm statistic in the sum has a NaN or an infinity, so "
                 "this step was not taken; check each agent's data, or lower lr"
             )
+        means = list(summed / weight)
+        loss = means.pop(0) if losses else None
+        if not (noised or self.method.searches):
+            share = own_weight * len(agents) / weight
+            self._look_for_outliers(totals[: len(gradients)], losses, loss, share)
+        self.grids.learn(totals)
+        found = {each.name: each.values / weight for each in totals[len(gradients) :]}
+        self._buffers.means = found | {n: m.round() for n, m in zip(batches, means, strict=True)}
+        are_unlike, *prints = counted["prints"]
         if are_unlike or not are_all_equal(len(self.federation.members), *prints):
             self._mend(members, call)
         if noised:
             noised.cover()  # the private layers', if this site was not in the sum
         self._checked = self.layout.label
-        named = dict(zip(given, sums, strict=False))
-        self._statistics = {name: named[name] / weight for name in columns}
-        means = list(sums[-1] / weight) if others else []
-        loss = means.pop(0) if losses else None
-        self._statistics |= {name: n.round() for name, n in zip(batches, means, strict=True)}
-        self._set_statistics()
-        return loss, rows.means(named, weight), counted[len(flags) :][: len(used)].tolist()
+        self._buffers.put_back()
+        named = {each.name: each.values for each in totals}
+        return loss, rows.means(named, weight), counted["used"]
+
+    def _add_up(
+        self,
+        given: dict[str, Numbers],
+        scalars: list[Tensor],
+        counts: dict[str, Any],
+        noised: Noised | None,
+        call: Call,
+    ) -> tuple[list[Total], Tensor, dict[str, list[int]]]:
+        """The totals of each of the three."""
+        bounds = {} if noised else self._bounds(given, call)
+        if noised:
+            terms = [self.grids.noisy_term(numbers, noised) for numbers in given.values()]
+        else:
+            terms = [self.grids.term(name, each, bounds.get(name)) for name, each in given.items()]
+        wide = [Wide(torch.stack(scalars)[None])] if scalars else []
+        last = LastCounts([count for some in counts.values() for count in some], self._finish)
+        if self._backward:
+            self._backward.start()
+        main = replace(call, continues=True) if bounds else call
+        *sums, counted = self._add([*terms, *wide, last], main)
+        totals = list(map(Total.of, given, given.values(), terms, sums))
+        parts = counted.split([len(some) for some in counts.values()])
+        found = {name: part.tolist() for name, part in zip(counts, parts, strict=True)}
+        return totals, sums[-1] if wide else torch.zeros(0, device="cpu"), found
+
+    def _look_for_outliers(
+        self, totals: list[Total], own_loss: list[Tensor], loss: Any, share: float
+    ) -> None:
+        outliers, federation, step = self.outliers, self.federation, self.steps + 1
+        peak = max((each.peak for each in totals), default=0.0)
+        is_in_it = federation.site in federation.members and 0 < share < 1
+        if is_in_it and totals and outliers.is_due(peak, step):
+            outliers.compare(((each.numbers, each.values) for each in totals), share, step)
+            for own in own_loss:
+                outliers.compare_loss(float(own), float(loss), share, step)
+        outliers.note(peak, step)
+
+    def _wait_for(self, name: str) -> None:
+        if self._backward:
+            self._backward.wait_for(name)
+
+    def _finish(self) -> None:
+        if self._backward:
+            self._backward.finish()
 
     def _bounds(self, given: dict[str, Numbers], call: Call) -> dict[str, float]:
         """On the totals that have no grid yet, if they are worth a sum of their own."""
@@ -299,9 +387,10 @@ class SummedStepper(Stepping):
         names, term = survey
         return dict(zip(names, self._add([term], call)[0].tolist(), strict=True))
 
-    def _follow_ledgers(self, noised: Noised, behind: int, spent: int, call: Call) -> None:
+    def _follow_ledgers(self, noised: Noised, counts: list[int], call: Call) -> None:
         """Steps that a crash undid are skipped only now, when all hold the newest model."""
         federation = self.federation
+        behind, spent = counts
         if behind:
             own = [0] * federation.size
             own[federation.rank] = noised.unsaved
@@ -348,27 +437,19 @@ class SummedStepper(Stepping):
         except Unfinished:
             self.steps += 1
 
-    def _buffers(self, whole: bool = False) -> dict[str, list[Tensor]]:
-        """BatchNorm's statistics, or else its ``whole`` numbers of batches."""
-        models = self.layout.store.models
-        found = statistics(models[0], self._private_names)
-        names = [name for name, buffer in found.items() if buffer.is_floating_point() != whole]
-        return {name: [model.get_buffer(name) for model in models] for name in names}
-
-    def _set_statistics(self) -> None:
-        for name, mean in self._statistics.items():
-            for buffer in (model.get_buffer(name) for model in self.layout.store.models):
-                buffer.data.copy_(mean.view_as(buffer))
-
     def _common(self) -> dict[str, Any]:
-        """The statistics are the last means: the buffers may hold this site's own batch by now."""
-        found = {"inner": self._shared.states, **self.grids.state()}
-        return {**found, "statistics": self._statistics, "away": sorted(self.presence.away)}
+        found = {
+            "inner": self._shared.states,
+            "largest": self.outliers.largest,
+            **self.grids.state(),
+        }
+        return {**found, "statistics": self._buffers.means, "away": sorted(self.presence.away)}
 
     def _adopt(self, common: dict[str, Any]) -> None:
         self._shared = InnerOptimizer(self.method.kind, common.get("inner", {}))
         self.grids.load(common)
-        self._statistics = common.get("statistics", {})
+        self.outliers.largest = float(common.get("largest", 0.0))
+        self._buffers.means = common.get("statistics", {})
         self._note(frozenset(common.get("away", ())))
 
     def _note(self, away: frozenset[int]) -> None:

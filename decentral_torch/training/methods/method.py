@@ -119,6 +119,10 @@ class Method(MethodTraits, ABC):
         """Lines for the closing summary."""
         return {}
 
+    def warnings(self) -> list[str]:
+        """For the closing summary."""
+        return []
+
     def remedy(self) -> str:
         """What to try if training diverges."""
         return "try other settings"

@@ -76,6 +76,9 @@ class Stepped(Method):
     def identity(self) -> dict[str, str]:
         return super().identity() | self.optimizer.state_dict()["settings"]
 
+    def warnings(self) -> list[str]:
+        return self.optimizer.warnings
+
     def traffic(self) -> tuple[int, int]:
         return self.optimizer.traffic.rounds, self.optimizer.traffic.bytes
 
@@ -141,6 +144,7 @@ class Optimizing(Stepped):
             sites=federation,
             local_steps=settings.local_steps,
             privacy=problem.privacy,
+            balance=settings.balance and "balance" in self.takes,
             optimizer_class=settings.optimizer_class,
             **settings.options,
         )
@@ -162,7 +166,9 @@ class Optimizing(Stepped):
             self._weigh(away)
         if privacy := optimizer.privacy:
             privacy.backward(self.problem.task.loss, *self.batches.to_draw_from())
-        optimizer.step(None if privacy else self._differentiate)
+            optimizer.step()
+        else:
+            self._take_a_step()
         self.step = optimizer.steps
         awake, up, _ = optimizer.presence
         self._up += np.array([1, np.count_nonzero(awake), np.count_nonzero(up)])
@@ -209,6 +215,9 @@ class Optimizing(Stepped):
 
     def _others(self) -> tuple[Topology, Any]:
         return self.problem.topology, self.problem.federation
+
+    def _take_a_step(self) -> None:
+        self.optimizer.step(self._differentiate)
 
     def _differentiate(self) -> Tensor:
         self.optimizer.zero_grad()

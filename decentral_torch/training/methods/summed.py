@@ -1,5 +1,6 @@
 """Training on sums."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -9,17 +10,54 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentral_torch.checks import needs_closure
 from decentral_torch.training.methods.optimizer import Optimizing, Stepped
 from decentral_torch.training.methods.weights import shared_statistics, weigh_statistics
+from decentral_torch.training.setup.problem import Problem
+
+log = logging.getLogger(__name__)
 
 _AT_ONCE = 1 << 23  # activations in one pass
 
 
 class Summing(Optimizing):
-    takes = (*Stepped.takes, "prox", "compression", "faults")
+    takes = (*Stepped.takes, "prox", "compression", "faults", "balance")
     sends_as = "summed"
     uses_graph = False
     agents_agree = True
+
+    def __init__(self, problem: Problem, algorithm: Any) -> None:
+        super().__init__(problem, algorithm)
+        usual, clock, agents = problem.batch_size, problem.clock, problem.agents
+        self._measures_its_pace = self.settings.balance and not clock
+        if not self.settings.balance:
+            return
+        if usual is None:
+            raise ValueError("balance makes a slow site's batches smaller, so give a batch_size")
+        if clock:
+            self.batches.sizes = clock.balance(usual)[agents.start : agents.stop]
+        elif problem.federation.size == 1:
+            log.info("All agents are equally fast here, so balance needs clock.slow to act on")
+
+    def _take_a_step(self) -> None:
+        problem, optimizer = self.problem, self.optimizer
+        if self._measures_its_pace and problem.batch_size:
+            self.batches.sizes = [optimizer.batch_size(problem.batch_size)] * len(problem.agents)
+        if (
+            not problem.federation.site
+            or self._ridge
+            or needs_closure(self.settings.optimizer_class)
+        ):
+            super()._take_a_step()
+            return
+        optimizer.zero_grad()
+        *earlier, last = self._pieces()
+        with self._statistics_by_rows():
+            for piece in earlier:
+                problem.backward(self.replicas, *piece)
+            (loss,) = problem.losses(self.replicas, *last)
+        self._route = self.replicas.route
+        optimizer.backward_and_step(loss)
 
     def _differentiate(self) -> Tensor:
         """With the ridge in the loss, which a line search reads."""

@@ -86,6 +86,8 @@ class Report:
         values = {**metrics, **self._method.curves()}
         step = metrics["steps"]
         self._curves.add(metrics)
+        for site, seconds in self._run.problem.federation.waits.items():
+            self._board.add_scalar(f"seconds_waited_for/{site}", seconds, step)
         if "distance" in values and not self._laid_out:
             chart = {"log10 of the distance and its bound": ["Multiline", ["log10_.*"]]}
             self._board.add_custom_scalars({"Certificate": chart})

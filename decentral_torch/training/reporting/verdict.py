@@ -24,8 +24,14 @@ def divergence(run: Evaluation, metrics: dict[str, Any]) -> str:
 
 def warnings(run: Evaluation, metrics: dict[str, Any], found: Findings) -> list[str]:
     if diverged := divergence(run, metrics):
-        return [diverged]
-    said = [*run.problem.warnings, *found.warnings, *run.warnings, *_of_gaps(run, found.rows)]
+        return [diverged, *run.method.warnings()]
+    said = [
+        *run.problem.warnings,
+        *run.method.warnings(),
+        *found.warnings,
+        *run.warnings,
+        *_of_gaps(run, found.rows),
+    ]
     if (run.held_out or found.is_for_prediction) and _is_no_better(run, metrics):
         said.append(f"the model does no better than the baseline; {_remedy(run, metrics)}")
     if metrics.get("slope", 0) > _SETTLED and len(metrics.get("groups", ())) < 2:

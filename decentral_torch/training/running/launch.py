@@ -69,7 +69,7 @@ def launch(config: Config, folder: Path, choices: dict[str, str]) -> Ending:
     if backend["name"] == "sites":
         place = backend["roster"], backend["site"], backend["key"]
         own = {"policy": backend.get("policy"), "record": folder / "sent.jsonl"}
-        own |= {key: backend.get(key) for key in ("listen", "proxy")}
+        own |= {key: backend.get(key) for key in ("listen", "proxy", "deadline")}
         return _train(job, Sites(*place, wait=backend["wait"], timeout=job.timeout, **own))
     return _train(job, Federation())
 

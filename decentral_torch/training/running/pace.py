@@ -42,6 +42,8 @@ def _batch_sizes(problem: Problem) -> np.ndarray:
     sizes = np.array(problem.sizes)
     if problem.privacy:
         return sizes * problem.privacy.sample_rate
+    if problem.clock and problem.clock.batch_sizes:
+        return np.array(problem.clock.batch_sizes)
     is_whole = problem.batch_size is None or problem.chosen.method.is_direct
     return sizes if is_whole else np.full(len(sizes), problem.batch_size)
 

@@ -77,6 +77,9 @@ def _automatic(settings: Settings, asked: dict[str, str], are_sites: bool) -> tu
     elif settings.privacy:
         name = "summed"
         why = "the agents can then share the noise"
+    elif settings.balance:
+        name = "summed"
+        why = "balance is for sums"
     elif not settings.can_gossip:
         name = "summed"
         why = "nids cannot take this optimizer or compression"

@@ -26,6 +26,7 @@ class Batches:
         self._feed = rows.feed
         self._agents = agents
         self._size = size
+        self.sizes: list[int] = []  # of each agent's batch from now on, if some are to be smaller
         self._counts = sizes[agents.start : agents.stop]
         self._starts = np.cumsum([0, *self._counts])
         self.holder = np.repeat(agents, self._counts)  # each row's agent
@@ -61,7 +62,8 @@ class Batches:
         x, y = (each.index_select(0, places) for each in (self.rows.x, self.rows.y))
         x, y = self._feed.on_the_device(x, y)
         shape = (len(self._agents), self._size)
-        return x.view(*shape, *x.shape[1:]), y.view(*shape, *y.shape[1:])
+        x, y = x.view(*shape, *x.shape[1:]), y.view(*shape, *y.shape[1:])
+        return self._cut(x), self._cut(y)
 
     def to_draw_from(self) -> tuple[Any, ...]:
         """All of each agent's rows, as ``Privacy.backward`` takes them."""
@@ -98,10 +100,16 @@ class Batches:
     def _request(self, step: int) -> Callable[[], list[Batch]]:
         places: Any = np.split(np.arange(len(self.rows)), self._starts[1:-1])
         if self._size is not None:
-            places = self._places(step).view(len(self._agents), -1).numpy()
+            places = self._cut(self._places(step).view(len(self._agents), -1).numpy())
         seeds = (np.random.SeedSequence([self._seed, agent, step, 1]) for agent in self._agents)
         parts = zip(places, (int(each.generate_state(1)[0]) for each in seeds), strict=True)
         return self._feed.request(self.rows, list(parts))
+
+    def _cut(self, batches: Any) -> Any:
+        """Their rows are in a random order, so the first are as good as any."""
+        if len(set(self.sizes)) > 1:
+            return [batch[:size] for batch, size in zip(batches, self.sizes, strict=True)]
+        return batches[:, : self.sizes[0]] if self.sizes else batches
 
     def _places(self, step: int) -> Tensor:
         assert self._size

@@ -13,6 +13,7 @@ import networkx as nx
 import numpy as np
 
 from decentral_torch import Topology
+from decentral_torch.balance import balanced_rows
 from decentral_torch.checks import real, unknown, whole
 from decentral_torch.training.setup.settings import Settings, number_of
 
@@ -32,6 +33,7 @@ class Clock:
         self.costs = costs
         self.times = np.zeros(agents)
         self._factors = np.array([costs.slow.get(agent, 1.0) for agent in range(agents)])
+        self.batch_sizes: list[int] = []  # where they differ
         self._tree: dict[int, list[int]] = {}  # each agent's children, from the middle outwards
 
     @classmethod
@@ -59,6 +61,15 @@ class Clock:
     def pooled(self) -> Clock:
         """For one usual agent that has all the rows."""
         return Clock(self.costs._replace(slow={}), 1)
+
+    def balance(self, usual: int) -> list[int]:
+        """From now on, each agent's batch is sized to take as long as the fastest one's."""
+        costs = self.costs
+        whole = costs.compute + costs.per_row * usual
+        for_rows = whole * self._factors.min() / self._factors - costs.compute
+        shares = for_rows / (costs.per_row * usual) if costs.per_row else np.ones(len(for_rows))
+        self.batch_sizes = [balanced_rows(share, usual) for share in shares]
+        return self.batch_sizes
 
     def compute(self, steps: float, rows: np.ndarray, at_work: np.ndarray | None) -> None:
         """``rows`` are in each agent's batch."""

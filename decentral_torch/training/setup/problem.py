@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -83,22 +83,25 @@ class Problem(Plan):
         rows = self.feed.rows(data.x[own], data.y[own], are_trained_on=True)
         self.batches = Batches(rows, self.sizes, self.agents, settings.seed, self.batch_size)
 
+    def losses(self, replicas: Replicas, x: Any, y: Any, weights: Tensor) -> Iterator[Tensor]:
+        """Parts of the sum of the agents' weighed losses. Differentiate each before the next."""
+        if not self.settings.model.in_turn:
+            yield (replicas.losses(self.task.loss, x, y) * weights).sum()
+            return
+        for replica, inputs, targets, weight in zip(replicas, x, y, weights, strict=True):
+            yield self.task.loss(replica(inputs), targets) * weight
+
     def backward(self, replicas: Replicas, x: Any, y: Any, weights: Tensor | None = None) -> Tensor:
         """Add the gradient of each agent's weighed loss to its replica, and return their sum."""
         if weights is None:
             weights = self.cast(
                 torch.from_numpy(self.weights[self.agents.start : self.agents.stop])
             )
-        if not self.settings.model.in_turn:
-            total = (replicas.losses(self.task.loss, x, y) * weights).sum()
-            total.backward()
-            return total
         losses = []
-        for replica, inputs, targets, weight in zip(replicas, x, y, weights, strict=True):
-            loss = self.task.loss(replica(inputs), targets) * weight
+        for loss in self.losses(replicas, x, y, weights):
             loss.backward()
             losses.append(loss.detach())
-        return torch.stack(losses).sum()
+        return sum(losses[1:], losses[0])
 
     def optimizer(
         self, models: Sequence[nn.Module], topology: Topology, lr: float, **more: Any

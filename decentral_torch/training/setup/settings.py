@@ -79,6 +79,7 @@ class Settings:
         self.weight_decay = real("weight_decay", self._given("weight_decay", 0.0))
         self.penalize_bias = flag("penalize_bias", config["penalize_bias"])
         self.site_effects = flag("site_effects", config.get("site_effects", False))
+        self.balance = flag("balance", config.get("balance", False))
         self.device = checked_device(config["device"])
         share = config.get("participation", 1)
         self.participation = real("participation", share, positive=True, high=1)
@@ -227,7 +228,15 @@ class Settings:
         given = {key: config[key] is not None for key in nullable}
         given["lr"] &= config["lr"] != config["optimizer"].get("lr")
         given["compression"] = config.get("compression") not in (None, "none")
-        for key in ("weight_decay", "penalize_bias", "prox", "warmup", "private", "site_effects"):
+        for key in (
+            "weight_decay",
+            "penalize_bias",
+            "prox",
+            "warmup",
+            "private",
+            "site_effects",
+            "balance",
+        ):
             given[key] = bool(config.get(key))
         given["optimizer"] = not _leaves_the_optimizer_to_us(config | {"lr": None})
         given["local_steps"] = config["local_steps"] > 1

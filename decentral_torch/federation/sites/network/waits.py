@@ -1,11 +1,37 @@
 """Who waits for whom. A site that is itself waiting holds nobody up, so the log looks past it."""
 
+import logging
 import time
 from collections.abc import Collection, Iterable
 from typing import Any
 
 from decentral_torch.federation.sites.network import frames
 from decentral_torch.federation.sites.network.frames import Kind
+
+log = logging.getLogger(__name__)
+
+_FIRST_HOLD_UP = 10  # seconds in all
+_MUCH = 0.3  # of the time
+
+
+class HoldUps:
+    """It tells the log of a site that is never late by much, and always late."""
+
+    def __init__(self) -> None:
+        self._began: float | None = None
+        self._logged: dict[str, float] = {}
+
+    def note(self, waits: dict[str, float]) -> None:
+        self._began = self._began or time.monotonic() - sum(waits.values())
+        passed = time.monotonic() - self._began
+        for site, seconds in waits.items():
+            if seconds >= max(_FIRST_HOLD_UP, _MUCH * passed, 4 * self._logged.get(site, 0)):
+                self._logged[site] = seconds
+                log.warning(
+                    "%.0f of the last %.0f s went on waiting for %s; balance gives a slow site "
+                    "smaller batches",
+                    *(seconds, passed, site),
+                )
 
 
 class Waits:
