@@ -4,23 +4,17 @@ It takes the millions of parameters, 20 by default. It needs Linux, for the peak
 """
 
 import multiprocessing
-import re
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import torch
 
 import decentral_torch as dt
 from benchmarks import sized
-from benchmarks.timing import header, row
+from benchmarks.timing import header, memory, row
 
 NAMES = ["a", "b", "c"]
-
-
-def memory(kind):
-    return 1024 * int(re.search(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def train(sites, layers, width, compression):
@@ -36,8 +30,7 @@ def train(sites, layers, width, compression):
         x = torch.randn(32, width)
         for layer in model:
             x = x + layer(x).tanh() / layers
-        x.square().mean().backward()
-        optimizer.step()
+        optimizer.backward_and_step(x.square().mean())
         sent.append(optimizer.traffic.bytes)
     return sent[1] / (sent[-1] - sent[-2]), sum(p.nbytes for p in model.parameters())
 

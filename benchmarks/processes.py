@@ -74,10 +74,15 @@ def compare(turns, link="loopback"):
             optimizer._stepper.network.anticipate = lambda *_: None
         return module, training(module, optimizer, x, y)
 
-    def apart(**settings):
+    def apart(overlap=False, **settings):
         module, pair = copy.deepcopy(model), dt.Topology.path(2)
         optimizer = dt.DecentralizedOptimizer(module, pair, LR, sites=two_sites(), **settings)
-        return module, training(module, optimizer, x, y)
+
+        def overlapped():
+            optimizer.zero_grad()
+            optimizer.backward_and_step(F.cross_entropy(module(x), y))
+
+        return module, overlapped if overlap else training(module, optimizer, x, y)
 
     def plain(module):
         return module, training(module, torch.optim.SGD(module.parameters(), LR), x, y)
@@ -93,6 +98,7 @@ def compare(turns, link="loopback"):
         "int8": gossip(compression="int8"),
         "sites": apart(compression="int8"),
         "masked": apart(algorithm="summed", compression="int16"),
+        "overlapped": apart(True, algorithm="summed", compression="int16"),
         "extra": gossip(algorithm="extra"),
         "extra, no overlap": gossip(algorithm="extra", overlap=False),
         "DDP": plain(nn.parallel.DistributedDataParallel(copy.deepcopy(model))),
@@ -137,7 +143,8 @@ def compare(turns, link="loopback"):
             title, ms(t["nids"]), floor, f"{t['nids'] / (t['compute'] + t['wire']):.2f}× their time"
         )
         others = {"int8": "`int8`", "sites": "`int8`, between sites"}
-        for name, what in (others | {"masked": "masked `int16` sums"}).items():
+        others |= {"masked": "masked `int16` sums", "overlapped": "those and `backward_and_step`"}
+        for name, what in others.items():
             ratio = f"{t[name] / t['DDP']:.2f}× its time"
             row(f"the same with {what}", ms(t[name]), f"`DDP` {ms(t['DDP'])}", ratio)
         serial = t["extra, no overlap"]

@@ -1,7 +1,9 @@
 """Interleaved timing, and the table that it is reported in."""
 
+import re
 import statistics
 import time
+from pathlib import Path
 
 from benchmarks import SMOKE, sized
 
@@ -28,6 +30,11 @@ def timed(function):
     start = time.perf_counter()
     function()
     return time.perf_counter() - start
+
+
+def memory(kind="VmHWM"):
+    """This process's peak in bytes, or with VmRSS what it holds now. It needs Linux."""
+    return 1024 * int(re.search(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def ms(seconds):

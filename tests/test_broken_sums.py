@@ -17,7 +17,9 @@ from decentral_torch.federation.sites import sequencer
 from decentral_torch.federation.sites.membership.roll_call import RollCall
 from decentral_torch.federation.sites.network import frames
 from decentral_torch.federation.sites.network.frames import Kind
+from decentral_torch.federation.sites.network.session import Session
 from decentral_torch.federation.sites.node import Node
+from decentral_torch.federation.sites.signatures import Signatures
 from decentral_torch.federation.sites.sums import payloads
 from decentral_torch.federation.sites.sums.calls import Calls
 from decentral_torch.federation.sites.sums.passage import Passage
@@ -235,3 +237,47 @@ def test_a_relay_that_changes_a_total_is_noticed(hides_it, roster, monkeypatch):
     else:
         assert "the total that b passed on" in str(first)
         assert others == [pooled(NAMES, 1)] * 3
+
+
+@pytest.mark.parametrize("is_checked", [True, False])
+@pytest.mark.parametrize("is_sealed", [False, True])
+def test_a_relay_that_changes_an_announcement_is_noticed(
+    is_checked, is_sealed, roster, log, monkeypatch
+):
+    """On a path, b tells a that d has 999 rows. It may keep back all but the sealed topic."""
+    send, nodes, everyone = Session.send, {}, threading.Barrier(4)
+
+    def sending(session, raw):
+        is_to_a = session.peer == 0 and session._changed is getattr(nodes.get(1), "changed", None)
+        body = frames.decode(raw).body if is_to_a and bytes(raw)[0] == Kind.FACTS else {}
+        if body.get("name") == "the rows":
+            if bool(body["seal"]) != is_sealed or body["seal"][:1] == ["b"]:
+                return
+            if "d" in body["facts"]:
+                body["facts"]["d"][1] = 999
+            raw = frames.encode(Kind.FACTS, **body)
+        send(session, raw)
+
+    def work(i, sites):
+        nodes[i] = sites.connect(PATH).node
+        sites.total(torch.zeros(1))
+        if i == 1 and is_sealed:  # so that the seal which it passes on is another's
+            sites.connect().node.facts.seal = lambda *_: []
+        if i == 0 and is_checked:  # it would wait for words that it can trust
+            node = nodes[0]
+            wait = node.wait
+            node.wait = lambda done, whom, _: wait(lambda: "ignored" in log.text, whom, 30)
+        try:
+            return sites.announce("the rows", {NAMES[i]: i})
+        finally:
+            everyone.wait(60)
+
+    monkeypatch.setattr(Session, "send", sending)
+    if not is_checked:
+        monkeypatch.setattr(Signatures, "is_signed", lambda *_: True)
+    first = at_each(roster, work)[0]
+    if is_checked:
+        assert "gave up waiting for" in str(first)
+        assert "as b passed them on, are not signed" in log.text
+    else:
+        assert first["d"] == 999

@@ -35,7 +35,7 @@ LIBRARY = [
     ),
     *("tables", "compat", "training scripts", "lightning transformers"),
 ]
-SITES = ["keys record", "network", "masks", "membership", "sums", "answers node"]
+SITES = ["keys record", "network signatures", "masks", "membership", "sums", "answers node"]
 SITES += ["lockstep sequencer"]
 SITES += ["transport rehearsal", "check sites"]
 TABLES = ["encoded rules splits", "read", "schema", "disclosure", "design", "pipeline"]

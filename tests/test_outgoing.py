@@ -117,7 +117,7 @@ def unrecorded(wire, record, site):
     for frame in wire:
         kind = frame["kind"]
         if kind == "FACTS" and site in frame["facts"]:
-            is_total = frame["sealed"] and frame["name"] in totals
+            is_total = frame["seal"] and frame["name"] in totals
             if not (is_total or said.get(frame["name"], ()) == frame["facts"][site][1]):
                 missing.append(frame)
         elif kind == "HERE":  # a call in which this site's words went into a part or an outcome

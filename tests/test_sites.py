@@ -338,9 +338,7 @@ BAD = {
     "a number that is not finite": lambda h: [bytes([Kind.HEADER]) + b'{"x": 1e999}'],
     "a misshapen header": lambda h: [header(h, terms=[])],
     "a misshapen step number": lambda h: [header(h, at=[1.5, 0])],
-    "misshapen facts": lambda h: [
-        frames.encode(Kind.FACTS, name="x", facts={"a": 1}, sealed=False)
-    ],
+    "misshapen facts": lambda h: [frames.encode(Kind.FACTS, name="x", facts={"a": 1}, seal=[])],
     "misshapen distances": lambda h: [header(h, hops=[0]), numbers(*[0] * 5)],
     "misshapen counters": lambda h: [header(h, at=[h["at"][0] + 9, 0], counters=[{"step": "x"}])],
     "a hello message out of turn": lambda h: [HELLO],

@@ -4,21 +4,19 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from cryptography import x509
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, x25519
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import x25519
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from decentral_torch.federation.sites.keys import Key
 from decentral_torch.federation.sites.network.roster import Entry
+from decentral_torch.federation.sites.signatures import Signatures
 
 Stream = Callable[[int], bytes]  # gives its next so many bytes
 
 _EACH_WAY = 16  # partners on either side, in a circle of the members: up to 33, every other
 _ZEROS = memoryview(bytes(2 << 20))
-_SIGNED = ec.ECDSA(hashes.SHA256())
 
 
 class Masks:
@@ -32,20 +30,18 @@ class Masks:
         self._shared: dict[str, bytes] = {}
         self._genuine: set[tuple[int, str, str]] = set()
         self.key = self._secret.public_key().public_bytes_raw().hex()
-        signer: Any = serialization.load_pem_private_key(key.secret, None)
-        self.signature: str = signer.sign(self._claim(me, self.key), _SIGNED).hex()
+        self._signatures = Signatures([entry.certificate for entry in roster], key)
+        self.signature = self._signatures.sign(self._claim(me, self.key))
 
     def is_genuine(self, site: int, key: str, signature: str) -> bool:
         """Whether that site signed it. A neighbour that passes it on cannot put in its own."""
         if (site, key, signature) not in self._genuine:
-            signer: Any = x509.load_der_x509_certificate(self._roster[site].certificate)
+            if not self._signatures.is_signed(site, self._claim(site, key), signature):
+                return False
             try:
-                signer.public_key().verify(
-                    bytes.fromhex(signature), self._claim(site, key), _SIGNED
-                )
                 theirs = x25519.X25519PublicKey.from_public_bytes(bytes.fromhex(key))
                 self._shared[key] = self._secret.exchange(theirs)
-            except (InvalidSignature, ValueError):
+            except ValueError:
                 return False
             self._genuine.add((site, key, signature))
         return True
@@ -62,12 +58,13 @@ class Masks:
             found.append((1 if self._me < partner else -1, _stream(key)))
         return found
 
-    def _claim(self, site: int, key: str) -> bytes:
-        return json.dumps(["decentral-torch masks", self._run, site, key]).encode()
+    def _claim(self, site: int, key: str) -> list[Any]:
+        return ["decentral-torch masks", self._run, site, key]
 
 
 def _stream(key: bytes) -> Stream:
-    cipher = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
+    """AES in counter mode. OpenSSL's code for GCM makes it over twice as fast, tag and all."""
+    cipher = Cipher(algorithms.AES(key), modes.GCM(bytes(12))).encryptor()
     return lambda size: cipher.update(_ZEROS[:size] if size <= len(_ZEROS) else bytes(size))
 
 

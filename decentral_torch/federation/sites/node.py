@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
+from functools import partial
 
 from decentral_torch.federation.sites.keys import Key
 from decentral_torch.federation.sites.masks import Masks
@@ -14,6 +15,7 @@ from decentral_torch.federation.sites.network.frames import BadMessage, Frame, K
 from decentral_torch.federation.sites.network.neighbours import Neighbours
 from decentral_torch.federation.sites.network.roster import Entry
 from decentral_torch.federation.sites.network.session import Session
+from decentral_torch.federation.sites.signatures import Signatures
 from decentral_torch.federation.sites.sums.calls import Calls
 
 log = logging.getLogger(__name__)
@@ -24,7 +26,8 @@ class Node(Neighbours):
         self, roster: Sequence[Entry], me: int, neighbours: Sequence[int], key: Key, timeout: float
     ) -> None:
         super().__init__(roster, me, neighbours, key, timeout)
-        self.facts = Announcements(self.names, self.names[me])
+        signatures = Signatures([entry.certificate for entry in roster], key)
+        self.facts = Announcements(self.names, self.names[me], signatures)
         self.masks = Masks(roster, me, key)
         self.calls = Calls(self, self.masks)
         self.blobs = BlobStore(self)
@@ -79,7 +82,7 @@ class Node(Neighbours):
             self.check_sites([frame.body["site"], *frame.body["whom"]])
             self.broadcast(self.waits.take(frame.body))
         elif frame.kind is Kind.FACTS:
-            self.broadcast(self.facts.take(frame.body))
+            self.broadcast(self.facts.take(frame.body, partial(self._distrust, session.peer)))
         elif frame.kind in frames.OF_CALLS:
             self.calls.receive(session, frame)
         elif frame.kind in frames.OF_BLOBS:
@@ -94,6 +97,15 @@ class Node(Neighbours):
             raise BadMessage(f"a {frame.kind.name.lower()} message out of turn")
         elif not self.closed:
             session.deliver(frame)
+
+    def _distrust(self, relay: int, site: int) -> None:
+        trouble = (
+            f"its words, as {self.names[relay]} passed them on, are not signed by the key that our "
+            "roster has for it; the rosters differ, or a site on the way is faulty"
+        )
+        if self.troubles.get(site) != trouble:
+            self.troubles[site] = trouble
+            log.warning("ignored %s: %s", self.names[site], trouble)
 
     def _greet(self, session: Session, frame: Frame) -> None:
         """Both ends may call at once, so the one whose name sorts first picks the stream."""

@@ -73,7 +73,7 @@ PARCELS: dict[str, dict[str, Any]] = {
 }
 _FIELDS: dict[Kind, dict[str, Any]] = {
     Kind.HELLO: {"version": int},
-    Kind.FACTS: {"name": str, "facts": dict, "sealed": bool},
+    Kind.FACTS: {"name": str, "facts": dict, "seal": [str]},
     Kind.READY: {"steps": int, "fresh": bool},
     Kind.AFTER: {"at": list},
     Kind.MODEL: {"at": list},

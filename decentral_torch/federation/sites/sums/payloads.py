@@ -73,7 +73,8 @@ class Sum:
         self._edges = [0, *accumulate(map(words.size, self._buckets))]
 
     def tally(self, attempt: Attempt, earlier: Earlier, use: Any) -> Tally:
-        data = np.zeros(self._edges[-1] + _SEAL, np.uint8)
+        data = np.empty(self._edges[-1] + _SEAL, np.uint8)
+        data[-_SEAL:] = 0
         own = self.own(attempt, earlier, use, data)
         return _Words(own, data, self._buckets, self._edges, has_relay(attempt.view.sites))
 
