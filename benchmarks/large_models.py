@@ -8,11 +8,12 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 
+import psutil
 import torch
 
 import decentral_torch as dt
 from benchmarks import sized
-from benchmarks.timing import header, memory, row
+from benchmarks.timing import header, peak_memory, row
 
 NAMES = ["a", "b", "c"]
 
@@ -44,9 +45,9 @@ def site(rosters, name, layers, compression):
     with small as sites:
         train(sites, 1, 200, compression)
     with large as sites:
-        before = memory("VmRSS")
+        before = psutil.Process().memory_info().rss
         first, size = train(sites, layers, sized(1000, 40), compression)
-    return (memory("VmHWM") - before) / size, first
+    return (peak_memory("VmHWM") - before) / size, first
 
 
 if __name__ == "__main__":

@@ -10,10 +10,11 @@ import sys
 import tempfile
 from pathlib import Path
 
+import psutil
 import torch
 
 from benchmarks import sized
-from benchmarks.timing import header, memory, row
+from benchmarks.timing import header, peak_memory, row
 from decentral_torch import memory as limits
 from tests import sites
 
@@ -25,14 +26,14 @@ def measured(folder, arguments, pause, train=sites._train, require=limits.requir
     estimates = []
 
     def requiring(size, *words):
-        estimates.append((size, memory("VmRSS")))
+        estimates.append((size, psutil.Process().memory_info().rss))
         require(size, *words)
 
     limits.require = requiring
     try:
         train(folder, arguments, pause)
     finally:
-        figures = max(size for size, _ in estimates), memory() - estimates[0][1]
+        figures = max(size for size, _ in estimates), peak_memory() - estimates[0][1]
         Path(folder, "figures").write_text(json.dumps(figures))
 
 

@@ -18,7 +18,7 @@ import decentral_torch as dt
 from benchmarks import SMOKE, sized
 from benchmarks.runs import run_of
 from benchmarks.steps import Mlp, ours
-from benchmarks.timing import medians, ms, row, timed
+from benchmarks.timing import medians, ms, peak_memory, row, timed
 from decentral_torch.training.reporting.evaluation import Evaluation
 from decentral_torch.training.reporting.report import Report
 from decentral_torch.training.running import loop
@@ -36,11 +36,6 @@ def resident():
     return psutil.Process().memory_info().rss
 
 
-def peak():
-    # getrusage would report the parent's peak, which survives exec.
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-
 def ring(agents):
     x, y = torch.randn(agents, 16, 64), torch.randint(10, (agents, 16))
     step, _ = ours(Mlp(64, 32), dt.Topology.ring(agents), x, y)
@@ -54,7 +49,7 @@ def footprint(agents):
     step = ring(agents)
     setup = time.perf_counter() - started
     step(), step()
-    return setup, peak() - before
+    return setup, peak_memory() - before
 
 
 def scale():
@@ -86,7 +81,7 @@ def large_peak():
     del model
     for _ in range(3):
         step()
-    return peak() - before, sum(param.nbytes for param in replicas.parameters())
+    return peak_memory() - before, sum(param.nbytes for param in replicas.parameters())
 
 
 def long_run():

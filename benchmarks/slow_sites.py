@@ -10,6 +10,7 @@ import statistics
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
 
 import torch
 
@@ -83,5 +84,5 @@ if __name__ == "__main__":
                 ratio = f"{seconds / time_to_the_goal(equal[0]):.2f}"
                 row(seed, title, f"{seconds:.1f}", ratio, f"{100 * curve[-1][1]:.2f}", rows)
         times = [[at for at, _ in each[0]] for each in (trained(pool, 10, 8), equal)]
-    slow, usual = (statistics.median(b - a for a, b in zip(t, t[1:], strict=False)) for t in times)
+    slow, usual = (statistics.median(b - a for a, b in pairwise(t)) for t in times)
     print(f"\nWithout balance, a step takes {slow / usual:.1f} times as long as among equal sites")

@@ -32,9 +32,10 @@ def timed(function):
     return time.perf_counter() - start
 
 
-def memory(kind="VmHWM"):
-    """This process's peak in bytes, or with VmRSS what it holds now. It needs Linux."""
-    return 1024 * int(re.search(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+def peak_memory():
+    """This process's, in bytes. It needs Linux."""
+    # getrusage would report the parent's peak, which survives exec.
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def ms(seconds):

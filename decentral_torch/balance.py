@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 
 _NEARLY_WHOLE = 0.75  # a share past which the clock's noise may be all that differs
 _LEAST_SHARE = 1 / 32
+_FIRST_SHARE = 1 / 4  # while nobody knows who is slow
+_SLACK = 1.1  # on the fastest time; a very small batch gains much from a few more rows
 _LEAST_ROWS = 2  # BatchNorm needs them
 _STEPS = 5  # of which the median counts, so that an evaluation or a checkpoint does not
 
@@ -41,7 +43,7 @@ class Balance:
         self._members = members
         self._rank = rank
         self._in_sums = in_sums
-        self._share = self._taken = 1.0  # wished for, and in the last batch
+        self._share = self._taken = _FIRST_SHARE  # wished for, and in the last batch
         self._times = deque[float](maxlen=_STEPS)
         self._since: float | None = None
         self._was_logged = False
@@ -73,7 +75,7 @@ class Balance:
         if self._since is not None:
             self._since -= overlapped
         if ours := times[self._rank]:
-            self._share = min(each for each in times if each > 0) / ours
+            self._share = _SLACK * min(each for each in times if each > 0) / ours
 
     def _own_time(self) -> float:
         """A clock that stands still during sums."""

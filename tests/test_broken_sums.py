@@ -14,6 +14,7 @@ from test_sums import PATH, RING, kill, numbers, reset, striking, succeeded
 import decentral_torch as dt
 from decentral_torch.federation import Unfinished, words
 from decentral_torch.federation.sites import sequencer
+from decentral_torch.federation.sites.membership.deadline import Deadline
 from decentral_torch.federation.sites.membership.roll_call import RollCall
 from decentral_torch.federation.sites.network import frames
 from decentral_torch.federation.sites.network.frames import Kind
@@ -94,6 +95,8 @@ def one_faulty_sum(folder, monkeypatch, victim, nth, strike, after, tensors=1, i
         patch.setattr(frames, "PIECE", PIECE)
         armed, struck = striking(patch, victim, nth, strike, after)
         patch.setattr(sequencer, "GRACE", 0.1 if is_lost else 10)
+        enforce = Deadline.enforce  # a busy machine is to make no site late
+        patch.setattr(Deadline, "enforce", lambda *given: struck and enforce(*given))
         onlookers = Onlookers(patch, victim, tensors)
         everyone, done, send_on = threading.Barrier(4), threading.Barrier(3), Passage.send_on
 

@@ -4,19 +4,24 @@ import copy
 import math
 import threading
 import tracemalloc
+from collections import Counter
+from functools import partial
 
 import pytest
 import torch
 from sites import Roster
 from test_sites import NAMES, at_each, roster  # noqa: F401
+from test_strain import until
 from test_summed import AGENTS, given, summed
 from test_sums import RING, die, kill, striking, succeeded
+from torch.utils.checkpoint import checkpoint
 
 import decentral_torch as dt
 from decentral_torch.federation import Unfinished
 from decentral_torch.federation.base import Call
 from decentral_torch.federation.sites.network import frames
-from decentral_torch.step.summed import parameter_rows, passes, rounding
+from decentral_torch.federation.sites.sums import payloads
+from decentral_torch.step.summed import overlap, parameter_rows, passes, rounding, stepper
 
 # ruff: noqa: F811
 
@@ -179,3 +184,116 @@ def test_sites_hold_few_copies_of_a_sums_words(roster):
     finally:
         tracemalloc.stop()
     assert peak < 4 * 6 * gradients[0, 0].nbytes
+
+
+class Gate(torch.autograd.Function):
+    """The backward pass calls ``passing`` on its way."""
+
+    @staticmethod
+    def forward(context, x, passing):
+        context.passing = passing
+        return x.clone()
+
+    @staticmethod
+    def backward(context, gradient):
+        context.passing()
+        return gradient, None
+
+
+def layers():
+    draw = torch.Generator().manual_seed(0)
+    model = torch.nn.ModuleDict({name: torch.nn.Linear(40, 40) for name in ("first", "last")})
+    for param in model.parameters():
+        param.data = torch.randn(param.shape, generator=draw) / 7
+    return model
+
+
+def overlapping(i, sites, compression=None, passing=lambda step: None, twice=(), is_plain=False):
+    """In the steps of ``twice``, autograd adds to the last layer's gradient a second time."""
+    model, draw = layers(), torch.Generator().manual_seed(i)
+    optimizer = summed(model, sites=sites, compression=compression, topology=RING, momentum=0.5)
+    for step in range(5):
+        x = torch.randn(8, 40, generator=draw, requires_grad=True)
+        if step in twice:
+            x = checkpoint(model["last"], x, use_reentrant=True)
+        x = Gate.apply(model["first"](x).tanh(), partial(passing, step))
+        loss = model["last"](x).square().mean()
+        optimizer.zero_grad()
+        (loss.backward(), optimizer.step()) if is_plain else optimizer.backward_and_step(loss)
+    return model.state_dict()
+
+
+@pytest.fixture
+def small_buckets(monkeypatch):
+    monkeypatch.setattr(frames, "PIECE", 2000)
+    monkeypatch.setattr(stepper, "_WORTH_OVERLAP", 0)
+
+
+@pytest.mark.parametrize("compression", [None, "int16"])
+def test_gradients_leave_during_the_backward_pass_with_the_same_bits(
+    compression, roster, small_buckets, monkeypatch
+):
+    made, make, places = Counter(), payloads._Words.make, {}
+
+    def making(tally):
+        make(tally)
+        made[threading.get_ident()] += 1
+
+    def work(i, sites):
+        me = threading.get_ident()
+
+        def passing(step):  # the first layer has no gradient until the last one's is masked
+            if step > 1:
+                until(lambda: made[me] > places[me])
+
+        return overlapping(i, sites, compression, passing)
+
+    def beginning(*arguments, begin=stepper.SummedStepper._begin):
+        places[threading.get_ident()] = made[threading.get_ident()]
+        return begin(*arguments)
+
+    plain = at_each(roster, partial(overlapping, compression=compression, is_plain=True))
+    monkeypatch.setattr(payloads._Words, "make", making)
+    monkeypatch.setattr(stepper.SummedStepper, "_begin", beginning)
+    found = at_each(Roster(roster.folder, NAMES), work)
+    torch.testing.assert_close(succeeded(found), succeeded(plain), rtol=0, atol=0)
+
+
+def test_a_gradient_that_comes_in_two_goes_is_waited_for(roster, small_buckets):
+    found, plain = (
+        at_each(Roster(roster.folder, NAMES), partial(overlapping, twice=range(5), is_plain=each))
+        for each in (False, True)
+    )
+    torch.testing.assert_close(succeeded(found), succeeded(plain), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("fault", ["an error", "a second addition"])
+def test_a_backward_pass_that_goes_wrong_gives_nobody_a_half_total(
+    fault, roster, small_buckets, monkeypatch
+):
+    taken, wait_for = threading.Event(), overlap.Backward.wait_for
+
+    def waiting(backward, name):
+        wait_for(backward, name)
+        if name == "last.weight" and not backward._is_over and threading.get_ident() in odd:
+            taken.set()
+
+    def passing(step):
+        if step == 3:
+            assert taken.wait(60)
+            if fault == "an error":
+                raise MemoryError
+        taken.clear()
+
+    def work(i, sites):
+        if i < 3:
+            return overlapping(i, sites), sites.members
+        odd.append(threading.get_ident())
+        return overlapping(i, sites, passing=passing, twice=[3])
+
+    odd = []
+    monkeypatch.setattr(overlap.Backward, "wait_for", waiting)
+    *others, error = at_each(roster, work)
+    assert isinstance(error, MemoryError) or "grew after it had been sent" in str(error)
+    assert [members for _, members in succeeded(others)] == [NAMES[:3]] * 3
+    torch.testing.assert_close([each for each, _ in others], [others[0][0]] * 3, rtol=0, atol=0)

@@ -43,14 +43,19 @@ def _raw(tensor: Tensor) -> Tensor:
     return tensor.contiguous().as_strided([tensor.numel()], [1]).view(torch.uint8)
 
 
-def to_bytes(tree: Any) -> bytes:
+def to_bytes(tree: Any) -> bytearray:
     outline, tensors = outlined(tree)
-    raw = (tensor.to("cpu", copy=True).numpy().data for tensor in tensors)
-    return b"".join([json.dumps(outline).encode(), b"\n", *raw])
+    heading = json.dumps(outline).encode() + b"\n"
+    sizes = [len(heading), *map(len, tensors)]
+    data = bytearray(sum(sizes))
+    data[: len(heading)] = heading
+    places = torch.frombuffer(data, dtype=torch.uint8).split(sizes)[1:]
+    for place, tensor in zip(places, tensors, strict=True):
+        place.copy_(tensor)
+    return data
 
 
-def from_bytes(data: Any) -> Any:
-    data = bytes(data)
+def from_bytes(data: bytes | bytearray) -> Any:
     start = data.index(b"\n") + 1
     outline = json.loads(data[:start])
 

@@ -232,7 +232,7 @@ class Sequencer:
 
     def _state(
         self, follower: Follower, at: Position, peer: int, theirs: list[int]
-    ) -> tuple[Any, bytes]:
+    ) -> tuple[Any, bytes | bytearray]:
         """Our call's number, and the bytes.
 
         One that is in our first call too needs none: it only missed an outcome of ``once``.

@@ -219,7 +219,7 @@ class Sites(Federation):
 
     def share(self, topic: str, tree: Any) -> Any:
         declared = self._declaration(outgoing.UNDECLARED_COPY)
-        data = trees.to_bytes(tree)
+        data = bytes(trees.to_bytes(tree))
         own = None if tree is None else [blobs.name_of(data), len(data)]
         said = self._pool(topic, declared, own, False)
         held = {site: each for site, each in said.items() if each}

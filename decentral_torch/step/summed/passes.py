@@ -32,10 +32,10 @@ class Numbers(NamedTuple):
         return torch.promote_types(self.rows.dtype, torch.float32)
 
     def room(self) -> Tensor:
-        """For the total, on the host."""
-        if self.out is not None and self.out.is_cpu and self.out.dtype == self.dtype:
+        """For the total."""
+        if self.out is not None and self.out.dtype == self.dtype:
             return self.out
-        return torch.empty(self.rows.shape[1], dtype=self.dtype, device="cpu")
+        return self.rows.new_empty(self.rows.shape[1], dtype=self.dtype)
 
     def wide(self) -> Wide:
         self.wait()
@@ -70,24 +70,26 @@ def to_words(numbers: Numbers, step: float, limit: float, words: np.ndarray, fus
         total[cut] = whole.long().sum(0)
         if carry is not None:
             carry[:, cut] = exact.sub_(whole * step).where(good, 0)
-    words[:] = steps = total.cpu().numpy()
-    return _marks(steps)._replace(fits=bool(fits))
+    host = torch.from_numpy(words)
+    host.copy_(total.to(host.dtype))  # which wraps; on a GPU, only these words leave it
+    return _marks(total)._replace(fits=bool(fits))
 
 
 def to_numbers(words: np.ndarray, step: float, out: Tensor, fused: bool) -> tuple[Tensor, Marks]:
-    values = out[None]
-    if fused and (kernel := _kernel_for(values)):
-        return values[0], _run(kernel, values, None, words, (1, step, 0), reads=True)
-    with np.errstate(over="ignore"):
-        np.multiply(words, step, out=values.numpy()[0], dtype=float, casting="same_kind")
-    return values[0], _marks(words)
+    if fused and (kernel := _kernel_for(out)):
+        return out, _run(kernel, out[None], None, words, (1, step, 0), reads=True)
+    steps = torch.tensor(words, device=out.device)
+    return out.copy_(steps.double().mul_(step)), _marks(steps)
 
 
-def _marks(steps: np.ndarray) -> Marks:
-    tiles = np.zeros((-(-len(steps) // SUM_TILE), SUM_TILE), np.int64)
-    tiles.reshape(-1)[: len(steps)] = steps
-    checksum = tiles @ _factors(0, SUM_TILE) @ _factors(1, len(tiles))
-    return Marks(int(checksum), max(int(steps.max()), -int(steps.min())))
+def _marks(steps: Tensor) -> Marks:
+    tiles = steps.new_zeros(-(-len(steps) // SUM_TILE), SUM_TILE, dtype=torch.int64)
+    tiles.view(-1)[: len(steps)] = steps
+    ends = torch.stack(tiles.aminmax())
+    # No GPU multiplies matrices of integers.
+    sums = tiles.mul_(torch.from_numpy(_factors(0, SUM_TILE)).to(steps.device)).sum(1)
+    found = torch.cat([ends, sums]).cpu().numpy()
+    return Marks(int(found[2:] @ _factors(1, len(sums))), max(-int(found[0]), int(found[1])))
 
 
 def _kernel_for(rows: Tensor) -> Any:

@@ -182,7 +182,7 @@ class Rounded(Term):
             self.change = 256.0 if misfit else 0.0
             return numbers.wide()
         self.peak = marks.peak * self._step
-        return values.to(numbers.rows.device)
+        return values
 
     def filled(self, absent: int) -> Iterator[np.ndarray]:
         if not self._is_filled:

@@ -47,9 +47,13 @@ class SummedScheme(Scheme):
         self.kind.check(group)
 
     def agent_copies(self, group: Group) -> float:
-        """The rounding errors, and one inner state. A site in a ring holds four messages too."""
-        messages = 4 * (self.bits or 32) / 32 if self.between_sites else 0
-        return bool(self.bits) + 3 / self.agents + messages
+        """The rounding errors; and in each process one inner state, and the means."""
+        moments = 2 if self.kind.is_scaled else int(bool(group["momentum"]))
+        if not self.between_sites:
+            return bool(self.bits) + (moments + 1) / self.agents
+        messages = 2 * (self.bits or 32) / 32  # our tally, and what has yet to be added to it
+        handed_on = 1 + moments  # to a site that returns
+        return bool(self.bits) + moments + 1 + messages + handed_on
 
 
 def refuse_gossips(rounds: Any, chebyshev: Any, local_steps: Any, faults: Any) -> None:

@@ -78,7 +78,7 @@ class Turn:
     deadline: float | None = None  # for a site that is there, and does not come to the call
     admitted: set[int] | None = None
     # For a neighbour that jumps from that position.
-    state: Callable[[int, list[int]], tuple[Any, bytes]] | None = None
+    state: Callable[[int, list[int]], tuple[Any, bytes | bytearray]] | None = None
     is_over: Callable[[View | None], object] = lambda _: False  # asked whenever we wake
     # What becomes of it.
     attempts: dict[str, Attempt] = field(default_factory=dict)
