@@ -81,7 +81,7 @@ class Shell:
             self.torchrun(words[1:])
         else:
             assert (
-                words == ["pytest"]
+                words in (["pytest"], ["pytest", "-m", "cuda"])
                 or line.startswith("pip install")
                 or line in (*NAMESPACES, *BENCHMARKS)
             ), f"no test runs {line}"
