@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         fits,
         prox,
         rules,
+        study,
         tables,
         theory,
     )
@@ -58,6 +59,7 @@ __all__ = [
     "local_agents",
     "prox",
     "rules",
+    "study",
     "tables",
     "theory",
 ]

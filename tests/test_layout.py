@@ -20,7 +20,8 @@ PACKAGE = ROOT / "decentral_torch"
 HELPERS = [
     "lazy",
     "checks",
-    "balance carrying disk eager memory naming numbering proxies randomness sketches typed_yaml",
+    "balance carrying disk drawing eager escaping "
+    "memory naming numbering proxies randomness sketches typed_yaml",
 ]
 # A part may import only from earlier ones.
 LIBRARY = [
@@ -33,7 +34,7 @@ LIBRARY = [
         "replicas step",
         "optimizer theory",
     ),
-    *("tables", "compat", "training scripts", "lightning transformers"),
+    *("tables", "compat", "training scripts study", "lightning transformers"),
 ]
 SITES = ["keys record", "network signatures", "masks", "membership", "sums", "answers node"]
 SITES += ["lockstep sequencer"]
@@ -76,7 +77,7 @@ def upward(folder, layers):
         own = part_of(module_of(file))
         for name in (name for name in imports(file) if name.startswith(prefix)):
             part = part_of(name)
-            public = own in ("training", "scripts") and part in dt.__all__
+            public = own in ("training", "scripts", "study") and part in dt.__all__
             if part != own and not public and level[part] >= level[own]:
                 yield f"{file.relative_to(ROOT)} imports {name}"
 
@@ -108,7 +109,9 @@ def test_no_modules_import_each_other_in_a_circle():
     assert list(nx.simple_cycles(graph)) == []
 
 
-@pytest.mark.parametrize(("folder", "own"), [("training", "tables compat"), ("scripts", "")])
+@pytest.mark.parametrize(
+    ("folder", "own"), [("training", "tables compat"), ("scripts", ""), ("study", "tables")]
+)
 def test_the_applications_use_only_what_a_users_loop_could(folder, own):
     modules = (dt, dt.disclosure, dt.federation, dt.fits, dt.theory, dt.topology)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}

@@ -86,7 +86,7 @@ class Policy:
     def limit(self, name: str) -> Any:
         """The strictest of the numbers that the rules of this name have, or ``None``."""
         limits = [rule.limit for rule in self._rules if rule.name == name]
-        return (max if name.startswith("min_") else min)(limits, default=None)
+        return (max if name.startswith(("min_", "masked")) else min)(limits, default=None)
 
     def require_checked(self) -> None:
         for rule in self._rules:
@@ -98,6 +98,12 @@ class Policy:
 
     def may_name(self, column: str) -> bool:
         return not any(_unlisted([column], r.limit) for r in self._rules if r.name == "columns")
+
+    @property
+    def shows_estimates(self) -> bool:
+        """Whether a study may announce this site's own. Some file must say so, and none deny it."""
+        said = [rule.limit for rule in self._rules if rule.name == "site_estimates"]
+        return bool(said) and all(said) and not self.limit("masked")
 
     @property
     def min_sites(self) -> int:
@@ -151,7 +157,7 @@ def _limit(path: Path, name: str, value: Any) -> Any:
             wanted = "a list of names, such as [age, sex]"
             if isinstance(value, list) and all(isinstance(each, str) for each in value):
                 return value
-        elif name == "masked":
+        elif name in ("masked", "site_estimates"):
             wanted = "true or false"
             return _TRUTHS[str(value).lower()]
         elif name == "max_delta":
@@ -171,6 +177,6 @@ def _limit(path: Path, name: str, value: Any) -> Any:
     except (KeyError, TypeError, ValueError):
         pass
     if not wanted:
-        known = ["columns", *_REMEDIES, "masked", *_OF_EPSILON, "max_delta"]
+        known = ["columns", *_REMEDIES, "masked", "site_estimates", *_OF_EPSILON, "max_delta"]
         raise unknown(f"rule in the policy {path}:", name, known)
     raise ValueError(f"in the policy {path}, {name} must be {wanted}, and is {value!r}")

@@ -26,7 +26,9 @@ def cox_losses(output: Tensor, time: Tensor, event: Tensor, strata: Tensor | Non
 class _RiskSets:
     """A block is the rows with one site and time. A site's blocks run from its last time back."""
 
-    def __init__(self, time: Tensor, event: Tensor, site: Tensor) -> None:
+    def __init__(
+        self, time: Tensor, event: Tensor, site: Tensor, start: Tensor | None = None
+    ) -> None:
         order = time.argsort(descending=True, stable=True)
         order = order[site[order].argsort(stable=True)]
         begins = torch.ones_like(order, dtype=torch.bool)
@@ -40,6 +42,15 @@ class _RiskSets:
         rank = torch.arange(len(own), device=own.device) - torch.searchsorted(own, own)
         # Of the tied events, this much has left the risk set by each one's turn.
         self._gone = (rank.double() / own.bincount()[own])[:, None]
+        # The rows that enter late, and for each the first block at whose time it was not yet in.
+        self._late = self._before = order[:0]
+        if start is not None and len(order):
+            ranks = torch.cat([time, start]).unique(return_inverse=True)[1]
+            span = int(ranks.max()) + 1
+            ends, starts = (site.repeat(2) * span - ranks).chunk(2)
+            before = torch.searchsorted(ends[order][begins], starts)
+            self._late = (before < site[order][begins].bincount().cumsum(0)[site]).nonzero()[:, 0]
+            self._before = before[self._late]
 
     def lowered(self, eta: Tensor) -> Tensor:
         """So that no exponential overflows, and no risk set's sum underflows. Call it first.
@@ -58,16 +69,22 @@ class _RiskSets:
             carried = [0.0, *(-level.diff()).exp().tolist()]
             self._runs += zip(lengths.tolist(), carried, strict=True)
             levels.append(level.repeat_interleave(lengths))
-        return eta - torch.cat(levels)[self._block]
+        level = torch.cat(levels)
+        self._rescaled = (level[self._block[self._late]] - level[self._before]).exp()[:, None]
+        return eta - level[self._block]
 
     def sums(self, values: Tensor) -> Tensor:
         """For each event, over the rows at risk."""
-        at_risk = self._running(self._by_block(self._block, values))[self._own]
+        changes = self._by_block(self._block, values)
+        changes = changes.index_add(0, self._before, self._rescaled * values[self._late], alpha=-1)
+        at_risk = self._running(changes)[self._own]
         return at_risk - self._gone * self.tied(values[self.dead])
 
     def shares(self, values: Tensor) -> Tensor:
         """For each row, over the events at which it was at risk."""
-        found = self._running(self._by_block(self._own, values), backward=True)[self._block]
+        so_far = self._running(self._by_block(self._own, values), backward=True)
+        found = so_far[self._block]
+        found.index_add_(0, self._late, self._rescaled * so_far[self._before], alpha=-1)
         return found.index_add_(0, self.dead, self.tied(self._gone * values), alpha=-1)
 
     def tied(self, values: Tensor) -> Tensor:
@@ -94,28 +111,50 @@ class _RiskSets:
 class Partial(Likelihood):
     def __init__(self, rows: Rows, first: int = 0) -> None:
         super().__init__(rows._replace(x=rows.x.contiguous()))
-        self._sets = _RiskSets(rows.time, rows.y[:, 0], rows.site)
+        self._sets = sets = _RiskSets(rows.time, rows.y[:, 0], rows.site, rows.start)
+        self._weights = rows.weighed(torch.ones_like(rows.y))
+        dead = self._weights[sets.dead]
+        self._tied = sets.tied(dead) / sets.tied(torch.ones_like(dead))  # their mean weight
 
     def share(self, point: Tensor) -> Share:
-        sets, x = self._sets, self.rows.x
+        sets = self._sets
         eta, totals, means = self._risks(point)
-        expected = eta.exp() * sets.shares(1 / totals)
-        whole = x.T @ (expected * x)
-        loss = (totals.log() - eta[sets.dead]).sum()
-        gradient = x.T @ (expected - self.rows.y)[:, 0]
-        return Share(loss, gradient, whole - means.T @ means, whole.diagonal(), {})
+        loss = (self._tied * totals.log() - (self._weights * eta)[sets.dead]).sum()
+        gradient, whole, between = self._moments(eta, totals, means, torch.ones_like(eta))
+        return Share(loss, gradient, whole - between, whole.diagonal(), {})
+
+    def loss(self, point: Tensor) -> Tensor:
+        return self.share(point).loss
+
+    def drift(self, point: Tensor, centre: float) -> tuple[Tensor, Tensor]:
+        """The gradient and the Hessian, with more coefficients for each column times the time."""
+        risks, time = self._risks(point), self.rows.time[:, None] - centre
+        first, second, third = (self._moments(*risks, time**power) for power in range(3))
+        a, b, c = (whole - between for _, whole, between in (first, second, third))
+        hessian = torch.cat([torch.cat([a, b], 1), torch.cat([b, c], 1)])
+        return torch.cat([first[0], second[0]]), hessian
+
+    def _moments(
+        self, eta: Tensor, totals: Tensor, means: Tensor, factor: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradient, and the two parts of the Hessian, with each event times its ``factor``."""
+        sets, x = self._sets, self.rows.x
+        each = self._tied * factor[sets.dead]
+        expected = self._weights * eta.exp() * sets.shares(each / totals)
+        gradient = x.T @ (expected - self._weights * factor * self.rows.y)[:, 0]
+        return gradient, x.T @ (expected * x), means.T @ (each * means)
 
     def scores(self, point: Tensor) -> Iterator[Tensor]:
         """Lin and Wei's, with Efron's ties, as in R's ``survival``."""
         sets, x = self._sets, self.rows.x
         eta, totals, means = self._risks(point)
-        shares = sets.shares(means / totals)
+        shares = sets.shares(self._tied * means / totals)
         means = sets.tied(means) / sets.tied(means[:, :1])
         found = eta.exp() * (x * shares[:, :1] - shares)
-        yield found.index_add_(0, sets.dead, means - x[sets.dead])
+        yield self._weights * found.index_add_(0, sets.dead, means - x[sets.dead])
 
     def _risks(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log hazards; and for each event, the total hazard at risk and its mean row."""
         eta = self._sets.lowered(self.rows.x @ point[0])[:, None]
-        sums = self._sets.sums(eta.exp() * self.rows.x)
+        sums = self._sets.sums(self._weights * eta.exp() * self.rows.x)
         return eta, sums[:, :1], sums / sums[:, :1]

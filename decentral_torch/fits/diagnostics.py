@@ -41,12 +41,12 @@ def of_the_sample(fit: Fit, pearson: float, degrees: float) -> Iterator[str]:
         yield "there are no more rows than coefficients, so there are no intervals"
     elif fit.groups and fit.groups < _FEW_GROUPS:
         yield f"with only {fit.groups} groups, robust intervals are too narrow, or there are none"
-    elif not fit.groups and pearson > max(1.2 * degrees, special.chdtri(degrees, 0.01)):
+    elif not fit.is_robust and pearson > max(1.2 * degrees, special.chdtri(degrees, 0.01)):
         yield (
             f"the counts vary {pearson / degrees:.1f} times as much as Poisson's do, so the "
             "intervals are too narrow; give each patient as a group, for robust ones"
         )
-    elif not fit.groups and 0 < pearson < min(0.8 * degrees, special.chdtri(degrees, 0.99)):
+    elif not fit.is_robust and 0 < pearson < min(0.8 * degrees, special.chdtri(degrees, 0.99)):
         yield (
             f"the counts vary {pearson / degrees:.2f} times as much as Poisson's do, so the "
             "intervals are too wide; for robust ones, as a risk ratio needs, give each patient "

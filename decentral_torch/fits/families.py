@@ -38,6 +38,10 @@ class Family(ABC):
         """A first guess at each site's intercept, given the ``mean`` over a site's rows."""
         return self.link(mean(y)) - mean(eta)
 
+    def best(self, y: Tensor) -> Tensor:
+        """Each row's log likelihood where its loss is zero."""
+        return torch.zeros_like(y)
+
 
 class LeastSquares(Family):
     title = "Linear regression"
@@ -113,6 +117,9 @@ class Poisson(Family):
 
     def level(self, eta: Tensor, y: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
         return mean(y).log() - mean(eta.exp()).log()
+
+    def best(self, y: Tensor) -> Tensor:
+        return y.xlogy(y) - y - (y + 1).lgamma()
 
 
 class Cox(Poisson):

@@ -23,6 +23,8 @@ def screened(
     columns = [Column(name, values) for name, values in zip(names, x.T, strict=True)]
     if family == "poisson":
         columns.append(Column("the exposure", exposure))
+    if rows.weights is not None:
+        columns.append(Column("the weights", rows.weights.cpu().numpy()))
     if family == "multinomial":
         columns.append(Column("the outcome", y.argmax(1), y.shape[1]))
     elif family in ("logistic", "cox"):
@@ -88,6 +90,6 @@ class WithoutSiteTerms:
         rows = self._likelihood.rows
         outputs = range(len(point))
         eta = self._likelihood.outputs(point) + self.intercepts.to(point.device)
-        found = rows.family.derivatives(eta, rows.y)
+        found = rows.derivatives(eta)
         hessian = [torch.stack([found.curvature(j, k).sum() for k in outputs]) for j in outputs]
         return torch.stack([found.slopes.sum(0), *hessian])

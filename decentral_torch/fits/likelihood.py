@@ -33,12 +33,15 @@ class Likelihood:
         self._first = first
 
     def share(self, point: Tensor) -> Share:
-        return self._share(self.rows.family.derivatives(self.outputs(point), self.rows.y))[0]
+        return self._share(self.rows.derivatives(self.outputs(point)))[0]
 
     def scores(self, point: Tensor) -> Iterator[Tensor]:
         """For each output, each row's part of the gradient."""
-        slopes = self._slopes(self.rows.family.derivatives(self.outputs(point), self.rows.y))
+        slopes = self._slopes(self.rows.derivatives(self.outputs(point)))
         return (slope[:, None] * self.rows.x for slope in slopes.T)
+
+    def loss(self, point: Tensor) -> Tensor:
+        return self.rows.derivatives(self.outputs(point)).losses.sum()
 
     def outputs(self, point: Tensor) -> Tensor:
         return torch.addmm(self._offset, point, self.rows.x.T).T
@@ -77,7 +80,7 @@ class Profiled(Likelihood):
 
     def __init__(self, rows: Rows, first: int = 0) -> None:
         super().__init__(rows, first)
-        self._sizes = rows.by_site(torch.ones_like(self._offset)[:, None])
+        self._sizes = rows.by_site(rows.weighed(torch.ones_like(self._offset))[:, None])
         level = rows.family.link(self._mean(rows.y))
         self._occurs = level.isfinite()
         self._ends = level.sign() * _NEVER
@@ -116,6 +119,9 @@ class Profiled(Likelihood):
             through = (slopes[:, [j]] * parts[rows.site, j] for j in range(rows.y.shape[1]))
             yield slopes[:, [k]] * rows.x - sum(through)
 
+    def loss(self, point: Tensor) -> Tensor:
+        return self._solved(point)[1].losses.sum()
+
     def _pull(self, own: Tensor) -> Tensor:
         """How far each site's intercepts fall as each coefficient rises."""
         return self._inverse(own[..., 0]) @ own.flatten(2)
@@ -136,7 +142,7 @@ class Profiled(Likelihood):
         curvature = best.new_zeros(len(best), outputs, outputs)
         for _ in range(200):
             tried = best + step
-            found = rows.family.derivatives(eta + rows.by_row(tried), rows.y)
+            found = rows.derivatives(eta + rows.by_row(tried))
             loss, slope = rows.by_site(found.losses[:, None]), rows.by_site(found.slopes)
             for j, k in _pairs(outputs > 1, outputs):
                 sums = rows.by_site(found.curvature(j, k)[:, None])[:, 0]
@@ -161,7 +167,7 @@ class Profiled(Likelihood):
         return intercepts - sums / self._occurs.sum(1, keepdim=True)
 
     def _mean(self, values: Tensor) -> Tensor:
-        return self.rows.by_site(values) / self._sizes
+        return self.rows.by_site(self.rows.weighed(values)) / self._sizes
 
 
 def _pairs(first: int, outputs: int) -> Iterator[tuple[int, int]]:

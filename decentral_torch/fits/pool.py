@@ -50,7 +50,8 @@ class Pool:
         if federation.site is None:
             return
         summary = hashlib.sha256()
-        for values in (rows.x, rows.y, rows.time, rows.exposure, rows.site, rows.group):
+        optional = [each for each in (rows.weights, rows.start) if each is not None]
+        for values in (rows.x, rows.y, rows.time, rows.exposure, rows.site, rows.group, *optional):
             for column in values.reshape(len(values), values.shape[1:].numel()).T:
                 summary.update(column.detach().cpu().contiguous().numpy())
         own = federation.secret(b"the rows of a fit " + summary.digest()).hex()

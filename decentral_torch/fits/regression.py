@@ -12,7 +12,7 @@ from torch import Tensor
 from decentral_torch import disclosure
 from decentral_torch.checks import digest, flag, listing, real, whole
 from decentral_torch.federation import Federation
-from decentral_torch.fits import diagnostics, far_values, guarded, pool, solver
+from decentral_torch.fits import criteria, diagnostics, far_values, guarded, pool, solver
 from decentral_torch.fits.cox import Partial
 from decentral_torch.fits.likelihood import Likelihood, Profiled
 from decentral_torch.fits.result import Fit
@@ -37,6 +37,9 @@ def newton(
     strata: Any = None,
     site_effects: bool = False,
     groups: Any = None,
+    weights: Any = None,
+    start: Any = None,
+    robust: bool | None = None,
     intercept: bool = True,
     l1: float | Sequence[float] = 0.0,
     l2: float | Sequence[float] = 0.0,
@@ -45,6 +48,8 @@ def newton(
     sites: Federation | None = None,
     min_count: int | None = None,
     screen: bool = True,
+    likelihood: bool = True,
+    test_hazards: bool = False,
 ) -> Fit:
     """Fit a regression to the rows of all ``sites``, each of which calls it with its own.
 
@@ -57,6 +62,10 @@ def newton(
         strata: each row's site, where this process holds several. None may span two processes.
         site_effects: gives each site its own intercept. Under ``cox`` each always has its baseline.
         groups: each row's patient, for standard errors that allow for repeated rows.
+        weights: each row's, above 0, as in R's ``glm`` and ``coxph``.
+        start: for ``cox``, the time after which each row is at risk.
+        robust: sandwich standard errors. By default they come with ``groups``, and under ``cox``
+            with weights that are not whole numbers.
         l1, l2: add ``l1·‖β‖₁ + (l2/2)·‖β‖²`` to the rows' mean loss, sparing intercepts. Each is
             one number, or one for each column.
         names: of the columns.
@@ -66,6 +75,8 @@ def newton(
             are withheld. By default it is 5 between sites, and otherwise 1, which turns that off.
             In one process it rehearses the rules, with the ``strata`` as the sites.
         screen: ``False`` if ``disclosure.screen`` has passed these rows already.
+        likelihood: ``False`` spares the total that ``log_likelihood`` and ``aic`` need.
+        test_hazards: for ``cox``, makes the two totals that ``Fit.hazards_test`` needs.
     """
     federation = sites or Federation()
     names = getattr(x, "columns", None) if names is None else names
@@ -77,6 +88,8 @@ def newton(
         exposure=exposure,
         strata=strata,
         groups=groups,
+        weights=weights,
+        start=start,
         own_name=federation.site or federation.names[federation.rank],
     )
     width = rows.x.shape[1]
@@ -95,6 +108,12 @@ def newton(
         least = federation.policy.limit("min_count") or 1
         min_count = 1 if federation.has_one_owner else max(least, disclosure.MIN_COUNT)
     about += f", min_count={whole('min_count', min_count)}, screen={flag('screen', screen)}"
+    if groups is not None and robust is False:
+        raise ValueError("groups are for robust standard errors; leave out robust=False")
+    if flag("test_hazards", test_hazards) and family != "cox":
+        raise ValueError(f"test_hazards is for the family 'cox', and not {family!r}")
+    asked = {"weights": weights is not None, "start": start is not None, "robust": robust}
+    about += "".join(f", {key}" for key, is_given in asked.items() if is_given)
     totals = pool.Pool(federation, f"{about}, names with the checksum {digest(columns):08x}")
     withheld = None
     causes = list[str]()
@@ -108,12 +127,22 @@ def newton(
         rows, causes = guarded.screened(seats, rows, family, columns, site_effects, is_one_seat)
         withheld = given - len(rows.y)
         totals.sums_before = seats.sums
-    model = _Model(family, site_effects, intercept, penalty, groups is not None, min_count)
+    model = _Model(
+        family,
+        site_effects,
+        intercept,
+        penalty,
+        groups is not None,
+        min_count,
+        robust,
+        likelihood,
+        test_hazards,
+    )
     far = far_values.marked(rows.x)
     fitting = _Fitting(totals, rows, model, withheld, far.any(1))
     named = columns, [str(each) for each in labels if family == "multinomial"], steps
     fit = fitting.fit_of_near_rows(*named) or fitting.fit(*named)
-    fit.warnings += far_values.warnings(far, columns)
+    _warn_here(fit, far_values.warnings(far, columns))
     if fit.withheld:
         fit.warnings.append(
             f"{fit.withheld:,} rows were withheld, since a total would rest on under {min_count} "
@@ -129,6 +158,15 @@ class _Model(NamedTuple):
     penalty: Penalty
     has_groups: bool
     min_count: int
+    is_robust: bool | None
+    wants_likelihood: bool
+    tests_hazards: bool
+
+
+def _warn_here(fit: Fit, warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        fit.warnings.append(warning)
+        fit.local_warnings.append(warning)
 
 
 def _strengths(key: str, given: Any, width: int) -> np.ndarray:
@@ -145,7 +183,8 @@ class _Fitting:
         self, totals: pool.Pool, rows: Rows, model: _Model, withheld: int | None, is_far: Tensor
     ) -> None:
         self._given = rows, model, is_far
-        family, site_effects, intercept, penalty, has_groups, min_count = model
+        family, site_effects, intercept, penalty, has_groups, min_count, *_ = model
+        self._model = model
         self._is_guarded = min_count > 1
         self._pool = totals
         self._family = family
@@ -163,14 +202,22 @@ class _Fitting:
         if self._is_guarded:  # that a site has no events is its own count of them
             own |= {"idle": 0, "intercepts": len(rows.sites) * max(1, rows.y.shape[1] - 1)}
             own["intercepts"] *= site_effects
-        elif rows.family.has_events and not self._penalised:  # a second fit would show far rows
+        elif rows.family.has_events and not self._penalised and rows.start is None:
+            # Under the rules, a second fit would show the far rows.
             sums |= {"far": is_far.sum(), "far y": rows.y[is_far].sum(0)}
+        if rows.weights is not None:
+            own["fractions"] = bool((rows.weights % 1).any())
         if withheld is not None:
             sums["withheld"] = torch.tensor(withheld)
         self._counts = counts = totals.total("the counts and sums", own | sums)
         if not (count := int(counts["rows"])):
             raise ValueError("there are no rows to fit" + self._after_withholding())
         self._count = count
+        self._has_fractions = bool(counts.get("fractions"))
+        is_usual = family == "cox" and self._has_fractions
+        self._is_robust = bool(counts["grouped"]) or (
+            is_usual if model.is_robust is None else model.is_robust
+        )
         self._level = rows.family.link(torch.tensor(counts["y"] / counts["exposure"]))
         if not self._level.isfinite().all() and (family != "cox" or not counts["y"].any()):
             fault = _ONE_SIDED.get(family, "no row has an event") + self._after_withholding()
@@ -215,7 +262,9 @@ class _Fitting:
         degrees = self._count - used
         if not self._penalised and found.converged and degrees > 0:
             self._add_errors(fit, free, self._covariance(likelihood, free, found, degrees))
-            fit.degrees = math.inf if self._rows.family.has_events or fit.groups else degrees
+            fit.degrees = math.inf if self._rows.family.has_events or fit.is_robust else degrees
+        if not self._penalised and found.converged:
+            self._add_checks(fit, likelihood, free, found, used)
         if isinstance(likelihood, Profiled):
             own = likelihood.intercepts(pool.whole(free, found.at.point))
             self._add_intercepts(fit, own, asked, found)
@@ -229,9 +278,14 @@ class _Fitting:
         pearson = float(found.at.about.get("pearson", 0))
         fit.warnings += diagnostics.of_terms(fit, aliased)
         fit.warnings += diagnostics.of_the_sample(fit, pearson, degrees)
+        if self._has_fractions and self._model.is_robust is None and not fit.is_robust:
+            fit.warnings.append(
+                "the weights are not whole numbers, and the intervals take them for counts or "
+                "precisions; for sampling or propensity weights, ask for robust ones"
+            )
         if fit.sites > 1:
             idle = max(len(self._idle), int(self._counts["idle"]))
-            fit.warnings += diagnostics.of_idle_sites(fit, idle, self._idle)
+            _warn_here(fit, diagnostics.of_idle_sites(fit, idle, self._idle))
             if self._has_intercept and found.converged:
                 self._try_site_effects(fit, free, found)
         if self._is_guarded:
@@ -327,13 +381,14 @@ class _Fitting:
             penalised=self._penalised,
             converged=found.converged,
             withheld=int(counts.get("withheld", 0)),
+            is_robust=self._is_robust,
         )
         return fit, places
 
     def _covariance(self, of: Likelihood, free: Tensor, found: Solution, degrees: int) -> Any:
         inverse = found.firm @ found.firm.T
         groups = int(self._counts["groups"])
-        if not self._counts["grouped"]:
+        if not self._is_robust:
             correction = 1 if self._rows.family.has_events else self._count / degrees
             return inverse * self._dispersion(found.at) * correction
         point = pool.whole(free, found.at.point)
@@ -349,6 +404,19 @@ class _Fitting:
         correction = groups / max(1, groups - 1) * (self._count - 1) / degrees
         correction = 1 if self._family == "cox" else correction
         return inverse @ spread @ inverse * (correction if groups > 1 else math.nan)
+
+    def _add_checks(
+        self, fit: Fit, of: Likelihood, free: Tensor, found: Solution, used: int
+    ) -> None:
+        """``used`` counts the coefficients, with any sites' intercepts."""
+        point = pool.whole(free, found.at.point)
+        if self._model.wants_likelihood:
+            fit.log_likelihood = criteria.log_likelihood(of, point, self._pool, self._is_guarded)
+            if isinstance(of, Partial):
+                used -= int(self._counts["intercepts"])
+            fit.aic = 2 * (used + (not of.rows.family.has_events) - fit.log_likelihood)
+        if self._model.tests_hazards and isinstance(of, Partial):
+            fit.drift = criteria.drift(of, point, self._pool, np.array(fit.notes) == "")
 
     def _add_errors(self, fit: Fit, free: Tensor, covariance: np.ndarray) -> None:
         found = self._of_terms(free, self._of_terms(free, covariance).T)

@@ -1,15 +1,40 @@
 """``Fit``: a regression's table."""
 
+import itertools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from scipy import special
 from torch import Tensor
 
-from decentral_torch.checks import plural
+from decentral_torch.checks import plural, unknown
 from decentral_torch.fits.families import FAMILIES
+
+
+class Test(NamedTuple):
+    """Against the chi-squared distribution."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+    @classmethod
+    def of(cls, statistic: float, df: int) -> "Test":
+        return cls(statistic, df, float(special.chdtrc(df, statistic)))
+
+
+def _test(values: Tensor, covariance: Tensor) -> Test | None:
+    scale = covariance.diagonal().sqrt()
+    correlation = covariance / scale / scale[:, None]
+    if not (len(values) and correlation.isfinite().all() and values.isfinite().all()):
+        return None
+    if torch.linalg.eigvalsh(correlation)[0] < 1e-13:
+        return None
+    values = values / scale
+    return Test.of(float(values @ torch.linalg.solve(correlation, values)), len(values))
 
 
 @dataclass(repr=False)
@@ -25,7 +50,11 @@ class Fit:
             with. With site effects the latter are the mean of the sites'; under disclosure
             control, they are those that fit all the rows best with these weights.
         site_intercepts: those of the sites whose rows are here; infinite where there is no event.
+        local_warnings: those of the ``warnings`` that other sites do not get.
         withheld: how many rows the disclosure rules kept out, over all sites.
+        log_likelihood, aic: as R's; for ``cox``, of the partial likelihood. NaN with a penalty.
+        drift: with ``test_hazards``, the score for a trend in time of each coefficient, and its
+            covariance. Each term has a unit of its own in them.
         event: what the title calls one, such as "status=died".
         sums, numbers: how many totals it took, and how many numbers a member put into them.
     """
@@ -51,7 +80,12 @@ class Fit:
     numbers: int = 0
     warnings: list[str] = field(default_factory=list)
     withheld: int = 0
+    local_warnings: list[str] = field(default_factory=list)
     event: str = ""
+    is_robust: bool = False
+    log_likelihood: float = math.nan
+    aic: float = math.nan
+    drift: tuple[Tensor, Tensor] | None = None
 
     @property
     def ratio(self) -> str | None:
@@ -74,6 +108,24 @@ class Fit:
             raise ValueError(f"level must be between 0 and 1, as 0.95 is; got {level}")
         reach = self.std_errors * special.stdtrit(min(self.degrees, 1e15), (1 + level) / 2)
         return self.coefficients - reach, self.coefficients + reach
+
+    def joint_test(self, terms: Collection[str]) -> Test | None:
+        """Wald's, that all their coefficients are zero. Aliased ones are no part of it."""
+        places = self._places(terms)
+        return _test(self.coefficients.flatten()[places], self.covariance[places][:, places])
+
+    def hazards_test(self, terms: Collection[str] | None = None) -> Test | None:
+        """Grambsch and Therneau's of proportional hazards, against time itself."""
+        if self.drift is None:
+            return None
+        places = self._places(self.terms if terms is None else terms)
+        return _test(self.drift[0][places], self.drift[1][places][:, places])
+
+    def _places(self, terms: Collection[str]) -> list[int]:
+        if strange := [term for term in terms if term not in self.terms]:
+            raise unknown("term", strange[0], self.terms)
+        pairs = enumerate(zip(itertools.cycle(self.terms), self.notes))
+        return [i for i, (term, note) in pairs if term in terms and note in ("", "separated")]
 
     @property
     def labels(self) -> list[str]:
@@ -123,6 +175,8 @@ class Fit:
             return ["A penalty shrinks the coefficients, so intervals and p-values would be wrong."]
         if self.groups:
             found.append(f"Standard errors allow for repeated rows, in {self.groups:,} groups.")
+        elif self.is_robust:
+            found.append("Standard errors are robust.")
         return found
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from decentral_torch.checks import unknown
-from decentral_torch.fits.families import FAMILIES, Family
+from decentral_torch.fits.families import FAMILIES, Derivatives, Family
 from decentral_torch.fits.rounding import Rounding
 from decentral_torch.numbering import numbered
 
@@ -22,6 +22,8 @@ class Rows(NamedTuple):
     sites: list[Any]
     group: Tensor  # numbered from 0
     rounding: Rounding | None = None
+    weights: Tensor | None = None
+    start: Tensor | None = None  # for Cox, the time after which each row is at risk
 
     def of(self, kept: Tensor) -> "Rows":
         """Only the rows that are marked, and the sites and groups that they have."""
@@ -29,7 +31,21 @@ class Rows(NamedTuple):
         sites = [self.sites[place] for place in places.tolist()]
         values = (each[kept] for each in (self.x, self.y, self.time, self.exposure))
         group = self.group[kept].unique(return_inverse=True)[1]
-        return Rows(self.family, *values, site, sites, group)  # type: ignore[arg-type, call-arg]
+        weights, start = (None if v is None else v[kept] for v in (self.weights, self.start))
+        x, y, time, exposure = values
+        return Rows(self.family, x, y, time, exposure, site, sites, group, None, weights, start)
+
+    def weighed(self, values: Tensor) -> Tensor:
+        """Of ``[rows]`` or ``[rows, columns]``."""
+        if self.weights is None:
+            return values
+        return values * (self.weights if values.ndim == 1 else self.weights[:, None])
+
+    def derivatives(self, eta: Tensor) -> Derivatives:
+        """With each row's weight in them."""
+        losses, slopes, curvature = self.family.derivatives(eta, self.y)
+        weighed = self.weighed
+        return Derivatives(weighed(losses), weighed(slopes), lambda *jk: weighed(curvature(*jk)))
 
     def by_site(self, values: Tensor) -> Tensor:
         """The sums of ``[rows, columns]``. Like all here, it is fastest if a column is one run."""
@@ -51,11 +67,13 @@ def checked(
     strata: Any,
     groups: Any,
     own_name: Any,
+    weights: Any = None,
+    start: Any = None,
 ) -> Rows:
     if name not in FAMILIES:
         raise unknown("family", name, FAMILIES)
-    given = {"classes": classes, "event": event, "exposure": exposure}
-    for key, owner in zip(given, ("multinomial", "cox", "poisson"), strict=True):
+    given = {"classes": classes, "event": event, "exposure": exposure, "start": start}
+    for key, owner in zip(given, ("multinomial", "cox", "poisson", "cox"), strict=True):
         if given[key] is not None and name != owner:
             raise ValueError(f"{key} is for the family {owner!r}, and not {name!r}")
     family = FAMILIES[name]
@@ -92,13 +110,17 @@ def checked(
     if exposure is None:
         exposure = x.new_ones(len(x))
     exposure = column("exposure", exposure, lambda t: (t > 0) & t.isfinite(), "above 0")
+    if weights is not None:
+        weights = column("weights", weights, lambda w: (w > 0) & w.isfinite(), "above 0")
+    if start is not None:
+        start = column("start", start, lambda t: (t < time) & t.isfinite(), "before its y")
     sites = [own_name][: len(x)]
     site = x.new_zeros(len(x), dtype=torch.int64)
     if strata is not None:
         sites, site = _numbered("strata", strata, x)
     group = torch.arange(len(x), device=x.device)
     group = group if groups is None else _numbered("groups", groups, x)[1]
-    return Rows(family, x, y, time, exposure, site, sites, group)
+    return Rows(family, x, y, time, exposure, site, sites, group, None, weights, start)
 
 
 def _numbers(key: str, values: Any) -> Tensor:

@@ -16,7 +16,7 @@ from decentral_torch.tables.splits import numbered_repeats
 
 log = logging.getLogger(__name__)
 
-_EVENTS = dict.fromkeys(("0", "no", "n", "false"), 0.0) | dict.fromkeys(
+EVENTS = dict.fromkeys(("0", "no", "n", "false"), 0.0) | dict.fromkeys(
     ("1", "yes", "y", "true"), 1.0
 )
 
@@ -95,7 +95,7 @@ def _second(source: Table, name: str, analysis: Analysis) -> pd.Series:
         return labels.map(
             dict(zip(different, positive.sides_of(different, analysis.events), strict=True))
         )
-    if odd := [value for value in different if value.casefold() not in _EVENTS]:
+    if odd := [value for value in different if value.casefold() not in EVENTS]:
         codes = source.value_labels.get(name, {})
         if all(codes.get(value) in (0, 1) for value in different):
             return labels.map(codes).astype(float)
@@ -103,7 +103,7 @@ def _second(source: Table, name: str, analysis: Analysis) -> pd.Series:
             f"the column {name!r} has {listing(map(repr, odd))}, so say which of its values are "
             "events with data.positive=[...]"
         )
-    return labels.str.casefold().map(_EVENTS)
+    return labels.str.casefold().map(EVENTS)
 
 
 def check_target(values: pd.Series, name: str, analysis: Analysis) -> None:

@@ -74,7 +74,9 @@ class Newton(Method):
             left_out, *filled = map(int, pooling.total(problem.federation, own, "the gaps", GAPS))
             problem.gaps = Gaps(left_out, dict(zip(gaps.filled, filled, strict=True)))
         steps = min(self.settings.steps, _MOST_STEPS)
-        self.fit = fit = fits.newton(**self._given, steps=steps, sites=problem.federation)
+        self.fit = fit = fits.newton(
+            **self._given, steps=steps, sites=problem.federation, likelihood=False
+        )
         self.step = min(fit.sums, steps)
         self._put(self._model, fit.weights, fit.intercepts)
         # A process may have fitted another's sites.

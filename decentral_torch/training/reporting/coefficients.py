@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import nn
 
+from decentral_torch import escaping
 from decentral_torch.disk import atomically
 from decentral_torch.fits import Fit
 from decentral_torch.tables.schema import encoding as codec
-from decentral_torch.training.reporting import cells
 
 _Term = tuple[str, str, np.ndarray]  # its name, what it is compared with, and each output's value
 _INTERCEPT = "(intercept)"
@@ -41,7 +41,7 @@ def write(path: Path, model: nn.Module, encoding: dict[str, Any], fit: Fit | Non
             value, error, low, high, p, note = found.get((output, i - len(terms)), unknown)
             with np.errstate(over="ignore"):
                 ratios = list(np.exp([value, low, high])) if ratio else []
-            texts = [cells.as_text(each) for each in (term, reference, outcome)]
+            texts = [escaping.as_text(each) for each in (term, reference, outcome)]
             numbers = [value, *ratios[:1]], [error, low, high, p, *ratios[1:]]
             early, late = (["" if math.isnan(n) else float(n) + 0.0 for n in e] for e in numbers)
             writer.writerow(

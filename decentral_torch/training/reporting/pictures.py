@@ -1,14 +1,12 @@
 """Pictures of the graph, of each agent's labels, and of the model's answers."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from decentral_torch import Topology
+from decentral_torch import Topology, drawing
 from decentral_torch.fits import Fit
 
 _NAMED = 40
@@ -18,14 +16,14 @@ _WIDE, _CARD = (6.0, 5.0), (3.4, 2.8)  # inches; TensorBoard shrinks what is lar
 def graph_picture(topology: Topology, names: Sequence[str]) -> np.ndarray:
     from matplotlib.collections import LineCollection
 
-    with _axes() as axes:
+    with drawing.axes(_WIDE) as axes:
         axes.set_title(f"{topology!r}"[9:-1])
         links = topology.links.weights.tocoo()
         if len(names) > 150:
             shown = slice(None, None, 1 + links.nnz // 100_000)
             axes.plot(links.col[shown], links.row[shown], ",")
             axes.set(xlabel="agent", ylabel="neighbour", aspect="equal")
-            return _pixels(axes)
+            return drawing.pixels(axes)
         layout = nx.kamada_kawai_layout(nx.from_scipy_sparse_array(links), weight=None)
         places = np.array([layout[i] for i in range(len(names))])
         ends = np.stack([places[links.row], places[links.col]], axis=1)
@@ -40,14 +38,14 @@ def graph_picture(topology: Topology, names: Sequence[str]) -> np.ndarray:
         axes.margins(0.15)
         axes.set_aspect("equal", "datalim")
         axes.set_axis_off()
-        return _pixels(axes)
+        return drawing.pixels(axes)
 
 
 def labels_picture(
     counts: np.ndarray, names: Sequence[str], classes: Sequence[str] | None
 ) -> np.ndarray:
     columns = classes or [str(decile) for decile in range(1, 11)]
-    with _axes() as axes:
+    with drawing.axes(_WIDE) as axes:
         extent = (-0.5, len(columns) - 0.5, len(names) - 0.5, -0.5)
         image = axes.imshow(counts, cmap="Blues", aspect="auto", extent=extent, vmin=0)
         axes.figure.colorbar(image, label="training rows")
@@ -57,18 +55,18 @@ def labels_picture(
         if len(columns) <= _NAMED:
             turn = 90 if max(map(len, columns)) > 3 else 0
             axes.set_xticks(range(len(columns)), [name[:24] for name in columns], rotation=turn)
-        return _pixels(axes)
+        return drawing.pixels(axes)
 
 
 def roc_picture(ranks: np.ndarray, metrics: dict[str, Any], title: str) -> np.ndarray:
     from_the_top = np.pad(ranks[:, ::-1], ((0, 0), (1, 0))).cumsum(1)
-    with _axes(_CARD) as axes:
+    with drawing.axes(_CARD) as axes:
         axes.plot([0, 1], [0, 1], ":", c="0.5", label="chance")
         axes.plot(*from_the_top / from_the_top[:, -1:], label=f"AUC {metrics['auc']:.3f}")
         axes.plot(1 - metrics["specificity"], metrics["sensitivity"], "o", label="p = 0.5")
         axes.set(xlabel="1 - specificity", ylabel="sensitivity", aspect="equal", title=title)
         axes.legend(loc="lower right")
-        return _pixels(axes)
+        return drawing.pixels(axes)
 
 
 def calibration_picture(curve: dict[str, list[float]], title: str) -> np.ndarray:
@@ -77,12 +75,12 @@ def calibration_picture(curve: dict[str, list[float]], title: str) -> np.ndarray
     pull = 1.96**2 / rows
     middle = (observed + pull / 2) / (1 + pull)
     half = np.sqrt(pull * observed * (1 - observed) + pull**2 / 4) / (1 + pull)
-    with _axes(_CARD) as axes:
+    with drawing.axes(_CARD) as axes:
         axes.plot([0, 1], [0, 1], ":", c="0.5")
         axes.vlines(predicted, middle - half, middle + half, alpha=0.4)
         axes.plot(predicted, observed, "o-", ms=4)
         axes.set(xlabel="predicted chance", ylabel="observed share", aspect="equal", title=title)
-        return _pixels(axes)
+        return drawing.pixels(axes)
 
 
 def masks_picture(
@@ -95,7 +93,7 @@ def masks_picture(
     usual: Any = matplotlib.colormaps["tab10" if len(classes) <= 10 else "tab20"]
     # Grey would not show on a grey image.
     palette = matplotlib.colors.ListedColormap([rgb for rgb in usual.colors if np.ptp(rgb)])
-    with _axes((1.3 * len(images) + 2, 4.2)) as first:
+    with drawing.axes((1.3 * len(images) + 2, 4.2)) as first:
         figure = first.figure
         first.remove()
         grid = figure.subplots(
@@ -114,14 +112,14 @@ def masks_picture(
         keys = [Patch(color=palette((i - 1) % palette.N), label=classes[i][:16]) for i in shown]
         if keys:
             figure.legend(handles=keys, loc="outside right center", frameon=False)
-        return _pixels(grid[0, 0])
+        return drawing.pixels(grid[0, 0])
 
 
 def confusion_picture(counts: np.ndarray, classes: Sequence[str], title: str) -> np.ndarray:
     names = [name[:24] for name in classes]
     places = range(len(classes))
     longest = max(map(len, names))
-    with _axes(_CARD if len(names) <= 6 and longest <= 16 else _WIDE) as axes:
+    with drawing.axes(_CARD if len(names) <= 6 and longest <= 16 else _WIDE) as axes:
         image = axes.imshow(counts, cmap="Blues", vmin=0)
         axes.set_xticks(places, names, rotation=90 if len(names) * longest > 28 else 0)
         axes.set_yticks(places, names)
@@ -131,73 +129,18 @@ def confusion_picture(counts: np.ndarray, classes: Sequence[str], title: str) ->
         for (true, said), count in np.ndenumerate(counts) if len(names) <= 12 else ():
             colour = "white" if 2 * count > counts.max() else "black"
             axes.text(said, true, f"{count:,}", ha="center", va="center", color=colour)
-        return _pixels(axes)
+        return drawing.pixels(axes)
 
 
 def truth_picture(truth: np.ndarray, predicted: np.ndarray, name: str, title: str) -> np.ndarray:
     shown = slice(None, None, 1 + len(truth) // 5000)
-    with _axes(_CARD) as axes:
+    with drawing.axes(_CARD) as axes:
         axes.scatter(truth[shown], predicted[shown], s=12, alpha=0.5, linewidths=0)
         axes.axline((truth.mean(), truth.mean()), slope=1, c="0.5", ls=":")
         axes.set(xlabel=f"true {name[:40]}", ylabel="predicted", title=title)
-        return _pixels(axes)
+        return drawing.pixels(axes)
 
 
 def forest_picture(fit: Fit, outcome: str) -> np.ndarray:
-    """Of the first terms. Ratios are drawn on a log scale."""
-    from matplotlib import ticker
-
-    found = np.array([each.flatten() for each in (fit.coefficients, *fit.intervals())])
-    pairs = enumerate(zip(fit.labels, fit.notes, strict=True))
-    shown = [i for i, (name, note) in pairs if "(intercept)" not in name and note != "reference"]
-    shown = shown[:_NAMED]
-    what = (fit.ratio or "coefficient").replace("_", " ")
-    values, low, high = np.exp(found[:, shown].clip(-200, 200)) if fit.ratio else found[:, shown]
-    places = np.arange(len(shown))
-    is_known = ~np.isnan(low)
-    with _axes((7.5, 1.4 + 0.27 * len(shown))) as axes:
-        axes.figure.set_dpi(150)
-        axes.axvline(int(bool(fit.ratio)), c="0.5", ls=":")
-        axes.hlines(places[is_known], low[is_known], high[is_known], "k", lw=1.2)
-        axes.plot(values, places, "ks", ms=4.5)
-        words = [
-            fit.notes[i] or _with_interval(v, a, b)
-            for i, v, a, b in zip(shown, values, low, high, strict=True)
-        ]
-        axes.set_yticks(places, [fit.labels[i][:40] for i in shown])
-        (right := axes.secondary_yaxis("right")).set_yticks(places, words)
-        right.tick_params(length=0)
-        axes.tick_params(axis="y", length=0)
-        if fit.ratio:
-            axes.set_xscale("log")
-            is_narrow = np.ptp(np.log10(axes.get_xlim())) < 2.5
-            axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.minorticks_off()
-        how = "with its 95% interval" if is_known.any() else "with no interval"
-        axes.set(xlabel=f"{what} for {outcome[:40]}, {how}", ylim=(len(shown) - 0.4, -0.6))
-        axes.figure.suptitle(fit.title, fontsize=10)
-        return _pixels(axes)
-
-
-def _with_interval(value: float, low: float, high: float) -> str:
-    return f"{value:#.3g}" if np.isnan(low) else f"{value:#.3g} ({low:#.3g} to {high:#.3g})"
-
-
-@contextmanager
-def _axes(inches: tuple[float, float] = _WIDE) -> Iterator[Any]:
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    # Users' names are text: a $ in one starts no formula, and may lack a glyph.
-    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        yield Figure(inches, layout="constrained").add_subplot()
-
-
-def _pixels(axes: Any) -> np.ndarray:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    canvas = FigureCanvasAgg(axes.figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
+    """Of the first terms."""
+    return drawing.forest(drawing.estimates_of(fit)[:_NAMED], fit.ratio, outcome, fit.title)

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from decentral_torch import escaping
 from decentral_torch.disk import atomically, read_json
-from decentral_torch.training.reporting import cells, curves, figures
+from decentral_torch.training.reporting import curves, figures
 
 _SHARES = ("accuracy",)  # shown in percent
 _HIGHER = ("accuracy", "concordance", "dice", "auc")
@@ -107,13 +108,13 @@ def _markdown(
         rows.append(
             [*values, count, *(_spread(runs, key, *each[1:]) for key, each in shown.items())]
         )
-    lines = ["| " + " | ".join(map(cells.in_markdown, row)) + " |" for row in rows]
+    lines = ["| " + " | ".join(map(escaping.in_markdown, row)) + " |" for row in rows]
     lines += ["", "Each figure is the mean ± the standard deviation of the runs that finished.", ""]
     if len(groups) > 1 and scores:
         lines += [_choice(keys, groups, scores[0]), ""]
     for run in (run for runs in groups.values() for run in runs if run.error):
         which = " ".join(f"{key}={run.keys.get(key)}" for key in varied) or run.folder.name
-        lines.append(f"- {cells.as_code(which)} failed: {cells.in_markdown(run.error)}")
+        lines.append(f"- {escaping.as_code(which)} failed: {escaping.in_markdown(run.error)}")
     return "\n".join(lines).rstrip() + "\n"
 
 
@@ -130,7 +131,7 @@ def _choice(keys: list[str], groups: Groups, score: str) -> str:
             choose = max if score in _HIGHER and key != "val_loss" else min
             best = choose(found, key=lambda values: statistics.fmean(found[values]))
             which = " ".join(f"{name}={value}" for name, value in zip(keys, best, strict=True))
-            return f"The best on the validation rows, by {words}, is {cells.as_code(which)}."
+            return f"The best on the validation rows, by {words}, is {escaping.as_code(which)}."
     return "To choose among them, give data.val_fraction=0.1: the test rows would flatter a choice."
 
 
@@ -166,7 +167,7 @@ def _titles(columns: list[str], varied: list[str]) -> list[str]:
 
 def _csv(rows: list[list[Any]]) -> str:
     table = io.StringIO()
-    csv.writer(table).writerows(map(cells.as_value, row) for row in rows)
+    csv.writer(table).writerows(map(escaping.as_value, row) for row in rows)
     return table.getvalue()
 
 
