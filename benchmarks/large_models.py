@@ -47,7 +47,7 @@ def site(rosters, name, layers, compression):
     with large as sites:
         before = psutil.Process().memory_info().rss
         first, size = train(sites, layers, sized(1000, 40), compression)
-    return (peak_memory("VmHWM") - before) / size, first
+    return (peak_memory() - before) / size, first
 
 
 if __name__ == "__main__":

@@ -115,7 +115,8 @@ regression <- function(a, rows) {
       formula <- sub("ns\\([^)]*\\)", knots, formula)
     }
     each <- sapply(split(rows, rows$SITE), function(own) {
-      one <- fitted_by(a$kind, formula, own, "", robust)
+      one <- tryCatch(suppressWarnings(fitted_by(a$kind, formula, own, "", robust)), error = function(e) NULL)
+      if (is.null(one)) return(c(NA, NA))
       k <- which(startsWith(names(coef(one$fit)), a$by_site))[1]
       c(coef(one$fit)[k], one$covariance[k, k])
     })

@@ -62,6 +62,7 @@ warmup: 0
 weight_decay: null
 penalize_bias: false
 site_effects: false
+robust: null
 dtype: null
 device: cpu
 eval_every: null
@@ -139,6 +140,7 @@ hydra:
         weight_decay      an L2 penalty, through the prox (0)
         penalize_bias     apply the prox and weight decay to biases too (false)
         site_effects      give each site its own intercept, in a linear model (false)
+        robust            sandwich standard errors for newton; they come with data.group
         dtype             float32 (the default) or float64
         device            cpu (the default) or cuda, which is untested
         eval_every        steps between evaluations; 20 in a run by default

@@ -65,8 +65,9 @@ def forest(
         plot.tick_params(axis="y", length=0)
         if ratio:
             plot.set_xscale("log")
-            is_narrow = np.ptp(np.log10(plot.get_xlim())) < 2.5
-            plot.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
+            decades = np.ptp(np.log10(plot.get_xlim()))
+            ticks = ticker.LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,))
+            plot.xaxis.set_major_locator(ticks if decades > 0.8 else ticker.MaxNLocator(6))
             plot.xaxis.set_major_formatter("{x:g}")
             plot.minorticks_off()
         what = (ratio or "coefficient").replace("_", " ")

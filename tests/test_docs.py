@@ -27,6 +27,7 @@ from trainer import ROOT, finish, started
 import decentral_torch as dt
 from decentral_torch import training
 from decentral_torch.federation.sites import check, keys
+from decentral_torch.study import cli as study
 
 SITES = ["east", "north", "south", "west"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -75,6 +76,10 @@ class Shell:
             self.check(words)
         elif words[:2] == ["python", "train.py"] or words[0] == "decentral-train":
             self.train(words[2 if words[0] == "python" else 1 :])
+        elif words[0] == "decentral-study":  # test_study_sites.py runs real sites
+            sites.Roster(".", SITES)
+            words += ["--preview"] * ("--roster" in words)
+            assert self.cli.status(*words[1:], main=study.main) == 0, self.cli.err
         elif words[0] == "decentral-run":
             self.cli.out = None  # a slow test runs these
         elif words[0] == "torchrun":
@@ -421,5 +426,5 @@ def test_every_public_name_is_documented():
         re.findall(r"\w+", " ".join(re.findall("`([^`]+)`", re.sub("(?s)```.*?```", "", text))))
     )
     modules = (dt, dt.prox, dt.algorithms, dt.theory, dt.federation, dt.fits, training)
-    modules += (dt.tables, dt.disclosure, dt.rules)
+    modules += (dt.tables, dt.disclosure, dt.rules, dt.study)
     assert [name for module in modules for name in module.__all__ if name not in code] == []

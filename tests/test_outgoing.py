@@ -142,7 +142,18 @@ def unrecorded(wire, record, site):
 
 
 # Who is there and at which step, others' words that are passed on, and the bytes of a parcel.
-PLUMBING = {"HELLO", "ACCEPT", "READY", "AFTER", "BYE", "REPORT", "DONE", "OFFER", "WISH"}
+PLUMBING = {
+    "HELLO",
+    "ACCEPT",
+    "READY",
+    "AFTER",
+    "BYE",
+    "REPORT",
+    "DONE",
+    "OFFER",
+    "WISH",
+    "WAITING",
+}
 PLUMBING |= {"FACTS", "HEADER", "PARCEL", "PIECE"}
 
 

@@ -18,6 +18,8 @@ gaps: fill
 group: null
 exposure: null
 event: null
+weights: null
+start: null
 sheet: null
 delimiter: null
 decimal: null

@@ -117,14 +117,14 @@ class Partial(Likelihood):
         self._tied = sets.tied(dead) / sets.tied(torch.ones_like(dead))  # their mean weight
 
     def share(self, point: Tensor) -> Share:
-        sets = self._sets
         eta, totals, means = self._risks(point)
-        loss = (self._tied * totals.log() - (self._weights * eta)[sets.dead]).sum()
+        loss = self._terms(eta, totals).sum()
         gradient, whole, between = self._moments(eta, totals, means, torch.ones_like(eta))
         return Share(loss, gradient, whole - between, whole.diagonal(), {})
 
-    def loss(self, point: Tensor) -> Tensor:
-        return self.share(point).loss
+    def losses(self, point: Tensor) -> Tensor:
+        terms = self._terms(*self._risks(point)[:2])
+        return torch.zeros_like(self.rows.time).index_add_(0, self._sets.dead, terms)
 
     def drift(self, point: Tensor, centre: float) -> tuple[Tensor, Tensor]:
         """The gradient and the Hessian, with more coefficients for each column times the time."""
@@ -133,6 +133,10 @@ class Partial(Likelihood):
         a, b, c = (whole - between for _, whole, between in (first, second, third))
         hessian = torch.cat([torch.cat([a, b], 1), torch.cat([b, c], 1)])
         return torch.cat([first[0], second[0]]), hessian
+
+    def _terms(self, eta: Tensor, totals: Tensor) -> Tensor:
+        """Each event's."""
+        return (self._tied * totals.log() - (self._weights * eta)[self._sets.dead])[:, 0]
 
     def _moments(
         self, eta: Tensor, totals: Tensor, means: Tensor, factor: Tensor

@@ -14,18 +14,21 @@ from decentral_torch.fits.pool import DERIVATIVES, Pool
 def log_likelihood(of: Likelihood, point: Tensor, pool: Pool, is_guarded: bool) -> float:
     """Under the rules a site rounds its part, whose last digits would tell of its own counts."""
     rows = of.rows
-    loss = of.loss(point)
+    losses = of.losses(point)
+
+    def blurred(values: Tensor) -> Tensor:
+        return rows.by_site(values[:, None]).round(decimals=2).sum() if is_guarded else values.sum()
+
     if not rows.family.has_events:
-        logs = rows.weighed(torch.ones_like(rows.time)).log().sum()
-        own = {"loss": loss, "logs": logs.round(decimals=2) if is_guarded else logs}
-        total = pool.total("the likelihood", own | {"rows": len(rows.y)}, DERIVATIVES)
+        logs = blurred(rows.weighed(torch.ones_like(losses)).log())
+        own = {"loss": losses.sum(), "logs": logs, "rows": len(losses)}
+        total = pool.total("the likelihood", own, DERIVATIVES)
         count, squares = float(total["rows"]), 2 * float(total["loss"])
         spread = math.log(2 * math.pi * squares / count) if squares > 0 else -math.inf
         return (float(total["logs"]) - count * (spread + 1)) / 2
     if not isinstance(of, Partial):  # a count's loss is its distance from a perfect fit
-        loss = loss - rows.weighed(rows.family.best(rows.y)).sum()
-    own = {"loss": loss.round(decimals=2) if is_guarded else loss}
-    return -float(pool.total("the likelihood", own, DERIVATIVES)["loss"])
+        losses = losses - rows.weighed(rows.family.best(rows.y)).sum(1)
+    return -float(pool.total("the likelihood", {"loss": blurred(losses)}, DERIVATIVES)["loss"])
 
 
 def drift(of: Partial, point: Tensor, pool: Pool, is_used: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -44,7 +44,7 @@ def of_the_sample(fit: Fit, pearson: float, degrees: float) -> Iterator[str]:
     elif not fit.is_robust and pearson > max(1.2 * degrees, special.chdtri(degrees, 0.01)):
         yield (
             f"the counts vary {pearson / degrees:.1f} times as much as Poisson's do, so the "
-            "intervals are too narrow; give each patient as a group, for robust ones"
+            "intervals are too narrow; ask for robust ones, or give each patient as a group"
         )
     elif not fit.is_robust and 0 < pearson < min(0.8 * degrees, special.chdtri(degrees, 0.99)):
         yield (

@@ -40,8 +40,8 @@ class Likelihood:
         slopes = self._slopes(self.rows.derivatives(self.outputs(point)))
         return (slope[:, None] * self.rows.x for slope in slopes.T)
 
-    def loss(self, point: Tensor) -> Tensor:
-        return self.rows.derivatives(self.outputs(point)).losses.sum()
+    def losses(self, point: Tensor) -> Tensor:
+        return self.rows.derivatives(self.outputs(point)).losses
 
     def outputs(self, point: Tensor) -> Tensor:
         return torch.addmm(self._offset, point, self.rows.x.T).T
@@ -119,8 +119,8 @@ class Profiled(Likelihood):
             through = (slopes[:, [j]] * parts[rows.site, j] for j in range(rows.y.shape[1]))
             yield slopes[:, [k]] * rows.x - sum(through)
 
-    def loss(self, point: Tensor) -> Tensor:
-        return self._solved(point)[1].losses.sum()
+    def losses(self, point: Tensor) -> Tensor:
+        return self._solved(point)[1].losses
 
     def _pull(self, own: Tensor) -> Tensor:
         """How far each site's intercepts fall as each coefficient rises."""

@@ -108,6 +108,7 @@ def newton(
         least = federation.policy.limit("min_count") or 1
         min_count = 1 if federation.has_one_owner else max(least, disclosure.MIN_COUNT)
     about += f", min_count={whole('min_count', min_count)}, screen={flag('screen', screen)}"
+    robust = None if robust is None else flag("robust", robust)
     if groups is not None and robust is False:
         raise ValueError("groups are for robust standard errors; leave out robust=False")
     if flag("test_hazards", test_hazards) and family != "cox":
@@ -264,7 +265,7 @@ class _Fitting:
             self._add_errors(fit, free, self._covariance(likelihood, free, found, degrees))
             fit.degrees = math.inf if self._rows.family.has_events or fit.is_robust else degrees
         if not self._penalised and found.converged:
-            self._add_checks(fit, likelihood, free, found, used)
+            self._add_checks(fit, likelihood, free, found)
         if isinstance(likelihood, Profiled):
             own = likelihood.intercepts(pool.whole(free, found.at.point))
             self._add_intercepts(fit, own, asked, found)
@@ -405,15 +406,13 @@ class _Fitting:
         correction = 1 if self._family == "cox" else correction
         return inverse @ spread @ inverse * (correction if groups > 1 else math.nan)
 
-    def _add_checks(
-        self, fit: Fit, of: Likelihood, free: Tensor, found: Solution, used: int
-    ) -> None:
-        """``used`` counts the coefficients, with any sites' intercepts."""
+    def _add_checks(self, fit: Fit, of: Likelihood, free: Tensor, found: Solution) -> None:
         point = pool.whole(free, found.at.point)
         if self._model.wants_likelihood:
             fit.log_likelihood = criteria.log_likelihood(of, point, self._pool, self._is_guarded)
-            if isinstance(of, Partial):
-                used -= int(self._counts["intercepts"])
+            used = len(found.at.point) - len(found.aliased)
+            if isinstance(of, Profiled):  # as in R, an infinite intercept counts too
+                used += fit.sites * max(1, len(fit.classes) - 1)
             fit.aic = 2 * (used + (not of.rows.family.has_events) - fit.log_likelihood)
         if self._model.tests_hazards and isinstance(of, Partial):
             fit.drift = criteria.drift(of, point, self._pool, np.array(fit.notes) == "")

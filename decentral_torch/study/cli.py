@@ -17,9 +17,7 @@ _OF_A_FILE = ("sheet", "delimiter", "decimal", "encoding")
 def main() -> None:
     options = _parser().parse_args()
     ours = logging.getLogger("decentral_torch")
-    if not ours.handlers:
-        ours.addHandler(logging.StreamHandler())
-        ours.propagate = False
+    ours.addHandler(handler := logging.StreamHandler())
     ours.setLevel(logging.WARNING if options.preview else logging.INFO)
     try:
         status = _run(options)
@@ -28,6 +26,8 @@ def main() -> None:
         status = 1 if isinstance(error, dt.PeerError) else 2
     except KeyboardInterrupt:
         status = 130
+    finally:
+        ours.removeHandler(handler)
     sys.exit(status)
 
 

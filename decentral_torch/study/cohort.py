@@ -20,7 +20,7 @@ from decentral_torch.study.sources import Source
 from decentral_torch.study.variables import OUTLINE, Readings
 from decentral_torch.tables.read import text as texts
 
-FLOW = Outgoing("its numbers of rows that were read, and that were left out for each cause")
+FLOW = Outgoing("its numbers of rows read and left out")
 
 
 class Cohort:

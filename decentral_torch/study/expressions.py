@@ -44,6 +44,8 @@ class Columns(Protocol):
 
     def __len__(self) -> int: ...
 
+    def named(self, name: str) -> str: ...
+
     def numbers(self, name: str) -> np.ndarray: ...
 
     def labels(self, name: str) -> np.ndarray: ...
@@ -104,6 +106,8 @@ class Expression:
 
     def numbers(self, columns: Columns) -> np.ndarray:
         """A condition's are 1 and 0."""
+        for name in self.columns:
+            columns.named(name)
         with np.errstate(all="ignore"):
             return np.broadcast_to(self._read(columns), len(columns)).astype(float)
 
@@ -231,7 +235,9 @@ def _listed(node: ast.expr) -> list[ast.expr]:
             return list(items)
         case ast.Call(func=ast.Name(id="c"), args=[_, *_] as items, keywords=[]):
             return list(items)
-    return [node]
+        case ast.Constant():  # one value in round brackets
+            return [node]
+    raise SyntaxError
 
 
 def _applied(function: Any, parts: list[Reading], columns: Columns) -> np.ndarray:

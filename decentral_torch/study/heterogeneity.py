@@ -15,8 +15,8 @@ from decentral_torch.study.findings import Figure, Finding, in_words, plain
 from decentral_torch.study.joint import Joint
 
 SPREAD = Outgoing(
-    "whether it can estimate an effect alone, and that estimate's weight, sum and square",
-    details=("those three only if four sites can, since fewer would give their estimates away",),
+    "the weight, weighted value and weighted square of its own estimate",
+    details=("only if four sites have one, since among fewer the totals would give them away",),
 )
 ESTIMATE = Outgoing("its own estimate of an effect, and its standard error", "unmasked")
 SILENCE = Outgoing("that it keeps its own estimate to itself", "announcement", exact=False)

@@ -8,14 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from decentral_torch import disclosure
+from decentral_torch import disclosure, fits
 from decentral_torch.federation import Federation, Outgoing
 
-SEAL = Outgoing(
-    "a checksum of its rows under its secret key, which only it can check",
-    "announcement",
-    exact=False,
-)
+SEAL = fits.SENDS[0]
 
 
 class Joint:

@@ -16,9 +16,7 @@ from decentral_torch.study.findings import Finding, Shown, number
 from decentral_torch.study.joint import Joint
 from decentral_torch.study.variables import Variable
 
-BALANCE = Outgoing(
-    "its sums of propensity weights, their squares, and each term times them, by arm"
-)
+BALANCE = Outgoing("each arm's sums of propensity weights, of their squares, and of weighted terms")
 _BALANCED = 0.1  # a standardised difference
 _FEW = 1 / 3  # of an arm's rows, for its effective number
 

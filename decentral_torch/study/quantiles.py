@@ -11,12 +11,14 @@ import numpy as np
 from decentral_torch.federation import Outgoing
 from decentral_torch.study.joint import Joint
 
-MOMENTS = Outgoing("its counts, sums and squares of a column, in each group")
+MOMENTS = Outgoing("each group's counts, sums and squares of a column")
 RANKS = Outgoing(
-    "how many of its rows lie under a threshold, for quantiles and a spline's knots",
-    details=("each count rests on min_count rows; with a min_count of 1 they give single values",),
+    "its counts of rows under some thresholds",
+    details=("these give quantiles and knots; and with a min_count of 1, single rows' values",),
 )
 _REACH = 4.5  # standard deviations, beyond which lie under 5% of any values
+_PLENTY = 4  # times min_count
+_RETRIES = 6
 _SIGN = np.int64(-(2**63))
 
 
@@ -49,15 +51,18 @@ def quantiles(
         scale = _Rounded(about) if joint.is_guarded else _Exact()
         places = [(about.rows - 1) * level for level in levels if about.rows]
         ranks = {1 + f(place) for place in places for f in (math.floor, math.ceil)}
-        searches.append(_Search(values, about.rows, scale, ranks))
+        searches.append(_Search(values, about.rows, scale, ranks, joint.min_count))
     while due := [(search, part) for search in searches for part in search.open_ranges()]:
         halves = [search.halves(part) for search, part in due]
-        is_thin = joint.are_thin((half for pair in halves for half in pair), 2)
-        lower = (pair[0] & ~thin for pair, thin in zip(halves, is_thin, strict=True))
+        is_thin = joint.are_thin(half for pair in halves for half in pair).reshape(-1, 2)
+        lower = (pair[0] & ~thin.any() for pair, thin in zip(halves, is_thin, strict=True))
         for (search, part), thin, count in zip(
             due, is_thin, joint.count(lower, RANKS), strict=True
         ):
-            search.cut(part, None if thin else int(count))
+            if thin.any():
+                search.miss(part, *thin)
+            else:
+                search.cut(part, int(count))
     return [[search.quantile(level) for level in levels] for search in searches]
 
 
@@ -110,7 +115,7 @@ class _Range(NamedTuple):
 
 class _Search:
     def __init__(
-        self, values: np.ndarray, count: int, scale: _Exact | _Rounded, ranks: set[int]
+        self, values: np.ndarray, count: int, scale: _Exact | _Rounded, ranks: set[int], least: int
     ) -> None:
         self._scale = scale
         self._is_in = ~np.isnan(values)
@@ -118,7 +123,9 @@ class _Search:
         self._count = count
         self._ranks = ranks
         self._ranges = {_Range(scale.ends[0], scale.ends[1], 0, count)}
+        self._least = least
         self._ended: set[_Range] = set()
+        self._narrowed: dict[_Range, tuple[int, int, int]] = {}  # where to try next, after so many
 
     def open_ranges(self) -> list[_Range]:
         wanted = {self._range_of(rank) for rank in self._ranks} - self._ended
@@ -126,14 +133,20 @@ class _Search:
 
     def halves(self, part: _Range) -> tuple[np.ndarray, np.ndarray]:
         inside = self._is_in & (part.low < self._keys) & (self._keys <= part.high)
-        is_lower = self._keys <= (part.low + part.high) // 2
+        is_lower = self._keys <= self._middle(part)
         return inside & is_lower, inside & ~is_lower
 
-    def cut(self, part: _Range, lower: int | None) -> None:
-        if lower is None:
+    def miss(self, part: _Range, is_lower_thin: bool, is_upper_thin: bool) -> None:
+        """Try nearer to the rows, if there are plenty. Many tries would home in on one's value."""
+        low, high, tries = self._narrowed.get(part, (part.low, part.high, 0))
+        low, high = (self._middle(part), high) if is_lower_thin else (low, self._middle(part))
+        self._narrowed[part] = low, high, tries + 1
+        has_few = part.within < _PLENTY * self._least or (is_lower_thin and is_upper_thin)
+        if has_few or tries == _RETRIES or high - low < 2:
             self._ended.add(part)
-            return
-        middle = (part.low + part.high) // 2
+
+    def cut(self, part: _Range, lower: int) -> None:
+        middle = self._middle(part)
         self._ranges.remove(part)
         self._ranges.add(_Range(part.low, middle, part.below, lower))
         self._ranges.add(_Range(middle, part.high, part.below + lower, part.within - lower))
@@ -144,6 +157,10 @@ class _Search:
         place = (self._count - 1) * level
         under, over = (self._value(1 + f(place)) for f in (math.floor, math.ceil))
         return under + (over - under) * (place % 1)
+
+    def _middle(self, part: _Range) -> int:
+        low, high, *_ = self._narrowed.get(part, part)
+        return (low + high) // 2
 
     def _range_of(self, rank: int) -> _Range:
         return next(part for part in self._ranges if 0 < rank - part.below <= part.within)

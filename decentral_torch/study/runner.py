@@ -106,7 +106,11 @@ def _set_up(
         for outgoing in dict.fromkeys(analysis.sends(plan.min_count, policy)):
             users.setdefault(outgoing, []).append(analysis.name)
     common = [*federation.sends, SEAL, disclosure.CHECKS, cohorts.FLOW, _END]
-    each = [outgoing.detailed(f"for {listing(names, 100)}") for outgoing, names in users.items()]
+    each = [
+        outgoing.detailed(f"for {listing(names, 100)}")
+        for outgoing, names in users.items()
+        if outgoing not in common
+    ]
     federation.declare(*common, *each, site=federation.site or "Each site")
     return plan, cohort, joint
 

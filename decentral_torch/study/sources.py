@@ -25,6 +25,7 @@ _ADVICE = {
     r"data\.(sheet|delimiter|decimal|encoding)=?": r"--\1 ",
     r"data\.columns(=\[\.\.\.\])?": "`header`",
     r"; check data\.path": "",
+    r"^unknown column '.*": r'\g<0>. A category goes in "quotes"',
 }
 
 

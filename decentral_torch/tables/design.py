@@ -96,6 +96,8 @@ def encoded(
         min_count=options.min_count if isinstance(agreed, Vocabulary) and agreed.site_rows else 0,
         task=analysis.task,
         groups=_groups(holders, train),
+        weights=_of_a_fit(holders, "weights", train),
+        start=_of_a_fit(holders, "start", train),
         gaps=gaps,
         **control,
     )
@@ -152,6 +154,11 @@ def _columns(agreed: Agreement, options: TableOptions) -> dict[str, codec.Column
 def _second(holders: list[LocalTable]) -> np.ndarray:
     found = [(each.role("second"), len(each.test)) for each in holders]
     return np.concatenate([np.ones(rows) if own is None else own for own, rows in found])
+
+
+def _of_a_fit(holders: list[LocalTable], role: str, train: np.ndarray) -> np.ndarray | None:
+    found = [own for each in holders if (own := each.role(role)) is not None]
+    return np.concatenate(found)[train] if found else None
 
 
 def _rate(y: np.ndarray, agreed: Agreement, options: TableOptions, federation: Federation) -> float:

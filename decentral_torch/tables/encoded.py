@@ -28,6 +28,8 @@ class Facts:
     # For "count", y's columns are the count and the exposure; for "survival", time, event and site.
     task: str | None = None
     groups: np.ndarray | None = None  # each training row's patient
+    weights: np.ndarray | None = None  # each training row's, for Newton's method
+    start: np.ndarray | None = None  # and the time after which it is at risk
     gaps: Gaps = field(default_factory=Gaps)
     # Where each site has a source of its own: all sites' training and held-out rows, counted.
     site_rows: dict[str, tuple[int, int]] | None = None

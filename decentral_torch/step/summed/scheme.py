@@ -51,9 +51,11 @@ class SummedScheme(Scheme):
         moments = 2 if self.kind.is_scaled else int(bool(group["momentum"]))
         if not self.between_sites:
             return bool(self.bits) + (moments + 1) / self.agents
-        messages = 2 * (self.bits or 32) / 32  # our tally, and what has yet to be added to it
+        # The last total, our tally, and two neighbours' parts that have yet to be added to it.
+        messages = 4 * (self.bits or 32) / 32
         handed_on = 1 + moments  # to a site that returns
-        return bool(self.bits) + moments + 1 + messages + handed_on
+        kept_by_the_allocator = 1
+        return bool(self.bits) + moments + 1 + messages + handed_on + kept_by_the_allocator
 
 
 def refuse_gossips(rounds: Any, chebyshev: Any, local_steps: Any, faults: Any) -> None:

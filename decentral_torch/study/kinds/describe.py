@@ -17,7 +17,7 @@ from decentral_torch.study.joint import Joint
 from decentral_torch.study.kinds.analysis import Analysis, groups_in
 from decentral_torch.study.variables import Need, Variable
 
-CATEGORIES = Outgoing("its counts of each category and of gaps, in each group")
+CATEGORIES = Outgoing("each group's counts of categories and gaps")
 _HEADINGS = ["column", "level", "group", "rows", "missing", "count", "share", "mean", "sd"]
 _HEADINGS += ["median", "q1", "q3", "smd", "note"]
 _HIDDEN = "too few to show"
@@ -52,8 +52,9 @@ class Describe(Analysis):
         categories = [_in_levels(each) for each in self._columns() if each.levels or each.is_binary]
         lines = [*_numbers(joint, self.summed(), marks), *_categories(joint, categories, marks)]
         order = [each.name for each in self._columns()]
-        table = pd.DataFrame(sorted(lines, key=lambda line: order.index(line["column"])))
-        table = table.reindex(columns=_HEADINGS).fillna({"level": "", "note": ""})
+        lines.sort(key=lambda line: order.index(line["column"]))
+        table = pd.DataFrame([{"level": "", "note": "", **line} for line in lines])
+        table = table.reindex(columns=_HEADINGS)
         table["missing"] = table["group"].map(sizes) - table["rows"]
         for _, own in table[table["group"] != _ALL].groupby(["column", "level"]):
             table.loc[own.index, "smd"] = _difference(own)

@@ -18,7 +18,7 @@ from decentral_torch.study.kinds.analysis import Analysis, groups_in
 from decentral_torch.study.life_tables import Times
 from decentral_torch.study.variables import Readings
 
-LOG_RANK = Outgoing("its observed less expected events in each group, and their covariance")
+LOG_RANK = Outgoing("each group's observed less expected events, with their covariance")
 _HEADINGS = ["group", "time", "at_risk", "events", "survival", "std_error", "ci_low", "ci_high"]
 _MOST_TIMES = 2000
 _MOST_SHOWN = 12  # times in the report's table

@@ -199,6 +199,8 @@ class Vocabulary(Agreement):
         keys = sorted(self.kinds if family else self._totalled(), key=self._target.__eq__)
         columns = list(map(column, keys))
         analysis = self._options.analysis
+        if family and (weights := holder.role("weights")) is not None:
+            columns.insert(0, Column(str(self._options.weights), weights))
         second = holder.role("second")
         if second is not None and analysis.task == "count":
             columns.insert(0, Column(str(analysis.second), second))

@@ -35,8 +35,7 @@ def of_intervals(source: Table, target: str, times: pd.Series) -> Iterator[str]:
         if follows or _START.search(name):
             yield (
                 f"the rows may be intervals from {name} to {target}, but each is taken to be at "
-                "risk from time 0, which biases every hazard ratio; give one row for each "
-                "patient, with what was known at time 0"
+                f"risk from time 0, which biases every hazard ratio; give data.start={name}"
             )
 
 

@@ -113,7 +113,7 @@ class LocalTable:
         if analysis.task:
             check_target(self._contents[self.target], target, analysis)
         self.warnings = list(self.roles.warnings)  # for the end of the run; they stay here
-        if analysis.task == "survival":
+        if analysis.task == "survival" and options.start is None:
             self.warnings += diagnostics.of_intervals(source, target, self._contents[self.target])
 
     def outline(self) -> dict[str, Any]:
@@ -190,7 +190,7 @@ class LocalTable:
             log.warning("no row of %s is complete; %s", listing(sorted(lost)), judge.FEWER_GAPS)
 
     def role(self, name: str) -> np.ndarray | None:
-        """Each row's ``second``, ``prose`` or ``group``, if there is such a column."""
+        """Each row's value of that attribute of ``roles``, if there is such a column."""
         found = getattr(self.roles, name)
         return None if found is None else found[self._usable.index[self._usable]].to_numpy()
 

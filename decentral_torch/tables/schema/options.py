@@ -44,6 +44,8 @@ class TableOptions:
     decimal: str | None = None
     encoding: str | None = None
     val_fraction: float = field(default=0.0, kw_only=True)
+    weights: str | None = field(default=None, kw_only=True)
+    start: str | None = field(default=None, kw_only=True)
 
     is_private: bool = False
     may_fit: bool = False  # whether Newton's method may follow, whose totals need more rules
@@ -103,6 +105,8 @@ class TableOptions:
             raise ValueError(
                 "data.task=survival needs data.event, the column that tells an event from censoring"
             )
+        if self.start is not None and self.task != "survival":
+            raise ValueError("data.start is for data.task=survival; give that too")
         if self.task == "count" and self.positive:
             raise ValueError("data.positive makes two classes, so leave out data.task=count")
         group = False if self.group is False or str(self.group) == "none" else self.group

@@ -1,4 +1,4 @@
-"""The columns of a row that are not encoded as predictors: its event, exposure, text or patient."""
+"""The columns of a row that are not encoded as predictors: its event, weight or patient, say."""
 
 import logging
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ class Roles:
         self.warnings: list[str] = []
         self.reasons: dict[str, str] = {}
         self.used: list[str] = []  # those that go into the model
-        self.second = self.group = self.prose = None
+        self.second = self.group = self.prose = self.weights = self.start = None
         if analysis.second is not None:
             role = ROLES[str(analysis.task)]
             if (name := source.find(analysis.second, f"data.{role}")) in (target, site):
@@ -55,7 +55,14 @@ class Roles:
             self.used = [name]
             self.gaps[name] = self.prose == ""
             self.reasons[name] = "as it is the text"
-            others = [each for each in others if each != name]
+        if options.weights is not None:
+            name, self.weights = self._numbers(source, options.weights, "weights", (target, site))
+            _require(self.weights, self.weights > 0, name, "a weight must be above 0")
+        if options.start is not None:
+            name, self.start = self._numbers(source, options.start, "start", (target, site))
+            is_late = self.start >= source.numbers(target, insist=True)
+            _require(self.start, ~is_late, name, f"a start must be before the row's {target}")
+        others = [each for each in others if each not in self.used]
         names = [source.find(each, "data.group") for each in as_list(analysis.group or None)]
         may_guess = analysis.group is None and options.rules.patients and not options.is_private
         if may_guess and (key := _repeated_key(source, others, site)):
@@ -69,6 +76,16 @@ class Roles:
                 self.group, source.labels(site), names, site
             )
         self._group_names = names
+
+    def _numbers(
+        self, source: Table, given: str, key: str, taken: Sequence[str | None]
+    ) -> tuple[str, pd.Series]:
+        if (name := source.find(given, f"data.{key}")) in (*taken, *self.used):
+            raise ValueError(f"data.{key} must be a column of its own, and not {name!r}")
+        self.used.append(name)
+        self.gaps[name] = source.gaps(name)
+        self.reasons[name] = f"as it is data.{key}"
+        return name, source.numbers(name, insist=True)
 
     def keys(self, source: Table) -> pd.Series:
         """What decides each row's side of a split: its patient, or else its own cells."""

@@ -60,7 +60,7 @@ def score_only(data: Dataset) -> None:
 def _keep(data: Dataset, rows: np.ndarray) -> None:
     details = data.details
     data.set_side("", data.x[torch.from_numpy(rows)], data.y[rows])
-    for name in ("sites", "groups", "signatures"):
+    for name in ("sites", "groups", "weights", "start", "signatures"):
         if (each := getattr(details, name)) is not None:
             setattr(details, name, each[rows])
     if data.x_test is None:

@@ -59,8 +59,10 @@ class Newton(Method):
         x = x.flatten(1)[:, self._kept].double().mul_(self._scale).add_(self._mean)
         self._given: dict[str, Any] = {"x": x, "names": names, **self._outcomes(y.double())}
         self._given |= {"l1": l1 * self._unit * self._scale, "l2": l2 * self._scale**2}
-        for key, labels in (("strata", details.sites), ("groups", details.groups)):
-            self._given[key] = None if labels is None else labels[rows]
+        of_rows = {"strata": details.sites, "groups": details.groups}
+        of_rows |= {"weights": details.weights, "start": details.start}
+        self._given |= {key: None if each is None else each[rows] for key, each in of_rows.items()}
+        self._given["robust"] = self.settings.config.get("robust")
         self._given |= {"intercept": details.intercept, "site_effects": problem.site_effects}
         # A table's rows were screened before its own totals.
         is_screened = details.is_screened or not problem.settings.rules.disclosure_control

@@ -69,8 +69,20 @@ class Plan:
         size = max((data.features + 1) * data.outputs, data.details.coefficients)
         self.chosen = algorithm.choose(settings, self.topology, self.faults, are_sites, size)
         self.chosen.log()
+        self._require_an_exact_fit()
         if federation.site:
             federation.declare(*sends(settings, self.chosen, data.task))
+
+    def _require_an_exact_fit(self) -> None:
+        details = self.data.details
+        given = {"data.weights": details.weights, "data.start": details.start}
+        given["robust"] = self.settings.config.get("robust")
+        keys = [key for key, value in given.items() if value is not None]
+        if keys and not self.chosen.method.is_direct:
+            raise ValueError(
+                f"{keys[0]} is for a linear model that Newton's method fits; give "
+                "experiment=inference, or algorithm=newton to see what stands in its way"
+            )
 
     @property
     def algorithm(self) -> str | None:
