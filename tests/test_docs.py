@@ -44,7 +44,7 @@ NAMESPACES = {
 }
 
 # What these pages print comes from data or links for which the tests have only stand-ins.
-STAND_INS = ("connecting", "fine-tuning", "images", "regression", "text")
+STAND_INS = ("connecting", "fine-tuning", "fits", "images", "text")
 NUMBER = r"(?<![\w.])[-<]?\d(?:[\d,.]*\d)?(?:e-\d+)?"
 
 

@@ -21,7 +21,8 @@ caption { text-align: left; font-weight: 600; white-space: nowrap }
 th, td { padding: 0.15em 0.7em; text-align: right; border-bottom: 1px solid #e3e3e3 }
 th { border-bottom-color: #444; vertical-align: bottom }
 td { white-space: nowrap }
-th:first-child, td:first-child { text-align: left; padding-left: 0; white-space: normal; min-width: 8em }
+th:first-child, td:first-child { text-align: left; padding-left: 0; min-width: 8em }
+td:first-child { white-space: normal }
 img { width: 46em; max-width: 100% }
 .warnings { background: #fff4e0; border-left: 4px solid #d98c00; padding: 0.6em 1em 0.6em 2em }
 @media print { table, img { break-inside: avoid } }
