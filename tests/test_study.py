@@ -219,3 +219,17 @@ def test_users_text_stays_text(tmp_path):
         "'\"><img src=//x>",
     }
     assert pd.read_csv(tmp_path / "main.csv")["term"][0] == f"'{script}={formula}"
+
+
+def test_a_rare_third_outcome_is_not_taken_for_one_of_the_two():
+    rows = patients(0)
+    rows["died"] = rows["died"].map({0: "alive", 1: "dead"}).mask(rows.index == 700, "deda")
+    with pytest.raises(ValueError, match="has alive, dead, a value that is too rare to name"):
+        run(rows, 5, main={"kind": "logistic", "formula": "died ~ age"})
+
+
+def test_a_curve_goes_on_without_a_group_of_a_few_rows():
+    rows = patients(0)
+    rows.loc[[1, 700], "treated"] = 2
+    study = run(rows, 5, one=CURVES | {"times": [365]})
+    assert study.withheld == 2 and study.tables["one"]["group"].tolist() == ["0", "1"]

@@ -337,3 +337,21 @@ def test_names_of_people_are_no_categories():
     )
     with pytest.raises(ValueError, match="surname cannot be used"):
         dt.study.preview({"analyses": {"one": {"kind": "describe", "columns": "surname"}}}, rows)
+
+
+@pytest.mark.parametrize("is_avoided", [True, False])
+@pytest.mark.parametrize("times", [[[501, 502]], [[501], [502]]])
+def test_the_times_that_are_left_out_do_not_tell_the_day_of_an_event(
+    times, is_avoided, monkeypatch
+):
+    if not is_avoided:
+        monkeypatch.setattr(life_tables, "_leaves_a_sliver", lambda *_: False)
+    one = {key: value for key, value in CURVES.items() if key != "by"}
+    analyses = {f"n{i}": one | {"times": each} for i, each in enumerate(times)}
+    shown = []
+    for day in (502, 480):
+        rows = with_markers(0)
+        rows.loc[marked(rows, "days", [day]), "died"] = 1
+        tables = seat_of_a(rows, analyses)[1].tables.values()
+        shown.append([table["time"].tolist() for table in tables])
+    assert (shown[0] == shown[1]) == is_avoided

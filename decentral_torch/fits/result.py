@@ -80,8 +80,8 @@ class Fit:
     numbers: int = 0
     warnings: list[str] = field(default_factory=list)
     withheld: int = 0
-    local_warnings: list[str] = field(default_factory=list)
     event: str = ""
+    local_warnings: list[str] = field(default_factory=list)
     is_robust: bool = False
     log_likelihood: float = math.nan
     aic: float = math.nan

@@ -12,6 +12,7 @@ from decentral_torch import disclosure, fits
 from decentral_torch.federation import Federation, Outgoing
 
 SEAL = fits.SENDS[0]
+_AT_ONCE = 100_000  # numbers in one total, which a site that returns is told in one message
 
 
 class Joint:
@@ -46,10 +47,13 @@ class Joint:
 
     def total(self, own: Any, outgoing: Outgoing) -> np.ndarray:
         """Of whole numbers or of floats, which are already added up over the rows here."""
-        self._totals += 1
-        with self.federation.sending(outgoing):
-            topic = f"total {self._totals} of {self._name}"
-            return np.asarray(self.federation.total(torch.tensor(np.asarray(own)), once=topic))
+        whole, sums = torch.tensor(np.asarray(own)), []
+        for part in whole.flatten().split(_AT_ONCE):
+            self._totals += 1
+            with self.federation.sending(outgoing):
+                topic = f"total {self._totals} of {self._name}"
+                sums.append(self.federation.total(part, once=topic))
+        return torch.cat(sums).view(whole.shape).numpy()
 
     def count(self, cells: Iterable[np.ndarray], outgoing: Outgoing) -> np.ndarray:
         """Each cell marks rows."""

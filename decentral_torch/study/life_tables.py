@@ -23,6 +23,8 @@ EVENT_TIMES = Outgoing(
     details=("with a min_count of 1 they give each event's time, though not its site",),
 )
 _TRIES = (1 / 2, 1 / 4, 3 / 4)  # places to cut a stretch. More would home in on one event's time
+_LEAST_SHARE = 1 / 8  # of the stretch that is cut; unless a part has so much of the time so far:
+_LEAST_OF_THE_TIME = 0.05
 _PARTS = 16
 
 
@@ -94,31 +96,32 @@ def _actuarial(cuts: list[float], left: int, counts: Iterator[list[int]]) -> Ite
 def _cuts(
     joint: Joint, times: Times, groups: list[np.ndarray], agreed: list[float]
 ) -> list[list[float]]:
-    """For each group, the times at which it may be counted. Long stretches are cut first."""
-    earlier = sorted(joint.cuts.get(times.key, ()))
+    """For each group, the times at which it may be counted. Long stretches are cut first.
+
+    Less another curve's counts, ours would give those between its times and ours.
+    """
+    earlier = [-np.inf, *sorted(joint.cuts.get(times.key, ())), np.inf]
+    around = {
+        t: (earlier[bisect.bisect(earlier, t) - 1], earlier[bisect.bisect_left(earlier, t)])
+        for t in agreed
+    }
+    usable = [t for t in agreed if t in earlier or not _leaves_a_sliver(t, *around[t])]
     found: list[list[float]] = [[] for _ in groups]
     due = [(g, -np.inf, np.inf, 0) for g in range(len(groups))]
     while tries := [
-        (each, cut) for each in due if (cut := _next_cut(agreed, *each[1:])) is not None
+        (each, cut) for each in due if (cut := _next_cut(usable, *each[1:])) is not None
     ]:
         cells: list[np.ndarray] = []
         for (g, start, end, _), cut in tries:
-            # Less another curve's counts, ours would give those between its times and this one.
-            place = bisect.bisect_left(earlier, cut)
-            before = earlier[place - 1] if place and cut not in earlier else start
-            after = earlier[place] if place < len(earlier) and cut not in earlier else end
-            for ends in (
-                (start, cut),
-                (cut, end),
-                (max(start, before), cut),
-                (cut, min(end, after)),
-            ):
+            before, after = max(start, around[cut][0]), min(end, around[cut][1])
+            for ends in ((start, cut), (cut, end), (before, cut), (cut, after)):
                 leaving = groups[g] & _leave(times, *ends)
                 cells += leaving, leaving & times.is_event & (ends[1] < np.inf)
         due = []
-        is_thin = joint.are_thin(cells, 8)
-        for ((g, start, end, tried), cut), thin in zip(tries, is_thin, strict=True):
-            if thin:
+        for ((g, start, end, tried), cut), is_thin in zip(
+            tries, joint.are_thin(cells, 8), strict=True
+        ):
+            if is_thin:
                 due.append((g, start, end, tried + 1))
             else:
                 found[g].append(cut)
@@ -127,9 +130,16 @@ def _cuts(
 
 
 def _next_cut(agreed: list[float], start: float, end: float, tried: int) -> float | None:
-    inside = [time for time in agreed if start < time < end]
+    inside = [t for t in agreed if start < t < end and not _leaves_a_sliver(t, start, end)]
     places = list(dict.fromkeys(int(share * len(inside)) for share in _TRIES if inside))
     return inside[places[tried]] if tried < len(places) else None
+
+
+def _leaves_a_sliver(cut: float, start: float, end: float) -> bool:
+    """Even the test of so short a stretch would tell when some row had its event."""
+    start = max(start, 0.0)
+    least = _LEAST_SHARE * (end - start)
+    return any(b - a < min(least, _LEAST_OF_THE_TIME * b) for a, b in ((start, cut), (cut, end)))
 
 
 def _exact(

@@ -51,7 +51,7 @@ def run(
     variables = cohort.agree(joint)
     for analysis in plan.analyses:
         with analysis.entries.at():
-            analysis.prepare(variables)
+            analysis.prepare(variables, joint, cohort.wanted[analysis])
 
     screening = Screening(joint, cohort.wanted)
     for site, lines in cohort.lines(~screening.kept).items():

@@ -31,9 +31,11 @@ class Analysis(ABC):
     Attributes:
         required: what a row must have, to be analysed.
         optional: what else it reads.
+        by: the groups for which it sends totals apart.
     """
 
     keys: tuple[str, ...]
+    by: Need | None = None
 
     def __init__(self, name: str, entries: Entries, site_effects: bool) -> None:
         self.name = name
@@ -53,13 +55,12 @@ class Analysis(ABC):
     def check(self, readings: Mapping[str, Readings], rows: np.ndarray) -> None:  # noqa: B027
         """Refuse a site's own values, before anything is sent."""
 
-    def prepare(self, variables: Variables) -> None:
+    def prepare(self, variables: Variables, joint: Joint, rows: np.ndarray) -> None:
         """Refuse what the agreed kinds and levels show, before any value is added up."""
         self._variables = variables
 
     def groups(self) -> Variable | None:
-        """Within which it adds up the ``summed``."""
-        return None
+        return self._variables[self.by.key] if self.by else None
 
     def summed(self) -> list[Variable]:
         """The numbers whose sums it sends."""

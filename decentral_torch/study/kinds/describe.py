@@ -31,14 +31,11 @@ class Describe(Analysis):
 
     def __init__(self, name: str, entries: Entries, site_effects: bool) -> None:
         super().__init__(name, entries, site_effects)
-        self._by = self._need("by", "category")
+        self.by = self._need("by", "category")
         self.optional = list({n.key: n for n in entries.listed("columns", _need_of)}.values())
 
     def sends(self, min_count: int, policy: Policy) -> list[Outgoing]:
         return [CATEGORIES, quantiles.MOMENTS, quantiles.RANKS]
-
-    def groups(self) -> Variable | None:
-        return self._variables[self._by.key] if self._by else None
 
     def summed(self) -> list[Variable]:
         return [each for each in self._columns() if not (each.levels or each.is_binary)]

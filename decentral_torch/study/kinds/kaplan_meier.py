@@ -34,7 +34,7 @@ class KaplanMeier(Analysis):
             entries.text(key, str)
         self._need("time", "number"), self._need("event", "event")
         self._time, self._event = self.required
-        self._by = self._need("by", "category")
+        self.by = self._need("by", "category")
         self._times = sorted(set(entries.listed("times", _time)))
         with entries.at("times"):
             if len(self._times) > _MOST_TIMES:
@@ -42,7 +42,7 @@ class KaplanMeier(Analysis):
 
     def sends(self, min_count: int, policy: Policy) -> list[Outgoing]:
         exact = [life_tables.EVENT_TIMES] if min_count == 1 else []
-        return [life_tables.COUNTS, *exact, *([LOG_RANK] if self._by else [])]
+        return [life_tables.COUNTS, *exact, *([LOG_RANK] if self.by else [])]
 
     def check(self, readings: Mapping[str, Readings], rows: np.ndarray) -> None:
         time = readings[self._time.key]
@@ -50,11 +50,8 @@ class KaplanMeier(Analysis):
 
     def run(self, joint: Joint, rows: np.ndarray) -> Finding:
         time, event = (self._variables[need.key] for need in (self._time, self._event))
-        by = self._variables[self._by.key] if self._by else None
+        by = self.groups()
         times = Times(self._time.key, time.values, event.values == 1)
-        cells = [rows & (by.values == level) for level in range(len(by.levels or ()))] if by else []
-        if joint.are_thin(cells).any():
-            raise ValueError(f"a group of {by and by.name} has too few rows for a curve")
         groups = groups_in(by, joint, rows, life_tables.COUNTS)
         marks = [mark for mark, _ in groups.values()]
         found = life_tables.of(joint, times, marks, [n for _, n in groups.values()], self._times)
@@ -84,7 +81,7 @@ class KaplanMeier(Analysis):
         if joint.is_guarded and len(table) < len(groups) * len(self._times):
             finding.parts.append(
                 "A time is left out where too few rows have an event since the one before, or are "
-                "still at risk."
+                "still at risk, or where it lies just beside another."
             )
         finding.methods = _METHODS[joint.is_guarded] + (
             " Groups are compared by the log-rank test, stratified by site." if test else ""

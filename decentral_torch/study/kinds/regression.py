@@ -73,16 +73,18 @@ class Regression(Analysis):
         if self._family == "poisson":
             require(self._outcome, lambda y: (y >= 0) & (y % 1 == 0), "a whole number from 0")
 
-    def prepare(self, variables: Variables) -> None:
-        super().prepare(variables)
+    def prepare(self, variables: Variables, joint: Joint, rows: np.ndarray) -> None:
+        super().prepare(variables, joint, rows)
         self._design = Design(self._formula, variables)
         self._y = variables[self._outcome.key]
         if self._family == "logistic":
-            self._y = two_valued(self._y)
+            self._y = _two_valued(self._y, joint, rows)
         outputs = len(self._y.levels or "y")
         designs = [(self._design, outputs)]
         if self._treatment:
-            self._treated = two_valued(variables[Need(self._treatment.outcome[0]).key])
+            self._treated = _two_valued(
+                variables[Need(self._treatment.outcome[0]).key], joint, rows
+            )
             self._chances = Design(self._treatment, variables)
             designs.append((self._chances, 1))
         if any(each.width * count > 2 * fits.MOST_COEFFICIENTS for each, count in designs):
@@ -181,13 +183,16 @@ class Regression(Analysis):
         raise unknown("term for by_site", text, terms)
 
 
-def two_valued(variable: Variable) -> Variable:
+def _two_valued(variable: Variable, joint: Joint, rows: np.ndarray) -> Variable:
     """As 0 and 1. Of two categories the reference is 0, and the name says which is 1."""
     if variable.is_binary:
         return variable
     levels = [each for each in variable.levels or () if each != OTHER]
-    if len(levels) != 2:
-        has = f"has {listing(levels)}" if variable.levels else "is not 0 or 1"
+    counts = joint.counts_by_site([rows & (variable.values == len(levels))])
+    has_more = bool(variable.levels) and joint.seats.anywhere([each > 0 for each in counts])[0]
+    if has_more or len(levels) != 2:
+        named = [*levels, "a value that is too rare to name"] if has_more else levels
+        has = f"has {listing(named)}" if variable.levels else "is not 0 or 1"
         raise ValueError(
             f"{variable.name} {has}, and needs two values; write a condition such as "
             f"{variable.name} == 1, or list both under `levels`"

@@ -58,9 +58,7 @@ class Calls:
         self._passage: Passage | None = None
         self._seal = 0  # of the last total
         self._damage = ""
-        self.waited = defaultdict[int, float](
-            float
-        )  # seconds, by the site that came last to a call
+        self.waited = defaultdict[int, float](float)  # seconds, by who came last to a call
 
     def run(self, turn: Turn, payload: Payload) -> Outcome | Parcel | None:
         """``None`` if it ``is_over``. Large sums are made with the lock released."""
