@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import logging
 import os
 import socket
 import subprocess
@@ -68,6 +69,16 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
     if absl := sys.modules.get("absl.logging"):  # it would close pytest's stderr when Hydra starts
         absl.get_absl_handler().python_handler.stream = open(os.devnull, "w")  # noqa: SIM115
+
+
+@pytest.fixture(autouse=True)
+def _logger():
+    """A site adds a handler for the life of its process, which here would outlast its stream."""
+    logger = logging.getLogger("decentral_torch")
+    handlers, level, propagates = [*logger.handlers], logger.level, logger.propagate
+    yield
+    logger.handlers, logger.propagate = handlers, propagates
+    logger.setLevel(level)
 
 
 @pytest.fixture(autouse=True)

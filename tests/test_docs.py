@@ -294,7 +294,7 @@ def shortened_examples():
     for page in (page for page in PAGES if page.stem not in STAND_INS):
         found = blocks(page)
         for i in (i for i, (language, _) in enumerate(found) if language == "text"):
-            if found[i - 1][0] == "bash" and not found[i - 1][1].startswith("decentral-run"):
+            if found[i - 1][0] == "bash" and not re.match("decentral-(run|study)", found[i - 1][1]):
                 lines = (
                     line for _, code in found[:i] for line in code.replace("\\\n", "").splitlines()
                 )

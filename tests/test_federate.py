@@ -269,10 +269,12 @@ def test_gossip_is_the_optimizers_own_with_losses_weighed_by_rows(kind, tmp_path
 
 @pytest.mark.parametrize(("algorithm", "compression"), [("summed", "int8"), ("fedavg", "int16")])
 def test_compression_sends_less_and_changes_little(algorithm, compression, tmp_path):
+    start = nn.Sequential(network()[0], nn.Linear(6, 2000), nn.Linear(2000, 2)).double()
+    for param in start[1:].parameters():
+        param.data = torch.linspace(-0.02, 0.02, param.numel()).view_as(param).double()
+
     def work(site, compression):
-        model = nn.Sequential(network()[0], nn.Linear(6, 2000), nn.Linear(2000, 2)).double()
-        for param in model[1:].parameters():
-            param.data = torch.linspace(-0.02, 0.02, param.numel()).view_as(param).double()
+        model = copy.deepcopy(start)  # the sites' threads share one generator
         optimizer = optim.SGD(model.parameters(), 0.005)
         run = site.federate(model, optimizer, algorithm=algorithm, compression=compression)
         weights = train(run, model, optimizer, loader(site.name), 12)

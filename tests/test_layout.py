@@ -204,8 +204,8 @@ def test_a_table_with_a_task_of_ones_own_is_trained_by_gradients(cli):
     Path("t.csv").write_text("x,y\n" + "".join(f"{i % 7},{i % 7 + i / 99}\n" for i in range(40)))
     words = ["data=table", "data.path=t.csv", "data.target=y", "model=linear", "agents=2"]
     assert cli(*words, "+task._target_=test_layout.Absolute")["algorithm"] == "nids"
-    refusal = cli.refusal(*words, "+data.weights=x")
-    assert "unknown key of data=table 'weights'" in refusal
+    refusal = cli.refusal(*words, "+data.colour=x")
+    assert "unknown key of data=table 'colour'" in refusal
     assert "exposure" in refusal and "may_fit" not in refusal
 
 

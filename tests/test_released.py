@@ -124,7 +124,7 @@ def test_the_second_releases_stopped_sites_resume(back, tmp_path):
     with Group(tmp_path, frames, *words) as group:  # it keeps the keys, and finds free ports
         for name in back:
             group.start(name)
-        assert group.finish() == [0] * len(back)
+        assert group.finish() == [0] * len(back), group.output(back[0])
         assert all("Resuming" in group.output(name) for name in back)
     close(trainer.model(tmp_path / "east/run"), pooled_fit(frames, back), 1e-6)
     assert len(predict(tmp_path / "south/run", frames["north"])) == 20

@@ -91,6 +91,14 @@ class SummedStepper(Stepping):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_rows": ParameterRows([], [], []), "carried": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_buffers" not in state:  # the third release's
+            buffers = Statistics(state["layout"].store)
+            buffers.means = state.pop("_statistics")
+            state |= {"_buffers": buffers, "_overlap": Overlap()}
+            state |= {"outliers": Outliers(), "balance": None}
+        vars(self).update(state)
+
     def blocks(self, groups: list[Group], states: States) -> list[BlockState]:
         blocks = self.layout.blocks(groups, states, 0, 1 << 62)
         if blocks is not self._rows.blocks:
