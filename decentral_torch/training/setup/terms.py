@@ -23,7 +23,8 @@ _LATER |= {f"data.{key}": "None" for key in ("reference", "group", "exposure", "
 _LATER |= {"data.predictors": "[]", "data.gaps": "fill", "site_effects": "False", "init": "None"}
 _LATER |= {"participation": "1.0", "private": "[]", "faults.liars": "[]", "faults.lie": "sign"}
 _LATER |= dict.fromkeys(("class_weight", "early_stop", "validate", "data.val_fraction"), "None")
-_LATER |= {"augment": "[]", "data.multilabel": "None"}
+_LATER |= {"augment": "[]", "data.multilabel": "None", "balance": "False"}
+_LATER |= dict.fromkeys(("robust", "data.weights", "data.start"), "None")
 
 
 def shared(settings: Settings) -> dict[str, str]:
