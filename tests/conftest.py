@@ -73,10 +73,12 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def _logger():
-    """A site adds a handler for the life of its process, which here would outlast its stream."""
+    """A command adds a handler for the life of its process, which here would outlast its stream."""
     logger = logging.getLogger("decentral_torch")
     handlers, level, propagates = [*logger.handlers], logger.level, logger.propagate
+    of_the_root = [*logging.root.handlers]
     yield
+    logging.root.handlers[:] = [each for each in logging.root.handlers if each in of_the_root]
     logger.handlers, logger.propagate = handlers, propagates
     logger.setLevel(level)
 

@@ -25,6 +25,7 @@ from decentral_torch.federation import Federation, Outgoing
 from decentral_torch.federation.sites.network import neighbours, routes
 from decentral_torch.federation.sites.network.waits import Waits
 from decentral_torch.federation.sites.record import Record
+from decentral_torch.federation.sites.sequencer import Sequencer
 from decentral_torch.fits import newton, pool
 from decentral_torch.training import predict
 from decentral_torch.training.reporting import sweep
@@ -148,6 +149,26 @@ def test_a_site_that_returns_to_a_fit_with_other_rows_is_refused(changed, roster
     pooled = newton(given["x"], given["y"], "logistic").coefficients
     for found in succeeded(at_each(roster, work)):
         torch.testing.assert_close(found, pooled)
+
+
+def test_a_view_may_end_just_as_a_site_comes_to_it(roster, monkeypatch):
+    """Under gossip, showing the neighbours a call can find a link broken."""
+    ended = set()
+
+    def turn(self, *arguments, real=Sequencer._turn):
+        def is_over(view):
+            if view and self._node.me not in ended:
+                ended.add(self._node.me)
+                self._node.calls._roll_call.begin()
+
+        found = real(self, *arguments)
+        found.is_over = is_over
+        return found
+
+    monkeypatch.setattr(Sequencer, "_turn", turn)
+    totals = succeeded(at_each(roster, lambda i, sites: sites.total(torch.tensor(i + 1.0))))
+    assert len(ended) == len(totals)
+    assert all(total == sum(range(len(totals) + 1)) for total in totals)
 
 
 @pytest.mark.parametrize("is_keyed", [True, False])

@@ -208,9 +208,8 @@ class Sequencer:
     def _turn(self, call: Call, at: Position) -> Turn:
         node, last, show = self._node, self._node.calls.last, self._show
         sites = len(node.names)
-        needed = (
-            2 if show else quorum(sites, self._policy)
-        )  # each part of a split goes on gossiping
+        # Each part of a split goes on gossiping.
+        needed = 2 if show else quorum(sites, self._policy)
         grace = GRACE if show or node.calls.mark[0] else node.timeout
         expected = last.present or list(range(sites))
         turn = Turn(call, list(at), needed, self._patience, expected, grace)

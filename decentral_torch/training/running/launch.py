@@ -131,14 +131,15 @@ def _logging(level: int) -> Iterator[None]:
     logger = logging.getLogger("decentral_torch")
     handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(_Plain())
-    before = logger.handlers, logger.propagate
+    before = logger.handlers, logger.propagate, logger.level
     logger.handlers = [handler]
     logger.propagate = False
     logger.setLevel(level)
     try:
         yield
     finally:
-        logger.handlers, logger.propagate = before
+        logger.handlers, logger.propagate, level = before
+        logger.setLevel(level)
 
 
 def _refused(error: Exception) -> Ending:

@@ -234,7 +234,7 @@ class Calls:
         """Do what can be done now, and give any long work."""
         if turn.is_over(view := self._roll_call.view):
             raise _Over
-        if view is None:
+        if view is None or view is not self._roll_call.view:  # asking that may have ended a link
             return None
         if view is not turn.view:
             self._enter(turn, view)
