@@ -9,6 +9,7 @@ import signal
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import torch
@@ -40,12 +41,15 @@ def measured(folder, arguments, pause, train=sites._train, require=limits.requir
 if __name__ == "__main__":
     from benchmarks.large_return import measured  # so that the sites can import what they run
 
-    sites._train = measured
     millions = float(sys.argv[1]) if sys.argv[1:] else sized(100, 0.01)
     width = round((1e6 * millions / 4) ** 0.5)
     command = f"model.hidden={[width] * 5}", "steps=5", "optimizer=sgd", "lr=0.01"
     command += "checkpoint_every=2", "eval_every=5", "backend.wait=300"
-    with tempfile.TemporaryDirectory() as folder, sites.Group(folder, NAMES, *command) as group:
+    with (
+        mock.patch.object(sites, "_train", measured),
+        tempfile.TemporaryDirectory() as folder,
+        sites.Group(folder, NAMES, *command) as group,
+    ):
         group.start_all()
         group.until(lambda: group.step("b") >= 2, 600)
         os.kill(group.processes["b"].pid, signal.SIGKILL)
