@@ -184,6 +184,8 @@ def test_the_third_releases_pickled_optimizers_train_on(kind):
 @pytest.mark.parametrize("kind", ["summed", "scaffold", "newton", "init", "text"])
 def test_the_third_releases_runs_resume_under_their_own_rules_and_predict(kind, cli):
     """One row has a stage that no site may name, which a new run would withhold."""
+    if kind == "text":
+        pytest.importorskip("transformers", "5", reason="the stored tokenizer is of version 5")
     for name in ("tables-3", "bert-3"):
         shutil.copytree(STORED / name, name)
     shutil.copy(STORED / "texts-3.csv", ".")

@@ -109,7 +109,8 @@ def test_a_text_has_one_answer(family, tmp_path):
     except Exception as error:
         assert family not in USUAL
         pytest.skip(f"transformers cannot run a tiny {family} on tokens: {error!r:.200}")
-    if family == "ibert":  # it has none of the layers that peft adapts
+    # I-BERT has none of the layers that peft adapts, and an old FNet takes no mask from peft.
+    if family == "ibert" or (family == "fnet" and transformers.__version__.startswith("4.")):
         with pytest.raises(ValueError, match=r"choose another model\.name"):
             check(tmp_path / "base", tmp_path / "adapter")
         return

@@ -54,12 +54,15 @@ class Schedule:
     def terms(self) -> dict[str, str]:
         """What all must step with, to stay equal."""
         private = self._weights.private
+        is_adamw = isinstance(self.optimizer, torch.optim.AdamW)
+        is_adam = is_adamw or isinstance(self.optimizer, torch.optim.Adam)
+        implied = {"decoupled_weight_decay": is_adamw} if is_adam else {}  # torch 2.6 lacks it
         groups = zip(self.optimizer.param_groups, self.names(), strict=True)
         return {
             f"{key} of param group {i}": str(value.tolist() if isinstance(value, Tensor) else value)
             for i, (group, names) in enumerate(groups)
             if not (private and private.issuperset(names))
-            for key, value in group.items()
+            for key, value in (implied | group).items()
             if key not in _OWN and isinstance(value, int | float | str | tuple | Tensor)
         }
 

@@ -398,9 +398,10 @@ class Calls:
             self._roll_call.say(peer, Kind.PARCEL, size, what=what, **about)
 
     def _standing(self) -> dict[str, Any]:
-        turn = self._turn
+        # One that has its result is past, though the training thread may not have woken yet.
+        turn = self._turn if self._turn and self._turn.result is None else None
         tried = {}
-        if turn and turn.result is None and self._payload.is_masked and turn.attempts:
+        if turn and self._payload.is_masked and turn.attempts:
             reports = [attempt.report() for attempt in turn.attempts.values()]
             tried = max(reports, key=lambda each: (each["is_begun"], each["epoch"]))
             tried |= {"mark": self.mark, "at": turn.at}
