@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 DEVICE = torch.device("cuda", 0)
 _MARK = "is_on_the_stand_in"
+_KEPT = []
 # They take tensors from both sides, as on CUDA. Indexing takes the host's indices.
 _CROSSING = {"copy_", "_foreach_copy_", "view_as", "expand_as", "reshape_as", "backward"}
 _CROSSING |= {"_has_compatible_shallow_copy_type", "is_same_size", "__format__"}
@@ -37,10 +38,16 @@ def is_on_it(tensor):
     return getattr(_storage(tensor), _MARK, False)
 
 
+def _mark(storage, on_it):
+    setattr(storage, _MARK, on_it)
+    if torch.__version__ < "2.7":  # its garbage collector can wipe a live storage's attributes
+        _KEPT.append(storage)
+
+
 def _place(found, on_it):
     for each in tree_leaves(found):
         if isinstance(each, Tensor):
-            setattr(_storage(each), _MARK, on_it)
+            _mark(_storage(each), on_it)
     return found
 
 
@@ -147,7 +154,7 @@ def standing_in(patch):
     def cutting(storage, index):
         part = cut(storage, index)
         if getattr(storage, _MARK, False) and isinstance(index, slice):
-            setattr(part, _MARK, True)
+            _mark(part, True)
         return part
 
     def running(thread):
@@ -188,3 +195,4 @@ def standing_in(patch):
     )
     with StandIn():
         yield DEVICE
+    _KEPT.clear()
