@@ -22,7 +22,8 @@ IMPORTS = {
 
 def forked(modules, jobs):
     with started([sys.executable, "-m", "forks", json.dumps([modules, jobs])]) as process:
-        statuses = json.loads(finish(process, seconds=600).splitlines()[-1])
+        lines = finish(process, seconds=600).splitlines()  # a library may print more at its exit
+    statuses = json.loads([line for line in lines if line.startswith("[")][-1])
     for job, each in zip(jobs, statuses, strict=True):
         logs = [
             Path(job["folder"], f"{name}.log").read_text()[-2500:] for name in each if each[name]

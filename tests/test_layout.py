@@ -243,3 +243,12 @@ def test_every_federation_answers_the_same_calls(kind, size, tmp_path):
     expected = [ranks, ranks, True, torch.tensor(size), mean * size / 2, mean]
     assert all(isinstance(result, list) for result in results), results
     torch.testing.assert_close(results, [expected] * size)
+
+
+def test_an_extra_that_does_not_fit_this_torch_is_named(tmp_path, monkeypatch):
+    from decentral_torch.training.backbones.hub import needed
+
+    (tmp_path / "outdated.py").write_text("import torch\ntorch.jit.gone")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ValueError, match=r"unet needs outdated, which does not fit.*'gone'"):
+        needed("outdated", "imaging", "unet")

@@ -19,6 +19,11 @@ def needed(module: str, extra: str, what: str) -> Any:
             f"{what} needs {module.partition('.')[0]} ({error}); install the extra `{extra}`, as "
             f"with pip install -e '.[{extra}]' in a checkout"
         ) from None
+    except AttributeError as error:  # it uses a name that a later torch has dropped, say
+        raise ValueError(
+            f"{what} needs {module.partition('.')[0]}, which does not fit the other packages "
+            f"here ({error}); upgrade it, or install an earlier torch"
+        ) from error
 
 
 @contextlib.contextmanager
